@@ -1,0 +1,20 @@
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+# Seeded and quick: a failure must repeat, and JAX compiles on the first example.
+settings.register_profile(
+    "geojax", derandomize=True, deadline=None, max_examples=25, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("geojax")
+
+SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of public reference networks, which are other people's and not part of the project."""
+    if not SHARED_DATA.is_dir():
+        pytest.skip("the reference networks are not in ../shared/data")
+    return SHARED_DATA
