@@ -1,0 +1,1 @@
+"""Sparse normal equations: ordering, Cholesky factor and selected inverse. Knows no geodesy."""

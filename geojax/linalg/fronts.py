@@ -1,0 +1,191 @@
+"""The shape of the Cholesky factor: a tree of dense fronts, and where each entry is stored.
+
+Columns are numbered here by their *rank*, their place in the order of elimination. A front owns a range of columns.
+Its *border* is the later rows in which those columns have entries. Its *panel* is a row-major array of shape
+(width + border, width), of which the lower triangle counts; all panels lie one after the other in one flat array.
+LAPACK sees a panel's transpose, an upper triangle in column-major order, and so works on it with no copy.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from geojax.linalg.ordering import amalgamate, dissect, elimination_tree, node_graph
+
+# Up to this many columns, one dense front is quicker than any analysis.
+_DENSE_SIZE = 150
+
+
+class Run(NamedTuple):
+    """Columns of a front's border that are also adjacent in its parent, from the diagonal down."""
+
+    source: tuple[slice, slice]  # in the (border, border) block of the front
+    in_panel: bool  # whether the target is in the parent's panel, or in its (border, border) block
+    target: tuple[np.ndarray | slice, slice]
+
+
+class Front(NamedTuple):
+    """Columns that are eliminated together as one dense block."""
+
+    columns: slice
+    width: int
+    border: np.ndarray
+    stored: slice
+    parent: int  # -1 for a root
+    runs: list[Run]
+
+    def panel(self, storage: np.ndarray) -> np.ndarray:
+        return storage[self.stored].reshape(-1, self.width)
+
+
+class FrontTree:
+    """The fronts of a matrix, children before parents.
+
+    `order[rank]` is a column and `rank[column]` its rank, with `rank[-1] = -1`. The flat array of panels has
+    `storage_size` entries, of which the first is a spare one for skipped columns.
+    """
+
+    def __init__(self, nodes: np.ndarray, elements: Sequence[np.ndarray]):
+        self.size = size = len(nodes)
+        if size <= _DENSE_SIZE:
+            self.order = np.argsort(nodes, kind="stable")
+            widths = np.full(min(size, 1), size)
+            parents = np.full(len(widths), -1)
+            owners = borders = np.zeros(0, int)
+        else:
+            self.order, widths, parents, owners, borders = _analyse(nodes, elements)
+        self.rank = np.full(size + 1, -1)
+        self.rank[self.order] = np.arange(size)
+
+        count = len(widths)
+        starts = _starts(widths)
+        border_starts = np.searchsorted(owners, np.arange(count + 1))
+        offsets = 1 + _starts(widths * (widths + np.diff(border_starts)))
+        self.storage_size = int(offsets[-1])
+
+        # Tables for `locate`, by rank. The last entry of each serves rank -1 and leads to the spare entry.
+        front = np.repeat(np.arange(count), widths)
+        self._stride = np.append(widths[front], 0)
+        self._stop = np.append(starts[front + 1], size)
+        self._origin = np.append(offsets[front] + np.arange(size) - starts[front] * (widths[front] + 1), 0)
+        self._key = front * size
+        self._border_keys = np.append(owners * size + borders, count * size)
+        self._border_rows = starts[owners + 1] + np.arange(len(owners)) - border_starts[owners]
+
+        first_above = starts[parents[owners]]
+        places = self._packed_rows(borders, first_above) - first_above
+        runs = _runs(places, widths[parents[owners]], owners, border_starts)
+        self.fronts = [
+            Front(slice(*columns), columns[1] - columns[0], borders[slice(*border)], slice(*stored), parent, own_runs)
+            for columns, border, stored, parent, own_runs in zip(
+                _ranges(starts), _ranges(border_starts), _ranges(offsets), parents.tolist(), runs, strict=True
+            )
+        ]
+
+    def locate(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Where the entries between two arrays of ranks are stored; 0, the spare entry, where either is -1."""
+        rows, columns = np.maximum(first, second).ravel(), np.minimum(first, second)
+        flat = columns.ravel()
+        return (self._origin[flat] + self._packed_rows(rows, flat) * self._stride[flat]).reshape(columns.shape)
+
+    def _packed_rows(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The ranks that `rows` would have if the border of each column's front came right after the front."""
+        outside = np.flatnonzero(rows >= self._stop[columns])
+        keys = self._key[columns[outside]] + rows[outside]
+        found = np.searchsorted(self._border_keys, keys)
+        missing = outside[self._border_keys[found] != keys]
+        if len(missing):
+            row, column = self.order[rows[missing[0]]], self.order[columns[missing[0]]]
+            raise LookupError(f"the entry ({row}, {column}) is not on the pattern of the factor")
+        packed = rows.copy()
+        packed[outside] = self._border_rows[found]
+        return packed
+
+
+def _starts(lengths: np.ndarray) -> np.ndarray:
+    return np.append(0, np.cumsum(lengths))
+
+
+def _ranges(starts: np.ndarray) -> list[tuple[int, int]]:
+    return list(zip(starts[:-1].tolist(), starts[1:].tolist(), strict=True))
+
+
+def _analyse(nodes: np.ndarray, elements: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """The order of the columns, each front's width and parent, and the sorted pairs (front, rank in its border)."""
+    _, node_of_column, widths = np.unique(nodes, return_inverse=True, return_counts=True)
+    count = len(widths)
+    graph = node_graph(node_of_column, count, elements)
+    order = dissect(graph)
+    place = np.argsort(order)
+    rows = graph[order]
+    earlier, later = np.repeat(np.arange(count), np.diff(rows.indptr)), place[rows.indices]
+    forward = earlier < later
+    earlier, later, widths = earlier[forward], later[forward], widths[order]
+
+    node_parents, heights = elimination_tree(earlier, later, count)
+    front = amalgamate(node_parents, heights, widths)
+    front_above = np.append(front, -1)[node_parents]
+    leaving = front_above != front
+    parents = np.full(front.max() + 1, -1)
+    parents[front[leaving]] = front_above[leaving]
+
+    # Number the nodes once more, front by front.
+    order = np.argsort(front, kind="stable")
+    final = np.argsort(order)
+    front, widths = front[order], widths[order]
+    owners, border_nodes = _borders(front[final[earlier]], final[later], front, parents)
+
+    repeats = widths[border_nodes]
+    shifts = _starts(widths)[border_nodes] - _starts(repeats)[:-1]
+    borders = np.repeat(shifts, repeats) + np.arange(repeats.sum())
+    columns = np.argsort(final[place[node_of_column]], kind="stable")
+    return columns, np.bincount(front, widths).astype(int), parents, np.repeat(owners, repeats), borders
+
+
+def _borders(
+    owners: np.ndarray, nodes: np.ndarray, front: np.ndarray, parents: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted pairs (front, node in its border), from the pairs (front, neighbouring node) of the matrix.
+
+    A border holds the later neighbours of its front, and what the children's borders hold beyond the front.
+    """
+    count = len(front)
+    depths = np.zeros(len(parents) + 1, int)
+    for child in reversed(range(len(parents))):
+        depths[child] = depths[parents[child]] + 1
+    beyond = front[nodes] != owners
+    owners, nodes = owners[beyond], nodes[beyond]
+    by_depth = np.argsort(-depths[owners], kind="stable")
+    levels = np.split((owners * count + nodes)[by_depth], np.cumsum(np.bincount(depths[owners])[::-1])[:-1])
+    found, carried = [], np.zeros(0, int)
+    for level in levels:
+        keys = np.sort(np.concatenate([level, carried]))
+        found.append(keys[np.diff(keys, prepend=-1) > 0])
+        owners, nodes = np.divmod(found[-1], count)
+        carried = (parents[owners] * count + nodes)[front[nodes] != parents[owners]]
+    return np.divmod(np.sort(np.concatenate(found)), count)
+
+
+def _runs(places: np.ndarray, widths: np.ndarray, owners: np.ndarray, border_starts: np.ndarray) -> list[list[Run]]:
+    """Each front's runs, from the row that each entry of its border has in the parent, and that parent's width."""
+    in_panel = places < widths
+    inner = np.where(in_panel, places, places - widths)
+    breaks = (np.diff(places, prepend=-1) != 1) | (places == widths) | (np.diff(owners, prepend=-1) != 0)
+    firsts = np.flatnonzero(breaks)
+    extents = _ranges(border_starts)
+    runs: list[list[Run]] = [[] for _ in extents]
+    for (first, stop), owner, column, panel in zip(
+        _ranges(np.append(firsts, len(places))),
+        owners[firsts].tolist(),
+        inner[firsts].tolist(),
+        in_panel[firsts].tolist(),
+        strict=True,
+    ):
+        start, end = extents[owner]
+        columns = slice(column, column + stop - first)
+        rows = columns if stop == end else (places if panel else inner)[first:end]
+        runs[owner].append(
+            Run((slice(first - start, None), slice(first - start, stop - start)), panel, (rows, columns))
+        )
+    return runs

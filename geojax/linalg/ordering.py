@@ -1,0 +1,104 @@
+"""The order of elimination: nested dissection of the node graph, cut into dense fronts."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# A front costs about as much in calls as this many entries cost in arithmetic, so it may carry as many zeros.
+_FREE_ZEROS = 4000
+_FREE_SHARE = 0.05
+
+
+def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.ndarray]) -> "csr_array":
+    """The symmetric graph of `count` nodes in which two are joined if an element touches both. It has no loops."""
+    from scipy.sparse import csr_array
+
+    node_or_none = np.append(node_of_column, -1).astype(np.int32)
+    graph = csr_array((count, count), dtype=bool)
+    for columns in elements:
+        nodes = node_or_none[columns]
+        keep = nodes >= 0
+        keep[:, 1:] &= nodes[:, 1:] != nodes[:, :-1]
+        starts = np.append(0, np.cumsum(keep.sum(axis=1)))
+        touches = csr_array((np.ones(starts[-1], bool), nodes[keep], starts), shape=(len(nodes), count))
+        graph = graph + touches.T.tocsr() @ touches
+    graph.data[graph.indices == np.repeat(np.arange(count), np.diff(graph.indptr))] = False
+    graph.eliminate_zeros()
+    graph.sort_indices()
+    return graph
+
+
+def dissect(graph: "csr_array") -> np.ndarray:
+    """The nodes in an order that keeps the factor sparse."""
+    # A node joined to much of the graph would be in every separator, and it slows METIS down.
+    dense = np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
+    linked = ~dense & (graph @ ~dense)
+    core = np.flatnonzero(linked)
+    if len(core):
+        import pymetis
+
+        inner = graph if linked.all() else graph[core][:, core]
+        index = pymetis.zero_copy_dtype()
+        adjacency = pymetis.CSRAdjacency(inner.indptr.astype(index), inner.indices.astype(index))
+        core = core[np.asarray(pymetis.nested_dissection(adjacency)[0])]
+    return np.concatenate([np.flatnonzero(~dense & ~linked), core, np.flatnonzero(dense)])
+
+
+def elimination_tree(earlier: np.ndarray, later: np.ndarray, count: int) -> tuple[list[int], list[int]]:
+    """Each node's parent (`count` for a root), and how many nodes lie below it in its column of the factor.
+
+    Nodes are numbered in the order of elimination, and the edges `earlier < later` are sorted by `earlier`.
+    """
+    starts = np.searchsorted(earlier, np.arange(count + 1)).tolist()
+    neighbours = later.tolist()
+    parents, heights = [count] * count, [0] * count
+    inherited: dict[int, set[int]] = {}
+    for node in range(count):
+        below = inherited.pop(node, None) or set()
+        below.discard(node)
+        below.update(neighbours[starts[node] : starts[node + 1]])
+        if below:
+            parents[node] = parent = min(below)
+            heights[node] = len(below)
+            siblings = inherited.setdefault(parent, below)
+            if siblings is not below:
+                siblings |= below
+    return parents, heights
+
+
+def amalgamate(parents: list[int], heights: list[int], widths: np.ndarray) -> np.ndarray:
+    """The front of each node, numbered so that a front comes before its parent.
+
+    A front joins its parent's, or else a sibling's, while the zeros that this stores stay few. Joining siblings
+    keeps the leaves of a star, and unconnected nodes, from costing one front each.
+    """
+    count = len(parents)
+    width = widths.tolist()
+    below = [*(np.array(heights) * widths.mean()).tolist(), 0.0]
+    # Upper bounds of the rows that a child can reach; the roots reach none.
+    reach = [*(np.array(below[:-1]) + widths).tolist(), 0.0]
+    filled = (widths * ((widths + 1) / 2 + below[:-1])).tolist()
+    joined = list(range(count))
+    open_sibling = [-1] * (count + 1)
+
+    def join(front: int, host: int, rows: float) -> bool:
+        columns, nonzeros = width[front] + width[host], filled[front] + filled[host]
+        if columns * ((columns + 1) / 2 + rows) - nonzeros > _FREE_ZEROS + _FREE_SHARE * nonzeros:
+            return False
+        joined[front], width[host], filled[host] = host, columns, nonzeros
+        return True
+
+    for node, parent in enumerate(parents):
+        if parent == count or not join(node, parent, below[parent]):
+            if open_sibling[parent] >= 0:
+                join(open_sibling[parent], node, reach[parent])
+            open_sibling[parent] = node
+
+    top = np.array(joined)
+    while not np.array_equal(top, higher := top[top]):
+        top = higher
+    return (np.cumsum(top == np.arange(count)) - 1)[top]
