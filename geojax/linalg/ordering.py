@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 # A front costs about as much in calls as this many entries cost in arithmetic, so it may carry as many zeros.
-_FREE_ZEROS = 4000
+_FREE_ZEROS = 2500
 _FREE_SHARE = 0.05
 
 
