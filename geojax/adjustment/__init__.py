@@ -1,0 +1,1 @@
+"""The main job: starting values, `adjust`, its result and its report."""

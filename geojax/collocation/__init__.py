@@ -1,0 +1,1 @@
+"""Least-squares collocation: trend, signal and noise."""

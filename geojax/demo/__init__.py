@@ -1,0 +1,1 @@
+"""A simulated network with six gross errors, and what the estimators make of it."""

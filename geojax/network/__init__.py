@@ -1,0 +1,1 @@
+"""What the user said: points, parameters and observations, with the lines that they came from."""

@@ -1,0 +1,227 @@
+"""Checks observations as they are added, many at a time, and stores them as columns."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from geojax.errors import InputError, listing, located, place
+from geojax.network.points import LARGEST_MAGNITUDE, as_id
+from geojax.network.records import Batch, Records, Rows, Sigma
+from geojax.observations.arguments import ConstantArgument, ParameterArgument
+from geojax.observations.definition import ObservationType
+
+_SMALLEST_SIGMA = 1e-30  # its weight still fits a float64
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where m observations stand in a file, and how it writes them. Arrays broadcast to (m, components)."""
+
+    file: str = ""
+    line: Any = 0
+    rows: np.ndarray | None = None  # None for the next free ones
+    sign: Any = 1
+    unit: Any = 0
+    label: Any = 0
+
+
+def is_sequence(thing: Any) -> TypeGuard[Any]:
+    """Whether this is many values rather than one."""
+    return not isinstance(thing, str | bytes) and hasattr(thing, "__len__") and getattr(thing, "ndim", 1) > 0
+
+
+def add_observations(
+    records: Records,
+    kind: ObservationType,
+    point_ids: Sequence[Any],
+    value: Any,
+    sigma: Any,
+    group: Any,
+    use: Any,
+    arguments: Mapping[str, Any],
+    origin: Origin,
+) -> np.ndarray:
+    """Store m observations and return their (m, components) rows. None stands for what is left out, also in a list."""
+    _check_names(kind, point_ids, arguments)
+    count = _count(kind, point_ids, value, arguments)
+    shape = (count, kind.width)
+    ids = [_per_observation(kind, "point ids", given, count) for given in point_ids]
+
+    def refuse(position: int, cause: str) -> InputError:
+        line = int(np.broadcast_to(origin.line, shape)[position, 0])
+        ends = " to ".join(str(column[position % len(column)]) for column in ids)
+        return InputError(located(place(origin.file, line), f"{kind.name} {ends}".strip() + f": {cause}"))
+
+    def column(name: str, given: Any, lowest: float) -> np.ndarray:
+        return _numbers(name, given, lambda array: _by_row(name, array, shape), lowest, refuse)
+
+    if getattr(value, "dtype", None) in (np.float32, np.float16):
+        raise InputError(f"{kind.name}: the values are {value.dtype}, which has too few digits: use float64")
+    model = sigma if isinstance(sigma, Sigma) else Sigma(sigma)
+    values, constant = column("value", value, -np.inf), column("sigma", model.constant, 0)
+    proportional = column("proportional part", model.proportional, 0)
+    centring = column("centring error", model.centring, 0)
+    nothing = (constant < _SMALLEST_SIGMA) & (proportional == 0) & (centring == 0)
+    if nothing.any():
+        raise refuse(_first(nothing), "sigma is zero, but must be positive; only coordinates can be fixed")
+    uses = np.asarray(use)
+    if uses.dtype.kind not in "biu":
+        raise InputError(f"{kind.name}: use must be True or False, not {use!r}")
+    constants = tuple(_constant(argument, arguments.get(argument.name), count, refuse) for argument in kind.constants)
+    groups = [kind.name if name is None else str(name) for name in _per_observation(kind, "groups", group, count)]
+    for position, first in enumerate(ids):
+        for second in ids[:position]:
+            same = np.array(first, object) == np.array(second, object)
+            if same.any():
+                raise refuse(_first(same), "it names the same point twice")
+
+    points = np.empty((count, len(ids)), np.int64)
+    for position, names in enumerate(ids):
+        points[:, position] = _numbered(names, lambda name: records.point_number(as_id(name)))
+    parameters = np.empty((count, len(kind.parameters)), np.int64)
+    for position, argument in enumerate(kind.parameters):
+        keys = _per_observation(kind, argument.name, arguments.get(argument.name), count)
+        parameters[:, position] = _parameter_numbers(records, kind, argument, keys, points, refuse)
+    rows = origin.rows
+    if rows is None:
+        rows = np.arange(records.row_count, records.row_count + count * kind.width).reshape(shape)
+        records.row_count += rows.size
+    columns = Rows(
+        value=values,
+        sigma=constant,
+        proportional=proportional,
+        centring=centring,
+        use=_by_row("use", uses.astype(bool), shape),
+        group=_numbered(groups, records.text_number)[:, None],
+        sign=np.asarray(origin.sign),
+        unit=np.asarray(origin.unit),
+        label=np.asarray(origin.label),
+        file=np.asarray(records.text_number(origin.file)),
+        line=np.asarray(origin.line),
+    )
+    if count:
+        records.additions.append((Batch(kind, points, parameters, constants, rows), columns))
+    return rows
+
+
+_Refusal = Callable[[int, str], InputError]
+
+
+def _first(mask: np.ndarray) -> int:
+    return int(np.argwhere(np.atleast_1d(mask))[0][0])
+
+
+def _check_names(kind: ObservationType, point_ids: Sequence[Any], arguments: Mapping[str, Any]) -> None:
+    if not isinstance(kind, ObservationType):
+        raise InputError(f"{kind!r} is not an observation type: pass a function that is decorated with @observation")
+    if len(point_ids) != len(kind.points):
+        wanted = listing(point.name for point in kind.points) or "none"
+        raise InputError(f"{kind.name} takes {len(kind.points)} point ids ({wanted}), not {len(point_ids)}")
+    names = [argument.name for argument in kind.parameters] + [argument.name for argument in kind.constants]
+    for name in arguments:
+        if name not in names:
+            raise InputError(f"{kind.name} has no parameter or constant {name!r}; it has {listing(names) or 'none'}")
+
+
+def _count(kind: ObservationType, point_ids: Sequence[Any], value: Any, arguments: Mapping[str, Any]) -> int:
+    for given in (*point_ids, *(arguments.get(argument.name) for argument in kind.parameters)):
+        if is_sequence(given):
+            return len(given)
+    if is_sequence(value) and (not kind.components or np.ndim(value) > 1):
+        return len(value)
+    return 1
+
+
+def _per_observation(kind: ObservationType, name: str, given: Any, count: int) -> list[Any]:
+    """A list of one entry for all, or of one each."""
+    if not is_sequence(given):
+        return [given]
+    if len(given) != count:
+        raise InputError(f"{kind.name}: {count} observations are added, but with {len(given)} {name}")
+    return given.tolist() if hasattr(given, "tolist") else list(given)
+
+
+def _numbered(keys: list[Any], number_of: Callable[[Any], int]) -> np.ndarray:
+    numbers = {key: number_of(key) for key in dict.fromkeys(keys)}
+    return np.fromiter(map(numbers.__getitem__, keys), np.int64, len(keys))
+
+
+def _by_row(name: str, array: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """An array that broadcasts to (observations, components), if the given one can mean only that."""
+    count, width = shape
+    if array.ndim == 0 or array.shape in (shape, (count, 1), (1, width)):
+        return array
+    if array.shape == (count,) and count == width > 1 and np.ptp(array.astype(float)) > 0:
+        raise InputError(f"the {name} of shape {array.shape} is ambiguous: use shape ({count}, 1) or (1, {width})")
+    if array.shape == (width,):
+        return array[None]
+    if array.shape == (count,) and (width == 1 or name != "value"):
+        return array[:, None]
+    raise InputError(f"the {name} has shape {array.shape}, not {shape} (observations, components)")
+
+
+def _numbers(
+    name: str, given: Any, shaped: Callable[[np.ndarray], np.ndarray], lowest: float, refuse: _Refusal
+) -> np.ndarray:
+    """A copy as float64, with NaN for None. A NaN that was given is refused."""
+    try:
+        array = shaped(np.array(given, float))
+    except InputError as error:
+        raise refuse(0, str(error)) from None
+    except (TypeError, ValueError):
+        raise refuse(0, f"the {name} is not a number, or not an array of numbers") from None
+    bad = ~((np.abs(array) < LARGEST_MAGNITUDE) & (array >= lowest))
+    if given is not None and bad.any():
+        bad &= shaped(np.not_equal(np.array(given, object), None))  # type: ignore[call-overload]
+        if bad.any():
+            wanted = "a positive number" if lowest == 0 else "a finite number"
+            raise refuse(_first(bad), f"the {name} is {array[bad].flat[0]}, but must be {wanted}")
+    return array
+
+
+def _constant(argument: ConstantArgument, given: Any, count: int, refuse: _Refusal) -> np.ndarray:
+    own_shape = None if argument.default is None else np.shape(argument.default)
+
+    def shaped(array: np.ndarray) -> np.ndarray:
+        if own_shape is None:
+            is_each = array.shape[:1] == (count,) and (count > 1 or array.shape == (1,) or array.ndim > 1)
+            return array if is_each else array[None]
+        if array.shape in ((), own_shape):
+            return np.broadcast_to(array, (1, *own_shape))
+        if array.shape != (count, *own_shape):
+            raise InputError(f"{argument.name} has shape {array.shape}, not {own_shape} or {(count, *own_shape)}")
+        return array
+
+    array = _numbers(argument.name, given, shaped, -np.inf, refuse)
+    if argument.default is None and np.isnan(array).any():
+        raise refuse(_first(np.isnan(array)), f"{argument.name} is not given, and has no default")
+    return np.broadcast_to(array, (count, *array.shape[1:]))
+
+
+def _parameter_numbers(
+    records: Records,
+    kind: ObservationType,
+    argument: ParameterArgument,
+    keys: list[Any],
+    points: np.ndarray,
+    refuse: _Refusal,
+) -> np.ndarray:
+    def number_of(key: Any) -> int:
+        if key is None and argument.default is None:
+            return -1 if argument.owner is not None else number_of(kind.parameter_name(argument))
+        key = argument.default if key is None else key
+        if not (key if isinstance(key, str) else isinstance(key, float | np.floating) and np.isfinite(key)):
+            cause = f"{argument.name} takes the name of an unknown, or a float to hold it at, not {key!r}"
+            raise refuse(next(i for i, other in enumerate(keys) if other is key), cause)
+        return records.parameter_number(key if isinstance(key, str) else float(key), argument.quantity)
+
+    numbers = np.broadcast_to(_numbered(keys, number_of), len(points)).copy()
+    owned = numbers < 0
+    if owned.any():
+        numbers[owned] = _numbered(
+            points[owned, argument.owner].tolist(),
+            lambda point: number_of(kind.parameter_name(argument, records.points[point].id)),
+        )
+    return numbers

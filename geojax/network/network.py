@@ -1,0 +1,149 @@
+"""The network that a user builds or reads."""
+
+import copy
+import dataclasses
+import math
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geojax.errors import InputError, counted
+from geojax.network.additions import Origin, add_observations, is_sequence
+from geojax.network.covariance import checked_correlation
+from geojax.network.points import as_id, declare_point
+from geojax.network.records import Records, Sigma
+from geojax.observations.definition import ObservationType
+
+
+class Network:
+    """Points, parameters and observations, in metres and radians. Each scalar value is one *row*, counted from 0."""
+
+    def __init__(self, title: str = "") -> None:
+        self._records = Records()
+        self._records.conventions.title = title
+
+    def __repr__(self) -> str:
+        records = self._records
+        return f"<Network of {counted(len(records.points), 'point')} and {counted(records.row_count, 'observation')}>"
+
+    def add_point(
+        self,
+        id: Any,
+        east: ArrayLike | None = None,
+        north: ArrayLike | None = None,
+        height: ArrayLike | None = None,
+        fixed: Any = False,
+        datum: Any = False,
+    ) -> None:
+        """Add a point, or several if `id` is a sequence.
+
+        Args:
+            id: the point's name.
+            east, north, height: in metres. Those that are not fixed are starting values and may be left out.
+            fixed: True (all given coordinates), "plane" or "height".
+            datum: the same choices, for the points whose corrections are kept least in a free network.
+        """
+        if not is_sequence(id):
+            declare_point(self._records, as_id(id), (east, north, height), fixed, datum)
+            return
+        arguments: tuple[Any, ...] = (east, north, height, fixed, datum)
+        columns = [list(given) if is_sequence(given) else [given] * len(id) for given in arguments]
+        if any(len(column) != len(id) for column in columns):
+            raise InputError(f"{len(id)} points are added, so every other argument needs one value or {len(id)}")
+        for name, *entries in zip(id, *columns, strict=True):
+            declare_point(self._records, as_id(name), (entries[0], entries[1], entries[2]), entries[3], entries[4])
+
+    def add(
+        self,
+        type: ObservationType,
+        /,
+        *point_ids: Any,
+        value: ArrayLike | None = None,
+        sigma: ArrayLike | Sigma | None = None,
+        covariance: ArrayLike | None = None,
+        group: Any = None,
+        use: Any = True,
+        **arguments: Any,
+    ) -> np.ndarray:
+        """Add one observation, or m of them if ids or values are sequences, and return their rows.
+
+        Args:
+            type: an observation type with c components, or c = 1.
+            point_ids: one id, or m ids, for each of the type's points.
+            value: in metres or radians; shape (), (m,), (c,) or (m, c). Left out in a network that is only planned.
+            sigma: in the value's unit; one for all, one each, or a `Sigma`.
+            covariance: instead of `sigma`; shape (c, c), (m, c, c) or (m·c, m·c).
+            group: the variance group, by default the type's name.
+            use: False lists the observation with its misclosure, but keeps it out of the adjustment.
+            arguments: the function's constants, and for each parameter the name of an unknown or a float to hold it at.
+
+        Returns:
+            The (m·c,) row numbers, as `correlate`, `without` and the result's observations count them.
+        """
+        if sigma is not None and covariance is not None:
+            raise InputError("give sigma or covariance, not both")
+        records = self._records
+        before = len(records.additions), records.row_count
+        rows = add_observations(records, type, point_ids, value, sigma, group, use, arguments, Origin())
+        if covariance is not None:
+            try:
+                records.correlations.append(checked_correlation(rows, covariance, type.name))
+            except InputError:
+                del records.additions[before[0] :]
+                records.row_count = before[1]
+                raise
+        return rows.flatten()
+
+    def add_parameter(self, name: str, value: float | None = None, fixed: bool = False) -> None:
+        """Give a named unknown a starting value, in metres or radians, or hold it at that value."""
+        if not isinstance(name, str) or not name:
+            raise InputError(f"a parameter's name must be a text, not {name!r}")
+        if (fixed and value is None) or (value is not None and not math.isfinite(value)):
+            raise InputError(f"the parameter {name!r} needs a finite value, not {value}")
+        record = self._records.parameters[self._records.parameter_number(name)]
+        record.value, record.fixed = math.nan if value is None else float(value), bool(fixed)
+
+    def correlate(self, rows: Any, covariance: ArrayLike) -> None:
+        """Give n rows of any types an (n, n) covariance, in metres and radians squared. It replaces their sigmas."""
+        numbers = self._row_numbers(rows)
+        if len(np.unique(numbers)) < len(numbers):
+            raise InputError("correlate: a row is named twice")
+        self._records.correlations.append(checked_correlation(numbers[None], covariance))
+
+    def set_default_sigma(self, group: ObservationType | str, sigma: float | Sigma) -> None:
+        """Set the sigma, in metres or radians, for a group's or a type's observations that have none of their own."""
+        model = sigma if isinstance(sigma, Sigma) else Sigma(sigma)
+        parts = np.array([model.constant, model.proportional, model.centring], float)
+        if not (np.isfinite(parts).all() and parts.min() >= 0 and parts.max() > 0):
+            raise InputError(f"a default sigma must be positive, not {sigma}")
+        self._records.default_sigmas[group if isinstance(group, str) else group.name] = model
+
+    def copy(self) -> Self:
+        """A network with the same content, which can be added to on its own."""
+        twin = copy.copy(self)
+        shared = {id(entry): entry for entry in (*self._records.additions, *self._records.correlations)}
+        twin._records = copy.deepcopy(self._records, shared)
+        return twin
+
+    def without(self, rows: Any) -> Self:
+        """A copy in which these rows are unused. `rows` is row numbers, or a mask such as a result's `flagged`."""
+        dropped = np.zeros(self._records.row_count, bool)
+        dropped[self._row_numbers(rows)] = True
+        twin = self.copy()
+        twin._records.additions = [
+            (batch, dataclasses.replace(columns, use=columns.use & ~dropped[batch.rows]))
+            for batch, columns in twin._records.additions
+        ]
+        return twin
+
+    def _row_numbers(self, rows: Any) -> np.ndarray:
+        count = self._records.row_count
+        if isinstance(rows, list | tuple):
+            rows = np.concatenate([np.ravel(part) for part in rows]) if rows else np.zeros(0, int)
+        numbers = np.array(rows).ravel()
+        if numbers.dtype == bool and len(numbers) == count:
+            return np.flatnonzero(numbers)
+        if numbers.dtype.kind not in "iu" or (numbers < 0).any() or (numbers >= count).any():
+            raise InputError(f"rows are numbers from 0 to {count - 1}, as Network.add returns them")
+        return numbers.astype(np.int64)

@@ -1,0 +1,83 @@
+"""Checks and merges what is said about a point."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from geojax.errors import InputError, located
+from geojax.network.records import Records
+
+AXES = ("east", "north", "height")
+LARGEST_MAGNITUDE = 1e15  # beyond it squares and products overflow, and no survey is meant
+
+_PARTS = {False: (False, False), True: (True, True), "plane": (True, False), "height": (False, True)}
+
+
+def as_id(name: Any) -> str:
+    """A point's id as text. Whole numbers are taken as their digits."""
+    if isinstance(name, str) and name:
+        return str(name)
+    if isinstance(name, int | np.integer) and not isinstance(name, bool):
+        return str(name)
+    raise InputError(f"a point's id must be a text that is not empty, not {name!r}")
+
+
+def declare_point(
+    records: Records, name: str, coordinates: tuple[Any, Any, Any], fixed: Any, datum: Any, place: str = ""
+) -> None:
+    """Add a point, or add to what is known of it. A coordinate is None where it is not given."""
+
+    def refuse(cause: str) -> InputError:
+        return InputError(located(place, f"point {name} {cause}"))
+
+    try:
+        given = [_coordinate(axis, number) for axis, number in zip(AXES, coordinates, strict=True)]
+        fixed_parts, datum_parts = _parts("fixed", fixed), _parts("datum", datum)
+    except InputError as error:
+        raise refuse(str(error)) from None
+    if math.isnan(given[0]) != math.isnan(given[1]):
+        raise refuse("has only one of east and north: give both or neither")
+
+    earlier = records.points[records.point_numbers[name]] if name in records.point_numbers else None
+    for axis, old in enumerate(earlier.coordinates if earlier else ()):
+        if math.isnan(given[axis]):
+            given[axis] = old
+        elif abs(given[axis] - old) > 1e-9:
+            first = f" ({earlier.place})" if earlier and earlier.place else ""
+            raise refuse(
+                f"is given twice, with {AXES[axis]} {old}{first} and {given[axis]}: remove one, or rename one point"
+            )
+    known = (not math.isnan(given[0]), not math.isnan(given[2]))
+    if isinstance(fixed, bool | np.bool_) and fixed and any(known):
+        fixed_parts = known
+    if (fixed_parts[0] and not known[0]) or (fixed_parts[1] and not known[1]):
+        raise refuse(f"is fixed but has no {'coordinates' if fixed_parts[0] else 'height'}: give them, or free it")
+
+    point = records.points[records.point_number(name)]
+    point.coordinates = (given[0], given[1], given[2])
+    point.fixed = (point.fixed[0] or fixed_parts[0], point.fixed[1] or fixed_parts[1])
+    point.datum = (point.datum[0] or datum_parts[0], point.datum[1] or datum_parts[1])
+    point.declared = True
+    point.place = point.place or place
+
+
+def _coordinate(axis: str, number: Any) -> float:
+    if number is None:
+        return math.nan
+    if type(number) is not float:
+        if getattr(number, "dtype", None) in (np.float32, np.float16):
+            raise InputError(f"has its {axis} in {number.dtype}, which cannot hold millimetres: use float64")
+        try:
+            number = float(number)
+        except (TypeError, ValueError):
+            raise InputError(f"has {number!r} as its {axis}, which is not a number") from None
+    if not abs(number) < LARGEST_MAGNITUDE:
+        raise InputError(f"has {number} as its {axis}: give a coordinate in metres, or leave it out")
+    return number
+
+
+def _parts(keyword: str, choice: Any) -> tuple[bool, bool]:
+    if not isinstance(choice, bool | np.bool_ | str | int) or choice not in _PARTS:
+        raise InputError(f"has {keyword}={choice!r}: use True, False, 'plane' or 'height'")
+    return _PARTS[choice]

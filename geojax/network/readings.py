@@ -1,0 +1,63 @@
+"""Runs the optional rules of the observation types on a network."""
+
+import dataclasses
+
+import numpy as np
+
+from geojax.network.records import Batch
+from geojax.network.snapshot import Snapshot
+from geojax.observations.rules import Readings
+
+
+def readings_of(snapshot: Snapshot, batch: Batch, coordinates: np.ndarray) -> Readings:
+    """What a type's rules see of a batch whose constants are complete, with (points, 3) starting coordinates."""
+    kind = batch.kind
+    value = snapshot.rows.value[batch.rows]
+    is_named = np.array([name is not None for name in snapshot.parameters.names], bool)
+    unknowns = np.where(is_named[batch.parameters], batch.parameters, -1)
+    return Readings(
+        value=value if kind.components else value[:, 0],
+        points={point.name: batch.points[:, position] for position, point in enumerate(kind.points)},
+        coordinates={point.name: coordinates[batch.points[:, position]] for position, point in enumerate(kind.points)},
+        parameters={parameter.name: unknowns[:, position] for position, parameter in enumerate(kind.parameters)},
+        constants={constant.name: values for constant, values in zip(kind.constants, batch.constants, strict=True)},
+    )
+
+
+def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
+    """The snapshot with every constant that was left out filled in, by its type's rule or else by its default.
+
+    A warning names the observations for which a rule chose another whole number than a whole default, such as face 2.
+    """
+    batches, warnings = [], []
+    for batch in snapshot.batches:
+        kind = batch.kind
+        constants = [
+            _filled(given, constant.default) for constant, given in zip(kind.constants, batch.constants, strict=True)
+        ]
+        if kind.infer is not None:
+            plain = dataclasses.replace(batch, constants=tuple(constants))
+            inferred = kind.infer(readings_of(snapshot, plain, coordinates))
+            for position, constant in enumerate(kind.constants):
+                if constant.name not in inferred:
+                    continue
+                chosen = _filled(_filled(batch.constants[position], inferred[constant.name]), constant.default)
+                changed = np.flatnonzero(chosen != constants[position])
+                if isinstance(constant.default, int) and len(changed):
+                    warnings.append(
+                        f"{constant.name} is not given, and from the data was taken as {chosen[changed[0]]:g} for "
+                        f"{snapshot.describe(batch.rows[changed, 0])}. If that is wrong, give {constant.name} for each."
+                    )
+                constants[position] = chosen
+        batches.append(dataclasses.replace(batch, constants=tuple(constants)))
+    return dataclasses.replace(snapshot, batches=tuple(batches), warnings=(*snapshot.warnings, *warnings))
+
+
+def _filled(given: np.ndarray, substitute: object) -> np.ndarray:
+    if substitute is None:
+        return given
+    substitute = np.asarray(substitute, float)
+    if given.strides[0] == 0 and substitute.ndim < given.ndim:
+        # One value for the whole batch stays one value in memory.
+        return np.broadcast_to(np.where(np.isnan(given[:1]), substitute, given[:1]), given.shape)
+    return np.where(np.isnan(given), substitute, given)

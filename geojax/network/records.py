@@ -1,0 +1,148 @@
+"""How a network is stored: columns of numbers, in metres and radians, along east, north and up."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from geojax.errors import InputError
+from geojax.observations.definition import ObservationType
+from geojax.units import Quantity
+
+
+@dataclass(frozen=True)
+class Sigma:
+    """A standard deviation that depends on the sight: √((constant + proportional · |value|)² + centring terms).
+
+    Args:
+        constant: in metres or radians.
+        proportional: such as `2 * PPM`. It adds linearly.
+        centring: in metres, of each of the observation's points along east and north. It acts through the
+            observation's derivatives, so it suits any type.
+    """
+
+    constant: Any
+    proportional: Any = 0.0
+    centring: Any = 0.0
+
+
+@dataclass(frozen=True)
+class Batch:
+    """m observations of one type."""
+
+    kind: ObservationType
+    points: np.ndarray  # (m, point arguments) point numbers
+    parameters: np.ndarray  # (m, parameter arguments) parameter numbers
+    constants: tuple[np.ndarray, ...]  # (m, ...) each; NaN where left out
+    rows: np.ndarray  # (m, components) the scalar values' places in input order
+
+    def take(self, members: np.ndarray) -> Self:
+        """The batch of the observations at these positions, or of this mask."""
+        constants = tuple(constant[members] for constant in self.constants)
+        return type(self)(self.kind, self.points[members], self.parameters[members], constants, self.rows[members])
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Columns with one entry per scalar value. `group`, `unit`, `label` and `file` index the network's texts."""
+
+    value: np.ndarray  # NaN if only planned
+    sigma: np.ndarray  # the constant part; NaN if not given
+    proportional: np.ndarray
+    centring: np.ndarray
+    use: np.ndarray
+    group: np.ndarray
+    sign: np.ndarray  # -1 where the file counts the other way: the file's value is sign * value
+    unit: np.ndarray  # how the file spells the value, such as "gon" or "dms"; "" if unknown
+    label: np.ndarray  # the file's name of the component, such as "x"; "" for the type's own
+    file: np.ndarray
+    line: np.ndarray
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {column.name: getattr(self, column.name) for column in fields(self)}
+
+
+ROW_DTYPES = {"value": float, "sigma": float, "proportional": float, "centring": float, "use": bool, "sign": np.int8}
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """k blocks of b correlated values."""
+
+    rows: np.ndarray  # (k, b)
+    covariance: np.ndarray  # (k, b, b)
+
+
+@dataclass
+class PointRecord:
+    id: str
+    coordinates: tuple[float, float, float] = (np.nan, np.nan, np.nan)
+    fixed: tuple[bool, bool] = (False, False)  # plane, height
+    datum: tuple[bool, bool] = (False, False)
+    declared: bool = False  # False for an id that only observations mention
+    place: str = ""
+
+
+@dataclass
+class ParameterRecord:
+    name: str | None  # None for a value that an argument is held at
+    value: float = np.nan
+    fixed: bool = False
+    quantity: Quantity | None = None  # None until an observation uses it
+
+
+@dataclass
+class Conventions:
+    """What a file says about the network as a whole."""
+
+    title: str = ""
+    axes: str | None = None  # where the file's x and y point, such as "ne"
+    clockwise: bool = True
+    precision_scale: str | None = None
+    confidence: float | None = None
+    critical: float | None = None
+    power: float | None = None
+    pairs: list[tuple[str, str]] = field(default_factory=list)  # for relative ellipses
+    files: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Records:
+    """Everything in a network, as it was added. Arrays in it are never written to, so copies may share them."""
+
+    points: list[PointRecord] = field(default_factory=list)
+    point_numbers: dict[str, int] = field(default_factory=dict)
+    parameters: list[ParameterRecord] = field(default_factory=list)
+    parameter_numbers: dict[str | float, int] = field(default_factory=dict)
+    additions: list[tuple[Batch, Rows]] = field(default_factory=list)  # the columns broadcast to the batch's rows
+    correlations: list[Correlation] = field(default_factory=list)
+    default_sigmas: dict[str, Sigma] = field(default_factory=dict)  # by group or type name
+    row_count: int = 0
+    texts: dict[str, int] = field(default_factory=lambda: {"": 0})
+    conventions: Conventions = field(default_factory=Conventions)
+    warnings: list[str] = field(default_factory=list)
+
+    def point_number(self, name: str) -> int:
+        """The number of the point with this id, which is created if it is new."""
+        number = self.point_numbers.setdefault(name, len(self.points))
+        if number == len(self.points):
+            self.points.append(PointRecord(name))
+        return number
+
+    def parameter_number(self, key: str | float, quantity: Quantity | None = None) -> int:
+        """The number of the unknown with this name, or of the stand-in that is held at this value."""
+        number = self.parameter_numbers.setdefault(key, len(self.parameters))
+        if number == len(self.parameters):
+            self.parameters.append(ParameterRecord(key) if isinstance(key, str) else ParameterRecord(None, key, True))
+        record = self.parameters[number]
+        if quantity is not None and record.name is not None:
+            if record.quantity not in (None, quantity):
+                assert record.quantity is not None
+                raise InputError(
+                    f"the parameter {key!r} is used both as {record.quantity.name} and as {quantity.name}: rename one"
+                )
+            record.quantity = quantity
+        return number
+
+    def text_number(self, text: str) -> int:
+        return self.texts.setdefault(text, len(self.texts))

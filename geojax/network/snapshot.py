@@ -1,0 +1,202 @@
+"""A network's content at one moment, gathered into arrays. Everything that reads a network reads this."""
+
+import copy
+import dataclasses
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geojax.errors import InputError, listing, located, place
+from geojax.network.covariance import final_blocks
+from geojax.network.network import Network
+from geojax.network.records import (
+    ROW_DTYPES,
+    Batch,
+    Conventions,
+    Correlation,
+    ParameterRecord,
+    PointRecord,
+    Records,
+    Rows,
+)
+from geojax.observations.definition import ObservationType
+from geojax.units import Quantity
+
+
+@dataclass(frozen=True)
+class Points:
+    ids: list[str]
+    coordinates: np.ndarray  # (p, 3); NaN where not given
+    fixed: np.ndarray  # (p, 3)
+    datum: np.ndarray  # (p, 3)
+    declared: np.ndarray  # (p,)
+    places: list[str]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    names: list[str | None]  # None for a value that an argument is held at
+    values: np.ndarray  # NaN where not given
+    fixed: np.ndarray
+    quantities: list[Quantity | None]  # None if no observation uses it, or it has no name
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One batch per observation type, and the rows in input order. Vary it with `dataclasses.replace`."""
+
+    points: Points
+    parameters: Parameters
+    batches: tuple[Batch, ...]
+    rows: Rows
+    correlations: tuple[Correlation, ...]  # their diagonals are also in rows.sigma
+    texts: list[str]
+    conventions: Conventions
+    warnings: tuple[str, ...]
+
+    @property
+    def row_count(self) -> int:
+        return len(self.rows.value)
+
+    @cached_property
+    def addresses(self) -> np.ndarray:
+        """(rows, 3): each row's batch, its observation's position in that batch, and its component."""
+        addresses = np.empty((self.row_count, 3), np.int32)
+        for number, batch in enumerate(self.batches):
+            addresses[batch.rows, 0] = number
+            addresses[batch.rows, 1], addresses[batch.rows, 2] = np.indices(batch.rows.shape)
+        return addresses
+
+    def with_rows(self, **columns: np.ndarray) -> "Snapshot":
+        """The same network with other columns, such as `use` or `value`."""
+        return dataclasses.replace(self, rows=dataclasses.replace(self.rows, **columns))
+
+    def place_of(self, row: int) -> str:
+        """`site.gkf, line 12`, or nothing."""
+        return place(self.texts[self.rows.file[row]], int(self.rows.line[row]))
+
+    def name_of(self, row: int) -> str:
+        """`distance 900 to 201`."""
+        number, position, component = self.addresses[row]
+        batch = self.batches[number]
+        ids = [self.points.ids[point] for point in batch.points[position]]
+        name = f"{batch.kind.name} {' to '.join(ids[:2])}".strip() + (f" with {listing(ids[2:])}" if ids[2:] else "")
+        if batch.kind.components:
+            name += f", {self.texts[self.rows.label[row]] or batch.kind.components[component]}"
+        return name
+
+    def describe(self, rows: Iterable[int], limit: int = 6) -> str:
+        """`distance 900 to 201 (site.gkf, line 12); direction 900 to 202 (row 7) and 3 more`."""
+        rows = list(rows)
+        named = "; ".join(f"{self.name_of(row)} ({self.place_of(row) or f'row {row}'})" for row in rows[:limit])
+        return named if len(rows) <= limit else f"{named} and {len(rows) - limit} more"
+
+    def refusal(self, row: int, cause: str) -> InputError:
+        """The error for one row, with its file and line."""
+        return InputError(located(self.place_of(row), f"{self.name_of(row)}: {cause}"))
+
+
+def snapshot_of(network: Network) -> Snapshot:
+    """Gather what has been added. Default sigmas are filled in; a row may still have none."""
+    if not isinstance(network, Network):
+        raise InputError(f"a Network is needed, not {type(network).__name__}; read(path) makes one from a file")
+    records = network._records
+    by_kind = defaultdict(list)
+    columns = {
+        column.name: np.zeros(records.row_count, ROW_DTYPES.get(column.name, np.int32))
+        for column in dataclasses.fields(Rows)
+    }
+    for batch, added in records.additions:
+        by_kind[batch.kind].append(batch)
+        for name, column in columns.items():
+            column[batch.rows] = getattr(added, name)
+    batches = tuple(_joined(kind, parts) for kind, parts in by_kind.items())
+    variance, correlations = final_blocks(records.correlations, records.row_count)
+    given = ~np.isnan(variance)
+    columns["sigma"][given], columns["proportional"][given], columns["centring"][given] = np.sqrt(variance[given]), 0, 0
+    _fill_default_sigmas(records, batches, columns)
+    return Snapshot(
+        _points(records.points),
+        _parameters(records.parameters),
+        batches,
+        Rows(**columns),
+        correlations,
+        list(records.texts),
+        copy.deepcopy(records.conventions),
+        tuple(records.warnings),
+    )
+
+
+def network_of(snapshot: Snapshot) -> Network:
+    """The network that has this snapshot."""
+    network = Network()
+    points, parameters, records = snapshot.points, snapshot.parameters, network._records
+    for number, name in enumerate(points.ids):
+        east, north, height = points.coordinates[number].tolist()
+        fixed, datum = (tuple(flags[number, 1:].tolist()) for flags in (points.fixed, points.datum))
+        declared = bool(points.declared[number])
+        records.points.append(PointRecord(name, (east, north, height), fixed, datum, declared, points.places[number]))
+        records.point_numbers[name] = number
+    for number, label in enumerate(parameters.names):
+        value = float(parameters.values[number])
+        is_fixed = bool(parameters.fixed[number])
+        records.parameters.append(ParameterRecord(label, value, is_fixed, parameters.quantities[number]))
+        records.parameter_numbers[value if label is None else label] = number
+    columns = snapshot.rows.columns()
+    for batch in snapshot.batches:
+        records.additions.append((batch, Rows(**{name: column[batch.rows] for name, column in columns.items()})))
+    records.correlations = list(snapshot.correlations)
+    records.row_count = snapshot.row_count
+    records.texts = {text: number for number, text in enumerate(snapshot.texts)}
+    records.conventions = copy.deepcopy(snapshot.conventions)
+    records.warnings = list(snapshot.warnings)
+    return network
+
+
+def _joined(kind: ObservationType, parts: list[Batch]) -> Batch:
+    if len(parts) == 1:
+        return parts[0]
+    constants = []
+    for position, argument in enumerate(kind.constants):
+        if len({part.constants[position].shape[1:] for part in parts}) > 1:
+            raise InputError(f"{kind.name}: the constant {argument.name} must have one shape in all observations")
+        constants.append(np.concatenate([part.constants[position] for part in parts]))
+    points, parameters, rows = (
+        np.concatenate([getattr(part, name) for part in parts]) for name in ("points", "parameters", "rows")
+    )
+    return Batch(kind, points, parameters, tuple(constants), rows)
+
+
+def _fill_default_sigmas(records: Records, batches: tuple[Batch, ...], columns: dict[str, np.ndarray]) -> None:
+    defaults = records.default_sigmas
+    by_group = [(name, np.flatnonzero(columns["group"] == records.texts.get(name, -1))) for name in defaults]
+    by_type = [(batch.kind.name, batch.rows.ravel()) for batch in batches if batch.kind.name in defaults]
+    for name, rows in by_group + by_type:
+        rows = rows[np.isnan(columns["sigma"][rows])]
+        columns["sigma"][rows], columns["proportional"][rows] = defaults[name].constant, defaults[name].proportional
+        columns["centring"][rows] = np.where(
+            columns["centring"][rows] > 0, columns["centring"][rows], defaults[name].centring
+        )
+
+
+def _points(records: list[PointRecord]) -> Points:
+    return Points(
+        ids=[point.id for point in records],
+        coordinates=np.array([point.coordinates for point in records], float).reshape(-1, 3),
+        fixed=np.array([point.fixed for point in records], bool).reshape(-1, 2)[:, [0, 0, 1]],
+        datum=np.array([point.datum for point in records], bool).reshape(-1, 2)[:, [0, 0, 1]],
+        declared=np.array([point.declared for point in records], bool),
+        places=[point.place for point in records],
+    )
+
+
+def _parameters(records: list[ParameterRecord]) -> Parameters:
+    return Parameters(
+        names=[parameter.name for parameter in records],
+        values=np.array([parameter.value for parameter in records], float),
+        fixed=np.array([parameter.fixed for parameter in records], bool),
+        quantities=[parameter.quantity for parameter in records],
+    )

@@ -1,0 +1,1 @@
+"""Observation types: the decorator, and the built-in types as plain functions."""

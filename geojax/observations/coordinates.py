@@ -1,0 +1,54 @@
+"""Observed coordinates and coordinate differences, in metres along the network's axes."""
+
+import jax
+import numpy as np
+
+from geojax.observations.arguments import Height, Plane, Space
+from geojax.observations.definition import observation
+from geojax.observations.rules import Clue, StartRule
+from geojax.units import LENGTH
+
+_PLANE = ("east", "north")
+_SPACE = ("east", "north", "height")
+
+
+def in_space(value: np.ndarray, first_axis: int = 0) -> np.ndarray:
+    """(m,) or (m, k) values along the axes from `first_axis` on as (m, 3), with NaN for the other axes."""
+    value = value.reshape(len(value), -1)
+    full = np.full((len(value), 3), np.nan)
+    full[:, first_axis : first_axis + value.shape[1]] = value
+    return full
+
+
+def _clue(kind: str, first_axis: int = 0) -> StartRule:
+    return lambda readings: Clue(kind, in_space(readings.value, first_axis))
+
+
+@observation(LENGTH, components=_PLANE, start=_clue("position"))
+def plane_position(point: Plane) -> jax.Array:
+    """A point's east and north."""
+    return point
+
+
+@observation(LENGTH, start=_clue("position", first_axis=2))
+def height(point: Height) -> jax.Array:
+    """A point's height."""
+    return point
+
+
+@observation(LENGTH, components=_SPACE, start=_clue("position"))
+def position(point: Space) -> jax.Array:
+    """A point's east, north and height."""
+    return point
+
+
+@observation(LENGTH, components=_PLANE, start=_clue("offset"))
+def plane_vector(station: Plane, target: Plane) -> jax.Array:
+    """The target's east and north less the station's."""
+    return target - station
+
+
+@observation(LENGTH, components=_SPACE, start=_clue("offset"))
+def vector(station: Space, target: Space) -> jax.Array:
+    """The target's three coordinates less the station's, such as a GNSS baseline."""
+    return target - station

@@ -1,0 +1,1 @@
+"""Networks that are not measured yet: pre-analysis and optimised plans."""

@@ -1,0 +1,1 @@
+"""Documents as text, as a page or as a figure. This layer knows no job."""

@@ -1,0 +1,1 @@
+"""Derivatives of an adjustment, and quantities derived from its result."""

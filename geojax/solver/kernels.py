@@ -1,0 +1,66 @@
+"""Runs a JAX function of one row over many rows, from NumPy to NumPy, with as little compiling as can be."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+# Batches are padded to a few sizes, so that compiled code is reused.
+_SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
+_ROWS_WORTH_OPTIMISING = 50_000
+_QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+}
+
+
+class Kernel:
+    """A function from the arrays of one row to a tuple of arrays, mapped over rows."""
+
+    def __init__(self, function: Callable[..., tuple[Any, ...]]) -> None:
+        self._function = function
+        self._compiled: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, *columns: np.ndarray) -> list[np.ndarray]:
+        """Apply it to (m, ...) float64 columns, with m at least 1."""
+        count = len(columns[0])
+        size, compiled = self.prepare(count, columns)
+        outputs: list[np.ndarray] = []
+        for start in range(0, count, size):
+            stop = min(start + size, count)
+            # Padding repeats a real row, which is sure to be in the function's domain.
+            chosen = (
+                slice(start, stop) if stop - start == size else np.minimum(np.arange(start, start + size), stop - 1)
+            )
+            parts = [np.asarray(part) for part in compiled(*[column[chosen] for column in columns])]
+            outputs = outputs or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            for output, part in zip(outputs, parts, strict=True):
+                output[start:stop] = part[: stop - start]
+        return outputs
+
+    def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
+        """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""
+        size = _LARGE_CHUNK if count > _ROWS_WORTH_OPTIMISING else _SMALL_CHUNK
+        key = (size, *(column.shape[1:] for column in columns))
+        if key not in self._compiled:
+            if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+                raise RuntimeError("JAX's 64-bit mode has been turned off, and geojax needs it")
+            host = jax.sharding.SingleDeviceSharding(_host_device())
+            shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
+            lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
+            options = _QUICK_OPTIONS if size == _SMALL_CHUNK else {"xla_cpu_use_fusion_emitters": False}
+            try:
+                self._compiled[key] = lowered.compile(options)  # type: ignore[arg-type]
+            except jax.errors.JaxRuntimeError:
+                # The options only save time, and XLA does not promise to keep them.
+                self._compiled[key] = lowered.compile()
+        return size, self._compiled[key]
+
+
+def _host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]

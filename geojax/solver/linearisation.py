@@ -1,0 +1,75 @@
+"""Predicted values and Jacobian blocks of a batch of observations, from JAX alone.
+
+The *state* is one vector: every point's east, north and height, and then every parameter. A *slot* is a place in it.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from geojax.errors import InputError
+from geojax.network.records import Batch
+from geojax.network.snapshot import Snapshot
+from geojax.observations.definition import ObservationType
+from geojax.solver.kernels import Kernel
+
+
+def state_of(coordinates: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """The state from (points, 3) coordinates and the parameters' values."""
+    return np.concatenate([coordinates.ravel(), parameters])
+
+
+def slots_of(batch: Batch, point_count: int) -> np.ndarray:
+    """(m, d): the slots that each observation's function receives, in the order of `ObservationType.predict`."""
+    coordinates = [
+        3 * batch.points[:, position] + axis for position, point in enumerate(batch.kind.points) for axis in point.axes
+    ]
+    return np.column_stack([*coordinates, 3 * point_count + batch.parameters])
+
+
+def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One observation's (c,) prediction and (c, d) Jacobian. It is traceable, and both back ends use it."""
+
+    def twice(at: jax.Array) -> tuple[jax.Array, jax.Array]:
+        predicted = kind.predict(at, constants)
+        return predicted, predicted
+
+    jacobian, predicted = jax.jacfwd(twice, has_aux=True)(unknowns)
+    return predicted, jacobian
+
+
+@functools.cache
+def _kernel(kind: ObservationType) -> Kernel:
+    return Kernel(functools.partial(linearise_one, kind))
+
+
+def linearise(kind: ObservationType, unknowns: np.ndarray, constants: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """(m, c) predictions and (m, c, d) Jacobians at (m, d) unknowns, on the host."""
+    if not len(unknowns):
+        return [np.zeros((0, kind.width)), np.zeros((0, kind.width, unknowns.shape[1]))]
+    return _kernel(kind)(unknowns, *constants)
+
+
+def check_functions(snapshot: Snapshot) -> None:
+    """Compile each type's function, and turn a failure into a message that names it and its first observation."""
+    for batch in snapshot.batches:
+        count = len(batch.rows)
+        try:
+            _kernel(batch.kind).prepare(count, [slots_of(batch.take(np.arange(1)), 0), *batch.constants])
+        except InputError as error:
+            raise snapshot.refusal(batch.rows[0, 0], f"the function {batch.kind.name} is wrong: {error}") from None
+        except Exception as error:
+            first_line = (str(error).strip().splitlines() or [""])[0]
+            raise snapshot.refusal(
+                batch.rows[0, 0],
+                f"the function {batch.kind.name} cannot be traced by JAX ({type(error).__name__}: {first_line}). "
+                "Write it with jax.numpy instead of math or NumPy, and with jnp.where instead of if",
+            ) from error
+
+
+def wrapped(difference: Any, period: float | None) -> Any:
+    """A difference brought into ± half a period. It takes NumPy and JAX arrays alike."""
+    return difference if period is None else difference - period * (difference / period).round()

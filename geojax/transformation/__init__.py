@@ -1,0 +1,1 @@
+"""Helmert transformations, fitted as ordinary observations."""
