@@ -1,0 +1,113 @@
+"""From a path to bytes, and from bytes to text, for every reader."""
+
+import codecs
+import os
+import re
+import unicodedata
+from collections import Counter
+
+from geojax.errors import InputError, located, place
+
+LARGEST_FILE = 512 * 2**20  # bytes; a million observations take about 80 MB
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Each with the characters that speak for it. The first one wins a tie.
+_CODE_PAGES = {
+    "cp1252": ("Windows-1252", "àáâãäåæçèéêëìíîïñòóôõöøùúûüß"),
+    "cp1250": ("Windows-1250", "áäąâăčćçďéěęíîĺľłńňóôöőřšśşťţúůüűýžźżß"),
+    "iso8859-2": ("ISO 8859-2", "áäąâăčćçďéěęíîĺľłńňóôöőřšśşťţúůüűýžźżß"),
+    "cp850": ("DOS 850", "àáâäåçèéêíîñóôöùúûüß"),
+    "mac-roman": ("Mac Roman", "àáâäåçèéêíîñóôöùúûüß"),
+}
+_SIGNS = "°±’–\xa0"
+_CONTROL = re.compile("[\x00-\x08\x0e-\x1f]")
+
+
+def file_bytes(path: str | os.PathLike[str]) -> bytes:
+    """The content of a file or a pipe, of at most `LARGEST_FILE` bytes."""
+    name = os.fspath(path)
+    try:
+        with open(name, "rb") as stream:
+            size = os.fstat(stream.fileno()).st_size
+            chunks: list[bytes] = []
+            total = 0
+            while max(size, total) <= LARGEST_FILE and (chunk := stream.read(2**22)):
+                chunks.append(chunk)
+                total += len(chunk)
+    except FileNotFoundError:
+        raise InputError(f"{name}: there is no such file; check the name and the folder") from None
+    except (OSError, ValueError) as error:
+        if os.path.isdir(name):
+            raise InputError(f"{name}: this is a folder; name the files in it") from None
+        raise InputError(f"{name}: the file cannot be read ({getattr(error, 'strerror', None) or error})") from None
+    if max(size, total) > LARGEST_FILE:
+        raise InputError(f"{name}: the file is larger than the limit of {LARGEST_FILE // 2**20} MB; split it")
+    if not total:
+        raise InputError(f"{name}: the file is empty")
+    return b"".join(chunks)
+
+
+def decoded(data: bytes, file: str) -> tuple[str, str | None]:
+    """The text, with \\n for every line end and accents composed (NFC), and a warning if its code page was guessed.
+
+    The warning does not name the file.
+    """
+    stated = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), None) or _wide_encoding(data)
+    guess = None
+    try:
+        text = data.decode(stated or "utf-8")
+    except UnicodeDecodeError as error:
+        if stated:
+            line = data[: error.start].decode(stated, "replace").count("\n") + 1
+            cause = f"the file starts as {stated.upper()} text, but is damaged or binary here: save it again as UTF-8"
+            raise InputError(located(place(file, line), cause)) from None
+        encoding, guess = _code_page(data)
+        text = data.decode(encoding, "replace")
+    # Joined files have a byte-order mark inside, and DOS ends a file with Ctrl-Z.
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    for end in "\r\x85\u2028\u2029":
+        text = text.replace(end, "\n")
+    if control := _CONTROL.search(text):
+        where = place(file, text.count("\n", 0, control.start()) + 1)
+        cause = f"this is not a text file: it has the control code {ord(control[0])}. Export the data as text"
+        raise InputError(located(where, cause))
+    text = unicodedata.normalize("NFC", text)
+    if guess is None:
+        return text, None
+    example = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text)
+    reading = f", which gives {example[0]!r}" if example else ""
+    return text, f"the file is not UTF-8, and was read as {guess}{reading}. If that is wrong, save it as UTF-8."
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    """UTF-16 or UTF-32 without a mark, told by where the zero bytes of digits and Latin letters fall."""
+    head = data[:4096]
+    zeros = tuple(head[offset::4].count(0) > len(head) / 8 for offset in range(4))
+    return {
+        (False, True, True, True): "utf-32-le",
+        (True, True, True, False): "utf-32-be",
+        (False, True, False, True): "utf-16-le",
+        (True, False, True, False): "utf-16-be",
+    }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
+
+
+def _code_page(data: bytes) -> tuple[str, str]:
+    """The codec and the name of the code page in which the bytes beyond ASCII make the most sense."""
+    high = data.translate(None, bytes(range(128)))[: 2**16]
+    words = re.findall(rb"[\xc0-\xff]{4,}", data[: 2**20])
+    if sum(map(len, words)) > len(high) / 2:  # Latin words have few accents in a row
+        return "cp1251", "Windows-1251"
+    counts = Counter(high)
+
+    def sense(encoding: str) -> int:
+        usual = _CODE_PAGES[encoding][1] + _SIGNS
+        return sum(n for byte, n in counts.items() if bytes([byte]).decode(encoding, "replace").lower() in usual)
+
+    best = max(_CODE_PAGES, key=sense)
+    return best, _CODE_PAGES[best][0]
