@@ -1,6 +1,7 @@
 from .errors import GeojaxError, InputError, NoSolutionError
 from .estimators.base import Estimator
 from .estimators.losses import Biber, Huber, LeastSquares, MeanSquareError
+from .formats.reading import read
 from .network.network import Network
 from .network.records import Sigma
 from .network.sessions import GnssSessions

@@ -1,0 +1,105 @@
+"""Parses Gama XML into elements, and refuses what the format does not have. No entity is expanded, nothing fetched."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+from xml.parsers import expat
+
+from geojax.errors import InputError, listing, located, place
+from geojax.formats.gama.encoding import DECLARATION
+
+NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
+ROOTS = ("gama-local", "gama-xml")
+
+Element = tuple[str, dict[str, str], int, list[Any]]
+"""Tag, attributes, line and content. The content is elements, or texts in `description` and `cov-mat`."""
+
+_SIGHT = "to val stdev extern from_dh to_dh"
+_GRAMMAR = {  # attributes, children
+    "": ("", " ".join(ROOTS)),
+    **dict.fromkeys(ROOTS, ("xmlns version xmlns:xsi xsi:schemaLocation xsi:noNamespaceSchemaLocation", "network")),
+    "network": ("axes-xy angles epoch", "description parameters points-observations"),
+    "description": ("", ""),
+    "parameters": (
+        "sigma-apr sigma-act conf-pr tol-abs algorithm cov-band angular angles latitude ellipsoid "
+        "update-constrained-coordinates language encoding",
+        "",
+    ),
+    "points-observations": (
+        "direction-stdev angle-stdev zenith-angle-stdev azimuth-stdev distance-stdev",
+        "point obs height-differences coordinates vectors",
+    ),
+    "point": ("id x y z fix adj", ""),
+    "obs": ("from orientation from_dh", "direction distance angle s-distance z-angle azimuth dh cov-mat"),
+    "direction": (_SIGHT, ""),
+    **dict.fromkeys(("distance", "s-distance", "z-angle", "azimuth"), (f"from {_SIGHT}", "")),
+    "angle": ("from bs fs to rs val stdev extern from_dh bs_dh fs_dh", ""),
+    "height-differences": ("", "dh cov-mat"),
+    "dh": ("from to val stdev dist extern", ""),
+    "coordinates": ("extern", "point cov-mat"),
+    "vectors": ("", "vec cov-mat"),
+    "vec": ("from to dx dy dz extern from_dh to_dh", ""),
+    "cov-mat": ("dim band", ""),
+}
+_ATTRIBUTES = {tag: frozenset(names.split()) for tag, (names, _) in _GRAMMAR.items()}
+_CHILDREN = {tag: frozenset(names.split()) for tag, (_, names) in _GRAMMAR.items()}
+_WITH_TEXT = ("description", "cov-mat")
+
+
+def parsed(text: str, file: str) -> Element:
+    """The root element. The grammar is five levels deep, so deeper nesting ends at once."""
+    parser = expat.ParserCreate()
+    top: Element = ("", {}, 0, [])
+    open_elements = [top]
+
+    def refuse(cause: str) -> InputError:
+        return InputError(located(place(file, parser.CurrentLineNumber), cause))
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        parent = open_elements[-1]
+        if tag not in _CHILDREN[parent[0]]:
+            where = f"inside <{parent[0]}>" if parent[0] else "as its root"
+            raise refuse(f"Gama XML has no <{tag}> {where}{_choices(tag, _CHILDREN[parent[0]])}")
+        if not _ATTRIBUTES[tag].issuperset(attributes):
+            name = next(name for name in attributes if name not in _ATTRIBUTES[tag])
+            raise refuse(f"<{tag}> has no attribute {name}{_choices(name, _ATTRIBUTES[tag])}")
+        element: Element = (tag, attributes, parser.CurrentLineNumber, [])
+        parent[3].append(element)
+        open_elements.append(element)
+
+    def characters(data: str) -> None:
+        if open_elements[-1][0] in _WITH_TEXT:
+            open_elements[-1][3].append(data)
+        elif not data.isspace():
+            raise refuse(f"the text {data.strip()[:40]!r} stands outside any element that takes text: remove it")
+
+    def declaration(*_: object) -> None:
+        raise refuse("the DOCTYPE declares entities or attributes, which are not expanded: write their text in place")
+
+    parser.buffer_text = True
+    parser.StartElementHandler = start
+    parser.EndElementHandler = lambda _: open_elements.pop()
+    parser.CharacterDataHandler = characters
+    parser.EntityDeclHandler = parser.AttlistDeclHandler = declaration
+    try:
+        parser.Parse(_standalone(text), True)
+    except expat.ExpatError as error:
+        cause = f"the XML is broken: {expat.ErrorString(error.code)}"
+        if len(open_elements) > 1:
+            cause += f". Check this line, and that <{open_elements[-1][0]}> of line {open_elements[-1][2]} is closed"
+        raise InputError(located(place(file, error.lineno), cause)) from None
+    return top[3][0]
+
+
+def _standalone(text: str) -> str:
+    # Behind a DOCTYPE that names a file, expat would otherwise drop an unknown &entity; from a value without a word.
+    found = DECLARATION.match(text)
+    end = found.end() if found else 0
+    return '<?xml version="1.0" standalone="yes"?>' + "\n" * text.count("\n", 0, end) + text[end:]
+
+
+def _choices(name: str, known: Iterable[str]) -> str:
+    names = sorted(known)
+    if near := difflib.get_close_matches(name[:40].lower(), names, 1, 0.75):
+        return f": is {near[0]} meant?"
+    return f": use {listing(names)}" if names else ": remove it"

@@ -1,0 +1,218 @@
+"""Turns the groups of a Gama file (obs, height-differences, coordinates, vectors) into observations."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from geojax.errors import listing, place
+from geojax.formats.gama import values
+from geojax.formats.gama.covariance import LARGEST_BLOCK, Band
+from geojax.formats.gama.document import Document
+from geojax.formats.gama.elements import Element
+from geojax.formats.gama.points import HEIGHT, PLANE, Point, Usable, coordinates_of
+from geojax.formats.gama.tilt import Tilt
+from geojax.formats.gama.values import SIGMA_UNITS, ElementError, has, number, point_id, positive
+from geojax.network.covariance import checked_correlation
+from geojax.observations import coordinates, terrestrial
+from geojax.units import MM
+
+SCALAR_TYPES = {
+    "direction": terrestrial.direction,
+    "distance": terrestrial.distance,
+    "angle": terrestrial.angle,
+    "azimuth": terrestrial.azimuth,
+    "s-distance": terrestrial.slope_distance,
+    "z-angle": terrestrial.zenith_angle,
+    "dh": terrestrial.height_difference,
+}
+COORDINATE_TYPES = {  # whole, plane part, height part
+    "vec": (coordinates.vector, coordinates.plane_vector, terrestrial.height_difference),
+    "point": (coordinates.position, coordinates.plane_position, coordinates.height),
+}
+
+_PARTS = dict.fromkeys(SCALAR_TYPES, (PLANE,)) | {"dh": (HEIGHT,)}
+_PARTS_IN_SPACE = (PLANE, HEIGHT)
+_DEFAULTS = {tag: f"{tag}-stdev" for tag in SCALAR_TYPES} | {
+    "s-distance": "distance-stdev",
+    "z-angle": "zenith-angle-stdev",
+}
+
+
+class GroupReader:
+    """Feeds one document's observations to its collector. `points` is what all files together say."""
+
+    def __init__(self, document: Document, points: dict[str, Point]) -> None:
+        self._document = document
+        self._collector = document.collector
+        self._sense = 1 if self._collector.conventions.clockwise else -1
+        self._usable = Usable(points)
+        self._tilt = None if document.latitude is None else Tilt(points, document.latitude)
+        self._sets: Counter[str] = Counter()
+        self._covariance_entries = 0
+        self._defaults: dict[str, list[float]] = {}
+        self._sigma_apriori = 0.0
+
+    def read(self) -> None:
+        """Add every group, and warn of what could not be used or corrected."""
+        for section, sigma_apriori in self._document.sections:
+            self._sigma_apriori = sigma_apriori
+            self._defaults = {name: _default_terms(section, name) for name in section[1] if has(section, name)}
+            for group in section[3]:
+                if group[0] != "point":
+                    self._read_group(group)
+        self._usable.warn(self._collector)
+        if self._tilt and self._tilt.uncorrected_lines:
+            self._collector.warn(
+                None,
+                "latitude or ellipsoid asks to correct for the tilt of the verticals, but the sights in lines "
+                f"{listing(self._tilt.uncorrected_lines)} stay uncorrected. Give x, y and z for their points.",
+            )
+
+    def _read_group(self, group: Element) -> None:
+        members = group[3]
+        matrix = members[-1] if members and members[-1][0] == "cov-mat" else None
+        if matrix:
+            members = members[:-1]
+        first = self._collector.records.row_count
+        if misplaced := [member for member in members if member[0] == "cov-mat"]:
+            raise ElementError(misplaced[0], f"must come last in <{group[0]}>, and only once")
+        if group[0] in ("obs", "height-differences"):
+            factors = self._read_scalars(group, members, has_covariance=matrix is not None)
+        elif members and not matrix:
+            raise ElementError(group, "has no <cov-mat>: add one, with the variances in mm²")
+        else:
+            factors = [factor for member in members for factor in self._read_coordinates(member)]
+        if matrix:
+            self._correlate(matrix, first, np.array(factors))
+
+    def _read_scalars(self, group: Element, members: list[Element], *, has_covariance: bool) -> list[float]:
+        """Returns what turns each row's entries in a cov-mat into metres or radians."""
+        station = " ".join(group[1].get("from", "").split())
+        instrument_height = values.optional(group, "from_dh") or 0.0
+        observe, check = self._collector.observe, self._usable.check
+        set_arguments = None
+        factors = []
+        for element in members:
+            tag, _, line, _ = element
+            arguments: dict[str, Any] | None = None
+            if tag == "direction":
+                if not station:
+                    raise ElementError(group, 'holds directions, so it needs their station: add from="..."')
+                ids = [station, point_id(element, "to")]
+                arguments = set_arguments = set_arguments or self._new_set(station)
+            elif tag == "angle":
+                ids = [point_id(element, "from", station), _target(element, "fs", "rs"), _target(element, "bs", "to")]
+            else:
+                ids = [point_id(element, "from", station), point_id(element, "to")]
+            if tag == "distance" or tag == "s-distance":
+                value, unit, sign = positive(element, "val"), "m", 1
+            elif tag == "dh":
+                value, unit, sign = number(element, "val"), "m", 1
+            else:
+                value, unit = values.angle(element, "val")
+                sign = 1 if tag == "z-angle" else self._sense
+            if tag == "s-distance" or tag == "z-angle":
+                arguments = _sight_in_space(element, value, instrument_height)
+                use = check(line, ids, _PARTS_IN_SPACE)
+            else:
+                use = check(line, ids, _PARTS[tag])
+            if self._tilt and use and arguments and tag != "s-distance":
+                correction = self._tilt.correction(line, ids, of_zenith_angle=tag == "z-angle")
+                arguments = arguments | {"correction": correction}
+            sigma = None
+            if has_covariance:
+                factors.append(sign * SIGMA_UNITS[unit])
+            else:
+                stated = positive(element, "stdev") if has(element, "stdev") else self._default(element, value)
+                sigma = stated * SIGMA_UNITS[unit]
+            observe(line, SCALAR_TYPES[tag], ids, sign * value, sigma, arguments, use=use, unit=unit, sign=sign)
+        return factors
+
+    def _new_set(self, station: str) -> dict[str, Any]:
+        self._sets[station] += 1
+        kind, count = terrestrial.direction, self._sets[station]
+        return {"orientation": kind.parameter_name(kind.parameters[0], station, str(count) if count > 1 else "")}
+
+    def _default(self, element: Element, value: float) -> float:
+        if element[0] == "dh":
+            if not has(element, "dist"):
+                raise ElementError(element, "has no standard deviation: add stdev in mm, or dist in km")
+            return self._sigma_apriori * math.sqrt(positive(element, "dist"))
+        name = _DEFAULTS[element[0]]
+        constant, per_kilometre, power = self._defaults.get(name, (0, 0, 1))
+        sigma = constant + per_kilometre * (value / 1000) ** power if per_kilometre else constant
+        if sigma <= 0:
+            cure = f"add stdev, or a positive {name} to <points-observations>"
+            raise ElementError(element, f"has no standard deviation: {cure}")
+        return sigma
+
+    def _read_coordinates(self, element: Element) -> list[float]:
+        """Adds a vector or an observed point, and returns its rows' factors for the cov-mat."""
+        tag, line, axes = element[0], element[2], self._document.axes
+        given: list[Any]
+        if tag == "vec":
+            ids, labels = [point_id(element, "from"), point_id(element, "to")], [f"d{axis}" for axis in axes.labels]
+            given = [sign * number(element, label) for sign, label in zip(axes.signs, labels, strict=True)]
+        else:
+            ids, labels, given = [point_id(element, "id")], axes.labels, coordinates_of(element, axes)
+        plane, height = (
+            None if given[2 * part] is None else self._usable.check(line, ids, (part,)) for part in (PLANE, HEIGHT)
+        )
+        if plane is None and height is None:
+            raise ElementError(element, f"{ids[0]} in <coordinates> has nothing observed: give x and y, or z")
+        whole, plane_part, height_part = COORDINATE_TYPES[tag]
+        factors = []
+        if plane is not None:
+            kind = whole if plane == height else plane_part
+            value, sign, order, names = (part[: kind.width] for part in (given, axes.signs, axes.order, labels))
+            self._collector.observe(
+                line, kind, ids, value, None, use=plane, unit="m", sign=sign, order=order, labels=names
+            )
+            factors = [axes.signs[axis] * MM for axis in order]
+        if height is not None and plane != height:
+            self._collector.observe(line, height_part, ids, given[2], None, use=height, unit="m")
+            factors.append(MM)
+        return factors
+
+    def _correlate(self, element: Element, first: int, factors: np.ndarray) -> None:
+        band = Band(element, len(factors))
+        self._covariance_entries += int((band.sizes**2).sum())
+        if self._covariance_entries > LARGEST_BLOCK**2:
+            limit = f"the limit is one block of {LARGEST_BLOCK:,} correlated values, or as many entries in smaller ones"
+            raise ElementError(element, f"makes the file's covariances too large: {limit}")
+        for rows, matrices in band.blocks():
+            scaled = matrices * factors[rows][:, :, None] * factors[rows][:, None, :]
+            correlation = checked_correlation(first + rows, scaled, place(self._collector.file, element[2]))
+            self._collector.records.correlations.append(correlation)
+
+
+def _target(element: Element, name: str, old_name: str) -> str:
+    if has(element, name) and has(element, old_name):
+        raise ElementError(element, f"has both {name} and its old name {old_name}: remove {old_name}")
+    return point_id(element, old_name if has(element, old_name) else name)
+
+
+def _sight_in_space(element: Element, value: float, instrument_height: float) -> dict[str, Any]:
+    own_height = values.optional(element, "from_dh")
+    arguments = {
+        "instrument_height": instrument_height if own_height is None else own_height,
+        "target_height": values.optional(element, "to_dh") or 0.0,
+    }
+    if element[0] == "z-angle":
+        if not 0 < value < 2 * math.pi:
+            raise ElementError(element, f"has val={element[1]['val'][:40]!r}, but must lie between 0 and a full turn")
+        arguments["face"] = 2 if value > math.pi else 1
+    return arguments
+
+
+def _default_terms(section: Element, name: str) -> list[float]:
+    """a, b and c of a + b·D^c. Only distances have the last two."""
+    words = section[1][name].split()
+    terms = [number((section[0], {name: word}, section[2], []), name) for word in words[:4]]
+    terms += [0.0, 0.0, 1.0][len(terms) :]
+    if len(words) > (3 if name == "distance-stdev" else 1) or min(terms) < 0 or terms[2] > 10:
+        wanted = '"a b c" for a + b·D^c in mm, with D in km' if name == "distance-stdev" else "one number"
+        raise ElementError(section, f"has {name}={section[1][name][:40]!r}, but needs {wanted}, and nothing negative")
+    return terms

@@ -1,0 +1,58 @@
+"""Tells a file's format from its first bytes."""
+
+import codecs
+import re
+
+from geojax.errors import InputError
+
+_HEAD = 65_536
+_XML_ROOT = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<![^>]*>|\]\s*>)*+<([\w:.-]+)", re.DOTALL)
+_LTOP_OPTION = re.compile(r"(IF|OF|\d\d)[^,;\t]*")
+_LTOP_LABEL = re.compile(r"^(IF\s|0\d[A-Z]|1\d[A-Z]|97)", re.MULTILINE)
+_WANTED = "geojax reads Gama XML, LTOP files, and CSV or xlsx tables"
+_FOREIGN_ROOTS = {
+    "gama-local-adjustment": "a result of GNU Gama, not its input",
+    "gnu-gama-data": "input for gama-g3, not for gama-local",
+    "landxml": "a LandXML file",
+    "dnaxmlformat": "a DynAdjust file",
+    "jobfile": "a Trimble JobXML file",
+    "html": "an HTML page",
+    "workbook": "an XML spreadsheet: save it as xlsx",
+}
+_FOREIGN = {
+    r'\s*\{.*"format"\s*:\s*"geojax-': "a result of geojax, not a network: give the files that were adjusted",
+    r'\s*\{.*"type"\s*:\s*"Feature': "a GeoJSON file",
+    r'\s*(\{\s*"|\[\s*[\[{])': "a JSON file",
+    r"%=SNX": "a SINEX file",
+    r".{60}(RINEX VERSION|CRINEX VERS)": "a RINEX file of raw GNSS data: process it into vectors or coordinates first",
+    r"!#=DNA": "a DynAdjust file",
+    r"\*?(11|41)\d{4}[+-]\w{8,16} \d\d": "a Leica GSI file",
+    r"%PDF": "a PDF document",
+    "\x1f\x8b|BZh\\d1AY|\xfd7zXZ|7z\xbc\xaf": "a compressed file: unpack it first",
+}
+
+
+def format_of(data: bytes, file: str) -> str:
+    """ "gama", "ltop" or, for all that is not known as something else, "tables"."""
+    head = _head(data)
+    if head.lstrip().startswith("<"):
+        root = _XML_ROOT.match(head)
+        if root is None or root[1] in ("gama-local", "gama-xml", "network", "points-observations"):
+            return "gama"
+        known = _FOREIGN_ROOTS.get(root[1].lower(), f"XML with the root <{root[1][:40]}>, not <gama-local>")
+        raise InputError(f"{file} is {known}. {_WANTED}.")
+    for pattern, known in _FOREIGN.items():
+        if re.match(pattern, head, re.DOTALL):
+            raise InputError(f"{file} is {known}. {_WANTED}.")
+    lines = [line for line in head.splitlines() if line.strip() and not line.startswith(("**", ";"))]
+    if lines and (lines[0].startswith("$$") or (_LTOP_OPTION.fullmatch(lines[0]) and _LTOP_LABEL.search(head))):
+        return "ltop"
+    return "tables"
+
+
+def _head(data: bytes) -> str:
+    """The start of the file, right in its ASCII characters whatever the encoding."""
+    head = data[:_HEAD].replace(b"\0", b"")
+    for mark in (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        head = head.removeprefix(mark)
+    return head.decode("latin-1")
