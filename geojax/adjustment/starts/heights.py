@@ -1,0 +1,58 @@
+"""Heights from height differences."""
+
+from collections import deque
+
+import numpy as np
+
+from geojax.adjustment.starts.clues import Ties
+from geojax.linalg.cholesky import factorize
+from geojax.linalg.pattern import Pattern
+
+_BLUNDER = 0.5  # metres of misclosure that matter to a starting value
+_STEPS = 20
+
+
+def carried_heights(rises: Ties, known: np.ndarray) -> np.ndarray:
+    """The (points,) known heights, and those that the rises carry them to. The rest stay NaN."""
+    rises = rises.take(np.isnan(known[rises.first] + known[rises.second]))
+    heights = _along_a_tree(rises, known)
+    rises = rises.take(np.isfinite(heights[rises.first]))
+    misclosures = rises.value - (heights[rises.second] - heights[rises.first])
+    if (np.abs(misclosures) > _BLUNDER + 5 * rises.sigma).any():
+        _least_absolute(rises, heights, np.flatnonzero(np.isnan(known) & np.isfinite(heights)))
+    return heights
+
+
+def _along_a_tree(rises: Ties, known: np.ndarray) -> np.ndarray:
+    origins = np.concatenate([rises.first, rises.second])
+    order = np.argsort(origins, kind="stable")
+    starts = np.searchsorted(origins[order], np.arange(len(known) + 1)).tolist()
+    ends = np.concatenate([rises.second, rises.first])[order].tolist()
+    steps = np.concatenate([rises.value, -rises.value])[order].tolist()
+    heights, reached = known.tolist(), np.isfinite(known).tolist()
+    queue = deque(np.unique(origins[np.isfinite(known[origins])]).tolist())
+    while queue:
+        point = queue.popleft()
+        for tie in range(starts[point], starts[point + 1]):
+            if not reached[end := ends[tie]]:
+                heights[end], reached[end] = heights[point] + steps[tie], True
+                queue.append(end)
+    return np.array(heights, float)
+
+
+def _least_absolute(rises: Ties, heights: np.ndarray, points: np.ndarray) -> None:
+    """Move these points to the least sum of absolute misclosures, which leaves a blunder where it is."""
+    columns = np.full(len(heights), -1)
+    columns[points] = np.arange(len(points))
+    ends = np.column_stack([columns[rises.first], columns[rises.second]])
+    pattern = Pattern(np.arange(len(points)), [ends])
+    signs, nothing = np.array([-1.0, 1.0]), np.zeros(len(points))
+    for step in range(_STEPS):
+        misclosures = rises.value - (heights[rises.second] - heights[rises.first])
+        weights = rises.weight / np.clip(np.abs(misclosures), 0.02, 1e6) if step else rises.weight
+        values = pattern.assemble([np.sqrt(weights)[:, None, None] * signs])
+        right = np.bincount(ends.ravel() + 1, np.outer(weights * misclosures, signs).ravel(), len(points) + 1)[1:]
+        change = factorize(pattern, values, nothing, nothing > 0).solve(right)
+        heights[points] += change
+        if step and np.abs(change).max() < 0.01:
+            return
