@@ -40,28 +40,33 @@ def merged_points(
 ) -> tuple[dict[str, Point], list[tuple[int, str]]]:
     """The points of elements that are marked as observed or not, and warnings by line. As in Gama, later ones win."""
     points: dict[str, Point] = {}
-    sources: dict[tuple[str, int], tuple[int, bool]] = {}
-    changes, warnings = [], []
+    stated: dict[tuple[str, int], tuple[int, list[float | None]]] = {}
+    overwritten: dict[tuple[str, int], int] = {}
+    warnings = []
     for element, observed in elements:
         name, line, given = point_id(element, "id"), element[2], coordinates_of(element, axes)
         point = points.get(name) or points.setdefault(name, Point(line))
         for part, status in enumerate(_statuses(element)):
-            span = PART_AXES[part]
+            span, key = PART_AXES[part], (name, part)
             if given[span.start] is not None:
-                if point.has(part) and point.coordinates[span] != given[span]:
-                    earlier, was_observed = sources[name, part]
-                    changes.append((name, part, earlier, line, observed or was_observed))
+                if observed and point.has(part) and point.coordinates[span] != given[span]:
+                    overwritten[key] = line
+                elif not observed:
+                    if key in stated and stated[key][1] != given[span]:
+                        text = f"point {name} is given twice, with other {_PART_NAMES[part]} in line {stated[key][0]}"
+                        warnings.append((line, f"{text}; this later line counts. Remove one, or rename one point."))
+                    stated[key] = line, given[span]
+                    overwritten.pop(key, None)
                 point.coordinates[span] = given[span]
-                sources[name, part] = line, observed
             if status and (before := point.status[part]) and (before == "fixed") != (status == "fixed"):
                 text = f"point {name} is both fixed and adjusted in {_PART_NAMES[part]}; this later line counts"
                 warnings.append((line, f"{text}. Remove the one that is wrong."))
             point.status[part] = status or point.status[part]
-    for name, part, earlier, line, observed in changes:
-        # An observed coordinate may well differ from a mere starting value.
-        if not observed or points[name].status[part] in ("fixed", "datum"):
-            text = f"point {name} is given twice, with other {_PART_NAMES[part]} in line {earlier}"
-            warnings.append((line, f"{text}; this later line counts. Remove one, or rename one point."))
+    for (name, part), line in overwritten.items():
+        # To overwrite a mere starting value changes nothing.
+        if (status := points[name].status[part]) in ("fixed", "datum"):
+            text = f"as in Gama, this observation replaces the given {_PART_NAMES[part]} of the {status} point {name}"
+            warnings.append((line, f"{text}. To keep them, put its <point> behind <coordinates>."))
     return points, warnings
 
 
