@@ -1,0 +1,180 @@
+"""What a cell can say: a text, a flag, a measure with its unit, a sigma. Errors give the cause, but not the place."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+from geojax.errors import InputError, listing
+from geojax.formats.tables.numerals import NUMBER, Marks
+from geojax.units import ANGLE, ANGLE_UNITS, DEG, LENGTH, LENGTH_UNITS, PPM, RATIO, Quantity
+
+T = TypeVar("T")
+
+FLAGS = dict.fromkeys(("yes", "y", "true", "1", "ja", "wahr", "oui", "vrai"), True) | dict.fromkeys(
+    ("no", "n", "false", "0", "nein", "falsch", "non", "faux"), False
+)
+
+_SPELLINGS = {
+    "m": "metre metres meter meters",
+    "gon": "g gons grad grads",
+    "deg": "° º ˚ degree degrees",
+    "dms": "d-m-s",
+    "arcsec": "\" '' ″ ” ′′ ’’ sec",
+    "ppm": "mm/km",
+}
+_UNIT_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_UNITS = {LENGTH: LENGTH_UNITS, ANGLE: ANGLE_UNITS, RATIO: {"": 1.0, "ppm": PPM, "%": 0.01}}
+
+_MEASURE = re.compile(rf"({NUMBER})\s*(.*)")
+_PART = r"([0-9]{1,2}(?:[.,][0-9]+)?)"
+_DEGREES = r"([-+−–]?)\s*([0-9]{1,3})"
+_SEXAGESIMAL = (
+    re.compile(rf"{_DEGREES}\s*[°º˚d]\s*{_PART}\s*['′’´m](?:\s*{_PART}\s*(?:[\"″”s]|['′’´]{{2}})?)?", re.I),
+    re.compile(rf"{_DEGREES}(?:\s*[-:°]\s*|\s+){_PART}(?:\s*[-:]\s*|\s+){_PART}\s*(?:dms|d-m-s|deg)?", re.I),
+)
+_PER_ROOT_KM = re.compile(r"(?:/|\*|·|per )\s*(?:sqrt\s*\(\s*km\s*\)|sqrt\s*km|√\s*km|√\(km\))$", re.I)
+
+
+class Spread(NamedTuple):
+    """A sigma as a cell gives it, in metres or radians."""
+
+    constant: float
+    proportional: float = 0.0
+    per_root_km: float = 0.0
+    unit: str = ""  # of the constant part
+
+
+def as_name(text: str) -> str:
+    """The name of a column, type or setting, whatever its case and spacing."""
+    return re.sub(r"[\s_-]+", "_", text.strip().casefold())
+
+
+def nearest(name: str, names: Iterable[str]) -> str:
+    """`did you mean 'east'?`, or the names to choose from."""
+    names = list(names)
+    close = difflib.get_close_matches(name[:100], names, n=1, cutoff=0.7)
+    return f"did you mean {close[0]!r}?" if close else f"use one of {listing(names, 24)}"
+
+
+def text_of(cell: str) -> str:
+    """A text without the apostrophe, or the ="...", that keeps a spreadsheet from interpreting it."""
+    if cell[:1] == "'" and len(cell) > 1 and not cell[1].isalpha():
+        return cell[1:]
+    return cell[2:-1] if cell[:2] == '="' and cell[-1] == '"' and len(cell) > 3 else str(cell)
+
+
+def choice(cell: str, choices: Mapping[str, T]) -> T:
+    """What the cell's word stands for."""
+    if (word := as_name(cell)) not in choices:
+        raise InputError(f"this is not known; {nearest(word, choices)}")
+    return choices[word]
+
+
+def flag(cell: str, *words: str) -> bool | str:
+    """Yes, no, or one of the further words."""
+    word = cell.casefold()
+    if word not in FLAGS and word not in words:
+        raise InputError(f"write {listing(('yes', 'no', *words))}, or leave the cell blank")
+    return FLAGS.get(word, word)
+
+
+@cache
+def units_of(quantity: Quantity | None) -> Mapping[str, float]:
+    """The size of each unit that a quantity can be written in."""
+    return _UNITS.get(quantity, {"": 1.0, quantity.unit: 1.0}) if quantity else {"": 1.0}
+
+
+def unit_name(text: str, quantity: Quantity | None) -> str:
+    """The name under which `units_of` lists the unit that is spelled like this."""
+    units = units_of(quantity)
+    if not text or text in units:
+        return text
+    name = _UNIT_NAMES.get(text.lower(), text.lower())
+    if name not in units or quantity not in _UNITS:
+        choices = listing(filter(None, units), None)
+        cure = f"use {choices}" if choices else "write a plain number"
+        raise InputError(f"{text[:40]!r} is not a unit of {quantity.name if quantity else 'this column'}: {cure}")
+    return name
+
+
+def quantity_of(cell: str, unit: str = "") -> Quantity | None:
+    """Length, angle or ratio, if the first unit in the cell, or else the given one, says so."""
+    if any(pattern.fullmatch(cell) for pattern in _SEXAGESIMAL):
+        return ANGLE
+    match = _MEASURE.fullmatch(cell)
+    word = _PER_ROOT_KM.sub("", (match and match[2].split("+")[0].strip()) or unit).strip().lower()
+    return next((quantity for quantity, units in _UNITS.items() if word and _UNIT_NAMES.get(word, word) in units), None)
+
+
+def measure(
+    cell: str, marks: Marks, quantity: Quantity | None, unit: str = "", fallback: str | None = None
+) -> tuple[float, str]:
+    """A value in metres or radians, and the unit that it was written in.
+
+    `unit` is the one that the row or the header states. `fallback` serves if neither it nor the cell has one.
+    """
+    unit = unit_name(unit, quantity)
+    match = _MEASURE.fullmatch(cell)
+    if match is None and text_of(cell) != cell:
+        return measure(text_of(cell), marks, quantity, unit, fallback)
+    if quantity == ANGLE and (match is None or match[2]) and (angle := _sexagesimal(cell)) is not None:
+        if unit not in ("", "deg", "dms"):
+            raise InputError(f"this is in d-m-s, but its unit is given as {unit}: remove one of them")
+        return angle, "dms"
+    if match is None:
+        raise InputError("this is not a number; where there is none, leave the cell blank")
+    if not match[2]:
+        number = marks.number(cell)
+    elif match[2][0] in "0123456789-+:/.,":
+        raise InputError("this is not one number" + (", nor an angle such as 12°30'15\"" if quantity == ANGLE else ""))
+    else:
+        number, own = marks.number(match[1]), unit_name(match[2], quantity)
+        if unit not in ("", own) and (unit, own) != ("dms", "deg"):
+            raise InputError(f"this is in {own}, but its unit is given as {unit}: remove one of them")
+        unit = own
+    unit = unit or fallback or ("m" if quantity == LENGTH else "")
+    if quantity == ANGLE and not unit:
+        raise InputError("the angle has no unit: write gon or deg behind it or in a unit column, or use --angle-unit")
+    if unit == "dms" and number % 1:
+        raise InputError("this may be decimal degrees or packed d.mmss: write d-m-s as 12-30-15, or use the unit deg")
+    return number * units_of(quantity)[unit], unit
+
+
+def _sexagesimal(cell: str) -> float | None:
+    match = _SEXAGESIMAL[0].fullmatch(cell) or _SEXAGESIMAL[1].fullmatch(cell)
+    if match is None or (match[4] and not match[3].isdigit()):
+        return None
+    minutes, seconds = (float((part or "0").replace(",", ".")) for part in (match[3], match[4]))
+    if minutes >= 60 or seconds > 60:  # instruments do round 59.96 up to 60.0
+        raise InputError("minutes and seconds must be below 60")
+    return (-1 if match[1] not in "+" else 1) * (int(match[2]) + minutes / 60 + seconds / 3600) * DEG
+
+
+def spread(cell: str, marks: Marks, quantity: Quantity | None, unit: str = "", fallback: str | None = None) -> Spread:
+    """A sigma such as `7 cc`, `2 mm + 2 ppm` or `1 mm/sqrt(km)`. `unit` and `fallback` are as for `measure`."""
+    parts: dict[str, float] = {}
+    written = ""
+    for term in re.split(r"(?<![0-9][eE])\+", text_of(cell).lstrip("±+ ")) if "+" in cell or "±" in cell else [cell]:
+        term = term.strip() if term != term.strip() else term  # a StoredNumber stays one
+        match = _MEASURE.fullmatch(term)
+        own = match[2] if match else ""
+        if (own or unit).lower() in ("ppm", "mm/km") and quantity != RATIO:
+            if quantity == ANGLE:
+                raise InputError("ppm does not suit an angle; for an error that depends on the sight, use centring")
+            part, size = "proportional", measure(term, marks, RATIO, "ppm")[0]
+        else:
+            part = "per_root_km" if _PER_ROOT_KM.search(own or unit) else "constant"
+            bare = _PER_ROOT_KM.sub("", term).strip() if part == "per_root_km" else term
+            size, written = measure(
+                bare, marks, quantity, _PER_ROOT_KM.sub("", unit).strip(), "deg" if fallback == "dms" else fallback
+            )
+            if fallback == "dms" and not (own or unit) and size >= 0.1 * DEG:
+                raise InputError("beside a value in d-m-s this would be degrees: write arcsec or deg behind it")
+        if part in parts:
+            raise InputError("a sum has one part of each kind, as in 2 mm + 2 ppm")
+        parts[part] = size
+    if min(parts.values()) < 0:
+        raise InputError("a sigma must be positive")
+    return Spread(parts.get("constant", 0.0), parts.get("proportional", 0.0), parts.get("per_root_km", 0.0), written)

@@ -1,0 +1,283 @@
+"""Finds the tables in a text file or a workbook, by their headers. It knows nothing of what the columns mean."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+from geojax.errors import InputError, counted, listing, located, place
+from geojax.formats.tables.cells import as_name, measure, nearest, text_of
+from geojax.formats.tables.delimited import COMMENT_MARKS, Row, delimited_rows, is_numeric
+from geojax.formats.tables.numerals import Evidence, Marks
+from geojax.formats.tables.workbook import Unreadable, is_workbook, workbook_rows
+from geojax.formats.text import decoded
+from geojax.units import ANGLE, Quantity
+
+T = TypeVar("T")
+
+FREE_TEXT = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "code", "date", "time")
+MOST_COLUMNS = 500
+
+_HEADER_UNIT = re.compile(r"([^\[(]+)[\[(](.*)[\])]")
+_USUAL_NAMES = {
+    "id": "name point point_id pt no nr number station",
+    "from": "station",
+    "to": "target",
+    "east": "e",
+    "north": "n",
+    "height": "h elevation",
+    "sigma": "sd std stdev stddev",
+    "label": "id name",
+}
+
+
+@dataclass
+class Sheet:
+    """One table. Column names are in lower case, and cells are stripped text, which is empty where blank."""
+
+    file: str  # with the sheet's name, for a workbook
+    line: int  # the header's
+    columns: dict[str, list[str]]
+    lines: list[int]
+    units: dict[str, str]  # from a header such as `sigma [mm]`
+    marks: dict[str, Marks] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)  # with their places; reading numbers may add to them
+
+    def error(self, line: int | None, cause: str) -> InputError:
+        """The error to raise for a line."""
+        return InputError(located(place(self.file, line), cause))
+
+    def warn(self, line: int | None, text: str) -> None:
+        """Leave a warning, once."""
+        if (warning := located(place(self.file, line), text)) not in self.warnings:
+            self.warnings.append(warning)
+
+    def take(self, members: Sequence[int]) -> "Sheet":
+        """The table of the rows at these positions."""
+        columns = {name: [cells[member] for member in members] for name, cells in self.columns.items()}
+        return dataclasses.replace(self, columns=columns, lines=[self.lines[member] for member in members])
+
+    def check_columns(self, allowed: Collection[str], required: Sequence[str] = ()) -> None:
+        """Refuse a column that is not allowed, and a missing one. Columns of free text are passed over."""
+        for name in self.columns:
+            if name not in allowed and name not in FREE_TEXT:
+                usual = [own for own, others in _USUAL_NAMES.items() if name in others.split() and own in allowed]
+                cure = nearest(usual[0] if usual else name, allowed)
+                raise self.error(self.line, f"the column {name[:60]!r} is not known in this table; {cure}")
+        if missing := [name for name in required if name not in self.columns]:
+            raise self.error(self.line, f"this table needs a column {missing[0]!r}")
+        if passed := [name for name, cells in self.columns.items() if name not in allowed and any(cells)]:
+            self.warn(self.line, f"free text is not read: {listing(passed)}.")
+
+    def cells(self, column: str) -> list[str]:
+        """A column's cells as they stand; all blank if there is no such column."""
+        return self.columns.get(column) or [""] * len(self.lines)
+
+    def parsed(self, column: str, parse: Callable[..., T], *others: Sequence[Any], required: bool = False) -> list[Any]:
+        """`parse(cell, *the row's entries of others)` for each cell, or None for a blank. Errors get their place."""
+        if column not in self.columns and not required:
+            return [None] * len(self.lines)
+        results: list[T | None] = []
+        known: dict[tuple[Any, ...], T] = {}
+        try:
+            for entries in zip(self.cells(column), *others, strict=True):
+                cell = entries[0]
+                if type(cell) is Unreadable:
+                    raise InputError(f"the cell holds {cell}")
+                if cell and entries not in known:
+                    known[entries] = parse(*entries)
+                elif required and not cell:
+                    raise InputError("it must be given in this row")
+                results.append(known.get(entries))
+        except InputError as error:
+            shown = f" {cell[:60]!r}" if cell and type(cell) is not Unreadable else ""
+            raise self.error(self.lines[len(results)], f"{column}{shown}: {error}") from None
+        return results
+
+    def texts(self, column: str, required: bool = False) -> list[Any]:
+        """Ids or names, with None for a blank."""
+        return self.parsed(column, _one_line, required=required)
+
+    def stated_units(self, column: str, unit_column: str = "") -> list[str]:
+        """Each row's unit for a column: that in the unit column, or else the header's, or nothing."""
+        return [unit or self.units.get(column, "") for unit in self.texts(unit_column)]
+
+    def measures(
+        self,
+        column: str,
+        quantity: Quantity | None = None,
+        *,
+        unit_column: str = "",
+        angle_unit: str | None = None,
+        required: bool = False,
+    ) -> list[Any]:
+        """Floats in metres or radians, or plain numbers if there is no quantity, with None for a blank."""
+        marks, fallback = self.marks.get(column, Marks()), angle_unit if quantity == ANGLE else None
+        return self.parsed(
+            column,
+            lambda cell, unit: measure(cell, marks, quantity, unit, fallback)[0],
+            self.stated_units(column, unit_column),
+            required=required,
+        )
+
+
+def _one_line(cell: str) -> str:
+    if "\n" in cell:
+        raise InputError("a name cannot have a line break; check the quotation marks")
+    return text_of(cell)
+
+
+def read_sheets(
+    data: bytes,
+    file: str,
+    known_columns: Collection[str],
+    *,
+    keys: Collection[str] = (),
+    text_columns: Collection[str] = ("id",),
+) -> list[Sheet]:
+    """The file's tables, of which there is at least one. Call `check_columns` on each, and pass on its warnings.
+
+    Args:
+        data: the content of a text file or an xlsx workbook.
+        file: its name, for messages.
+        known_columns: in lower case. A header is a row that has two or more of them, and no number.
+        keys: if given, a header also has one of these.
+        text_columns: those that hold names, which say nothing about the decimal mark.
+    """
+    names, key_names = frozenset(known_columns), frozenset(keys or known_columns)
+
+    def header_score(cells: list[str]) -> float:
+        if len(cells) > MOST_COLUMNS or any(cell[:1].isdigit() and is_numeric(cell) for cell in cells):
+            return 0
+        found = names.intersection(_column(cell)[0] for cell in cells)
+        if len(found) > 1 and found & key_names:
+            return len(found)
+        return min(len(found) / 10, 0.9)
+
+    warnings, sheets = [], []
+    if is_workbook(data):
+        delimiter = ""
+        pages = [(f"{file}, sheet {title}", hidden, rows) for title, hidden, rows in workbook_rows(data, file)]
+    else:
+        text, guess = decoded(data, file)
+        warnings += [located(file, guess)] if guess else []
+        rows, delimiter = delimited_rows(text, file, header_score)
+        pages = [(file, False, rows)]
+    for where, hidden, rows in pages:
+        found = list(_tables(rows, where, delimiter, header_score))
+        sheets += found
+        if rows and not found:
+            # Notes may be passed over, but not a table with a slip in its header.
+            if not any(header_score(cells) > 0.1 for _, cells in rows[:100]):
+                warnings.append(f"{where}: it has no header that is known, and was not read.")
+            else:
+                raise _no_header(where, rows, header_score, names, keys)
+        elif found and hidden:
+            warnings.append(f"{where}: it is hidden, and was read like the others.")
+    if not sheets:
+        where, _, rows = next((page for page in pages if page[2]), (file, False, []))
+        raise _no_header(where, rows, header_score, names, keys)
+    sheets[0].warnings[:0] = warnings
+    _set_marks(sheets, delimiter, {*text_columns, *(name for name in FREE_TEXT if name not in names)})
+    return sheets
+
+
+def _column(cell: str) -> tuple[str, str]:
+    """The name and the unit in a header's cell."""
+    match = _HEADER_UNIT.fullmatch(cell)
+    return (as_name(match[1]), match[2].strip()) if match else (as_name(cell), "")
+
+
+def _no_header(
+    where: str, rows: list[Row], score: Callable[[list[str]], float], names: Collection[str], keys: Collection[str]
+) -> InputError:
+    filled = [row for row in rows[:100] if not _is_comment(row[1])]
+    if not filled:
+        return InputError(f"{where}: the file has no table, only blank lines or comments")
+    line, cells = max(filled, key=lambda row: score(row[1]))
+    cause = "no header was found: a table starts with a row of two or more column names"
+    cause += f", among them one of {listing(keys)}" if keys else f", such as {listing(sorted(names))}"
+    if strangers := [cell[:40] for cell in cells if cell and _column(cell)[0] not in names]:
+        cause += f". Not known here: {listing(map(repr, strangers), 5)}"
+    return InputError(located(place(where, line), cause))
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith(COMMENT_MARKS)
+
+
+def _tables(rows: list[Row], where: str, delimiter: str, score: Callable[[list[str]], float]) -> Iterator[Sheet]:
+    # Most rows have a cell that is plainly a number, which spares them the search for names.
+    starts = [
+        position
+        for position, (_, cells) in enumerate(rows)
+        if not any(cell.replace(".", "", 1).isdigit() for cell in cells)
+        and not _is_comment(cells)
+        and score(cells) >= 1
+    ]
+    for start, end in zip(starts, [*starts[1:], len(rows)], strict=False):
+        last = end
+        while end < len(rows) and last > start + 1 and (len(rows[last - 1][1]) == 1 or _is_comment(rows[last - 1][1])):
+            last -= 1
+        # Between two tables, lone cells after a blank line are the second one's title.
+        titles = next((at for at in range(last, end) if rows[at][0] > rows[at - 1][0] + 1), end)
+        body = rows[start + 1 : titles] + [row for row in rows[titles:end] if _is_comment(row[1])]
+        sheet = _sheet(rows[start], [row for row in body if not _is_comment(row[1])], where, delimiter)
+        above = rows[:start] if start == starts[0] else []
+        _check_passed_over(sheet, above + [row for row in body if _is_comment(row[1])], len(rows[start][1]))
+        yield sheet
+
+
+def _sheet(header: Row, body: list[Row], where: str, delimiter: str) -> Sheet:
+    sheet = Sheet(where, header[0], {}, [line for line, _ in body], {})
+    width = len(header[1])
+    for line, cells in body:
+        if len(cells) > width or (delimiter == " " and len(cells) < width):
+            cure = {
+                ",": "a decimal comma needs quotation marks, or semicolons between the cells",
+                " ": 'between spaces, write "" for a blank cell, and quote a cell that has spaces',
+            }.get(delimiter, "name every column")
+            raise sheet.error(line, f"the row has {counted(len(cells), 'cell')}, but the header has {width}: {cure}")
+        cells += [""] * (width - len(cells))
+    for position, title in enumerate(header[1]):
+        (name, unit), column = _column(title), [cells[position] for _, cells in body]
+        if name in sheet.columns:
+            raise sheet.error(sheet.line, f"there are two columns {name!r}: remove or rename one")
+        if name:
+            sheet.columns[name], sheet.units[name] = column, unit
+        elif any(column) and position == 0 and all(cell.isdigit() for cell in column):
+            sheet.warn(sheet.line, "the first column has no name, and was passed over as row numbers.")
+        elif any(column):
+            line = next(line for line, cell in zip(sheet.lines, column, strict=True) if cell)
+            raise sheet.error(line, f"column {position + 1} has an entry but no name: name it in line {sheet.line}")
+    return sheet
+
+
+def _check_passed_over(sheet: Sheet, rows: list[Row], width: int) -> None:
+    """Speak up about the titles and comments that could be data."""
+    first = [is_numeric(cells[0]) for cells in sheet.columns.values() if cells and cells[0]]
+    titles, comments = [], []
+    for line, cells in rows:
+        shape = [is_numeric(cell) for cell in cells if cell]
+        if _is_comment(cells):
+            is_prose = " " in cells[0].lstrip("#/ ") and not sum(shape) > 1
+            if 1 < len(cells) <= width and not is_prose and (any(shape) or len(shape) >= min(3, len(first))):
+                comments.append(line)
+        elif len(shape) > 2 and sum(shape) > 1 and shape[1:] == first[1:]:
+            raise sheet.error(line, f"this row of data stands above the header in line {sheet.line}: move it below")
+        elif len(shape) > 2 or (len(shape) == 2 and any(shape)):
+            titles.append(line)
+    if titles:
+        sheet.warn(None, f"passed over as a title, though it could be data: line {listing(titles)}.")
+    if comments:
+        cure = "If an id starts with #, put an apostrophe before it."
+        sheet.warn(None, f"passed over as a comment, though it could be data: line {listing(comments)}. {cure}")
+
+
+def _set_marks(sheets: list[Sheet], delimiter: str, text_columns: Collection[str]) -> None:
+    whole = Evidence([cells for sheet in sheets for name, cells in sheet.columns.items() if name not in text_columns])
+    for sheet in sheets:
+        for name, cells in sheet.columns.items():
+            sheet.marks[name] = Marks((Evidence([cells]), whole), delimiter, partial(sheet.warn, None))

@@ -1,0 +1,143 @@
+"""Reads the cells of an xlsx workbook as text."""
+
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterator
+from typing import Any
+from xml.parsers import expat
+
+from geojax.errors import InputError, located, place
+from geojax.formats.tables.delimited import LONGEST_LINE, Row
+from geojax.formats.tables.numerals import StoredNumber
+
+LARGEST_UNPACKED = 256 * 2**20  # bytes; about 600,000 observations
+MOST_CELLS = 20_000_000  # blank ones between the others included
+_LAST_ROW = 2**20
+
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):\1([0-9]{1,7})"')
+
+
+class Unreadable(str):
+    """Stands for a cell that has no usable value, and says why. It is an error only in a column that is read."""
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether this is an archive, as xlsx is, or a workbook in the older binary format."""
+    return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def workbook_rows(data: bytes, file: str) -> list[tuple[str, bool, list[Row]]]:
+    """Each sheet's name, whether it is hidden, and its rows that are not blank."""
+    if not data.startswith(b"PK"):
+        raise InputError(f"{file}: this is an old or password-protected workbook; save it as plain xlsx or as CSV")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # openpyxl's, about styles and extensions
+            _check_archive(archive, file)
+            return list(_sheets(data, archive, file))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged archive fails in zipfile, zlib, expat or openpyxl, each in its own ways
+        cause = f"this is not an xlsx workbook, or it is damaged ({str(error)[:100] or type(error).__name__})"
+        raise InputError(f"{file}: {cause}; save it again as xlsx or as CSV") from None
+
+
+def _check_archive(archive: zipfile.ZipFile, file: str) -> None:
+    # zipfile unpacks no more than a member's stated size, given a method whose steps it can bound.
+    members = archive.infolist()
+    if sum(member.file_size for member in members) > LARGEST_UNPACKED:
+        raise InputError(f"{file}: unpacked, the workbook is over the limit of {LARGEST_UNPACKED >> 20} MB; use CSV")
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+        raise ValueError("unusual compression")
+
+    def refuse(*_: object) -> None:
+        raise InputError(f"{file}: the workbook has a DOCTYPE, and entities are not expanded; save it again as xlsx")
+
+    def stop(*_: object) -> None:
+        raise StopIteration
+
+    for member in members:
+        parser = expat.ParserCreate()
+        parser.StartDoctypeDeclHandler, parser.StartElementHandler = refuse, stop
+        with archive.open(member) as stream:
+            try:
+                while chunk := stream.read(2**20):
+                    parser.Parse(chunk)
+            except (StopIteration, expat.ExpatError):
+                continue  # past the place for a DOCTYPE, or a picture
+
+
+def _sheets(data: bytes, archive: zipfile.ZipFile, file: str) -> Iterator[tuple[str, bool, list[Row]]]:
+    import openpyxl
+
+    def load(data_only: bool) -> Any:
+        return openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only, keep_links=False)
+
+    # Programs that cannot calculate store 0 for every formula, and ask for this.
+    stale = "xl/workbook.xml" in archive.namelist() and b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
+    formulas, cell_count = None, 0
+    for sheet in load(True).worksheets:
+        source = archive.read(sheet._worksheet_path)
+        sheet.reset_dimensions()  # the stated ones may be wrong
+        written = None
+        if _FORMULA.search(source):
+            formulas = formulas or load(False)
+            formulas[sheet.title].reset_dimensions()
+            written = formulas[sheet.title].iter_rows()
+        rows = {}
+        for line, stored in enumerate(sheet.iter_rows(), 1):
+            cell_count += len(stored)
+            if cell_count > MOST_CELLS or line > _LAST_ROW:
+                raise InputError(located(place(file), f"the workbook has over {MOST_CELLS:,} cells; use CSV"))
+            cells = [_text(cell) for cell in stored]
+            for column, cell in enumerate(next(written) if written else ()):
+                result = stored[column]
+                if cell.data_type == "f" and result.data_type == "n" and result.value in (None, 0 if stale else None):
+                    cells[column] = Unreadable("a formula with no stored value: open the workbook and save it again")
+            while cells and not cells[-1]:
+                cells.pop()
+            if cells:
+                rows[line] = cells
+        _fill_merged(rows, source)
+        yield sheet.title, sheet.sheet_state != "visible", list(rows.items())
+
+
+def _text(cell: Any) -> str:
+    value = cell.value
+    if value is None:
+        return ""
+    if cell.data_type == "e":
+        return Unreadable(f"the error {value}: mend its formula")
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, str):
+        if len(value) > LONGEST_LINE:
+            return Unreadable("a text that is far too long")
+        return unicodedata.normalize("NFC", value).strip()
+    if not isinstance(value, int | float):
+        return Unreadable(f"the date or time {value}: format the column as text, and type the entry again")
+    # Zeros that the format shows belong to an id such as 007 or 1.10, and change no number.
+    shown = cell.number_format or ""
+    if value % 1 == 0 and abs(value) < 1e15:
+        return StoredNumber(str(int(value)).zfill(0 if shown.strip("0") else len(shown)))
+    padded = f"{value:.{len(shown) - 2}f}" if re.fullmatch(r"0\.0+", shown) else repr(value)
+    return StoredNumber(padded if float(padded) == value else repr(value))
+
+
+def _fill_merged(rows: dict[int, list[str]], source: bytes) -> None:
+    """A cell that is merged down a column speaks for each of its rows."""
+    from openpyxl.utils import column_index_from_string
+
+    budget = MOST_CELLS
+    for letters, first, last in _MERGED_DOWN.findall(source):
+        column, top = column_index_from_string(letters.decode()) - 1, rows.get(int(first), [])
+        lines = range(int(first) + 1, int(last) + 1) if column < len(top) else range(0)
+        if (budget := budget - len(lines) * (column + 1)) < 0:
+            raise ValueError("too many merged cells")
+        for cells in filter(None, map(rows.get, lines)):
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = top[column]
