@@ -54,9 +54,9 @@ def _item(item: Item) -> str:
         return "\n".join(_wrapped(text, "- ") for text in item.texts if text)
     if isinstance(item, Facts):
         labels = [printable(label) for label, _ in item.entries]
-        width = max(map(_width, labels), default=0) + 2
+        width = max(map(screen_width, labels), default=0) + 2
         return "\n".join(
-            _wrapped(value, label + " " * (width - _width(label))) or label
+            _wrapped(value, label + " " * (width - screen_width(label))) or label
             for label, (_, value) in zip(labels, item.entries, strict=True)
         )
     return _table(item) if isinstance(item, Table) else ""
@@ -64,7 +64,7 @@ def _item(item: Item) -> str:
 
 def _heading(title: str, rule: str) -> str:
     title = printable(title)
-    return f"{title}\n{rule * min(_width(title), WIDTH)}" if title else ""
+    return f"{title}\n{rule * min(screen_width(title), WIDTH)}" if title else ""
 
 
 def _wrapped(text: str, lead: str = "") -> str:
@@ -72,13 +72,13 @@ def _wrapped(text: str, lead: str = "") -> str:
         printable(text),
         WIDTH,
         initial_indent=lead,
-        subsequent_indent=" " * _width(lead),
+        subsequent_indent=" " * screen_width(lead),
         break_long_words=False,
         break_on_hyphens=False,
     )
 
 
-def _width(text: str) -> int:
+def screen_width(text: str) -> int:
     """The terminal columns that a text fills."""
     if text.isascii():
         return len(text)
@@ -111,13 +111,13 @@ def _column(column: Column) -> np.ndarray:
     header = printable(f"{column.title} [{column.unit}]" if column.unit else column.title)
     if column.digits is None:
         texts = [header, *_texts(column)]
-        widths = {text: _width(text) for text in set(texts)}
+        widths = {text: screen_width(text) for text in set(texts)}
         width = max(widths.values())
         padded = {text: text.encode() + b" " * (width - used) for text, used in widths.items()}
         return np.array([padded[text] for text in texts]).view(np.uint8).reshape(len(texts), -1)
     letters = _numbers(column)
-    width = max(letters.shape[1], _width(header))
-    head = np.frombuffer(b" " * (width - _width(header)) + header.encode(), np.uint8)
+    width = max(letters.shape[1], screen_width(header))
+    head = np.frombuffer(b" " * (width - screen_width(header)) + header.encode(), np.uint8)
     block = np.zeros((len(letters) + 1, max(width, len(head))), np.uint8)
     block[0, : len(head)] = head
     block[1:, :width] = _SPACE
@@ -164,7 +164,7 @@ def _numbers(column: Column) -> np.ndarray:
 def _decimal(counts: np.ndarray, negative: np.ndarray, decimals: int) -> np.ndarray:
     """ASCII codes (rows, width) of magnitudes that are counted in units of their last decimal."""
     unsigned = negative & (counts > 0)
-    places = []
+    places: list[np.ndarray] = []
     while len(places) <= decimals or counts.any() or unsigned.any():
         rest = counts // 10
         place = (counts - 10 * rest).astype(np.uint8) + _ZERO

@@ -1,0 +1,131 @@
+"""Fits a scene to a frame: the scale, the exaggeration of small figures, and the labels that find room.
+
+Sizes are in pixels of 1/96 inch. plan.js applies the same rules, with these constants, whenever the view changes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.rendering.scene import Layer, Scene
+from geojax.rendering.text import screen_width
+
+# A typical symbol takes a share of the distance between neighbours: (share, fewest pixels, most pixels).
+SIZES = {"markers": (0.1, 1.3, 3.0), "figures": (0.35, 9.0, 36.0), "residuals": (0.2, 6.0, 22.0)}
+LONGEST = 130.0  # a longer symbol is drawn at this size, dashed
+LETTER, LINE, CELL = 7.0, 12.0, 4.0  # a label's letters, and the grid that keeps labels apart
+BAR_LENGTH = 110.0
+NEGLIGIBLE = 1e-6  # metres; the rounding noise of an uncontrolled residual must not set the scale
+SHORTENED = "Dashed figures are too large for this exaggeration and are drawn shortened."
+
+
+@dataclass(frozen=True)
+class View:
+    centre: complex
+    width: float
+    height: float
+    spacing: float  # metres between neighbouring points
+    typical: dict[str, float]  # metres, for each exaggerated scale
+    scales: dict[str, float]  # pixels to a symbol's unit, for each scale
+
+
+def round_down(value: float) -> float:
+    """The largest of 1, 2, 5, 10, 20 and so on that does not exceed a positive value."""
+    power = 10.0 ** np.floor(np.log10(value) + 1e-9)
+    return float(power * max(step for step in (1, 2, 5) if step * power <= value * (1 + 1e-8)))
+
+
+def extent(scene: Scene) -> tuple[complex, float, float]:
+    """The centre of the points, and their spans east and north in metres."""
+    places = scene.places[scene.ranking] if len(scene.ranking) else np.zeros(1, complex)
+    east, north = float(np.ptp(places.real)), float(np.ptp(places.imag))
+    centre = complex(places.real.min() + east / 2, places.imag.min() + north / 2)
+    least = max(east, north) / 100 if max(east, north) > NEGLIGIBLE else 10.0
+    return centre, max(east, least), max(north, least)
+
+
+def fit(scene: Scene, width: float, height: float) -> View:
+    """The view of the whole scene in a frame."""
+    centre, east, north = extent(scene)
+    margin = min(110.0, 0.25 * min(width, height))
+    scale = min((width - margin) / east, (height - margin) / north)
+    spacing = _spacing(scene.places[scene.ranking]) or east
+
+    def pixels(name: str) -> float:
+        share, fewest, most = SIZES[name]
+        return min(max(share * spacing * scale, fewest), most)
+
+    # Ellipses, rectangles and arrows share one exaggeration, because a reader compares them.
+    typical: dict[str, float] = {}
+    for name in ("figures", "residuals"):
+        layers = [layer for layer in scene.layers if layer.scale == name]
+        if keys := {layer.key for layer in layers}:
+            sizes = [np.concatenate([layer.sizes for layer in layers if layer.key == key]) for key in keys]
+            typical[name] = max(map(_typical, sizes)) or 1e-3
+    scales = {name: scale * round_down(1.5 * pixels(name) / (size * scale)) for name, size in typical.items()}
+    return View(centre, width, height, spacing, typical, {"map": scale, "markers": pixels("markers"), **scales})
+
+
+def _typical(sizes: np.ndarray) -> float:
+    """A size near the top of the bulk, which outliers do not move."""
+    sizes = sizes[sizes > NEGLIGIBLE]
+    if not len(sizes):
+        return 0.0
+    median, high = np.quantile(sizes, [0.5, 0.9], method="lower")
+    return float(min(high, 4 * median))
+
+
+def _spacing(places: np.ndarray) -> float:
+    """The median distance to the nearest other place, from a sample; 0 if there is none."""
+    places = np.unique(places)
+    if len(places) < 2:
+        return 0.0
+    sample = places[:: 1 + len(places) // 100]
+    return float(np.median([np.partition(np.abs(places - place), 1)[1] for place in sample]))
+
+
+def outlines(layer: Layer, view: View) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices (n, k) of a layer's symbols on the map, and which symbols had to be shortened."""
+    anchors, u, v = np.ascontiguousarray(layer.symbols).view(complex).T[:, :, None]
+    lengths = layer.sizes * view.scales[layer.scale]
+    shortened = (lengths > LONGEST) & (layer.scale != "map")
+    factors = np.where(shortened, LONGEST / np.maximum(lengths, LONGEST), 1) * view.scales[layer.scale]
+    shape = np.array(layer.shape.vertices, complex)
+    return anchors + (shape.real * u + shape.imag * v) * factors[:, None] / view.scales["map"], shortened
+
+
+def to_pixels(places: np.ndarray, view: View) -> np.ndarray:
+    """Places as x + i y from the frame's top left corner."""
+    return np.conj(places - view.centre) * view.scales["map"] + complex(view.width, view.height) / 2
+
+
+def labels(scene: Scene, view: View) -> Iterator[tuple[int, float, float]]:
+    """The points whose label covers no point and no other label, with the offset of its top left corner."""
+    pixels = to_pixels(scene.places[scene.ranking], view)
+    taken = np.zeros((int(view.width / CELL) + 1, int(view.height / CELL) + 1), bool)
+    columns, rows = (pixels.real / CELL).astype(int), (pixels.imag / CELL).astype(int)
+    taken[columns, rows] = True
+    gap = CELL + view.scales["markers"]
+    for first in np.sort(np.unique(columns * taken.shape[1] + rows, return_index=True)[1]):
+        point = scene.ranking[first]
+        length = LETTER * screen_width(scene.ids[point])
+        for right, down in ((gap, -gap - LINE), (-gap - length, gap), (gap, gap), (-gap - length, -gap - LINE)):
+            x, y = pixels[first].real + right, pixels[first].imag + down
+            if x < 0 or y < 0 or x + length > view.width or y + LINE > view.height:
+                continue
+            box = taken[int(x / CELL) : int((x + length) / CELL) + 1, int(y / CELL) : int((y + LINE) / CELL) + 1]
+            if not box.any():
+                box[:] = True
+                yield point, right, down
+                break
+
+
+def scale_bar(view: View, name: str) -> tuple[float, str]:
+    """The length in pixels of a scale's bar, and its caption."""
+    metres = round_down(BAR_LENGTH / view.scales[name])
+    size, unit = (1e3, "km") if metres >= 1e3 else (1.0, "m") if metres >= 1 else (1e-3, "mm")
+    caption = f"{metres / size:g} {unit}"
+    if name != "map":
+        caption += f" in {name} (× {view.scales[name] / view.scales['map']:,.12g})"
+    return metres * view.scales[name], caption

@@ -1,0 +1,158 @@
+"""A plan in SVG. It is drawn in pixels, because browsers hold SVG's numbers in float32: a metre in 10^7 m."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from geojax.rendering import layout
+from geojax.rendering.document import Lines, Plan
+from geojax.rendering.layout import View
+from geojax.rendering.markup import data_block, legend_entry, remark, svg_path, svg_text
+from geojax.rendering.scene import SEGMENT, Layer, Scene, Shape, compose, flags
+from geojax.rendering.style import INK, SHADES
+from geojax.rendering.text import printable, screen_width
+
+MOST_LINES = 50_000
+WIDTH, FOOT = 960, 40
+_DASHES = (4, 3)
+_COMMANDS = {"M": "M%.1f %.1f", "L": "L%.1f %.1f", "C": "C" + " ".join(["%.1f"] * 6), "Z": "Z"}
+
+
+def plan_html(plan: Plan, interactive: bool) -> str:
+    """The whole plan with its legend; if interactive, also the controls and the data from which plan.js redraws it."""
+    remarks = []
+    if plan.lines is not None and (total := len(plan.lines.start)) > MOST_LINES:
+        plan = replace(plan, lines=_most_telling(plan.lines))
+        remarks.append(
+            f"The plan holds {MOST_LINES:,} of {total:,} lines: the marked, then the weakest, then the first."
+        )
+    scene = compose(plan)
+    if not len(scene.ranking):
+        return remark("There is no plan: no point has plane coordinates.")
+    _, east, north = layout.extent(scene)
+    view = layout.fit(scene, WIDTH, round(min(max(WIDTH * north / east + 60, 320), 720 if interactive else 560)))
+    drawn = [layout.outlines(layer, view) for layer in scene.layers]
+    layers = "".join(_layer(layer, *outlines, view) for layer, outlines in zip(scene.layers, drawn, strict=True))
+    legend = [legend_entry(_sample(scene, key), text, key if interactive else "") for key, text in scene.legend.items()]
+    if interactive:
+        legend.append(legend_entry(svg_text(15, 12, "A1", "middle"), "Ids, where there is room", "labels"))
+    hidden = "" if any(shortened.any() for _, shortened in drawn) else " hidden"
+    return (
+        f'<figure class="plan">{_controls(view) if interactive else ""}'
+        f'<svg class="drawing" viewBox="0 0 {WIDTH} {view.height + FOOT}" role="img" aria-label="Network plan">'
+        f'<svg class="map" width="{WIDTH}" height="{view.height}" stroke-linejoin="round">'
+        f'<g class="highlight"><path/></g>{layers}<g data-key="labels">{_labels(scene, view)}</g></svg>'
+        f'{_furniture(view)}</svg><figcaption><div class="legend">{"".join(legend)}</div>'
+        f'<p class="remark shortened"{hidden}>{layout.SHORTENED}</p>{remark(" ".join(remarks + scene.remarks))}'
+        f"</figcaption>{data_block(_data(plan, scene, view)) if interactive else ''}</figure>"
+    )
+
+
+def _most_telling(lines: Lines) -> Lines:
+    count = len(lines.start)
+    shade = np.zeros(count) if lines.shade is None else lines.shade
+    rows = np.lexsort((shade, ~flags(lines.marked, count)))[:MOST_LINES]
+    present = [field.name for field in fields(lines) if getattr(lines, field.name) is not None]
+    return Lines(**{name: np.asarray(getattr(lines, name))[rows] for name in present})
+
+
+def _template(shape: Shape) -> str:
+    return "".join(_COMMANDS[command] for command in shape.commands)
+
+
+def _path(shape: Shape, pixels: np.ndarray) -> str:
+    return (_template(shape) * len(pixels)) % tuple(pixels.ravel().view(float).tolist())
+
+
+def _stroke(layer: Layer, pixels: np.ndarray, dashed: bool) -> str:
+    return svg_path(_path(layer.shape, pixels), layer.colour, layer.width, layer.fill, _DASHES if dashed else ())
+
+
+def _layer(layer: Layer, vertices: np.ndarray, shortened: np.ndarray, view: View) -> str:
+    pixels = layout.to_pixels(vertices, view)
+    paths = _stroke(layer, pixels[~shortened], layer.dashed) + _stroke(layer, pixels[shortened], True)
+    return f'<g class="layer" data-key="{layer.key}">{paths}</g>'
+
+
+def _labels(scene: Scene, view: View) -> str:
+    pixels = layout.to_pixels(scene.places, view)
+    return "".join(
+        svg_text(pixels[point].real + right, pixels[point].imag + down + layout.LINE - 2, scene.ids[point])
+        for point, right, down in layout.labels(scene, view)
+    )
+
+
+def _sample(scene: Scene, key: str) -> str:
+    if key == "shade":
+        return "".join(svg_path(f"M{6 * step} 8h6", colour, 3 * width) for step, (colour, width) in enumerate(SHADES))
+    layer = next(layer for layer in scene.layers if layer.key == key)
+    shape = np.array([layer.shape.vertices], complex).conj()
+    if layer.scale == "markers":
+        pixels = 15 + 8j + shape * min(3 * layer.sizes[0], 6.5)
+    elif layer.shape.commands.endswith("Z"):
+        pixels = 15 + 8j + 11 * shape.real + 6j * shape.imag
+    else:
+        pixels = 15 + 15j - 14j * shape if key == "across" else 3 + 8j + 24 * shape
+    return _stroke(layer, pixels, layer.dashed)
+
+
+def _furniture(view: View) -> str:
+    """The scale bars and the north arrow, in a strip under the map."""
+    parts = [f'<g transform="translate(0 {view.height})">', svg_path(f"M0 0H{WIDTH}", "#d9dee4")]
+    for name, x in (("map", 16), ("figures", 220), ("residuals", 560)):
+        if name in view.scales:
+            length, caption = layout.scale_bar(view, name)
+            bar = svg_path(f"M0 16v7h{length:.1f}v-7", INK, 1.4) + svg_text(length + 8, 24, caption)
+            parts.append(f'<g class="bar" data-scale="{name}" transform="translate({x} 0)">{bar}</g>')
+    north = svg_path(f"M{WIDTH - 20} 7l6 26l-6 -6l-6 6Z", INK, fill=INK) + svg_text(WIDTH - 32, 24, "N", "end")
+    return "".join(parts) + f'<g class="north">{north}</g></g>'
+
+
+def _controls(view: View) -> str:
+    sliders = "".join(
+        f'<label>Size of {name} <input type="range" name="{name}" min="-9" max="9" value="0"></label>'
+        for name in view.typical
+    )
+    return (
+        '<div class="control toolbar"><button name="in" aria-label="Zoom in">+</button>'
+        '<button name="out" aria-label="Zoom out">−</button><button name="reset">Reset</button>'
+        f'{sliders}<span class="hint">Wheel to zoom, drag to pan, click to select</span></div>'
+        '<div class="tip" hidden></div>'
+    )
+
+
+def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
+    """What plan.js needs, in metres from the centre. Points are in the order of the ranking."""
+    positions = np.full(len(scene.ids), -1)
+    positions[scene.ranking] = np.arange(len(scene.ranking))
+    ids = [scene.ids[point] for point in scene.ranking]
+    lines = []
+    if plan.lines is not None:
+        starts, ends = positions[np.asarray([plan.lines.start, plan.lines.end], int)].tolist()
+        lines = [
+            (start, end, printable(str(label)))
+            for start, end, label in zip(starts, ends, plan.lines.labels, strict=True)
+            if min(start, end) >= 0
+        ]
+    shift = np.array([view.centre.real, view.centre.imag, 0, 0, 0, 0])
+    return {
+        "ids": ids,
+        "letters": [screen_width(name) for name in ids],
+        "places": (scene.places[scene.ranking] - view.centre).view(float).reshape(-1, 2).round(6).tolist(),
+        "lines": lines,
+        "layers": [
+            {
+                "scale": layer.scale,
+                "template": _template(layer.shape).split("%.1f"),
+                "vertices": [(vertex.real, vertex.imag) for vertex in layer.shape.vertices],
+                "symbols": (layer.symbols - shift).round(7)[:, : 4 if layer.shape is SEGMENT else 6].tolist(),
+            }
+            for layer in scene.layers
+        ],
+        "width": view.width,
+        "height": view.height,
+        "wholeScale": view.scales["map"],
+        "spacing": view.spacing,
+        "typical": view.typical,
+        "rules": {name: getattr(layout, name) for name in ("SIZES", "LONGEST", "LETTER", "LINE", "CELL", "BAR_LENGTH")},
+    }

@@ -1,0 +1,168 @@
+"""A plan as layers of symbols, which the page and the figure draw alike.
+
+A symbol is a row (east, north, u east, u north, v east, v north): the vertex (a, b) of its layer's shape lies at the
+anchor plus a u + b v, times the layer's scale. Places are complex numbers here, east + i north.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.rendering.document import Lines, Plan
+from geojax.rendering.style import ALERT, BLUE, GREEN, INK, PURPLE, SHADES
+from geojax.rendering.text import printable
+
+LARGEST = 1e15  # metres; anything beyond counts as infinite
+_K = 0.5523  # the handle of a Bézier curve that is a quarter circle
+
+
+@dataclass(frozen=True)
+class Shape:
+    commands: str  # SVG's path commands M, L, C and Z
+    vertices: tuple[complex, ...]
+
+
+SEGMENT = Shape("ML", (0, 1))
+BAR = Shape("MLML", (0, 1, -0.1j, 0.1j))
+ARROW = Shape("MLMLL", (0, 1, 0.8 + 0.1j, 1, 0.8 - 0.1j))
+SQUARE = Shape("MLLLZ", (1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j))
+TRIANGLE = Shape("MLLZ", (1j, -0.866 - 0.5j, 0.866 - 0.5j))
+CIRCLE = Shape("MCCCCZ", (1, *(vertex * 1j**turn for turn in range(4) for vertex in (1 + _K * 1j, _K + 1j, 1j))))
+
+
+@dataclass(frozen=True)
+class Layer:
+    key: str  # layers with one key share an entry in the legend, and a switch
+    scale: str  # "map" is true to scale, "markers" is fixed on the paper; "figures" and "residuals" are exaggerated
+    shape: Shape
+    symbols: np.ndarray  # (n, 6)
+    colour: str
+    width: float = 1.0
+    fill: str = "none"
+    dashed: bool = False
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.hypot(self.symbols[:, 2::2], self.symbols[:, 3::2]).max(axis=1)
+
+
+@dataclass(frozen=True)
+class Scene:
+    ids: list[str]
+    places: np.ndarray  # (p,), NaN for a point that cannot be drawn
+    ranking: np.ndarray  # the points that can be drawn, in the order in which they get a label
+    layers: list[Layer]  # from the bottom up, none empty
+    legend: dict[str, str]
+    remarks: list[str]  # what could not be drawn
+
+
+_MEANINGS = {
+    "fixed": "Fixed point",
+    "points": "Point",
+    "lines": "Observation",
+    "faint": "Observation not used",
+    "shade": "Observations from weak (dark) to strong (light)",
+    "marked": "Suspect",
+    "ellipses": "Error ellipse",
+    "rectangles": "Reliability rectangle",
+    "arrows": "Displacement",
+    "along": "Residual along the line",
+    "across": "Residual across the line",
+}
+
+
+def compose(plan: Plan) -> Scene:
+    """Sort what a plan holds into layers."""
+    places = finite(plan.east) + 1j * finite(plan.north)
+    drawn = ~np.isnan(places)
+    fixed, marked = flags(plan.fixed, len(places)), flags(plan.marked, len(places))
+    layers = [] if plan.lines is None else _line_layers(plan.lines, places)
+    remarks = [] if drawn.all() else [f"Points without coordinates, not drawn: {np.sum(~drawn):,}."]
+    for key, shape, colour, values in (
+        ("rectangles", SQUARE, GREEN, plan.rectangles),
+        ("ellipses", CIRCLE, BLUE, plan.ellipses),
+        ("arrows", ARROW, PURPLE, plan.arrows),
+    ):
+        if values is None:
+            continue
+        if unbounded := (np.abs(values) >= LARGEST).any(axis=1).sum():
+            remarks.append(f"Unbounded {key}, not drawn: {unbounded:,}.")
+        columns = finite(values).T
+        if shape is ARROW:
+            symbols = _symbols(places, columns[0] + 1j * columns[1])
+        else:
+            axis = np.sin(columns[2]) + 1j * np.cos(columns[2])
+            symbols = _symbols(places, columns[0] * axis, 1j * columns[1] * axis)
+        layers.append(Layer(key, "figures", shape, symbols, colour, 1.8 if shape is ARROW else 1.1))
+    layers += [
+        Layer("points", "markers", CIRCLE, _symbols(places[~fixed], 0.85), INK, 0.6, INK),
+        Layer("fixed", "markers", TRIANGLE, _symbols(places[fixed], 2.6), INK, 1.2, "#ffffff"),
+        Layer("marked", "markers", CIRCLE, _symbols(places[marked], 3.4), ALERT, 2.0),
+    ]
+    layers = [layer for layer in layers if len(layer.symbols)]
+    keys = {layer.key for layer in layers}
+    legend = {key: printable(plan.legend.get(key, meaning)) for key, meaning in _MEANINGS.items() if key in keys}
+    urgent = marked.copy()
+    if plan.lines is not None:
+        suspect = flags(plan.lines.marked, len(plan.lines.start))
+        urgent[np.asarray([plan.lines.start, plan.lines.end], int)[:, suspect]] = True
+    ranking = np.lexsort((~fixed, ~urgent, ~marked))
+    return Scene([printable(str(name)) for name in plan.ids], places, ranking[drawn[ranking]], layers, legend, remarks)
+
+
+def flags(mask: np.ndarray | None, count: int) -> np.ndarray:
+    """An optional mask as booleans."""
+    return np.zeros(count, bool) if mask is None else np.asarray(mask, bool)
+
+
+def finite(values: np.ndarray) -> np.ndarray:
+    """The values with NaN for those that cannot be drawn."""
+    values = np.asarray(values, float)
+    return np.where(np.abs(values) < LARGEST, values, np.nan)
+
+
+def _symbols(anchors: np.ndarray, u: np.ndarray | float, v: np.ndarray | None = None) -> np.ndarray:
+    """Rows for the symbols that are finite and have a size. Without v, the shape keeps its proportions."""
+    rows = np.column_stack(np.broadcast_arrays(anchors, u, 1j * u if v is None else v)).view(float)
+    return rows[np.isfinite(rows).all(axis=1) & rows[:, 2:].any(axis=1)]
+
+
+def _line_layers(lines: Lines, places: np.ndarray) -> list[Layer]:
+    start, end = np.asarray(lines.start, int), np.asarray(lines.end, int)
+    origins, spans = places[start], places[end] - places[start]
+    pairs = np.minimum(start, end) * len(places) + np.maximum(start, end)
+    marked, faint = flags(lines.marked, len(start)), flags(lines.faint, len(start))
+
+    # Of the lines between two points the one with the highest rank shows: faint, plain, then from good to bad.
+    pens = [("faint", "#b4bcc6", 0.8), ("lines", "#9aa5b1", 0.7), *(("shade", *pen) for pen in SHADES[::-1])]
+    ranks = np.where(faint, 0, 1)
+    if lines.shade is not None:
+        steps = np.clip(np.floor(np.asarray(lines.shade, float) * len(SHADES)), 0, len(SHADES) - 1)
+        ranks = np.where(np.isnan(steps) | faint, ranks, len(pens) - 1 - steps)
+
+    def once(rows: np.ndarray) -> np.ndarray:
+        return rows[np.unique(pairs[rows], return_index=True)[1]]
+
+    def segments(rows: np.ndarray) -> np.ndarray:
+        return _symbols(origins[rows], spans[rows])
+
+    shown = once(np.argsort(-ranks, kind="stable"))
+    layers = [
+        Layer(key, "map", SEGMENT, segments(shown[ranks[shown] == rank]), colour, width, dashed=key == "faint")
+        for rank, (key, colour, width) in enumerate(pens)
+    ]
+    suspects = segments(once(np.flatnonzero(marked)))
+    if lines.shade is None:
+        layers.append(Layer("marked", "map", SEGMENT, suspects, ALERT, 1.6))
+    else:  # a halo, so that the shade stays visible
+        layers.insert(0, Layer("marked", "map", SEGMENT, suspects, "#f5b08a", 7.0))
+
+    # A third of the way from the station, so that the two sights of one line do not cover each other.
+    anchors = origins + spans / 3
+    forward = np.exp(1j * np.angle(spans))
+    for key, values, axis, colour in (("along", lines.along, 1, PURPLE), ("across", lines.across, -1j, "#b07d00")):
+        if values is not None:
+            vectors = finite(values) * forward * axis
+            layers.append(Layer(key, "residuals", BAR, _symbols(anchors[~marked], vectors[~marked]), colour, 1.8))
+            layers.append(Layer(key, "residuals", BAR, _symbols(anchors[marked], vectors[marked]), ALERT, 3.0))
+    return layers
