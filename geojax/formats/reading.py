@@ -1,26 +1,19 @@
 """`read`: files of any known format into one network."""
 
-import functools
 import gc
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 
 from geojax.errors import InputError, listing
 from geojax.formats.collector import Collector
 from geojax.formats.merging import merge_conventions, separate_direction_sets
-from geojax.formats.recognition import format_of
-from geojax.formats.text import file_bytes
+from geojax.formats.sources import Source, gathered
 from geojax.network.network import Network
 from geojax.network.records import Conventions
 
-
-@dataclass(frozen=True)
-class _Source:
-    file: str
-    data: bytes
-    format: str
+_Feeds = dict[str, Callable[[], None]]
 
 
 def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: str | None = None) -> Network:
@@ -38,40 +31,28 @@ def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: st
         raise InputError("read needs at least one file")
     network = Network()
     with _collection_paused():
-        _read_into(network, _sources(paths, network), angle_unit, axes)
+        _read_into(network, gathered(paths, network._records.warnings), angle_unit, axes)
     return network
 
 
-def _sources(paths: tuple[str | os.PathLike[str], ...], network: Network) -> list[_Source]:
-    sources: dict[str, _Source] = {}
-    for path in paths:
-        if not isinstance(path, str | os.PathLike):
-            raise InputError(f"read takes paths, not a {type(path).__name__}; for a list, write read(*paths)")
-        file = os.fspath(path)
-        data = file_bytes(file)
-        if os.path.realpath(file) in sources:
-            network._records.warnings.append(f"{file} is given twice, and was read once.")
-        else:
-            sources[os.path.realpath(file)] = _Source(file, data, format_of(data, file))
-    return list(sources.values())
-
-
-def _read_into(network: Network, sources: list[_Source], angle_unit: str | None, axes: str | None) -> None:
+def _read_into(network: Network, sources: list[Source], angle_unit: str | None, axes: str | None) -> None:
     collectors = {source.file: Collector(network, source.file) for source in sources}
     for collector in collectors.values():
         collector.conventions = Conventions()
-    feeds: dict[str, Callable[[], None]] = {}
-    for name in dict.fromkeys(source.format for source in sources):
-        own = [(source.data, collectors[source.file]) for source in sources if source.format == name]
-        if name == "gama":
-            feeds |= _gama_feeds(own, [source for source in sources if source.format != name], angle_unit, axes)
-        else:
-            from geojax.formats.tables.reading import read_tables
 
-            for data, collector in own:
-                feeds[collector.file] = functools.partial(
-                    read_tables, data, collector, angle_unit=angle_unit, axes=axes
-                )
+    def files_of(name: str) -> list[tuple[bytes, Collector]]:
+        return [(source.data, collectors[source.file]) for source in sources if source.format == name]
+
+    feeds: _Feeds = {}
+    if files := files_of("gama"):
+        # Gama's observations count only on declared points, so the other files' points must be known beforehand.
+        others = Network()
+        _read_into(others, [source for source in sources if source.format != "gama"], angle_unit, axes)
+        feeds |= _gama_feeds(files, others)
+    if files := files_of("ltop"):
+        feeds |= _ltop_feeds(files)
+    if files := files_of("tables"):
+        feeds |= _table_feeds(files, angle_unit, axes)
     for source in sources:
         collector, first_addition = collectors[source.file], len(network._records.additions)
         feeds[source.file]()
@@ -83,16 +64,30 @@ def _read_into(network: Network, sources: list[_Source], angle_unit: str | None,
     merge_conventions(network._records, {file: collector.conventions for file, collector in collectors.items()})
 
 
-def _gama_feeds(
-    files: list[tuple[bytes, Collector]], others: list[_Source], angle_unit: str | None, axes: str | None
-) -> dict[str, Callable[[], None]]:
+def _gama_feeds(files: list[tuple[bytes, Collector]], others: Network) -> _Feeds:
     from geojax.formats.gama.reading import all_points, open_gama, read_gama
 
     documents = [open_gama(data, collector) for data, collector in files]
-    rest = Network()
-    _read_into(rest, others, angle_unit, axes)
-    points = all_points(documents, [point for point in rest._records.points if point.declared])
-    return {document.collector.file: functools.partial(read_gama, document, points) for document in documents}
+    points = all_points(documents, [point for point in others._records.points if point.declared])
+    return {document.collector.file: partial(read_gama, document, points) for document in documents}
+
+
+def _ltop_feeds(files: list[tuple[bytes, Collector]]) -> _Feeds:
+    from geojax.formats.ltop.lines import open_ltop
+    from geojax.formats.ltop.reading import Project
+
+    opened = [open_ltop(data, collector) for data, collector in files]
+    project = Project(opened)
+    return {file.collector.file: partial(project.feed, file) for file in opened}
+
+
+def _table_feeds(files: list[tuple[bytes, Collector]], angle_unit: str | None, axes: str | None) -> _Feeds:
+    from geojax.formats.tables.reading import read_tables
+
+    return {
+        collector.file: partial(read_tables, data, collector, angle_unit=angle_unit, axes=axes)
+        for data, collector in files
+    }
 
 
 @contextmanager

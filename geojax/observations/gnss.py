@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from geojax.observations.arguments import Parameter, Plane
+from geojax.observations.arguments import Height, Parameter, Plane
 from geojax.observations.coordinates import in_space
 from geojax.observations.definition import observation
 from geojax.observations.rules import Clue, Readings
@@ -84,3 +84,9 @@ def gnss_position(
             session_north + (shift_north + sin * east + cos * north),
         ]
     )
+
+
+@observation(LENGTH)
+def gnss_height(point: Height, shift: Parameter = 0.0) -> jax.Array:  # type: ignore[assignment]
+    """A point's height in a session's frame."""
+    return point + shift

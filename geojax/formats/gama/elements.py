@@ -88,7 +88,7 @@ def parsed(text: str, file: str) -> Element:
         if len(open_elements) > 1:
             cause += f". Check this line, and that <{open_elements[-1][0]}> of line {open_elements[-1][2]} is closed"
         raise InputError(located(place(file, error.lineno), cause)) from None
-    return top[3][0]
+    return top[3].pop()  # the parser and its handlers are a cycle, which must not keep the elements alive
 
 
 def _standalone(text: str) -> str:

@@ -166,7 +166,8 @@ class GroupReader:
         factors = []
         if plane is not None:
             kind = whole if plane == height else plane_part
-            value, sign, order, names = (part[: kind.width] for part in (given, axes.signs, axes.order, labels))
+            own = slice(kind.width)
+            value, sign, order, names = given[own], axes.signs[own], axes.order[own], labels[own]
             self._collector.observe(
                 line, kind, ids, value, None, use=plane, unit="m", sign=sign, order=order, labels=names
             )

@@ -1,0 +1,1 @@
+"""The coordinate, measurement and option files of swisstopo's LTOP."""

@@ -1,0 +1,185 @@
+"""LTOP's measurement files: blocks of observations, each opened by a station or by a GNSS set."""
+
+import dataclasses
+import math
+import re
+from collections import Counter, defaultdict
+from typing import Any
+
+from geojax.errors import listing
+from geojax.formats.ltop import sessions, sigmas
+from geojax.formats.ltop.lines import File, Line, line_list
+from geojax.formats.ltop.options import Options
+from geojax.formats.ltop.points import Points
+from geojax.network.records import Sigma
+from geojax.observations.definition import ObservationType
+from geojax.observations.terrestrial import direction, distance, height_difference, slope_distance, zenith_angle
+from geojax.units import CC, GON, MM
+
+USUAL_REFRACTION = 0.13
+
+_MEMBERS = {"ST": ("RI", "ZD", "HW", "DS", "DP", "DH"), "SL": sessions.CODES}
+_VALUE_AND_SIGMA = re.compile(r" *(?=\S{1,12} )(-?\d+\.\d+) +(?=\S{1,6}$)(\d+\.\d+)")
+_NOTES = {
+    "planned DS": "The planned slope distances ({}) count as plane distances, as in LTOP's pre-analysis.",
+    "planned ZD": "The planned vertical angles ({}) count as height differences, with a line's sigma in mm, as in "
+    "LTOP's pre-analysis.",
+    "in space": "Slope distances and vertical angles ({}) are adjusted in space, with an angle's sigma in cc, whereas "
+    "LTOP adjusts position and height apart.",
+    "unreduced": "Distances ({}) are not reduced to sea level (157 ppm per 1000 m of height) or to a map projection. "
+    "With national coordinates, reduce them first or estimate a scale.",
+    "refraction": f"No option gives the refraction coefficient, so {USUAL_REFRACTION} is used ({{}}).",
+    "DP": "DP ({}) is read as a plane distance, which needs no reduction. LTOP's meaning of the code is not confirmed.",
+    "SL": "The flags of the GNSS sets ({}) are read as shift Y, shift X, rotation, scale and height shift. LTOP's "
+    "meaning of them is not confirmed.",
+    "default": "The sigmas of {} come from the station or the options. How LTOP combines their terms is not confirmed: "
+    "give a sigma in columns 37-42 to be sure.",
+    "no sigma": "No sigma is given for {}. Fill in columns 37-42, or give an option file with their groups.",
+    "shifted": "The value runs beyond column 36 ({}). The line's two numbers were read as the value and its sigma.",
+    "stray": "Text in columns 17-24, 59-84 or beyond 90 is not understood, and was not applied ({}).",
+}
+
+
+class MeasurementReader:
+    """Feeds one file's observations to its collector."""
+
+    def __init__(self, file: File, options: Options, points: Points, session_reader: sessions.SessionReader) -> None:
+        self._file, self._options, self._points, self._sessions = file, options, points, session_reader
+        self._notes: dict[str, list[Line]] = defaultdict(list)
+        self._sets: Counter[str] = Counter()
+        self._planned = options.planned
+
+    def read(self) -> None:
+        """Add every block, and warn of each way in which the reading may differ from LTOP's."""
+        aligned = [(opening, [self._aligned(line) for line in lines]) for opening, lines in _blocks(self._file)]
+        blocks = [(opening, lines, [_value(line) for line in lines]) for opening, lines in aligned]
+        values = [value for _, _, own in blocks for value in own]
+        are_dummies = len(values) > 1 and set(values) <= {None, 0, 1}
+        if are_dummies or self._planned:
+            reason = "every value is 0, 1 or blank" if are_dummies else "option 16 asks for a pre-analysis"
+            text = f"{reason}, so the observations are read as planned, without values."
+            self._file.collector.warn(None, f"{text} The network can be designed or simulated, but not adjusted.")
+            self._planned = True
+        for opening, lines, given in blocks:
+            for line, value in zip(lines, given, strict=True):
+                if value is None and not self._planned:
+                    raise line.error("columns 25-36 hold no value: give one, or put ** before the line")
+                if line.field(17, 24) or line.field(59, 84) or line.field(91):
+                    self._notes["stray"].append(line)
+            own: list[float | None] = [None] * len(lines) if self._planned else given
+            if opening.code == "ST":
+                self._read_station(opening, lines, own)
+            else:
+                self._notes["SL"].append(opening)
+                self._notes["no sigma"] += [line for line in lines if not line.field(37, 42)]
+                self._sessions.read(opening, lines, own)
+        for subject, text in _NOTES.items():
+            if self._notes[subject]:
+                self._file.collector.warn(None, text.format(line_list(self._notes[subject], 6)))
+
+    def _aligned(self, line: Line) -> Line:
+        """Moves a value and its sigma back into their columns, if they stand apart and nothing follows them."""
+        found = _VALUE_AND_SIGMA.fullmatch(line.text, 24)
+        if not found or not found.start(1) < 36 < found.end(1) or found.end(2) > 46:
+            return line
+        self._notes["shifted"].append(line)
+        return dataclasses.replace(line, text=f"{line.text[:24]}{found[1]:>12}{found[2]:>6}")
+
+    def _read_station(self, station: Line, lines: list[Line], values: list[Any]) -> None:
+        name = self._points.id(station.name(3))
+        self._sets[name] += any(line.code == "RI" for line in lines)
+        set_name = str(self._sets[name]) if self._sets[name] > 1 else ""
+        for line, value in zip(lines, values, strict=True):
+            ids = [name, self._points.id(line.name(3))]
+            kind = self._type_of(line)
+            is_angle = kind in (direction, zenith_angle)
+            arguments: dict[str, Any] = {}
+            if value is not None and is_angle:
+                value = (100 - value if line.code == "HW" else value) * GON
+            elif value is not None and kind is not height_difference and value <= 0:
+                raise line.error(f"the distance is {value:g}, but must be positive")
+            if kind is direction:
+                arguments["orientation"] = direction.parameter_name(direction.parameters[0], name, set_name)
+            elif kind in (slope_distance, zenith_angle):
+                arguments = self._sight_in_space(line, station, value)
+            sigma, group = self._sigma(line, station, ids, CC if is_angle else MM), None
+            if number := sigmas.group_number(line, station):
+                group = f"{kind.name} {number}"
+            line.collector.observe(
+                line.number,
+                kind,
+                ids,
+                value,
+                sigma.constant,
+                arguments,
+                proportional=sigma.proportional,
+                centring=sigma.centring,
+                group=group,
+                unit="gon" if is_angle else "m",
+            )
+
+    def _type_of(self, line: Line) -> ObservationType:
+        if line.code in ("RI", "DH"):
+            return direction if line.code == "RI" else height_difference
+        if line.code == "DP":
+            self._notes["DP"].append(line)
+            return distance
+        if self._planned:
+            self._notes["planned DS" if line.code == "DS" else "planned ZD"].append(line)
+            return distance if line.code == "DS" else height_difference
+        self._notes["in space"].append(line)
+        return slope_distance if line.code == "DS" else zenith_angle
+
+    def _sight_in_space(self, line: Line, station: Line, value: float) -> dict[str, Any]:
+        own = line.decimal(47, 52, "the instrument height")
+        arguments = {
+            "instrument_height": station.decimal(47, 52, "the instrument height") if own is None else own,
+            "target_height": line.decimal(53, 58, "the target height"),
+        }
+        if line.code == "DS":
+            self._notes["unreduced"].append(line)
+            return arguments
+        refraction = self._options.refraction
+        if refraction is None:
+            self._notes["refraction"].append(line)
+            refraction = USUAL_REFRACTION
+        return arguments | {"face": 2 if value % (2 * math.pi) > math.pi else 1, "refraction": refraction}
+
+    def _sigma(self, line: Line, station: Line, ids: list[str], unit: float) -> Sigma:
+        if (stated := line.decimal(37, 42, "the sigma")) is not None:
+            return Sigma(stated * unit)
+        default = None
+        if line.code == "RI":
+            default = sigmas.direction_sigma(line, station, self._options)
+        elif line.code in ("DS", "DP"):
+            default = sigmas.distance_sigma(line, station, self._options)
+        elif line.code in ("ZD", "HW"):
+            default = sigmas.vertical_sigma(self._points.sight(*ids), self._options, as_height=self._planned)
+        self._notes["default" if default else "no sigma"].append(line)
+        return default or Sigma(None)
+
+
+def _blocks(file: File) -> list[tuple[Line, list[Line]]]:
+    known = [*_MEMBERS, *(code for codes in _MEMBERS.values() for code in codes)]
+    if unknown := [line for line in file.lines if line.code not in known]:
+        codes = listing(dict.fromkeys(repr(line.code) for line in unknown))
+        where = f" in {line_list(unknown)}" if unknown[1:] else ""
+        raise unknown[0].error(
+            f"the record {codes}{where} is not understood; known are {listing(known)}. "
+            "To go on without it, put ** before it"
+        )
+    blocks: list[tuple[Line, list[Line]]] = []
+    for line in file.lines:
+        if line.code in _MEMBERS:
+            blocks.append((line, []))
+        elif blocks and line.code in _MEMBERS[blocks[-1][0].code]:
+            blocks[-1][1].append(line)
+        else:
+            raise line.error(f"{line.code} needs an {'SL' if line.code in sessions.CODES else 'ST'} line before it")
+    return blocks
+
+
+def _value(line: Line) -> float | None:
+    if " " not in line.text[23:25].ljust(2):
+        raise line.error("the value starts before column 25: check the line's columns")
+    return line.decimal(25, 36, "the value")

@@ -1,0 +1,61 @@
+"""The points of LTOP's coordinate files, and the ids by which other records find them."""
+
+import math
+from collections import defaultdict
+
+from geojax.formats.ltop.lines import COORDINATES, File, Line, Name, line_list
+from geojax.formats.ltop.options import Options
+
+_Coordinates = tuple[float | None, float | None, float | None]
+
+
+class Points:
+    """All coordinate files together. An id is the point's name, with its type only where the name is not unique."""
+
+    def __init__(self, files: list[File], options: Options) -> None:
+        records = [
+            (line.name(1), _coordinates(line)) for file in files if file.kind == COORDINATES for line in file.lines
+        ]
+        self._types: dict[str, set[str]] = defaultdict(set)
+        for (name, kind), _ in records:
+            self._types[name].add(kind)
+        self.coordinates = {self.id(name): coordinates for name, coordinates in records}
+        self._options = options
+        self.unknown = [{self.id(name): line for name, line in part.items()} for part in options.unknown]
+
+    def id(self, point: Name) -> str:
+        name, kind = point
+        types = self._types.get(name, set())
+        return name if len(types) == 1 and (kind in types or not kind) else f"{name} {kind}".strip()
+
+    def sight(self, station: str, target: str) -> tuple[float, float] | None:
+        """The horizontal distance and the rise from given coordinates. The rise is 0 where a height is missing."""
+        start, end = (self.coordinates.get(name, (None,) * 3) for name in (station, target))
+        east, north, rise = (None if a is None or b is None else b - a for a, b in zip(start, end, strict=True))
+        return None if east is None or north is None else (math.hypot(east, north), rise or 0.0)
+
+    def declare(self, file: File) -> None:
+        """Add a coordinate file's points. With an option file, what that does not list as unknown is fixed."""
+        for line in file.lines:
+            name, coordinates = self.id(line.name(1)), _coordinates(line)
+            plane, height = (
+                self._options.given and name not in unknown and given is not None
+                for unknown, given in zip(self.unknown, coordinates[1:], strict=True)
+            )
+            fixed = plane if plane == height else "plane" if plane else "height"
+            file.collector.point(line.number, name, coordinates, fixed)
+        if not self._options.given:
+            text = "only an option file says which points are fixed, and none is given: this file fixes no point."
+            file.collector.warn(None, text)
+        if lines := [line for line in file.lines if (line.field(77, 84) + line.field(91, 102)).strip("0.+- ")]:
+            text = f"geoid heights and deflections of the vertical are not applied ({line_list(lines, 3)})."
+            file.collector.warn(None, text)
+
+
+def _coordinates(line: Line) -> _Coordinates:
+    # A number that has slid out of its field loses digits and is still a number. A code beside it is longer.
+    for edge, neighbour in ((32, (27, 32)), (56, (57, 60)), (60, (57, 60)), (70, (71, 74))):
+        across = line.text[edge - 1 : edge + 1]
+        if len(across) == 2 and across.lstrip("-").isdigit() and len(line.field(*neighbour)) <= 2:
+            raise line.error(f"a coordinate runs across the end of column {edge}: check the line's columns")
+    return line.decimal(33, 44, "Y"), line.decimal(45, 56, "X"), line.decimal(61, 70, "the height")
