@@ -26,17 +26,19 @@ class StoredNumber(str):
 class Evidence:
     """What some cells show about the role of the point and of the comma."""
 
-    def __init__(self, columns: Sequence[Iterable[str]]) -> None:
-        self._columns = columns
+    def __init__(self, columns: Sequence[Iterable[str]], is_numeric: Callable[[str], bool]) -> None:
+        self._columns, self._is_numeric = columns, is_numeric
 
     @cached_property
     def roles(self) -> set[tuple[str, str]]:
         """Pairs of a mark and "decimal", "thousands" or "open"."""
-        cells = {cell for column in self._columns for cell in column if type(cell) is str and cell[:1] != "["}
+        cells = {cell for column in self._columns for cell in column if type(cell) is str}
         # Only a number's shape matters, and a long column has few shapes.
         shapes = set("\n".join(cells).translate(str.maketrans("23456789", "1" * 8)).split("\n"))
         roles = set()
-        for numeral in {found.translate(_TIDY) for shape in shapes for found in _ANY.findall(shape)}:
+        for numeral in {
+            found.translate(_TIDY) for shape in filter(self._is_numeric, shapes) for found in _ANY.findall(shape)
+        }:
             if match := _AMBIGUOUS.fullmatch(numeral):
                 roles.add((match[1], "open"))
             elif match := _GROUPED.fullmatch(numeral):

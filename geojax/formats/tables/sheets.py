@@ -223,10 +223,11 @@ def _tables(rows: list[Row], where: str, delimiter: str, score: Callable[[list[s
             last -= 1
         # Between two tables, lone cells after a blank line are the second one's title.
         titles = next((at for at in range(last, end) if rows[at][0] > rows[at - 1][0] + 1), end)
-        body = rows[start + 1 : titles] + [row for row in rows[titles:end] if _is_comment(row[1])]
+        body = rows[start + 1 : titles]
         sheet = _sheet(rows[start], [row for row in body if not _is_comment(row[1])], where, delimiter)
         above = rows[:start] if start == starts[0] else []
-        _check_passed_over(sheet, above + [row for row in body if _is_comment(row[1])], len(rows[start][1]))
+        comments = [row for row in body if _is_comment(row[1])]
+        _check_passed_over(sheet, above + comments + rows[titles:end], len(rows[start][1]))
         yield sheet
 
 
@@ -240,6 +241,8 @@ def _sheet(header: Row, body: list[Row], where: str, delimiter: str) -> Sheet:
                 " ": 'between spaces, write "" for a blank cell, and quote a cell that has spaces',
             }.get(delimiter, "name every column")
             raise sheet.error(line, f"the row has {counted(len(cells), 'cell')}, but the header has {width}: {cure}")
+        if len(cells) == 1 and _is_unsplit(cells[0]):
+            raise sheet.error(line, "this row is all in one cell: separate its cells as those of the header are")
         cells += [""] * (width - len(cells))
     for position, title in enumerate(header[1]):
         (name, unit), column = _column(title), [cells[position] for _, cells in body]
@@ -255,6 +258,12 @@ def _sheet(header: Row, body: list[Row], where: str, delimiter: str) -> Sheet:
     return sheet
 
 
+def _is_unsplit(cell: str) -> bool:
+    """Whether a lone cell looks like a whole row with another delimiter."""
+    numbers = [sum(map(is_numeric, re.split(gap, cell)[1:])) for gap in (r"[;\t|]\s*|,", r"[,;\t| ]+")]
+    return cell[0] != "'" and (numbers[0] > 0 or numbers[1] > 1)
+
+
 def _check_passed_over(sheet: Sheet, rows: list[Row], width: int) -> None:
     """Speak up about the titles and comments that could be data."""
     first = [is_numeric(cells[0]) for cells in sheet.columns.values() if cells and cells[0]]
@@ -267,7 +276,7 @@ def _check_passed_over(sheet: Sheet, rows: list[Row], width: int) -> None:
                 comments.append(line)
         elif len(shape) > 2 and sum(shape) > 1 and shape[1:] == first[1:]:
             raise sheet.error(line, f"this row of data stands above the header in line {sheet.line}: move it below")
-        elif len(shape) > 2 or (len(shape) == 2 and any(shape)):
+        elif len(shape) > 2 or (len(shape) == 2 and any(shape)) or (len(cells) == 1 and _is_unsplit(cells[0])):
             titles.append(line)
     if titles:
         sheet.warn(None, f"passed over as a title, though it could be data: line {listing(titles)}.")
@@ -277,7 +286,8 @@ def _check_passed_over(sheet: Sheet, rows: list[Row], width: int) -> None:
 
 
 def _set_marks(sheets: list[Sheet], delimiter: str, text_columns: Collection[str]) -> None:
-    whole = Evidence([cells for sheet in sheets for name, cells in sheet.columns.items() if name not in text_columns])
+    numeric = [cells for sheet in sheets for name, cells in sheet.columns.items() if name not in text_columns]
+    whole = Evidence(numeric, is_numeric)
     for sheet in sheets:
         for name, cells in sheet.columns.items():
-            sheet.marks[name] = Marks((Evidence([cells]), whole), delimiter, partial(sheet.warn, None))
+            sheet.marks[name] = Marks((Evidence([cells], is_numeric), whole), delimiter, partial(sheet.warn, None))

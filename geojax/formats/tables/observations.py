@@ -1,0 +1,250 @@
+"""Reads a table of observations of any types, from what their signatures say."""
+
+import dataclasses
+import math
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from geojax.errors import InputError, listing
+from geojax.formats.collector import Collector
+from geojax.formats.tables import layout
+from geojax.formats.tables.arguments import constant_values, parameter_keys
+from geojax.formats.tables.cells import Spread, as_name, choice, flag, measure, spread, unit_name
+from geojax.formats.tables.numerals import Marks
+from geojax.formats.tables.settings import Settings
+from geojax.formats.tables.sheets import Sheet
+from geojax.observations.catalogue import built_in_types
+from geojax.observations.definition import ObservationType
+from geojax.units import ANGLE, LENGTH
+
+_VALUE_UNITS = {"cc": "gon", "mgon": "gon", "arcsec": "deg"}  # of a planned angle, by its sigma's unit
+_SHORTEST_LINE = 20.0  # metres; levelling lines that are all shorter were probably meant in km
+
+
+@dataclass
+class Entries:
+    """The m observations of one type in one table. Lists are by component, if they have that level, then by row."""
+
+    kind: ObservationType
+    sheet: Sheet  # their rows, in the general columns
+    positions: list[int]  # in the whole table
+    spelling: layout.Spelling
+    ids: list[list[str]]
+    arguments: dict[str, list[Any]]
+    groups: list[str | None]
+    centring: list[float]
+    units: list[str]
+    values: list[list[float | None]]
+    sigmas: list[list[float | None]]
+    proportional: list[list[float]]
+    uses: list[list[bool]]
+    first_rows: list[int] = dataclasses.field(default_factory=list)  # in the network, once they are added
+
+
+def entries_of(sheet: Sheet, collector: Collector, settings: Settings) -> list[Entries]:
+    """The table's rows by type, in metres and radians, along east and north, and clockwise."""
+    own = dict.fromkeys(name for kind in settings.types.values() for name in layout.own_columns(kind))
+    if "type" not in sheet.columns:
+        sheet.check_columns((*layout.OBSERVATIONS, *own), ("type",))
+
+    def kind_of(cell: str) -> ObservationType:
+        try:
+            kind = choice(cell, settings.types)
+        except InputError as error:
+            raise InputError(f"{error} (a type of your own is loaded with --models)") from None
+        layout.check_fits(kind)
+        return kind
+
+    positions = defaultdict(list)
+    for position, kind in enumerate(sheet.parsed("type", kind_of, required=True)):
+        positions[kind].append(position)
+    sheet.check_columns((*layout.OBSERVATIONS, *own))
+    return [_entries(sheet.take(rows), kind, rows, own, collector, settings) for kind, rows in positions.items()]
+
+
+def add_entries(table: list[Entries], collector: Collector) -> None:
+    """Add one table's observations, in the order of its rows."""
+    calls: dict[int, Any] = {}
+    for entries in table:
+        calls.update(zip(entries.positions, _calls(entries), strict=True))
+    for position in range(len(calls)):
+        entries, line, ids, value, sigma, arguments, proportional, centring, group, use, unit = calls[position]
+        kind, spelling = entries.kind, entries.spelling
+        first = collector.observe(
+            *(line, kind, ids, value, sigma, arguments),
+            proportional=proportional,
+            centring=centring,
+            group=group,
+            use=use,
+            unit=unit,
+            sign=spelling.signs if kind.components else spelling.signs[0],
+            order=spelling.order,
+            labels=spelling.order and spelling.columns,
+        )
+        entries.first_rows.append(first)
+
+
+def _calls(entries: Entries) -> Iterator[tuple[Any, ...]]:
+    count = len(entries.positions)
+
+    def by_row(columns: list[list[Any]]) -> Any:
+        return zip(*columns, strict=True) if entries.kind.components else columns[0]
+
+    given = {name: column for name, column in entries.arguments.items() if column.count(None) < count}
+    return zip(
+        [entries] * count,
+        entries.sheet.lines,
+        zip(*entries.ids, strict=True) if entries.ids else [()] * count,
+        by_row(entries.values),
+        by_row(entries.sigmas),
+        [dict(zip(given, row, strict=True)) for row in zip(*given.values(), strict=True)] or [{}] * count,
+        by_row(entries.proportional),
+        entries.centring,
+        entries.groups,
+        by_row(entries.uses),
+        entries.units,
+        strict=True,
+    )
+
+
+def _entries(
+    sheet: Sheet,
+    kind: ObservationType,
+    positions: list[int],
+    all_own: Collection[str],
+    collector: Collector,
+    settings: Settings,
+) -> Entries:
+    if built_in_types().get(kind.name, kind) is not kind:
+        sheet.warn(None, f"{kind.name} is your own function of that name, not the built-in type.")
+    own = layout.own_columns(kind)
+    general = dataclasses.replace(
+        sheet, columns={name: cells for name, cells in sheet.columns.items() if name not in own}
+    )
+    spelling = _spelling(sheet, kind, collector, settings)
+    _check_strangers(general, kind, all_own, settings)
+    ids = [sheet.texts(column, required=True) for column in layout.point_columns(kind)]
+    sets = general.texts("set")
+    arguments: dict[str, list[Any]] = {
+        parameter.name: parameter_keys(sheet, kind, parameter, ids, sets, settings) for parameter in kind.parameters
+    }
+    for constant in kind.constants:
+        arguments[constant.name] = constant_values(sheet, constant, settings)
+        if constant.quantity == ANGLE and layout.follows_sense(kind) and not collector.conventions.clockwise:
+            arguments[constant.name] = [_negated(given) for given in arguments[constant.name]]
+    centring = [given or 0.0 for given in general.measures("centring", LENGTH)]
+    entries = Entries(
+        kind, general, positions, spelling, ids, arguments, general.texts("group"), centring, *([] for _ in range(5))
+    )
+    for column, sign in zip(spelling.columns, spelling.signs, strict=True):
+        _add_component(entries, sheet, column, sign, settings)
+    for line, *values in zip(sheet.lines, *entries.values, strict=True) if kind.components else ():
+        if 0 < values.count(None) < kind.width:
+            raise sheet.error(line, f"{kind.name} needs all of {listing(spelling.columns)}, or none if it is planned")
+    return entries
+
+
+def _negated(given: Any) -> Any:
+    return [_negated(entry) for entry in given] if isinstance(given, list) else given and -given
+
+
+def _spelling(sheet: Sheet, kind: ObservationType, collector: Collector, settings: Settings) -> layout.Spelling:
+    choices = layout.spellings(kind, settings.axes) or [layout.Spelling(("value",), (1,))]
+    present = [choice for choice in choices if any(name in sheet.columns for name in choice.names())]
+    filled = [choice for choice in present if any(any(sheet.cells(name)) for name in choice.names())]
+    if len(filled) > 1:
+        both = " and as ".join(listing(choice.columns) for choice in filled)
+        raise sheet.error(sheet.line, f"{kind.name} is given as {both}: keep to one of them in a table")
+    spelling = (filled or present or choices)[0]
+    if spelling.order:
+        settings.required_axes(sheet, collector)
+    if layout.follows_sense(kind) and not collector.conventions.clockwise:
+        return dataclasses.replace(spelling, signs=(-1,) * kind.width)
+    return spelling
+
+
+def _check_strangers(sheet: Sheet, kind: ObservationType, all_own: Collection[str], settings: Settings) -> None:
+    """Speak up about entries in the columns of other types."""
+    # A field book has the instrument's height in every row; a point or a value that is left over is a mistake.
+    harmless = {
+        as_name(argument.name)
+        for other in settings.types.values()
+        for argument in (*other.parameters, *other.constants)
+    }
+    usable = {*layout.OBSERVATIONS} - {"from", "to", "value" if kind.components else ""} | {*layout.point_columns(kind)}
+    for name, cells in sheet.columns.items():
+        if name in usable or (name not in all_own and name not in layout.OBSERVATIONS) or not any(cells):
+            continue
+        line = next(line for line, cell in zip(sheet.lines, cells, strict=True) if cell)
+        if name in harmless and name not in layout.OBSERVATIONS:
+            sheet.warn(line, f"{kind.name} has no {name}, so that column is not read in its rows.")
+        else:
+            takes = [*layout.point_columns(kind), *(kind.components or ["value"])]
+            raise sheet.error(
+                line, f"{kind.name} has no {name}, but takes {listing(takes)}: clear the cell or change the type"
+            )
+
+
+def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, settings: Settings) -> None:
+    general, quantity = entries.sheet, entries.kind.quantity
+    fallback = settings.fallback(quantity)
+    stated = [unit or sheet.units.get(column, "") for unit in general.texts("unit")]
+    marks = sheet.marks.get(column, Marks())
+    values = sheet.parsed(column, lambda cell, unit: measure(cell, marks, quantity, unit, fallback), stated)
+    planned = general.parsed("unit", lambda cell: unit_name(cell, quantity))
+    units = [value[1] if value else unit or fallback for value, unit in zip(values, planned, strict=True)]
+
+    def spreads_in(name: str) -> list[Spread | None]:
+        stated = [unit or sheet.units.get(name, "") for unit in general.texts("sigma_unit")]
+        return sheet.parsed(name, lambda cell, *units: spread(cell, sheet.marks[name], quantity, *units), stated, units)
+
+    spreads, uses = spreads_in("sigma"), [use is not False for use in sheet.parsed("use", flag)]
+    if entries.kind.components:
+        spreads = [own or common for own, common in zip(spreads_in(f"sigma_{column}"), spreads, strict=True)]
+        uses = [use and own is not False for use, own in zip(uses, sheet.parsed(f"use_{column}", flag), strict=True)]
+    spreads = _by_length(entries, spreads, settings)
+    entries.units = entries.units or [
+        unit or (_VALUE_UNITS.get(parts.unit, parts.unit) if parts else "")
+        for unit, parts in zip(units, spreads, strict=True)
+    ]
+    entries.values.append([value and sign * value[0] for value in values])
+    entries.sigmas.append([parts and parts.constant for parts in spreads])
+    entries.proportional.append([parts.proportional if parts else 0.0 for parts in spreads])
+    entries.uses.append(uses)
+
+
+def _by_length(entries: Entries, spreads: list[Spread | None], settings: Settings) -> list[Spread | None]:
+    """The sigmas with the parts that depend on the `length` column worked out, those of the defaults included."""
+    sheet, kind = entries.sheet, entries.kind
+    lengths = sheet.measures("length", LENGTH)
+    used = []
+    for position, (parts, length, group) in enumerate(zip(spreads, lengths, entries.groups, strict=True)):
+        default: Any = None if parts else settings.defaults.get(group or kind.name) or settings.defaults.get(kind.name)
+        if default:
+            parts = Spread(default.constant, default.proportional, getattr(default, "per_root_km", 0.0))
+        if parts is None or not (parts.per_root_km or parts.proportional):
+            continue
+        if length is None and not parts.per_root_km:
+            if kind.components:
+                sheet.warn(
+                    None, f"ppm are taken of each component of a {kind.name}; for the whole line's, give length."
+                )
+            continue
+        if length is None or length <= 0:
+            raise sheet.error(sheet.lines[position], "the sigma depends on the line's length: give a positive length")
+        if default and getattr(default, "quantity", kind.quantity) != kind.quantity:
+            raise sheet.error(sheet.lines[position], f"the default sigma ({default.place}) does not suit a {kind.name}")
+        sigma = parts.constant + parts.proportional * length + parts.per_root_km * math.sqrt(length / 1000)
+        spreads[position] = Spread(sigma, unit=parts.unit)
+        entries.centring[position] = entries.centring[position] or (default.centring if default else 0.0)
+        used.append(length)
+    if (
+        used
+        and max(used) < _SHORTEST_LINE
+        and not sheet.units["length"]
+        and not any(cell[-1:] == "m" for cell in sheet.cells("length"))
+    ):
+        sheet.warn(sheet.line, f"no length is over {max(used):g} m. If they are km, call the column 'length [km]'.")
+    return spreads

@@ -1,0 +1,176 @@
+"""Reads a network's tables from a text file or a workbook."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from geojax.errors import InputError, counted, located
+from geojax.formats.collector import Collector
+from geojax.formats.gama.values import Axes
+from geojax.formats.tables import layout
+from geojax.formats.tables.cells import as_name, flag, measure, quantity_of
+from geojax.formats.tables.covariances import read_covariances
+from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_curvature
+from geojax.formats.tables.observations import add_entries, entries_of
+from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
+from geojax.formats.tables.sheets import FREE_TEXT, Sheet, read_sheets
+from geojax.network.points import AXES
+from geojax.network.records import Records
+from geojax.observations.catalogue import known_types
+from geojax.observations.definition import ObservationType
+from geojax.units import LENGTH
+
+
+def read_tables(
+    data: bytes,
+    collector: Collector,
+    *,
+    angle_unit: str | None = None,
+    axes: str | None = None,
+    types: Iterable[ObservationType] | None = None,
+) -> None:
+    """Feed every table in a file to its collector, and finish it. `types` are by default all that are known."""
+    kinds = {as_name(kind.name): kind for kind in (known_types().values() if types is None else types)}
+    settings = Settings(kinds, checked_option("angle_unit", angle_unit), checked_option("axes", axes))
+    settings.defaults.update(collector.records.default_sigmas)
+    sheets = _sheets(data, collector.file, kinds.values())
+    tables = defaultdict(list)
+    for sheet in sheets:
+        tables[_role(sheet)].append(sheet)
+
+    read_settings(tables["settings"], collector, settings, has_observations=bool(tables["observations"]))
+    for sheet in tables["defaults"]:
+        read_defaults(sheet, collector, settings)
+    for sheet in tables["points"]:
+        with _on(sheet, collector):
+            _read_points(sheet, collector, settings)
+    for sheet in tables["parameters"]:
+        sheet.check_columns(layout.PARAMETERS)
+        for name in sheet.texts("name", required=True):
+            collector.records.parameter_number(name)  # first, since this is their order in the result
+    _read_observations(tables["observations"], tables["covariances"], collector, settings)
+    for sheet in tables["parameters"]:
+        _read_parameters(sheet, collector.records, settings, expects_use=bool(tables["observations"]))
+    for sheet in tables["ellipses"]:
+        sheet.check_columns(layout.ELLIPSES, layout.ELLIPSES)
+        ends = (sheet.texts(column, required=True) for column in layout.ELLIPSES)
+        collector.conventions.pairs += zip(*ends, strict=True)
+
+    _check_defaults(collector.records, settings, expects_use=bool(tables["observations"]))
+    if not any(sheet.lines for sheet in sheets):
+        collector.warn(None, f"it has {counted(len(sheets), 'header')}, but no rows.")
+    collector.records.warnings += dict.fromkeys(warning for sheet in sheets for warning in sheet.warnings)
+    warn_of_curvature(collector.records)
+
+
+def _sheets(data: bytes, file: str, kinds: Iterable[ObservationType]) -> list[Sheet]:
+    known = {*layout.POINTS, *layout.OBSERVATIONS, *layout.PARAMETERS, *layout.COVARIANCES}
+    known |= {*layout.ELLIPSES, *layout.SETTINGS}
+    naming = set(layout.NAMING)
+    for kind in kinds:
+        known.update(layout.own_columns(kind))
+        naming.update(layout.point_columns(kind))
+    return read_sheets(data, file, known, keys=layout.KEYS, text_columns=naming)
+
+
+def _role(sheet: Sheet) -> str:
+    names = sheet.columns.keys() - set(FREE_TEXT)
+    if "sigma" in names and names & {"type", "group"} and not names & {"from", "to", "value", "id"}:
+        return "defaults" if names <= set(layout.DEFAULTS) or "type" not in names else "observations"
+    if "from" in names or ("type" in names and ("value" in names or "id" not in names)):
+        return "observations"
+    if names & {"id", *AXES, "x", "y", "z"}:
+        return "points"
+    keys = {"setting": "settings", "first": "covariances", "ellipse_from": "ellipses", "name": "parameters"}
+    return next((role for key, role in keys.items() if key in names), "observations")
+
+
+@contextmanager
+def _on(sheet: Sheet, collector: Collector) -> Iterator[None]:
+    """Make the collector name the workbook's sheet."""
+    file, collector.file = collector.file, sheet.file
+    try:
+        yield
+        collector.finish()
+    finally:
+        collector.file = file
+
+
+def _read_points(sheet: Sheet, collector: Collector, settings: Settings) -> None:
+    sheet.check_columns(layout.POINTS, ("id",))
+    has = {name for name, cells in sheet.columns.items() if any(cells)}
+    for own, other in (({"east", "north"}, {"x", "y"}), ({"height"}, {"z"})):
+        if has & own and has & other:
+            raise sheet.error(sheet.line, f"there are both {min(has & own)} and {min(has & other)}: remove one kind")
+    columns, signs = ["east", "north", "z" if "z" in has else "height"], [1, 1, 1]
+    if has & {"x", "y"}:
+        frame = Axes(settings.required_axes(sheet, collector))
+        columns[:2], signs = frame.labels[:2], frame.signs
+    coordinates = [
+        [value and sign * value for value in sheet.measures(column, LENGTH, unit_column="unit")]
+        for column, sign in zip(columns, signs, strict=True)
+    ]
+    fixed, datum = (sheet.parsed(name, lambda cell: flag(cell, "plane", "height")) for name in ("fixed", "datum"))
+    rows = zip(sheet.lines, sheet.texts("id", required=True), zip(*coordinates, strict=True), fixed, datum, strict=True)
+    for line, name, position, is_fixed, is_datum in rows:
+        collector.point(line, name, position, is_fixed or False, is_datum or False)
+
+
+def _read_observations(sheets: list[Sheet], covariances: list[Sheet], collector: Collector, settings: Settings) -> None:
+    tables = [entries_of(sheet, collector, settings) for sheet in sheets]
+    all_entries = [entries for table in tables for entries in table]
+    for entries in all_entries:
+        complete_field_data(entries, settings)
+    name_session_parameters(all_entries, collector.records)
+    for sheet, table in zip(sheets, tables, strict=True):
+        with _on(sheet, collector):
+            add_entries(table, collector)
+    read_covariances(covariances, all_entries, collector, settings)
+
+
+def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects_use: bool) -> None:
+    names = sheet.texts("name")
+    parameters = [records.parameters[records.parameter_number(name)] for name in names]
+
+    def value_of(cell: str, unit: str, name: str) -> float:
+        quantity = records.parameters[records.parameter_number(name)].quantity or quantity_of(cell, unit)
+        value = measure(cell, sheet.marks["value"], quantity, unit, settings.fallback(quantity))[0]
+        if quantity is None and value:
+            raise InputError(f"no observation so far uses {name}, so this needs a unit; check the name too")
+        records.parameter_number(name, quantity)
+        return value
+
+    unused = [expects_use and parameter.quantity is None for parameter in parameters]
+    values = sheet.parsed("value", value_of, sheet.stated_units("value", "unit"), names)
+    rows = zip(sheet.lines, parameters, values, sheet.parsed("fixed", flag), unused, strict=True)
+    for line, parameter, value, fixed, is_unused in rows:
+        if value is not None:
+            if not math.isnan(parameter.value) and parameter.value != value:
+                raise sheet.error(line, f"the parameter {parameter.name} already has another value: remove one")
+            parameter.value = value
+        if fixed and math.isnan(parameter.value):
+            raise sheet.error(line, f"the parameter {parameter.name} is fixed but has no value: give one")
+        parameter.fixed = parameter.fixed or bool(fixed)
+        if is_unused:
+            sheet.warn(line, f"no observation in this file, or before it, uses the parameter {parameter.name}.")
+
+
+def _check_defaults(records: Records, settings: Settings, expects_use: bool) -> None:
+    """Refuse a group's default that would go to another quantity, or to another file's lengths; name unused ones."""
+    for name, default in settings.defaults.items():
+        if not isinstance(default, DefaultSigma):
+            continue
+        if default.per_root_km and not expects_use:
+            cause = "a default per sqrt(km) holds only for its own file: move it to the file of the observations"
+            raise InputError(located(default.place, cause))
+        if expects_use and name not in records.texts and as_name(name) not in settings.types:
+            text = f"no observation so far is in the group {name}, which has a default sigma."
+            records.warnings += {located(default.place, text)} - set(records.warnings)
+        for batch, rows in records.additions:
+            takes = np.isnan(rows.sigma) & (rows.group == records.texts.get(name, -1))
+            if batch.kind.quantity != default.quantity and takes.any():
+                cause = f"the default sigma of the group {name} does not suit its {batch.kind.name} rows"
+                raise InputError(located(default.place, f"{cause}: give them their own sigma or group"))

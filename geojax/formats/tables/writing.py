@@ -1,0 +1,267 @@
+"""Writes a network as tables that read back to the same result."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from geojax.errors import InputError
+from geojax.formats.collector import Collector
+from geojax.formats.gama.values import Axes
+from geojax.formats.output import AnyPath, check_outputs, write_whole
+from geojax.formats.tables import layout
+from geojax.formats.tables.arguments import is_held
+from geojax.formats.tables.cells import as_name, measure, units_of
+from geojax.formats.tables.comparison import correlated_pairs, first_difference
+from geojax.formats.tables.exporting import Columns, Verbatim, csv_text, workbook_bytes
+from geojax.formats.tables.numerals import Marks
+from geojax.formats.tables.reading import read_tables
+from geojax.network.network import Network
+from geojax.network.records import Batch
+from geojax.network.snapshot import Snapshot, snapshot_of
+from geojax.observations.arguments import ParameterArgument
+from geojax.observations.definition import ObservationType
+from geojax.units import ANGLE, ARCSEC, LENGTH, PPM, RATIO, Quantity
+
+_DELIMITERS = {".csv": ",", ".tsv": "\t", ".xlsx": None}
+_SIGMA_UNITS = {"gon": "cc", "mgon": "cc", "deg": "arcsec", "dms": "arcsec", "m": "mm", "km": "mm", "cm": "mm"}
+_STATUS = {(False, False): None, (True, False): "plane", (False, True): "height", (True, True): "yes"}
+
+
+def write_tables(snapshot: Snapshot, path: AnyPath, inputs: Iterable[AnyPath] = ()) -> None:
+    """Write all tables into one .csv, .tsv or .xlsx file. It is read back first, and refused if anything changed."""
+    name, inputs = os.fspath(path), list(inputs)
+    suffix = os.path.splitext(name)[1].lower()
+    if suffix not in _DELIMITERS:
+        raise InputError(f"{name}: the name of a file of tables ends in .csv, .tsv or .xlsx")
+    check_outputs([name], inputs)
+    try:
+        data = _encoded(_tables(snapshot), _DELIMITERS[suffix])
+        twin = Network()
+        read_tables(data, Collector(twin, "as written"), types=[batch.kind for batch in snapshot.batches])
+    except InputError as error:
+        raise InputError(f"{name}: tables cannot hold this network ({error})") from None
+    if lost := first_difference(snapshot, snapshot_of(twin)):
+        raise InputError(f"{name}: tables cannot hold {lost}, so nothing was written")
+    write_whole(name, data, inputs=inputs)
+
+
+def _encoded(tables: dict[str, Columns], delimiter: str | None) -> bytes:
+    if delimiter is None:
+        return workbook_bytes(tables)
+    text = "\n".join(csv_text(columns, delimiter) for columns in tables.values())
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")  # Excel needs the mark
+
+
+def _tables(snapshot: Snapshot) -> dict[str, Columns]:
+    pairs, coefficients = correlated_pairs(snapshot)
+    labels: dict[int, str] = dict.fromkeys(pairs.ravel().tolist(), "")
+    observations = _observations(snapshot, labels)
+    signs = snapshot.rows.sign[pairs].prod(axis=1)
+    tables = {
+        "settings": _settings(snapshot),
+        "points": _points(snapshot),
+        "parameters": _parameters(snapshot),
+        "observations": observations,
+        "covariances": {
+            "first": [labels[row] for row in pairs[:, 0].tolist()],
+            "second": [labels[row] for row in pairs[:, 1].tolist()],
+            "correlation": signs * coefficients,
+        },
+        "ellipses": {
+            name: [pair[end] for pair in snapshot.conventions.pairs] for end, name in enumerate(layout.ELLIPSES)
+        },
+    }
+    return {title: table for title, table in tables.items() if title == "observations" or any(map(len, table.values()))}
+
+
+def _settings(snapshot: Snapshot) -> Columns:
+    conventions = snapshot.conventions
+    rows: list[tuple[str, Any]] = [("title", _as_text(line.strip())) for line in conventions.title.strip().splitlines()]
+    rows += [] if conventions.clockwise else [("angles", "counter-clockwise")]
+    for name in ("axes", "precision_scale", "confidence", "critical", "power"):
+        rows += [] if getattr(conventions, name) is None else [(name, getattr(conventions, name))]
+    return {"setting": [row[0] for row in rows], "value": [row[1] for row in rows]}
+
+
+def _as_text(text: str) -> str:
+    """A text for a column that may also hold numbers."""
+    return Verbatim(f"'{text}") if is_held(text) else text
+
+
+def _points(snapshot: Snapshot) -> Columns:
+    points, axes = snapshot.points, snapshot.conventions.axes
+    frame = Axes(axes or "en")
+    names = frame.labels if axes else ["east", "north", "height"]
+    columns: dict[str, Any] = {"id": points.ids}
+    for axis in frame.order:
+        if axis < 2 or not np.isnan(points.coordinates[:, axis]).all():
+            columns[names[axis]] = frame.signs[axis] * points.coordinates[:, axis] + 0.0
+    is_all_given = (points.fixed == ~np.isnan(points.coordinates)).all(axis=1) & points.fixed.any(axis=1)
+    for name, flags in (("fixed", points.fixed | is_all_given[:, None]), ("datum", points.datum)):
+        if flags.any():
+            columns[name] = [_STATUS[plane, height] for _, plane, height in flags.tolist()]
+    return columns
+
+
+def _parameters(snapshot: Snapshot) -> Columns:
+    """Every unknown that is used, unless the observations alone say all about them, their order included."""
+    parameters = snapshot.parameters
+    batches = sorted(snapshot.batches, key=lambda batch: batch.rows.min())
+    met = dict.fromkeys(number for batch in batches for number in batch.parameters.T.ravel().tolist())
+    named = [number for number in met if parameters.names[number] is not None]
+    if named == sorted(named) and np.isnan(parameters.values[named]).all():
+        return {}
+    named.sort()
+    units = [_plain_unit(parameters.quantities[number]) for number in named]
+    return {
+        "name": [parameters.names[number] for number in named],
+        "value": parameters.values[named],
+        "unit": units,
+        "fixed": [True if parameters.fixed[number] else None for number in named],
+    }
+
+
+def _observations(snapshot: Snapshot, labels: dict[int, str]) -> Columns:
+    """The table of all observations. It fills in the `labels` of the rows that need one."""
+    firsts = np.sort(np.concatenate([np.zeros(0, int), *(batch.rows.min(axis=1) for batch in snapshot.batches)]))
+    table: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(firsts), None, object))
+    names = [as_name(batch.kind.name) for batch in snapshot.batches]
+    for batch, name in zip(snapshot.batches, names, strict=True):
+        layout.check_fits(batch.kind)
+        if names.count(name) > 1:
+            raise InputError(f"two different types are called {name}: rename one")
+        places = np.searchsorted(firsts, batch.rows.min(axis=1))
+        for column, cells in _columns(snapshot, batch, places, labels).items():
+            if any(cell is not None for cell in cells):
+                table[column][places] = np.array(cells, object)
+    # With `from` and `value`, no reader takes this for a table of default sigmas.
+    leading = ["type", "from", *(["to"] if "to" in table else []), "value"]
+    return {
+        name: table[name] for name in dict.fromkeys([*leading, *(n for n in layout.OBSERVATIONS if n in table), *table])
+    }
+
+
+def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[int, str]) -> dict[str, list[Any]]:
+    kind, rows, first = batch.kind, snapshot.rows, batch.rows[:, 0]
+    quantity, own = kind.quantity, layout.own_columns(kind)
+    ids = [[snapshot.points.ids[point] for point in column] for column in batch.points.T.tolist()]
+    units = [snapshot.texts[unit] for unit in rows.unit[first].tolist()]
+    units = [unit if unit and unit in units_of(quantity) else _plain_unit(quantity) for unit in units]
+    columns: dict[str, list[Any]] = {"type": [kind.name] * len(first)}
+    columns.update(zip(layout.point_columns(kind), ids, strict=True))
+    columns["unit"] = [unit or None for unit in units]
+    columns["centring"] = [size or None for size in rows.centring[first].tolist()]
+    columns["group"] = [
+        None if snapshot.texts[group] == kind.name else snapshot.texts[group] for group in rows.group[first]
+    ]
+    columns["use"] = [None if use else False for use in rows.use[batch.rows].any(axis=1).tolist()]
+    columns["label"] = [None] * len(first)
+    spelling = _spelling(snapshot, batch)
+    for component in spelling.order or range(kind.width):
+        name, members = spelling.columns[component], batch.rows[:, component]
+        values = (rows.sign[members] * rows.value[members] + 0.0).tolist()
+        columns[name] = [_value(value, quantity, unit) for value, unit in zip(values, units, strict=True)]
+        sigmas = zip(rows.sigma[members].tolist(), rows.proportional[members].tolist(), units, strict=True)
+        columns[f"sigma_{name}" if kind.components else "sigma"] = [_sigma(quantity, *parts) for parts in sigmas]
+        if kind.components:
+            is_lone = ~rows.use[members] & rows.use[batch.rows].any(axis=1)
+            columns[f"use_{name}"] = [False if lone else None for lone in is_lone.tolist()]
+        for position, row in enumerate(members.tolist()):
+            if row in labels:
+                columns["label"][position] = label = f"o{places[position] + 1}"
+                labels[row] = f"{label}.{name}" if kind.components else label
+    columns["set"] = [None] * len(first)
+    for argument, numbers in zip(kind.parameters, batch.parameters.T.tolist(), strict=True):
+        owners: list[Any] = [None] * len(first) if argument.owner is None else ids[argument.owner]
+        # One `set` names all of a row's unknowns, so it serves only where there is one.
+        has_sets = "set" not in own and sum(parameter.default is None for parameter in kind.parameters) == 1
+        cells = [_parameter(snapshot, kind, argument, *entry, has_sets) for entry in zip(numbers, owners, strict=True)]
+        columns[as_name(argument.name)] = [cell for cell, _ in cells]
+        if has_sets and argument.default is None:
+            columns["set"] = [set_name for _, set_name in cells]
+    sense = -1 if layout.follows_sense(kind) and not snapshot.conventions.clockwise else 1
+    for constant, given in zip(kind.constants, batch.constants, strict=True):
+        given = sense * given if constant.quantity == ANGLE else given
+        columns[as_name(constant.name)] = [_constant(entry, constant.quantity) for entry in given.tolist()]
+    return columns
+
+
+def _spelling(snapshot: Snapshot, batch: Batch) -> layout.Spelling:
+    """The one that the rows came with, or else the components' own names."""
+    choices = layout.spellings(batch.kind, snapshot.conventions.axes) or [layout.Spelling(("value",), (1,))]
+    labels = tuple(snapshot.texts[label].lower() for label in snapshot.rows.label[batch.rows[0]])
+    return next((choice for choice in choices if choice.columns == labels and snapshot.conventions.axes), choices[0])
+
+
+def _plain_unit(quantity: Quantity | None) -> str:
+    """The unit in which numbers are stored."""
+    return {ANGLE: "rad", LENGTH: "m"}.get(quantity or RATIO, "")
+
+
+def _shortest(number: float, factor: float) -> float:
+    """The number in a unit of this size, with the fewest digits that give it back."""
+    exact = number / factor
+    candidates = (float(f"{exact:.14g}"), exact, math.nextafter(exact, math.inf), math.nextafter(exact, -math.inf))
+    return next((candidate for candidate in candidates if candidate * factor == number), exact)
+
+
+def _value(value: float, quantity: Quantity, unit: str) -> float | str | None:
+    if math.isnan(value):
+        return None
+    if unit != "dms":
+        return _shortest(value, units_of(quantity)[unit])
+    for digits in (6, 9, 12, 15, 18, 24):
+        whole, _, fraction = f"{abs(value) / ARCSEC:.{digits}f}".partition(".")
+        seconds = f"{int(whole) % 60:02}.{fraction}".rstrip("0").rstrip(".")
+        text = f"{'-' if value < 0 else ''}{int(whole) // 3600}°{int(whole) // 60 % 60:02}'{seconds}\""
+        if math.isclose(measure(text, Marks(), ANGLE)[0], value, rel_tol=1e-15):
+            break
+    return text
+
+
+@lru_cache(maxsize=1024)
+def _sigma(quantity: Quantity, constant: float, proportional: float, value_unit: str) -> str | None:
+    if math.isnan(constant):
+        return None
+    unit = _SIGMA_UNITS.get(value_unit, value_unit) if quantity in (ANGLE, LENGTH) else value_unit
+    text = f"{_digits(_shortest(constant, units_of(quantity)[unit]))} {unit}".strip()
+    return f"{text} + {_digits(_shortest(proportional, PPM))} ppm" if proportional else text
+
+
+def _digits(number: float) -> str:
+    return repr(number).removesuffix(".0")
+
+
+def _parameter(
+    snapshot: Snapshot,
+    kind: ObservationType,
+    argument: ParameterArgument,
+    number: int,
+    owner: str | None,
+    has_sets: bool,
+) -> tuple[Any, str | None]:
+    """The parameter's cell, and the row's set."""
+    name, value = snapshot.parameters.names[number], float(snapshot.parameters.values[number])
+    if name is None:
+        # As text, because a workbook would turn 1.0 into 1, which could be a name.
+        return None if value == argument.default else f"{value!r} {_plain_unit(argument.quantity)}".strip(), None
+    if argument.default is None:
+        if name == kind.parameter_name(argument, owner):
+            return None, None
+        set_name = name.removeprefix(kind.parameter_name(argument, owner, " ")[:-1])
+        if has_sets and set_name and set_name != name:
+            return None, set_name
+    return _as_text(name), None
+
+
+def _constant(given: Any, quantity: Quantity | None) -> Any:
+    if np.isnan(given).all() if isinstance(given, list) else math.isnan(given):
+        return None
+    if quantity == ANGLE:
+        return f"{given} rad"
+    return str(given) if isinstance(given, list) else given
