@@ -68,7 +68,8 @@ def consensus(loci: list[Locus]) -> Fix:
     cut = _cut(agreeing, best.position)
     if cut > _GOOD_CUT:
         return Fix(Trust.CHECKED if best.support > 2.5 else Trust.UNCHECKED, [best], best.cost)
-    if _is_lost(agreeing, best.position, cut):
+    # Noise alone makes coinciding rays or arcs cross somewhere. Circles that touch still hold their point.
+    if all(locus.shape is not CIRCLE and cut < 20 * locus.sigma for locus in agreeing):
         return Fix(Trust.NONE, [], 0.0)
     return Fix(Trust.GLANCING, [best], best.cost)
 
@@ -123,14 +124,6 @@ def _cut(loci: list[Locus], at: complex) -> float:
         if gradient := misfit(locus, at)[1]:
             doubled += gradient / gradient.conjugate()
     return math.sqrt(max(0.0, 1 - abs(doubled / len(loci)) ** 2))
-
-
-def _is_lost(loci: list[Locus], at: complex, cut: float) -> bool:
-    """Whether the noise alone could move it by a good part of its sights. Circles that touch still hold it."""
-    if any(locus.shape is CIRCLE for locus in loci):
-        return False
-    across = min(locus.sigma / (abs(misfit(locus, at)[1]) or 1e-30) for locus in loci)
-    return across > 0.1 * cut * max(abs(at - locus.anchor) for locus in loci)
 
 
 def _are_apart(loci: list[Locus], one: Fit, other: Fit) -> bool:

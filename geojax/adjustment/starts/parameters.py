@@ -16,17 +16,22 @@ def starting_parameters(snapshot: Snapshot, coordinates: np.ndarray) -> np.ndarr
 
     Used observations come before unused ones. A parameter that none determines keeps its argument's default, or 0.
     """
-    values = default_parameters(snapshot)
+    return fitted_parameters(snapshot, coordinates)[0]
+
+
+def fitted_parameters(snapshot: Snapshot, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values of `starting_parameters`, and the mask of those that are mere defaults."""
+    values = _defaults(snapshot)
     is_open = np.isnan(snapshot.parameters.values)
     with np.errstate(all="ignore"):
         for serves in (snapshot.rows.use, ~snapshot.rows.use):
             for batch in snapshot.batches:
                 if is_open[batch.parameters].any() and serves[batch.rows].any():
                     _Fit(snapshot, batch, coordinates, serves).settle(values, is_open)
-    return values
+    return values, is_open
 
 
-def default_parameters(snapshot: Snapshot) -> np.ndarray:
+def _defaults(snapshot: Snapshot) -> np.ndarray:
     """Every parameter's given value, or else its argument's default, or else 0."""
     defaults = np.zeros(len(snapshot.parameters.values))
     for batch in snapshot.batches:

@@ -4,12 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geojax.adjustment.starts.clues import clues_of
-from geojax.adjustment.starts.consensus import Trust
-from geojax.adjustment.starts.figure import Figure
-from geojax.adjustment.starts.graph import Graph
-from geojax.adjustment.starts.heights import carried_heights
-from geojax.adjustment.starts.reductions import height_differences, horizontal_distances
+from geojax.adjustment.starts.parts import touched_coordinates
 from geojax.network.snapshot import Snapshot
 
 
@@ -21,26 +16,27 @@ class Start:
 
 
 def starting_coordinates(snapshot: Snapshot, *, distrust: bool = False) -> Start:
-    """The given coordinates, and those that the observations lead to."""
+    """The given coordinates, and those that the observations lead to, in metres.
+
+    Args:
+        snapshot: a network whose constants are complete.
+        distrust: compute the coordinates that are not fixed anew. The given ones then only place the parts that have
+            no fixed frame, choose between mirror solutions, and stand in where nothing can be computed.
+    """
     given = snapshot.points.coordinates
-    needed = np.zeros(given.shape, bool)
-    for batch in snapshot.batches:
-        for points, argument in zip(batch.points.T, batch.kind.points, strict=True):
-            needed[np.ix_(points[snapshot.rows.use[batch.rows].any(axis=1)], argument.axes)] = True
-    if not np.isnan(given[needed]).any():
+    trusted = np.where(snapshot.points.fixed, given, np.nan) if distrust else given
+    wanted = touched_coordinates(snapshot, np.ones(snapshot.row_count, bool))
+    if not np.isnan(trusted[wanted]).any():
         return Start(given.copy(), [], {})
-    clues = clues_of(snapshot, given)
-    found = np.full((clues.point_count, 3), np.nan)
-    found[: len(given)] = np.where(np.isnan(given), clues.positions, given)
+
+    from geojax.adjustment.starts.reasons import Explainer
+    from geojax.adjustment.starts.rounds import Rounds
+
     with np.errstate(all="ignore"):
-        for _ in range(2):
-            figure = Figure(Graph(len(found), clues.bearings, horizontal_distances(clues, found[:, 2])))
-            figure.face_north()
-            figure.place({k: complex(n, e) for k, (e, n, _) in enumerate(found.tolist()) if np.isfinite(e)})
-            figure.grow(Trust.CONTESTED)
-            for point, at in figure.positions.items():
-                found[point, :2] = at.imag, at.real
-            found[:, 2] = carried_heights(height_differences(clues, found[:, :2]), found[:, 2])
-    found = found[: len(given)]
-    lost = np.flatnonzero((np.isnan(found) & needed).any(axis=1)).tolist()
-    return Start(found, [], dict.fromkeys(lost, "no starting value was found. Give it approximate coordinates"))
+        rounds = Rounds(snapshot, trusted, wanted)
+        rounds.run()
+    coordinates = np.where(wanted & np.isnan(trusted), rounds.coordinates, given)
+    lacking = np.isnan(coordinates) & touched_coordinates(snapshot, snapshot.rows.use)
+    explainer = Explainer(rounds)
+    reasons = {point: explainer.reason(point, lacking[point]) for point in np.flatnonzero(lacking.any(axis=1)).tolist()}
+    return Start(coordinates, explainer.warnings(), reasons)

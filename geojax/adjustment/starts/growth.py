@@ -1,0 +1,117 @@
+"""Grows a figure as far as it goes: it looks ahead to tell mirror solutions apart, and adjusts when errors pile up."""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from geojax.adjustment.starts.consensus import DECISIVE, Fix, Trust
+from geojax.adjustment.starts.figure import Figure
+from geojax.adjustment.starts.misclosures import Misclosures
+
+Placement = Mapping[int, complex]
+
+_LOOK_AHEAD = 12  # points
+_DEPTH = 3  # further mirror choices within one look ahead
+_DRIFT = 0.01  # the cost of a point whose loci miss each other by a tenth of their tolerance
+
+
+class _Outcome(NamedTuple):
+    cost: float
+    squares: float
+    count: int
+
+
+def develop(figure: Figure, enough: Callable[[int], bool] = lambda point: False) -> bool:
+    """Place all that can be placed without a guess, or until `enough` says so. Returns whether it did."""
+    steadier = _Steadier(figure)
+
+    def is_done(point: int) -> bool:
+        steadier.note()
+        return enough(point)
+
+    undecided: dict[int, Fix] = {}
+    size = len(figure.positions)
+    while not figure.grow(Trust.CONTESTED, is_done):
+        mirrors = [point for point in _ambiguous(figure) if undecided.get(point) is not figure.waiting[point]]
+        if not mirrors:
+            if size == len(figure.positions) or not undecided:
+                return False
+            size = len(figure.positions)
+            undecided.clear()
+        for point in mirrors:
+            if (fix := figure.waiting.get(point)) is None or fix.trust is not Trust.AMBIGUOUS:
+                continue
+            if (chosen := choose(figure, [{point: fit.position} for fit in fix.fits])) is None:
+                undecided[point] = fix
+                continue
+            figure.place(chosen)
+            if is_done(point) or figure.grow(Trust.CONTESTED, is_done):
+                return True
+    return True
+
+
+def choose(figure: Figure, options: Sequence[Placement]) -> Placement | None:
+    """The placement that the observations clearly prefer, those to the next points included, or None."""
+    if len(options) == 1:
+        return options[0]
+    for depth in (0, _DEPTH):
+        outcomes = [_outcome(figure, option, depth) for option in options]
+        for outcome, option in zip(outcomes, options, strict=True):
+            if all(other is outcome or _is_clearly_better(outcome, other) for other in outcomes):
+                return option
+    return None
+
+
+def _is_clearly_better(one: _Outcome, other: _Outcome) -> bool:
+    if other.cost > one.cost + DECISIVE:
+        return True
+    # Misfits too small for a blunder still decide if they are many sigmas on one side only.
+    return one.count >= other.count and one.cost <= other.cost and other.squares > 60 + 25 * one.squares
+
+
+def _outcome(figure: Figure, placement: Placement, depth: int) -> _Outcome:
+    with figure.trial():
+        before = len(figure.positions)
+        figure.place(placement)
+        own = Misclosures(figure, placement)
+        limit = len(figure.positions) + _LOOK_AHEAD
+        figure.grow(Trust.CONTESTED, lambda point: len(figure.positions) >= limit)
+        cost = own.cost() + figure.cost + sum(fix.cost for fix in figure.waiting.values())
+        squares, count = own.squares() + figure.squares, len(figure.positions) - before
+        further = _Outcome(0.0, 0.0, 0)
+        for point in _ambiguous(figure)[: 2 if depth else 0]:
+            ends = [_outcome(figure, {point: fit.position}, depth - 1) for fit in figure.waiting[point].fits]
+            further = max(further, min(ends)._replace(squares=min(end.squares for end in ends)))
+        return _Outcome(cost + further.cost, squares + further.squares, count + further.count)
+
+
+def _ambiguous(figure: Figure) -> list[int]:
+    return [point for point, fix in figure.waiting.items() if fix.trust is Trust.AMBIGUOUS]
+
+
+class _Steadier:
+    """Adjusts the newest points when their loci begin to miss each other, and all whenever their number has grown."""
+
+    def __init__(self, figure: Figure) -> None:
+        self.figure = figure
+        self.held = self.last = len(figure.positions)
+        self.whole = 0
+        self.cost, self.drifting = figure.cost, 0.0
+
+    def note(self) -> None:
+        figure = self.figure
+        self.drifting += 0.1 * ((figure.cost - self.cost > _DRIFT) - self.drifting)
+        self.cost = figure.cost
+        grown, fresh = len(figure.positions) - self.held, len(figure.positions) - self.last
+        if self.drifting < 0.4 or fresh < max(10, math.sqrt(grown)):
+            return
+        count = min(grown, 5 * fresh)
+        if grown > 1.3 * self.whole:
+            count = self.whole = grown
+        misclosures = Misclosures(figure, set(itertools.islice(reversed(figure.positions), count)))
+        before = misclosures.cost()
+        misclosures.adjust()
+        if misclosures.cost() < before:
+            misclosures.store()
+        self.last, self.drifting = len(figure.positions), 0.0

@@ -1,0 +1,74 @@
+"""The search in the plane: several attempts, if blunders mislead the first."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.adjustment.starts.assembly import Assembly
+from geojax.adjustment.starts.frames import Assumption, Latitude, assume_frames, follow_hints
+from geojax.adjustment.starts.graph import Graph
+from geojax.adjustment.starts.growth import Placement
+from geojax.adjustment.starts.misclosures import Misclosures
+
+_CONFLICT = 10.0  # tolerances: a hundredth of a sight's length
+_MOST_ATTEMPTS = 8
+_POINTS_RETRIED = 4000  # over all further attempts, of which there is at least one
+
+
+@dataclass(frozen=True)
+class Attempt:
+    assembly: Assembly
+    assumptions: list[Assumption]
+    cost: float
+    conflicts: int
+    troubled: set[int]  # points with more conflicts than a lone blunder among many good ties explains
+
+
+def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> Attempt:
+    """The attempt that places most points with the fewest conflicts.
+
+    A blunder in a step that nothing checks displaces all that follows. A figure that starts elsewhere reaches the
+    same place with checks in hand.
+    """
+    best = _repaired(_attempt(graph, known, latitude), known, latitude)
+    found = [point for point in best.assembly.main.positions if point not in known]
+    count = min(_MOST_ATTEMPTS, max(1, _POINTS_RETRIED // max(len(found), 1)))
+    for first in np.random.default_rng(0).permutation(found)[:count].tolist():
+        if not best.troubled:
+            break
+        best = _better(best, _repaired(_attempt(graph, known, latitude, first), known, latitude))
+    return best
+
+
+def _attempt(graph: Graph, known: Placement, latitude: Latitude | None, first: int | None = None) -> Attempt:
+    assembly = Assembly(graph, known)
+    assembly.run(first)
+    assumptions = []
+    if latitude is not None:
+        follow_hints(assembly, latitude.hints)
+        assumptions = assume_frames(assembly, latitude)
+    misclosures = Misclosures(assembly.main, assembly.main.positions)
+    ends = misclosures.ends[misclosures.ratios() > _CONFLICT]
+    conflicts, ties = (
+        np.bincount(some.ravel(), minlength=len(misclosures.points)) for some in (ends, misclosures.ends)
+    )
+    troubled = misclosures.points[(conflicts > 2) | (conflicts > ties / 8)]
+    return Attempt(assembly, assumptions, misclosures.cost(), len(ends), set(troubled.tolist()))
+
+
+def _repaired(attempt: Attempt, known: Placement, latitude: Latitude | None) -> Attempt:
+    """Place the troubled points again, now that all their neighbours have a say."""
+    if attempt.troubled <= known.keys():
+        return attempt
+    positions = attempt.assembly.main.positions
+    kept = {point: at for point, at in positions.items() if point in known or point not in attempt.troubled}
+    again = _attempt(attempt.assembly.graph, kept, latitude)
+    again.assumptions[:] = attempt.assumptions
+    return _better(attempt, again)
+
+
+def _better(one: Attempt, other: Attempt) -> Attempt:
+    def rank(attempt: Attempt) -> tuple[int, float]:
+        return -len(attempt.assembly.main.positions), attempt.cost + 5 * attempt.conflicts
+
+    return min(one, other, key=rank)
