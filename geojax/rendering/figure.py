@@ -13,7 +13,7 @@ from geojax.errors import InputError
 from geojax.rendering import layout
 from geojax.rendering.bins import count
 from geojax.rendering.document import Curves, Histogram, Plan
-from geojax.rendering.scene import Layer, Scene, Shape, compose, finite
+from geojax.rendering.scene import MARKERS, Layer, Scene, Shape, compose, finite
 from geojax.rendering.style import ALERT, GREY, INK, PALE_BLUE, SHADES, curve_pen
 from geojax.rendering.text import printable
 
@@ -53,8 +53,10 @@ def figure_bytes(items: Sequence[Plan | Histogram | Curves], suffix: str) -> byt
 
     heights = [_height(item) for item in items]
     figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
-    for item, ax in zip(items, figure.subplots(len(items), squeeze=False, height_ratios=heights)[:, 0], strict=True):
-        draw(item, ax)
+    for item, panel in zip(
+        items, figure.subfigures(len(items), squeeze=False, height_ratios=heights).flat, strict=True
+    ):
+        draw(item, panel.add_subplot())
     file = io.BytesIO()
     figure.savefig(file, format=kind, dpi=150)
     return file.getvalue()
@@ -103,8 +105,8 @@ def _layer(ax: Axes, layer: Layer, view: layout.View) -> tuple[Any, bool]:
     width = layer.width * _POINTS
     shape = np.array([layer.shape.vertices], complex)
     marker: dict[str, Any] = {"linestyle": "", "mec": layer.colour, "mfc": layer.fill, "mew": width}
-    if layer.scale == "markers":
-        size = 2 * layer.sizes[0] * view.scales["markers"] * _POINTS
+    if layer.scale in MARKERS:
+        size = 2 * layer.sizes[0] * view.scales[layer.scale] * _POINTS
         places = layer.symbols[:, :2].T
         return ax.plot(*places, marker=_path(layer.shape, shape), ms=size, gid=layer.key, **marker)[0], False
     vertices, shortened = layout.outlines(layer, view)
@@ -126,16 +128,17 @@ def _plan(scene: Scene, ax: Axes) -> None:
     width, height = np.array(ax.bbox.size) * 96 / ax.figure.dpi
     view = layout.fit(scene, width, height)
     samples: dict[str, Any] = {"shade": tuple(Line2D([], [], color=colour, lw=2 * size) for colour, size in SHADES)}
-    remarks = dict.fromkeys(scene.remarks)
+    remarks = dict.fromkeys(scene.remarks + ([layout.THINNED] if view.is_thinned else []))
     for layer in scene.layers:
         sample, shortened = _layer(ax, layer, view)
-        samples.setdefault(layer.key, sample)
+        if layer.key not in samples or layer.key == "marked":  # a suspect's sign is its last layer
+            samples[layer.key] = sample
         if shortened:
             remarks[layout.SHORTENED] = None
     for point, right, down in layout.labels(scene, view):
         place, offset = (scene.places[point].real, scene.places[point].imag), (right * _POINTS, -down * _POINTS)
         label = ax.annotate(scene.ids[point], place, offset, textcoords="offset points", va="top", **_LITERAL)
-        label.set(fontsize=7, color=INK, in_layout=False)
+        label.set(fontsize=7, color=INK, in_layout=False, ha="left" if right > 0 else "right")
 
     half = complex(width, height) / 2 / view.scales["map"]
     low, high = view.centre - half, view.centre + half

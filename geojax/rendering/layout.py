@@ -4,20 +4,27 @@ Sizes are in pixels of 1/96 inch. plan.js applies the same rules, with these con
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geojax.rendering.scene import Layer, Scene
+from geojax.rendering.scene import EXAGGERATED, MARKERS, Layer, Scene
 from geojax.rendering.text import screen_width
 
 # A typical symbol takes a share of the distance between neighbours: (share, fewest pixels, most pixels).
-SIZES = {"markers": (0.1, 1.3, 3.0), "figures": (0.35, 9.0, 36.0), "residuals": (0.2, 6.0, 22.0)}
+SIZES = {
+    "dots": (0.06, 1.0, 3.2),
+    "signs": (0.1, 2.2, 3.0),
+    "figures": (0.25, 12.0, 36.0),
+    "residuals": (0.15, 8.0, 22.0),
+}
 LONGEST = 130.0  # a longer symbol is drawn at this size, dashed
+CROWDED = 14.0  # with neighbours nearer than this, a square of this side shows only its largest figure of a kind
 LETTER, LINE, CELL = 7.0, 12.0, 4.0  # a label's letters, and the grid that keeps labels apart
 BAR_LENGTH = 110.0
 NEGLIGIBLE = 1e-6  # metres; the rounding noise of an uncontrolled residual must not set the scale
 SHORTENED = "Dashed figures are too large for this exaggeration and are drawn shortened."
+THINNED = "Where figures crowd at this scale, only the largest of each kind is drawn."
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,10 @@ class View:
     spacing: float  # metres between neighbouring points
     typical: dict[str, float]  # metres, for each exaggerated scale
     scales: dict[str, float]  # pixels to a symbol's unit, for each scale
+
+    @property
+    def is_thinned(self) -> bool:
+        return bool(self.typical) and self.spacing * self.scales["map"] < CROWDED
 
 
 def round_down(value: float) -> float:
@@ -58,13 +69,14 @@ def fit(scene: Scene, width: float, height: float) -> View:
 
     # Ellipses, rectangles and arrows share one exaggeration, because a reader compares them.
     typical: dict[str, float] = {}
-    for name in ("figures", "residuals"):
+    for name in EXAGGERATED:
         layers = [layer for layer in scene.layers if layer.scale == name]
         if keys := {layer.key for layer in layers}:
             sizes = [np.concatenate([layer.sizes for layer in layers if layer.key == key]) for key in keys]
             typical[name] = max(map(_typical, sizes)) or 1e-3
     scales = {name: scale * round_down(1.5 * pixels(name) / (size * scale)) for name, size in typical.items()}
-    return View(centre, width, height, spacing, typical, {"map": scale, "markers": pixels("markers"), **scales})
+    scales |= {"map": scale} | {name: pixels(name) for name in MARKERS}
+    return View(centre, width, height, spacing, typical, scales)
 
 
 def _typical(sizes: np.ndarray) -> float:
@@ -77,16 +89,20 @@ def _typical(sizes: np.ndarray) -> float:
 
 
 def _spacing(places: np.ndarray) -> float:
-    """The median distance to the nearest other place, from a sample; 0 if there is none."""
+    """The median distance to the third nearest place (the nearest is often a twin), from a sample; 0 for one place."""
     places = np.unique(places)
     if len(places) < 2:
         return 0.0
     sample = places[:: 1 + len(places) // 100]
-    return float(np.median([np.partition(np.abs(places - place), 1)[1] for place in sample]))
+    rank = min(3, len(places) - 1)
+    return float(np.median([np.partition(np.abs(places - place), rank)[rank] for place in sample]))
 
 
 def outlines(layer: Layer, view: View) -> tuple[np.ndarray, np.ndarray]:
     """The vertices (n, k) of a layer's symbols on the map, and which symbols had to be shortened."""
+    if view.is_thinned and layer.scale in EXAGGERATED:
+        squares = np.floor((layer.symbols[:, :2] - (view.centre.real, view.centre.imag)) * view.scales["map"] / CROWDED)
+        layer = replace(layer, symbols=layer.symbols[np.unique(squares @ (1, 1j), return_index=True)[1]])
     anchors, u, v = np.ascontiguousarray(layer.symbols).view(complex).T[:, :, None]
     lengths = layer.sizes * view.scales[layer.scale]
     shortened = (lengths > LONGEST) & (layer.scale != "map")
@@ -101,12 +117,12 @@ def to_pixels(places: np.ndarray, view: View) -> np.ndarray:
 
 
 def labels(scene: Scene, view: View) -> Iterator[tuple[int, float, float]]:
-    """The points whose label covers no point and no other label, with the offset of its top left corner."""
+    """The points whose label covers no point and no other label, with the offset of its nearer top corner."""
     pixels = to_pixels(scene.places[scene.ranking], view)
     taken = np.zeros((int(view.width / CELL) + 1, int(view.height / CELL) + 1), bool)
     columns, rows = (pixels.real / CELL).astype(int), (pixels.imag / CELL).astype(int)
     taken[columns, rows] = True
-    gap = CELL + view.scales["markers"]
+    gap = CELL + view.scales["dots"]
     for first in np.sort(np.unique(columns * taken.shape[1] + rows, return_index=True)[1]):
         point = scene.ranking[first]
         length = LETTER * screen_width(scene.ids[point])
@@ -117,7 +133,7 @@ def labels(scene: Scene, view: View) -> Iterator[tuple[int, float, float]]:
             box = taken[int(x / CELL) : int((x + length) / CELL) + 1, int(y / CELL) : int((y + LINE) / CELL) + 1]
             if not box.any():
                 box[:] = True
-                yield point, right, down
+                yield point, gap if right > 0 else -gap, down
                 break
 
 

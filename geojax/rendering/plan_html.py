@@ -8,12 +8,13 @@ from geojax.rendering import layout
 from geojax.rendering.document import Lines, Plan
 from geojax.rendering.layout import View
 from geojax.rendering.markup import data_block, legend_entry, remark, svg_path, svg_text
-from geojax.rendering.scene import SEGMENT, Layer, Scene, Shape, compose, flags
+from geojax.rendering.scene import MARKERS, SEGMENT, Layer, Scene, Shape, compose, flags
 from geojax.rendering.style import INK, SHADES
 from geojax.rendering.text import printable, screen_width
 
 MOST_LINES = 50_000
 WIDTH, FOOT = 960, 40
+_RULES = ("SIZES", "LONGEST", "CROWDED", "LETTER", "LINE", "CELL", "BAR_LENGTH")
 _DASHES = (4, 3)
 _COMMANDS = {"M": "M%.1f %.1f", "L": "L%.1f %.1f", "C": "C" + " ".join(["%.1f"] * 6), "Z": "Z"}
 
@@ -36,14 +37,20 @@ def plan_html(plan: Plan, interactive: bool) -> str:
     legend = [legend_entry(_sample(scene, key), text, key if interactive else "") for key, text in scene.legend.items()]
     if interactive:
         legend.append(legend_entry(svg_text(15, 12, "A1", "middle"), "Ids, where there is room", "labels"))
-    hidden = "" if any(shortened.any() for _, shortened in drawn) else " hidden"
+    cautions = "".join(
+        f'<p class="remark {name}"{"" if applies else " hidden"}>{text}</p>'
+        for name, text, applies in (
+            ("thinned", layout.THINNED + (" Zoom in to see all." if interactive else ""), view.is_thinned),
+            ("shortened", layout.SHORTENED, any(shortened.any() for _, shortened in drawn)),
+        )
+    )
     return (
         f'<figure class="plan">{_controls(view) if interactive else ""}'
         f'<svg class="drawing" viewBox="0 0 {WIDTH} {view.height + FOOT}" role="img" aria-label="Network plan">'
         f'<svg class="map" width="{WIDTH}" height="{view.height}" stroke-linejoin="round">'
         f'<g class="highlight"><path/></g>{layers}<g data-key="labels">{_labels(scene, view)}</g></svg>'
         f'{_furniture(view)}</svg><figcaption><div class="legend">{"".join(legend)}</div>'
-        f'<p class="remark shortened"{hidden}>{layout.SHORTENED}</p>{remark(" ".join(remarks + scene.remarks))}'
+        f"{cautions}{remark(' '.join(remarks + scene.remarks))}"
         f"</figcaption>{data_block(_data(plan, scene, view)) if interactive else ''}</figure>"
     )
 
@@ -76,8 +83,9 @@ def _layer(layer: Layer, vertices: np.ndarray, shortened: np.ndarray, view: View
 
 def _labels(scene: Scene, view: View) -> str:
     pixels = layout.to_pixels(scene.places, view)
+    x, baseline = pixels.real, pixels.imag + layout.LINE - 2
     return "".join(
-        svg_text(pixels[point].real + right, pixels[point].imag + down + layout.LINE - 2, scene.ids[point])
+        svg_text(x[point] + right, baseline[point] + down, scene.ids[point], "start" if right > 0 else "end")
         for point, right, down in layout.labels(scene, view)
     )
 
@@ -85,14 +93,19 @@ def _labels(scene: Scene, view: View) -> str:
 def _sample(scene: Scene, key: str) -> str:
     if key == "shade":
         return "".join(svg_path(f"M{6 * step} 8h6", colour, 3 * width) for step, (colour, width) in enumerate(SHADES))
-    layer = next(layer for layer in scene.layers if layer.key == key)
+    # The lowest layer of each shape.
+    shapes = {layer.shape: layer for layer in scene.layers[::-1] if layer.key == key}
+    return "".join(map(_specimen, sorted(shapes.values(), key=lambda layer: layer.scale != "map")))
+
+
+def _specimen(layer: Layer) -> str:
     shape = np.array([layer.shape.vertices], complex).conj()
-    if layer.scale == "markers":
+    if layer.scale in MARKERS:
         pixels = 15 + 8j + shape * min(3 * layer.sizes[0], 6.5)
     elif layer.shape.commands.endswith("Z"):
         pixels = 15 + 8j + 11 * shape.real + 6j * shape.imag
     else:
-        pixels = 15 + 15j - 14j * shape if key == "across" else 3 + 8j + 24 * shape
+        pixels = 15 + 15j - 14j * shape if layer.key == "across" else 3 + 8j + 24 * shape
     return _stroke(layer, pixels, layer.dashed)
 
 
@@ -138,7 +151,7 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
     return {
         "ids": ids,
         "letters": [screen_width(name) for name in ids],
-        "places": (scene.places[scene.ranking] - view.centre).view(float).reshape(-1, 2).round(6).tolist(),
+        "places": (scene.places[scene.ranking] - view.centre).view(float).reshape(-1, 2).tolist(),
         "lines": lines,
         "layers": [
             {
@@ -154,5 +167,5 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
         "wholeScale": view.scales["map"],
         "spacing": view.spacing,
         "typical": view.typical,
-        "rules": {name: getattr(layout, name) for name in ("SIZES", "LONGEST", "LETTER", "LINE", "CELL", "BAR_LENGTH")},
+        "rules": {name: getattr(layout, name) for name in _RULES},
     }

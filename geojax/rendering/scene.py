@@ -13,6 +13,8 @@ from geojax.rendering.style import ALERT, BLUE, GREEN, INK, PURPLE, SHADES
 from geojax.rendering.text import printable
 
 LARGEST = 1e15  # metres; anything beyond counts as infinite
+MARKERS = ("dots", "signs")  # sized for the paper
+EXAGGERATED = ("figures", "residuals")
 _K = 0.5523  # the handle of a Bézier curve that is a quarter circle
 
 
@@ -26,6 +28,7 @@ SEGMENT = Shape("ML", (0, 1))
 BAR = Shape("MLML", (0, 1, -0.1j, 0.1j))
 ARROW = Shape("MLMLL", (0, 1, 0.8 + 0.1j, 1, 0.8 - 0.1j))
 SQUARE = Shape("MLLLZ", (1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j))
+DIAMOND = Shape("MLLLZ", (1, 1j, -1, -1j))
 TRIANGLE = Shape("MLLZ", (1j, -0.866 - 0.5j, 0.866 - 0.5j))
 CIRCLE = Shape("MCCCCZ", (1, *(vertex * 1j**turn for turn in range(4) for vertex in (1 + _K * 1j, _K + 1j, 1j))))
 
@@ -33,9 +36,9 @@ CIRCLE = Shape("MCCCCZ", (1, *(vertex * 1j**turn for turn in range(4) for vertex
 @dataclass(frozen=True)
 class Layer:
     key: str  # layers with one key share an entry in the legend, and a switch
-    scale: str  # "map" is true to scale, "markers" is fixed on the paper; "figures" and "residuals" are exaggerated
+    scale: str  # "map", which is true to scale, or one of MARKERS or EXAGGERATED
     shape: Shape
-    symbols: np.ndarray  # (n, 6)
+    symbols: np.ndarray  # (n, 6), the largest first
     colour: str
     width: float = 1.0
     fill: str = "none"
@@ -94,10 +97,13 @@ def compose(plan: Plan) -> Scene:
             axis = np.sin(columns[2]) + 1j * np.cos(columns[2])
             symbols = _symbols(places, columns[0] * axis, 1j * columns[1] * axis)
         layers.append(Layer(key, "figures", shape, symbols, colour, 1.8 if shape is ARROW else 1.1))
+    # In a crowd, dots of full size would cover the shades of the lines.
+    dot = 0.8 if plan.lines is None or plan.lines.shade is None else 0.5
+    layers.append(Layer("points", "dots", CIRCLE, _symbols(places[~fixed], dot), INK, 0.3, INK))
+    layers.sort(key=lambda layer: layer.colour == ALERT)  # suspects on top
     layers += [
-        Layer("points", "markers", CIRCLE, _symbols(places[~fixed], 0.85), INK, 0.6, INK),
-        Layer("fixed", "markers", TRIANGLE, _symbols(places[fixed], 2.6), INK, 1.2, "#ffffff"),
-        Layer("marked", "markers", CIRCLE, _symbols(places[marked], 3.4), ALERT, 2.0),
+        Layer("fixed", "signs", TRIANGLE, _symbols(places[fixed], 2.6), INK, 1.2, "#ffffff"),
+        Layer("marked", "signs", CIRCLE, _symbols(places[marked], 3.4), ALERT, 2.0),
     ]
     layers = [layer for layer in layers if len(layer.symbols)]
     keys = {layer.key for layer in layers}
@@ -124,7 +130,8 @@ def finite(values: np.ndarray) -> np.ndarray:
 def _symbols(anchors: np.ndarray, u: np.ndarray | float, v: np.ndarray | None = None) -> np.ndarray:
     """Rows for the symbols that are finite and have a size. Without v, the shape keeps its proportions."""
     rows = np.column_stack(np.broadcast_arrays(anchors, u, 1j * u if v is None else v)).view(float)
-    return rows[np.isfinite(rows).all(axis=1) & rows[:, 2:].any(axis=1)]
+    rows = rows[np.isfinite(rows).all(axis=1) & rows[:, 2:].any(axis=1)]
+    return rows[np.argsort(-np.hypot(rows[:, 2], rows[:, 3]), kind="stable")]
 
 
 def _line_layers(lines: Lines, places: np.ndarray) -> list[Layer]:
@@ -137,7 +144,7 @@ def _line_layers(lines: Lines, places: np.ndarray) -> list[Layer]:
     pens = [("faint", "#b4bcc6", 0.8), ("lines", "#9aa5b1", 0.7), *(("shade", *pen) for pen in SHADES[::-1])]
     ranks = np.where(faint, 0, 1)
     if lines.shade is not None:
-        steps = np.clip(np.floor(np.asarray(lines.shade, float) * len(SHADES)), 0, len(SHADES) - 1)
+        steps = np.minimum(np.floor(np.clip(lines.shade, 0, 1) * len(SHADES)), len(SHADES) - 1)
         ranks = np.where(np.isnan(steps) | faint, ranks, len(pens) - 1 - steps)
 
     def once(rows: np.ndarray) -> np.ndarray:
@@ -151,18 +158,22 @@ def _line_layers(lines: Lines, places: np.ndarray) -> list[Layer]:
         Layer(key, "map", SEGMENT, segments(shown[ranks[shown] == rank]), colour, width, dashed=key == "faint")
         for rank, (key, colour, width) in enumerate(pens)
     ]
-    suspects = segments(once(np.flatnonzero(marked)))
+    rows = once(np.flatnonzero(marked))
+    suspects = segments(rows)
     if lines.shade is None:
         layers.append(Layer("marked", "map", SEGMENT, suspects, ALERT, 1.6))
     else:  # a halo, so that the shade stays visible
         layers.insert(0, Layer("marked", "map", SEGMENT, suspects, "#f5b08a", 7.0))
+    # A short line vanishes in a large network, but its diamond does not.
+    diamonds = _symbols(origins[rows] + spans[rows] / 2, 1.3)
+    layers.append(Layer("marked", "signs", DIAMOND, diamonds, ALERT, 1.5, ALERT))
 
     # A third of the way from the station, so that the two sights of one line do not cover each other.
     anchors = origins + spans / 3
     forward = np.exp(1j * np.angle(spans))
-    for key, values, axis, colour in (("along", lines.along, 1, PURPLE), ("across", lines.across, -1j, "#b07d00")):
+    for key, values, axis in (("along", lines.along, 1), ("across", lines.across, -1j)):
         if values is not None:
             vectors = finite(values) * forward * axis
-            layers.append(Layer(key, "residuals", BAR, _symbols(anchors[~marked], vectors[~marked]), colour, 1.8))
+            layers.append(Layer(key, "residuals", BAR, _symbols(anchors[~marked], vectors[~marked]), PURPLE, 1.8))
             layers.append(Layer(key, "residuals", BAR, _symbols(anchors[marked], vectors[marked]), ALERT, 3.0))
     return layers

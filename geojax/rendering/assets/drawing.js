@@ -18,7 +18,7 @@ function scalesOf(data, view, steps) {
     const [share, fewest, most] = data.rules.SIZES[name];
     return clamp(share * data.spacing * view.scale, fewest, most);
   };
-  const scales = { map: view.scale, markers: pixels("markers") };
+  const scales = { map: view.scale, dots: pixels("dots"), signs: pixels("signs") };
   for (const [name, size] of Object.entries(data.typical)) {
     const automatic = roundDown((1.5 * pixels(name)) / (size * view.scale));
     scales[name] = view.scale * roundDown(1.2 * automatic * 10 ** (steps[name] / 3));
@@ -38,12 +38,16 @@ function clippedLine(data, [x, y], dx, dy) {
   return `M${tenth(x + from * dx)} ${tenth(y + from * dy)}L${tenth(x + to * dx)} ${tenth(y + to * dy)}`;
 }
 
+const isThinned = (data, view) => Object.keys(data.typical).length > 0 && data.spacing * view.scale < data.rules.CROWDED;
+
 // The paths of a layer's symbols: those at full size, and those that are shortened.
 function layerPaths(data, view, layer, scale) {
   const paths = ["", ""];
   const { template, vertices } = layer;
+  const squares = layer.scale in data.typical && isThinned(data, view) ? new Set() : null;
+  const square = (metres) => Math.floor((metres * view.scale) / data.rules.CROWDED);
   for (const symbol of layer.symbols) {
-    const [, , ue, un, ve, vn] = symbol;
+    const [east, north, ue, un, ve, vn] = symbol;
     const [x, y] = toPixels(data, view, symbol);
     if (layer.scale === "map") {
       paths[0] += clippedLine(data, [x, y], ue * scale, -un * scale);
@@ -53,6 +57,11 @@ function layerPaths(data, view, layer, scale) {
     const factor = Math.min(scale, data.rules.LONGEST / size);
     const reach = 1.5 * size * factor;
     if (x < -reach || y < -reach || x > data.width + reach || y > data.height + reach) continue;
+    if (squares) {
+      const key = `${square(east)} ${square(north)}`;
+      if (squares.has(key)) continue;
+      squares.add(key);
+    }
     let path = template[0];
     vertices.forEach(([a, b], index) => {
       path += tenth(x + (a * ue + b * ve) * factor) + template[2 * index + 1];
@@ -90,7 +99,8 @@ function labelNodes(data, view, gap, selected) {
     if (!corner) continue;
     for (const column of box(corner)) column.fill(1);
     const node = document.createElementNS(document.querySelector("svg").namespaceURI, "text");
-    node.setAttribute("x", tenth(corner[0]));
+    node.setAttribute("x", tenth(corner[0] > x ? right : x - gap));
+    node.setAttribute("text-anchor", corner[0] > x ? "start" : "end");
     node.setAttribute("y", tenth(corner[1] + LINE - 2));
     node.textContent = data.ids[point];
     nodes.push(node);
@@ -122,7 +132,8 @@ function drawPlan(figure, data, view, selected) {
     shortened ||= paths[1] !== "";
   });
   figure.querySelector(".shortened").hidden = !shortened;
-  const labels = labelNodes(data, view, data.rules.CELL + scales.markers, selected);
+  figure.querySelector(".thinned").hidden = !isThinned(data, view);
+  const labels = labelNodes(data, view, data.rules.CELL + scales.dots, selected);
   figure.querySelector("[data-key=labels]").replaceChildren(...labels);
   for (const bar of figure.querySelectorAll(".bar")) drawBar(data, bar, scales);
 

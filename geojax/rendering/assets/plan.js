@@ -47,13 +47,12 @@ function setUpPlan(figure) {
     view = whole;
     drawSoon();
   };
-  function applyControls() {
+  figure.oninput = () => {
     for (const box of figure.querySelectorAll("input[type=checkbox]")) {
       for (const group of svg.querySelectorAll(`[data-key=${box.value}]`)) group.classList.toggle("off", !box.checked);
     }
     draw();
-  }
-  figure.oninput = applyControls;
+  };
 
   svg.ondblclick = (event) => zoom(2, placeOf(event));
   svg.onwheel = (event) => {
@@ -95,7 +94,7 @@ function setUpPlan(figure) {
   // Close enough to tell the selection from its neighbours; a small network stays whole.
   function focus() {
     const [start, end = start] = selected.map((point) => data.places[point]);
-    const reach = Math.max(2 * Math.hypot(end[0] - start[0], end[1] - start[1]), 16 * data.spacing);
+    const reach = Math.max(2 * Math.hypot(end[0] - start[0], end[1] - start[1]), 8 * data.spacing);
     const scale = allowed(data.height / reach);
     view = scale > whole.scale ? { east: (start[0] + end[0]) / 2, north: (start[1] + end[1]) / 2, scale } : whole;
   }
