@@ -123,18 +123,25 @@ def labels(scene: Scene, view: View) -> Iterator[tuple[int, float, float]]:
     columns, rows = (pixels.real / CELL).astype(int), (pixels.imag / CELL).astype(int)
     taken[columns, rows] = True
     gap = CELL + view.scales["dots"]
+
+    def box(x: float, y: float, length: float, around: float = 0.0) -> np.ndarray:
+        left, top = max(int((x - around) / CELL), 0), max(int((y - around) / CELL), 0)
+        return taken[left : int((x + length + around) / CELL) + 1, top : int((y + LINE + around) / CELL) + 1]
+
     for first in np.sort(np.unique(columns * taken.shape[1] + rows, return_index=True)[1]):
-        point = scene.ranking[first]
+        point, x, y = scene.ranking[first], pixels[first].real, pixels[first].imag
         length = LETTER * screen_width(scene.ids[point])
-        for right, down in ((gap, -gap - LINE), (-gap - length, gap), (gap, gap), (-gap - length, -gap - LINE)):
-            x, y = pixels[first].real + right, pixels[first].imag + down
-            if x < 0 or y < 0 or x + length > view.width or y + LINE > view.height:
-                continue
-            box = taken[int(x / CELL) : int((x + length) / CELL) + 1, int(y / CELL) : int((y + LINE) / CELL) + 1]
-            if not box.any():
-                box[:] = True
-                yield point, gap if right > 0 else -gap, down
-                break
+        right, left, above, below = x + gap, x - gap - length, y - gap - LINE, y + gap
+        free = [
+            (a, b)
+            for a, b in ((right, above), (left, below), (right, below), (left, above))
+            if 0 <= a <= view.width - length and 0 <= b <= view.height - LINE and not box(a, b, length).any()
+        ]
+        if free:
+            # The emptiest side, where the label is not taken for a neighbour's.
+            a, b = min(free, key=lambda corner: box(corner[0], corner[1], length, LINE).sum())
+            box(a, b, length)[:] = True
+            yield point, gap if a > x else -gap, b - y
 
 
 def scale_bar(view: View, name: str) -> tuple[float, str]:

@@ -97,9 +97,11 @@ def compose(plan: Plan) -> Scene:
             axis = np.sin(columns[2]) + 1j * np.cos(columns[2])
             symbols = _symbols(places, columns[0] * axis, 1j * columns[1] * axis)
         layers.append(Layer(key, "figures", shape, symbols, colour, 1.8 if shape is ARROW else 1.1))
-    # In a crowd, dots of full size would cover the shades of the lines.
-    dot = 0.8 if plan.lines is None or plan.lines.shade is None else 0.5
-    layers.append(Layer("points", "dots", CIRCLE, _symbols(places[~fixed], dot), INK, 0.3, INK))
+    dots = _symbols(places[~fixed], 0.8)
+    if plan.lines is None or plan.lines.shade is None:
+        layers.append(Layer("points", "dots", CIRCLE, dots, INK, 0.3, INK))
+    else:  # in a crowd, black dots on top would cover the shades
+        layers.insert(0, Layer("points", "dots", CIRCLE, dots, "#7d8894", 0.3, "#7d8894"))
     layers.sort(key=lambda layer: layer.colour == ALERT)  # suspects on top
     layers += [
         Layer("fixed", "signs", TRIANGLE, _symbols(places[fixed], 2.6), INK, 1.2, "#ffffff"),

@@ -36,10 +36,18 @@ def table_html(table: Table, interactive: bool) -> str:
     lines = [f"{template % row}</tr>\n" for row in zip(*attributes, *texts, strict=True)]
     rest = f'<tbody class="rest">{"".join(lines[PAGE_ROWS:])}</tbody>' if len(lines) > PAGE_ROWS else ""
     return (
-        f'<div class="table" data-page-rows="{PAGE_ROWS}"><div class="scroll"><table>'
+        f'<div class="table{_print_class(columns, texts)}" data-page-rows="{PAGE_ROWS}"><div class="scroll"><table>'
         f"<thead><tr>{''.join(map(_header, columns))}</tr></thead><tbody>{''.join(lines[:PAGE_ROWS])}</tbody>{rest}"
         f"</table></div>{remark(cut) if len(rows) < total else ''}</div>"
     )
+
+
+def _print_class(columns: list[Column], texts: list[list[str]]) -> str:
+    """How page.css fits the table to the paper, which would otherwise cut off its last columns."""
+    letters = sum(
+        1.5 + max(map(len, [*column.title.split(), *shown])) for column, shown in zip(columns, texts, strict=True)
+    )
+    return "" if letters <= 95 else " dense" if letters <= 122 else " wide" if letters <= 180 else " wide tiny"
 
 
 def _pick(values: object, rows: np.ndarray) -> np.ndarray:

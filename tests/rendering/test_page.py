@@ -196,6 +196,14 @@ def test_a_print_holds_the_rows_of_all_pages(show):
     assert len(column(page, 1, OBSERVATIONS)) == table_html.PAGE_ROWS
 
 
+@pytest.mark.parametrize(("columns", "millimetres"), [(7, 180), (9, 180), (14, 267), (19, 267)])
+def test_a_wide_table_fits_the_paper(show, columns, millimetres):
+    page = show(document_of(Table([Column("East", [2_600_000.0], 3, "m")] * columns, np.ones(1, bool))))
+    page.emulate_media(media="print")
+    assert page.locator("table").bounding_box()["width"] <= millimetres * 96 / 25.4
+    assert (page.locator(".wide").count() == 1) == (millimetres > 180)
+
+
 def test_limits_are_stated_and_spare_the_suspects(monkeypatch):
     monkeypatch.setattr(table_html, "MOST_ROWS", 70)
     monkeypatch.setattr(plan_html, "MOST_LINES", 70)

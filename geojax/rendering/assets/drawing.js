@@ -38,7 +38,8 @@ function clippedLine(data, [x, y], dx, dy) {
   return `M${tenth(x + from * dx)} ${tenth(y + from * dy)}L${tenth(x + to * dx)} ${tenth(y + to * dy)}`;
 }
 
-const isThinned = (data, view) => Object.keys(data.typical).length > 0 && data.spacing * view.scale < data.rules.CROWDED;
+const isThinned = (data, view) =>
+  Object.keys(data.typical).length > 0 && data.spacing * view.scale < data.rules.CROWDED;
 
 // The paths of a layer's symbols: those at full size, and those that are shortened.
 function layerPaths(data, view, layer, scale) {
@@ -92,10 +93,13 @@ function labelNodes(data, view, gap, selected) {
     const corners = [[right, above], [left, below], [right, below], [left, above]].filter(
       ([a, b]) => inside(a, b) && inside(a + length, b + LINE),
     );
-    const box = ([a, b]) =>
-      taken.slice(cell(a), cell(a + length) + 1).map((column) => column.subarray(cell(b), cell(b + LINE) + 1));
-    const free = corners.find((corner) => !box(corner).some((column) => column.includes(1)));
-    const corner = free ?? (selected.includes(point) && corners[0]);
+    const box = ([a, b], around = 0) =>
+      taken
+        .slice(Math.max(cell(a - around), 0), cell(a + length + around) + 1)
+        .map((column) => column.subarray(Math.max(cell(b - around), 0), cell(b + LINE + around) + 1));
+    const crowd = (corner) => box(corner, LINE).reduce((sum, column) => column.reduce((a, b) => a + b, sum), 0);
+    const free = corners.filter((corner) => !box(corner).some((column) => column.includes(1)));
+    const corner = free.sort((a, b) => crowd(a) - crowd(b))[0] ?? (selected.includes(point) && corners[0]);
     if (!corner) continue;
     for (const column of box(corner)) column.fill(1);
     const node = document.createElementNS(document.querySelector("svg").namespaceURI, "text");

@@ -23,10 +23,10 @@ function setUpTable(box) {
   const previous = button("Previous", () => show(first - pageRows));
   const next = button("Next", () => show(first + pageRows));
   const status = element("p", { className: "remark status" });
-  const toolbar = element("div", { className: "control toolbar" }, filter, previous, next, markedSwitch, selectedSwitch);
+  const controls = [filter, previous, next, markedSwitch, selectedSwitch];
   previous.hidden = next.hidden = original.length <= pageRows;
   const short = original.length <= 10;
-  if (!short) box.prepend(toolbar, status);
+  if (!short) box.prepend(element("div", { className: "control toolbar" }, ...controls), status);
 
   function show(from, count = pageRows) {
     first = from;
@@ -34,10 +34,9 @@ function setUpTable(box) {
     body.replaceChildren(...rows);
     previous.disabled = from === 0;
     next.disabled = from + count >= matching.length;
-    const range = rows.length ? `Rows ${grouped(from + 1)} to ${grouped(from + rows.length)}` : "No rows";
+    const range = `Rows ${grouped(from + 1)} to ${grouped(from + rows.length)} of ${grouped(matching.length)}`;
     const among = matching.length < original.length ? ` that match, among ${grouped(original.length)}` : "";
-    status.textContent = `${range} of ${grouped(rows.length ? matching.length : original.length)}`;
-    status.textContent += rows.length ? `${among}.` : " match.";
+    status.textContent = rows.length ? `${range}${among}.` : "No row matches.";
   }
 
   function refresh() {
