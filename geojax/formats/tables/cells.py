@@ -119,7 +119,8 @@ def measure(
     match = _MEASURE.fullmatch(cell)
     if match is None and text_of(cell) != cell:
         return measure(text_of(cell), marks, quantity, unit, fallback)
-    if quantity == ANGLE and (match is None or match[2]) and (angle := _sexagesimal(cell)) is not None:
+    may_be_sexagesimal = match is None or (match[2] and match[2] not in ANGLE_UNITS)
+    if may_be_sexagesimal and quantity == ANGLE and (angle := _sexagesimal(cell)) is not None:
         if unit not in ("", "deg", "dms"):
             raise InputError(f"this is in d-m-s, but its unit is given as {unit}: remove one of them")
         return angle, "dms"

@@ -48,7 +48,7 @@ def _differences(one: Snapshot, other: Snapshot) -> Iterator[str]:
                 yield f"{subject} of {one.describe(batch.rows[position, :1])}"
     columns = [(subject, getattr(one.rows, name), getattr(other.rows, name)) for name, subject in _ROW_COLUMNS.items()]
     groups = [np.array(snapshot.texts, object)[snapshot.rows.group] for snapshot in (one, other)]
-    for subject, first, second in [*columns, ("the group", *groups)]:
+    for subject, first, second in [*columns, ("the group", groups[0], groups[1])]:
         for row in _unequal(first, second):
             yield f"{subject} of {one.describe([row])}"
     pairs, other_pairs = correlated_pairs(one), correlated_pairs(other)

@@ -11,10 +11,10 @@ from geojax.errors import InputError, listing
 from geojax.formats.collector import Collector
 from geojax.formats.tables import layout
 from geojax.formats.tables.arguments import constant_values, parameter_keys
-from geojax.formats.tables.cells import Spread, as_name, choice, flag, measure, spread, unit_name
+from geojax.formats.tables.cells import Spread, choice, flag, measure, spread, unit_name
 from geojax.formats.tables.numerals import Marks
 from geojax.formats.tables.settings import Settings
-from geojax.formats.tables.sheets import Sheet
+from geojax.formats.tables.sheets import FREE_TEXT, Sheet
 from geojax.observations.catalogue import built_in_types
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, LENGTH
@@ -168,11 +168,9 @@ def _spelling(sheet: Sheet, kind: ObservationType, collector: Collector, setting
 def _check_strangers(sheet: Sheet, kind: ObservationType, all_own: Collection[str], settings: Settings) -> None:
     """Speak up about entries in the columns of other types."""
     # A field book has the instrument's height in every row; a point or a value that is left over is a mistake.
-    harmless = {
-        as_name(argument.name)
-        for other in settings.types.values()
-        for argument in (*other.parameters, *other.constants)
-    }
+    harmless = set(FREE_TEXT)
+    for other in settings.types.values():
+        harmless |= set(layout.argument_columns(other)) - set(layout.point_columns(other))
     usable = {*layout.OBSERVATIONS} - {"from", "to", "value" if kind.components else ""} | {*layout.point_columns(kind)}
     for name, cells in sheet.columns.items():
         if name in usable or (name not in all_own and name not in layout.OBSERVATIONS) or not any(cells):

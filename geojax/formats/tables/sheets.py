@@ -21,6 +21,7 @@ FREE_TEXT = ("note", "notes", "comment", "comments", "remark", "remarks", "descr
 MOST_COLUMNS = 500
 
 _HEADER_UNIT = re.compile(r"([^\[(]+)[\[(](.*)[\])]")
+_PLAIN_NUMBER = re.compile("\0[0-9][0-9.,]*(?:[\0 ]|$)")
 _USUAL_NAMES = {
     "id": "name point point_id pt no nr number station",
     "from": "station",
@@ -213,9 +214,7 @@ def _tables(rows: list[Row], where: str, delimiter: str, score: Callable[[list[s
     starts = [
         position
         for position, (_, cells) in enumerate(rows)
-        if not any(cell.replace(".", "", 1).isdigit() for cell in cells)
-        and not _is_comment(cells)
-        and score(cells) >= 1
+        if not _PLAIN_NUMBER.search("\0".join(cells)) and not _is_comment(cells) and score(cells) >= 1
     ]
     for start, end in zip(starts, [*starts[1:], len(rows)], strict=False):
         last = end
