@@ -52,8 +52,8 @@ def parsed(text: str, file: str) -> Element:
     top: Element = ("", {}, 0, [])
     open_elements = [top]
 
-    def refuse(cause: str) -> InputError:
-        return InputError(located(place(file, parser.CurrentLineNumber), cause))
+    def refuse(cause: str, lines_back: int = 0) -> InputError:
+        return InputError(located(place(file, parser.CurrentLineNumber - lines_back), cause))
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         parent = open_elements[-1]
@@ -71,7 +71,8 @@ def parsed(text: str, file: str) -> Element:
         if open_elements[-1][0] in _WITH_TEXT:
             open_elements[-1][3].append(data)
         elif not data.isspace():
-            raise refuse(f"the text {data.strip()[:40]!r} stands outside any element that takes text: remove it")
+            cause = f"the text {data.strip()[:40]!r} stands outside any element that takes text: remove it"
+            raise refuse(cause, data.lstrip().count("\n"))
 
     def declaration(*_: object) -> None:
         raise refuse("the DOCTYPE declares entities or attributes, which are not expanded: write their text in place")

@@ -1,0 +1,78 @@
+import gc
+import itertools
+import subprocess
+import sys
+
+import pytest
+
+import geojax as gj
+from geojax.network.snapshot import snapshot_of
+from tests.formats.gama.surveys import document, survey
+from tests.formats.networks import read_texts
+
+POINTS = document('<point id="A" x="0" y="0" fix="xy"/><point id="B" x="100" y="20" adj="xy"/>')
+SET = '<obs from="A"><direction to="B" val="{}" stdev="5"/></obs>'
+TABLE = "type,from,to,value,sigma\ndirection,A,B,{} gon,5 cc\n"
+
+
+@pytest.mark.parametrize("points", [POINTS, "id,east,north,fixed\nA,0,0,yes\nB,20,100,\n"])
+def test_files_merge_in_any_order_and_keep_their_sets_apart(tmp_path, points):
+    files = {"p": points, "one": document(SET.format(1)), "two": document(SET.format(2)), "three": TABLE.format(3)}
+    for order in itertools.permutations(files):
+        net = read_texts(tmp_path, {name: files[name] for name in order})
+        assert net.rows.use.all()
+        assert len(set(net.batches[0].parameters.ravel())) == 3
+        assert net.conventions.files == [str(tmp_path / name) for name in order]
+        assert net.points.coordinates[net.points.ids.index("B"), :2].tolist() == [20, 100]
+
+
+def test_an_orientation_that_the_user_names_is_shared_between_files(tmp_path):
+    table = "type,from,to,value,sigma,orientation\ndirection,A,B,{} gon,5 cc,pillar\n"
+    assert read_texts(tmp_path, {"one": table.format(1), "two": table.format(2)}).parameters.names == ["pillar"]
+
+
+def test_conflicts_are_reported(tmp_path):
+    other = document('<point id="A" adj="xy"/>', 'axes-xy="en"', 'sigma-act="apriori"')
+    net = read_texts(tmp_path, {"one": POINTS, "two": other, "three": document("", "", 'sigma-act="aposteriori"')})
+    assert (net.conventions.axes, net.conventions.precision_scale) == (None, None)
+    assert all(word in " ".join(net.warnings) for word in ("their axes", "precision scale", "stays fixed"))
+    with pytest.raises(gj.InputError, match="two, line 4: point B is given twice.*one, line 4"):
+        read_texts(tmp_path, {"one": POINTS, "two": POINTS.replace("100", "101")})
+
+
+def test_no_file_is_read_twice(tmp_path):
+    once = read_texts(tmp_path, {"one": survey(), "copy": survey()})
+    twice = snapshot_of(gj.read(tmp_path / "one", tmp_path / "one"))
+    assert once.row_count == twice.row_count == 18
+    assert "same content" in once.warnings[0] and "given twice" in twice.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "what"),
+    [
+        ('{"format":"geojax-result","version":1}', "a result of geojax"),
+        ('{"type": "FeatureCollection"}', "GeoJSON"),
+        ("%=SNX 2.02", "SINEX"),
+        ('<?xml version="1.0"?>\n<!-- <gama-local> -->\n<gama-local-adjustment/>', "result of GNU Gama"),
+        ("<LandXML/>", "LandXML"),
+        ("<kml/>", "root <kml>"),
+        (b"\x1f\x8b\x08\x00", "compressed"),
+    ],
+)
+def test_a_foreign_file_is_called_what_it_is(tmp_path, text, what):
+    with pytest.raises(gj.InputError, match=f"file is .*{what}"):
+        read_texts(tmp_path, {"file": text})
+    assert gc.isenabled()
+
+
+@pytest.mark.parametrize(("paths", "cause"), [((), "at least one"), (("absent",), "no such file"), ((["a"],), "list")])
+def test_bad_paths(paths, cause):
+    with pytest.raises(gj.InputError, match=cause):
+        gj.read(*paths)
+
+
+def test_a_gama_file_loads_no_other_format_and_nothing_slow(tmp_path):
+    (tmp_path / "site.gkf").write_text(survey())
+    code = "import sys, geojax; geojax.read(sys.argv[1]); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code, tmp_path / "site.gkf"], text=True).split()
+    assert not {"pandas", "openpyxl", "scipy.stats", "geojax.formats.tables", "geojax.formats.ltop"} & set(loaded)
