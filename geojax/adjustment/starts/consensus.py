@@ -33,7 +33,7 @@ class Fit(NamedTuple):
 
 class Fix(NamedTuple):
     trust: Trust
-    fits: list[Fit]  # the best; then its rival, if it is ambiguous or contested
+    fits: list[Fit]  # the best; then its rivals, if it is ambiguous or contested
     cost: float
 
 
@@ -59,11 +59,12 @@ def consensus(loci: list[Locus]) -> Fix:
         best, rival = sorted((best, rival), key=_rank)
     if rival is not None and not _are_apart(loci, best, rival):
         rival = None
-    if rival is not None and rival.cost < best.cost + DECISIVE * min(locus.weight for locus in loci):
-        is_mirror = not best.against or abs(rival.cost - best.cost) < 1e-3
-        return Fix(Trust.AMBIGUOUS if is_mirror else Trust.CONTESTED, [best, rival], best.cost)
+    # Where a blunder spoils both, any difference is chance, and only an exact tie shows mirror solutions.
+    margin = 1e-3 if best.against else DECISIVE * min(locus.weight for locus in loci)
+    if rival is not None and abs(rival.cost - best.cost) < margin:
+        return Fix(Trust.AMBIGUOUS, [best, rival], best.cost)
     if best.against and (best.support < 2.9 or (rival is not None and rival.support > best.support - 0.5)):
-        return Fix(Trust.CONTESTED, [best] if rival is None else [best, rival], best.cost)
+        return Fix(Trust.CONTESTED, _contenders(loci, best, fits), best.cost)
     agreeing = [locus for locus in loci if _agrees(locus, best.position)] if best.against else loci
     cut = _cut(agreeing, best.position)
     if cut > _GOOD_CUT:
@@ -87,6 +88,14 @@ def fit_at(loci: list[Locus], at: complex) -> Fit:
         else:
             against += weight
     return Fit(at, cost, support, against, squares)
+
+
+def _contenders(loci: list[Locus], best: Fit, fits: list[Fit]) -> list[Fit]:
+    chosen = [best]
+    for fit in fits:
+        if len(chosen) < 6 and fit.support > best.support - 0.5 and all(_are_apart(loci, one, fit) for one in chosen):
+            chosen.append(fit)
+    return chosen
 
 
 def _rank(fit: Fit) -> float:

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
-from geojax.adjustment.starts.consensus import DECISIVE
+from geojax.adjustment.starts.consensus import DECISIVE, Trust
 from geojax.adjustment.starts.figure import Figure
 from geojax.adjustment.starts.loci import CIRCLE, Locus, misfit
 from geojax.adjustment.starts.similarity import Similarity, fitted_similarity
 
-_STARTS = 24
+_STARTS = 32
 _MOST_LINKS = 12
 
 
@@ -31,8 +31,12 @@ def dockings(source: Figure, target: Figure) -> list[Similarity]:
 
 def dockings_by_ties(source: Figure, target: Figure) -> list[Similarity]:
     """For a figure with one common point or none: all best fits to the observations between the two."""
+    added = [point for point in source.positions if point not in target.positions]
+    if len(added) < 2:
+        return []
     links = _Links(source, target)
-    if not links.may_suffice():
+    has_mirror = any(target.waiting[point].trust is Trust.AMBIGUOUS for point in added if point in target.waiting)
+    if links.redundancy() < has_mirror:
         return []
     rng = np.random.default_rng(0)
     solutions = [links.solve(rng, mirrored) for mirrored in hands_of(source) for _ in range(_STARTS)]
@@ -45,7 +49,8 @@ def dockings_by_ties(source: Figure, target: Figure) -> list[Similarity]:
         gaps = [max(abs(fit(at) - other(at)) for at in source.positions.values()) for other in distinct]
         if min(gaps, default=math.inf) > 0.02 * abs(fit.factor) * links.size:
             distinct.append(fit)
-    return distinct
+    # If the best was hit only once, its equal may have been missed.
+    return distinct if len(best) > 1 else []
 
 
 def hands_of(figure: Figure) -> tuple[bool, ...]:
@@ -82,9 +87,10 @@ class _Links:
             + [at for _, locus in self.outward for at in (locus.anchor, locus.other)]
         )
 
-    def may_suffice(self) -> bool:
+    def redundancy(self) -> int:
+        """At most; negative if the links cannot hold the figure."""
         count = 2 * len(self.hinges) + (self.turn is not None) + len(self.outward) + len(self.inward)
-        return count >= self.unknown_count and len(set(self.anchors.tolist())) > (self.turn is None)
+        return count - self.unknown_count if len(set(self.anchors.tolist())) > (self.turn is None) else -1
 
     def solve(self, rng: np.random.Generator, mirrored: bool) -> tuple[float, Similarity, bool]:
         """From a random start: the cost, the fit, and whether the links hold it firmly."""
@@ -99,6 +105,9 @@ class _Links:
             return turned.pinned(self.centre, middle + reach * complex(*unknowns[:2]))
 
         start = np.array([*rng.normal(size=2), rng.uniform(0, math.tau), rng.normal(-1)])[: self.unknown_count]
+        for old, new in self.hinges:
+            shift = (new - similarity(start)(old)) / reach
+            start[:2] += shift.real, shift.imag
         found = least_squares(lambda unknowns: self._ratios(similarity(unknowns)), start, method="lm", max_nfev=150)
         is_firm = np.linalg.svd(found.jac, compute_uv=False)[-1] > 1
         return float(np.log1p(found.fun**2).sum()), similarity(found.x), bool(is_firm)

@@ -69,14 +69,14 @@ class Figure:
                 self._queued.add(point)
                 self._fresh.append(point)
 
-    def grow(self, worst: Trust, enough: Callable[[int], bool] = lambda point: False) -> bool:
+    def grow(self, worst: Trust, enough: Callable[[int, Fix], bool] = lambda point, fix: False) -> bool:
         """Place points, the best trusted first, until `enough` says so of the last one. Returns whether it did."""
-        while (step := self._next(worst)) is not None:
+        while (step := self.next_point(worst)) is not None:
             point, fix = step
             self.cost += fix.cost
             self.squares += fix.fits[0].squares
             self.place({point: fix.fits[0].position})
-            if enough(point):
+            if enough(point, fix):
                 return True
         return False
 
@@ -136,7 +136,8 @@ class Figure:
                 sigma = math.hypot(one.sigma, other.sigma)
                 yield Locus(ARC, start, end, other.reading - one.reading, sigma, weight, (one.target, other.target))
 
-    def _next(self, worst: Trust) -> tuple[int, Fix] | None:
+    def next_point(self, worst: Trust) -> tuple[int, Fix] | None:
+        """The best trusted of the points that can be placed. The caller must place it."""
         while self._fresh:
             point = self._fresh.popleft()
             self._queued.discard(point)

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from geojax.adjustment.starts.consensus import DECISIVE, Fix, Trust
+from geojax.adjustment.starts.consensus import DECISIVE, Fix, Trust, fit_at
 from geojax.adjustment.starts.figure import Figure
 from geojax.adjustment.starts.misclosures import Misclosures
 
@@ -13,26 +13,36 @@ Placement = Mapping[int, complex]
 
 _LOOK_AHEAD = 12  # points
 _DEPTH = 3  # further mirror choices within one look ahead
-_DRIFT = 0.01  # the cost of a point whose loci miss each other by a tenth of their tolerance
+_DRIFT = 0.004  # the cost of a locus that misses its point by 6 % of its tolerance
 
 
 class _Outcome(NamedTuple):
     cost: float
     squares: float
     count: int
+    is_open: bool = False  # whether it ends at further mirror choices
 
 
 def develop(figure: Figure, enough: Callable[[int], bool] = lambda point: False) -> bool:
     """Place all that can be placed without a guess, or until `enough` says so. Returns whether it did."""
     steadier = _Steadier(figure)
 
-    def is_done(point: int) -> bool:
-        steadier.note()
+    def is_done(point: int, fix: Fix) -> bool:
+        steadier.note(fix)
         return enough(point)
 
     undecided: dict[int, Fix] = {}
     size = len(figure.positions)
-    while not figure.grow(Trust.CONTESTED, is_done):
+    while not figure.grow(Trust.GLANCING, is_done):
+        if (contested := figure.next_point(Trust.CONTESTED)) is not None:
+            point, fix = contested
+            options = _options(point, fix)
+            figure.place(
+                min(options, key=lambda option: _outcome(figure, option, 0).cost) if options[1:] else options[0]
+            )
+            if is_done(point, fix):
+                return True
+            continue
         mirrors = [point for point in _ambiguous(figure) if undecided.get(point) is not figure.waiting[point]]
         if not mirrors:
             if size == len(figure.positions) or not undecided:
@@ -40,13 +50,13 @@ def develop(figure: Figure, enough: Callable[[int], bool] = lambda point: False)
             size = len(figure.positions)
             undecided.clear()
         for point in mirrors:
-            if (fix := figure.waiting.get(point)) is None or fix.trust is not Trust.AMBIGUOUS:
+            if point not in figure.waiting or (fix := figure.waiting[point]).trust is not Trust.AMBIGUOUS:
                 continue
-            if (chosen := choose(figure, [{point: fit.position} for fit in fix.fits])) is None:
+            if (chosen := choose(figure, _options(point, fix))) is None:
                 undecided[point] = fix
                 continue
             figure.place(chosen)
-            if is_done(point) or figure.grow(Trust.CONTESTED, is_done):
+            if is_done(point, fix) or figure.grow(Trust.GLANCING, is_done):
                 return True
     return True
 
@@ -60,6 +70,8 @@ def choose(figure: Figure, options: Sequence[Placement]) -> Placement | None:
         for outcome, option in zip(outcomes, options, strict=True):
             if all(other is outcome or _is_clearly_better(outcome, other) for other in outcomes):
                 return option
+        if not any(outcome.is_open for outcome in outcomes):
+            break
     return None
 
 
@@ -73,17 +85,32 @@ def _is_clearly_better(one: _Outcome, other: _Outcome) -> bool:
 def _outcome(figure: Figure, placement: Placement, depth: int) -> _Outcome:
     with figure.trial():
         before = len(figure.positions)
-        figure.place(placement)
-        own = Misclosures(figure, placement)
+        own_cost, own_squares = _place_and_judge(figure, placement)
         limit = len(figure.positions) + _LOOK_AHEAD
-        figure.grow(Trust.CONTESTED, lambda point: len(figure.positions) >= limit)
-        cost = own.cost() + figure.cost + sum(fix.cost for fix in figure.waiting.values())
-        squares, count = own.squares() + figure.squares, len(figure.positions) - before
-        further = _Outcome(0.0, 0.0, 0)
-        for point in _ambiguous(figure)[: 2 if depth else 0]:
-            ends = [_outcome(figure, {point: fit.position}, depth - 1) for fit in figure.waiting[point].fits]
+        figure.grow(Trust.CONTESTED, lambda point, fix: len(figure.positions) >= limit)
+        cost = own_cost + figure.cost + sum(fix.cost for fix in figure.waiting.values())
+        squares, count = own_squares + figure.squares, len(figure.positions) - before
+        further, mirrors = _Outcome(0.0, 0.0, 0), _ambiguous(figure)
+        for point in mirrors[: 2 if depth else 0]:
+            ends = [_outcome(figure, option, depth - 1) for option in _options(point, figure.waiting[point])]
             further = max(further, min(ends)._replace(squares=min(end.squares for end in ends)))
-        return _Outcome(cost + further.cost, squares + further.squares, count + further.count)
+        return _Outcome(cost + further.cost, squares + further.squares, count + further.count, bool(mirrors))
+
+
+def _place_and_judge(figure: Figure, placement: Placement) -> tuple[float, float]:
+    """The cost and the squared misfits of the ties that these points close."""
+    if len(placement) > 1:
+        figure.place(placement)
+        misclosures = Misclosures(figure, placement)
+        return misclosures.cost(), misclosures.squares()
+    ((point, at),) = placement.items()
+    fit = fit_at(figure.loci(point), at)
+    figure.place(placement)
+    return fit.cost, fit.squares
+
+
+def _options(point: int, fix: Fix) -> list[Placement]:
+    return [{point: fit.position} for fit in fix.fits]
 
 
 def _ambiguous(figure: Figure) -> list[int]:
@@ -97,12 +124,11 @@ class _Steadier:
         self.figure = figure
         self.held = self.last = len(figure.positions)
         self.whole = 0
-        self.cost, self.drifting = figure.cost, 0.0
+        self.drifting = 0.0  # the share among the newest points
 
-    def note(self) -> None:
+    def note(self, fix: Fix) -> None:
         figure = self.figure
-        self.drifting += 0.1 * ((figure.cost - self.cost > _DRIFT) - self.drifting)
-        self.cost = figure.cost
+        self.drifting += 0.1 * ((fix.cost > _DRIFT * fix.fits[0].support) - self.drifting)
         grown, fresh = len(figure.positions) - self.held, len(figure.positions) - self.last
         if self.drifting < 0.4 or fresh < max(10, math.sqrt(grown)):
             return

@@ -1,17 +1,18 @@
 """The search in the plane: several attempts, if blunders mislead the first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geojax.adjustment.starts.assembly import Assembly
+from geojax.adjustment.starts.consensus import DECISIVE
 from geojax.adjustment.starts.frames import Assumption, Latitude, assume_frames, follow_hints
 from geojax.adjustment.starts.graph import Graph
 from geojax.adjustment.starts.growth import Placement
 from geojax.adjustment.starts.misclosures import Misclosures
 
 _CONFLICT = 10.0  # tolerances: a hundredth of a sight's length
-_MOST_ATTEMPTS = 8
+_MOST_ATTEMPTS, _MOST_REPAIRS = 8, 4
 _POINTS_RETRIED = 4000  # over all further attempts, of which there is at least one
 
 
@@ -25,7 +26,7 @@ class Attempt:
 
 
 def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> Attempt:
-    """The attempt that places most points with the fewest conflicts.
+    """The attempt that places the most points with the fewest conflicts.
 
     A blunder in a step that nothing checks displaces all that follows. A figure that starts elsewhere reaches the
     same place with checks in hand.
@@ -33,9 +34,12 @@ def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> A
     best = _repaired(_attempt(graph, known, latitude), known, latitude)
     found = [point for point in best.assembly.main.positions if point not in known]
     count = min(_MOST_ATTEMPTS, max(1, _POINTS_RETRIED // max(len(found), 1)))
-    for first in np.random.default_rng(0).permutation(found)[:count].tolist():
+    rng = np.random.default_rng(0)
+    for number in range(count if found else 0):
         if not best.troubled:
             break
+        troubled = sorted(best.troubled - known.keys())
+        first = int(rng.choice(troubled if troubled and number % 2 else found))
         best = _better(best, _repaired(_attempt(graph, known, latitude, first), known, latitude))
     return best
 
@@ -57,18 +61,23 @@ def _attempt(graph: Graph, known: Placement, latitude: Latitude | None, first: i
 
 
 def _repaired(attempt: Attempt, known: Placement, latitude: Latitude | None) -> Attempt:
-    """Place the troubled points again, now that all their neighbours have a say."""
-    if attempt.troubled <= known.keys():
-        return attempt
-    positions = attempt.assembly.main.positions
-    kept = {point: at for point, at in positions.items() if point in known or point not in attempt.troubled}
-    again = _attempt(attempt.assembly.graph, kept, latitude)
-    again.assumptions[:] = attempt.assumptions
-    return _better(attempt, again)
+    """Place the troubled points again, now that all their neighbours have a say, and go on while that helps."""
+    for _ in range(_MOST_REPAIRS):
+        if attempt.troubled <= known.keys():
+            break
+        positions = attempt.assembly.main.positions
+        kept = {point: at for point, at in positions.items() if point in known or point not in attempt.troubled}
+        again = _attempt(attempt.assembly.graph, kept, latitude)
+        if _better(attempt, again) is attempt:
+            break
+        attempt = replace(again, assumptions=attempt.assumptions)
+    return attempt
 
 
 def _better(one: Attempt, other: Attempt) -> Attempt:
-    def rank(attempt: Attempt) -> tuple[int, float]:
-        return -len(attempt.assembly.main.positions), attempt.cost + 5 * attempt.conflicts
+    """The first, unless the other is clearly better. A point left out weighs as much as about two blunders."""
 
-    return min(one, other, key=rank)
+    def badness(attempt: Attempt) -> float:
+        return attempt.cost + 5 * attempt.conflicts - 40 * len(attempt.assembly.main.positions)
+
+    return other if badness(other) < badness(one) - DECISIVE else one
