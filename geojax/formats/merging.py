@@ -8,6 +8,7 @@ from geojax.errors import listing
 from geojax.formats.collector import Collector
 from geojax.network.records import Conventions, Records
 from geojax.observations.terrestrial import direction
+from geojax.units import ANGLE
 
 _SETTINGS = {
     "axes": ("their axes", "the result has east and north only"),
@@ -24,8 +25,11 @@ def merge_conventions(records: Records, by_file: dict[str, Conventions]) -> None
     merged.files = list(by_file)
     merged.title = "\n".join(dict.fromkeys(own.title for own in by_file.values() if own.title))
     merged.pairs = list(dict.fromkeys(pair for own in by_file.values() for pair in own.pairs))
-    # Each row keeps its own file's sense, so nothing is lost where the files differ.
-    merged.clockwise = all(own.clockwise for own in by_file.values())
+    with_angles = {int(rows.file) for batch, rows in records.additions if batch.kind.quantity == ANGLE}
+    senses = {own.clockwise for file, own in by_file.items() if records.texts.get(file) in with_angles}
+    merged.clockwise = any(senses) if senses else all(own.clockwise for own in by_file.values())
+    if len(senses) > 1:
+        records.warnings.append("The files differ in the sense of their angles. Each observation keeps its file's.")
     for name, (subject, outcome) in _SETTINGS.items():
         stated = {file: getattr(own, name) for file, own in by_file.items() if getattr(own, name) is not None}
         if len(set(stated.values())) > 1:

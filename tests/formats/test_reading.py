@@ -40,6 +40,14 @@ def test_conflicts_are_reported(tmp_path):
         read_texts(tmp_path, {"one": POINTS, "two": POINTS.replace("100", "101")})
 
 
+def test_the_sense_of_angles_is_that_of_the_files_with_angles(tmp_path):
+    files = {"p": POINTS, "one": document(SET.format(1), 'angles="right-handed"')}
+    assert not read_texts(tmp_path, files).conventions.clockwise
+    mixed = read_texts(tmp_path, files | {"two": TABLE.format(2)})
+    assert (mixed.conventions.clockwise, mixed.rows.sign.tolist()) == (True, [-1, 1])
+    assert "sense of their angles" in mixed.warnings[-1]
+
+
 def test_no_file_is_read_twice(tmp_path):
     once = read_texts(tmp_path, {"one": survey(), "copy": survey()})
     twice = snapshot_of(gj.read(tmp_path / "one", tmp_path / "one"))
