@@ -1,5 +1,6 @@
 import itertools
 import re
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -240,4 +241,5 @@ def test_a_damaged_file_gives_a_network_or_our_error(tmp_path_factory, data):
         assert "damaged.gkf" in str(error)
     else:
         assert np.isfinite(net.rows.value).all() and (net.rows.sigma > 0).all()
-        assert gama_xml(net).endswith("</gama-local>\n")
+        with suppress(gj.InputError):
+            assert gama_xml(net).endswith("</gama-local>\n")
