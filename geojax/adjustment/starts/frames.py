@@ -27,21 +27,29 @@ class Latitude:
 
 @dataclass(frozen=True)
 class Assumption:
-    points: list[int]
+    part: int
     freedoms: list[str]  # of "position", "rotation", "scale" and "mirror image"
 
 
 def follow_hints(assembly: Assembly, hints: Placement) -> None:
     """Lay loose figures onto the given positions, and take the mirror solutions that are nearer to them."""
     main, size = assembly.main, -1
+
+    def lay(figure: Figure) -> None:
+        fits = dockings(figure, main) or _fits_onto(hints, figure, assembly)
+        _place_nearest(main, [placement(figure, main, fit) for fit in fits], hints)
+
     while hints and size < (size := len(main.positions)):
         for figure in assembly.largest_first():
-            fits = dockings(figure, main) or _fits_onto(hints, figure, assembly)
-            _place_nearest(main, [placement(figure, main, fit) for fit in fits], hints)
+            if len(figure.positions) > 2:
+                lay(figure)
         for point in list(main.waiting):
             if (fix := main.waiting.get(point)) is not None and fix.trust is Trust.AMBIGUOUS:
                 _place_nearest(main, [{point: fit.position} for fit in fix.fits], hints)
         assembly.join_loose()
+        # A single side leans on its hints most, so it comes last.
+        for figure in assembly.largest_first() if size == len(main.positions) else ():
+            lay(figure)
 
 
 def assume_frames(assembly: Assembly, latitude: Latitude) -> list[Assumption]:
@@ -71,7 +79,7 @@ def assume_frames(assembly: Assembly, latitude: Latitude) -> list[Assumption]:
         main.place(chosen)
         develop(main)
         known[part] += chosen
-        assumptions.append(Assumption(list(chosen), freedoms))
+        assumptions.append(Assumption(part, freedoms))
     if assumptions:
         assembly.join_loose()
     return [assumption for assumption in assumptions if assumption.freedoms]

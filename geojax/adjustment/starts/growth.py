@@ -19,7 +19,7 @@ _DRIFT = 0.004  # the cost of a locus that misses its point by 6 % of its tolera
 class _Outcome(NamedTuple):
     cost: float
     squares: float
-    count: int
+    placed: int
     is_open: bool = False  # whether it ends at further mirror choices
 
 
@@ -79,7 +79,7 @@ def _is_clearly_better(one: _Outcome, other: _Outcome) -> bool:
     if other.cost > one.cost + DECISIVE:
         return True
     # Misfits too small for a blunder still decide if they are many sigmas on one side only.
-    return one.count >= other.count and one.cost <= other.cost and other.squares > 60 + 25 * one.squares
+    return one.placed >= other.placed and one.cost <= other.cost and other.squares > 60 + 25 * one.squares
 
 
 def _outcome(figure: Figure, placement: Placement, depth: int) -> _Outcome:
@@ -94,7 +94,7 @@ def _outcome(figure: Figure, placement: Placement, depth: int) -> _Outcome:
         for point in mirrors[: 2 if depth else 0]:
             ends = [_outcome(figure, option, depth - 1) for option in _options(point, figure.waiting[point])]
             further = max(further, min(ends)._replace(squares=min(end.squares for end in ends)))
-        return _Outcome(cost + further.cost, squares + further.squares, count + further.count, bool(mirrors))
+        return _Outcome(cost + further.cost, squares + further.squares, count + further.placed, bool(mirrors))
 
 
 def _place_and_judge(figure: Figure, placement: Placement) -> tuple[float, float]:

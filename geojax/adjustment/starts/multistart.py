@@ -18,6 +18,7 @@ class Stack:
 
     batch: Batch
     problems: np.ndarray  # (m,)
+    skipped: np.ndarray  # (starts, m) whether the run at first leaves the observation out, in case it is a blunder
     columns: np.ndarray  # (m, d) each slot's place among its problem's unknowns; -1 if it is known
 
 
@@ -73,7 +74,7 @@ class _Equations:
             unknowns = np.where(columns < 0, known[member], values[runs[:, None], columns])
             predicted, jacobian = linearise(batch.kind, unknowns, [constant[member] for constant in batch.constants])
             rows = batch.rows[member]
-            observed = self.rows.value[rows]
+            observed = np.where(stack.skipped[start, member, None] & (not is_final), np.nan, self.rows.value[rows])
             sigma = np.nan_to_num(self.rows.sigma[rows] + self.rows.proportional[rows] * np.abs(observed))
             sigma = _SPREAD * np.where(sigma > 0, sigma, 1e-4)
             ratios = np.where(np.isnan(observed), 0, wrapped(observed - predicted, batch.kind.quantity.period) / sigma)

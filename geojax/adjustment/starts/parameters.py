@@ -87,13 +87,15 @@ class _Fit:
                 values += steps
                 return
             before = group_medians(owners, np.abs(misclosures).ravel(), len(values))
-            for _ in range(_STEPS):
+            for shrinking in (*[0.25] * 6, 0.0, 0.0):
                 misclosures, jacobian = self._misclosures(members, (values + steps)[numbers])
                 after = group_medians(owners, np.abs(misclosures).ravel(), len(values))
-                overshot = (steps != 0) & ~(after <= 3 * before + self.sigma.max())
+                overshot = (steps != 0) & ~(after <= before + self.sigma.min())
                 if not overshot.any():
                     break
-                steps[overshot] /= 4
+                steps[overshot] *= shrinking
+            if not steps.any():
+                return
             values += steps
 
     def _jointly(self, members: np.ndarray, values: np.ndarray, is_open: np.ndarray) -> None:
@@ -122,6 +124,7 @@ class _Fit:
         count, width = start.shape
         sigma = self.sigma[members]
         best, lowest, trial = start.copy(), np.full(count, np.inf), start
+        previous = np.full(len(members), np.inf)
         for _ in range(_STEPS):
             misclosures, jacobian = self._misclosures(members, trial[groups])
             jacobian = np.nan_to_num(jacobian * (np.isfinite(misclosures) / sigma)[..., None]) * free[groups, None]
@@ -129,9 +132,10 @@ class _Fit:
             sizes = np.sqrt(1 + (misclosures**2).sum(axis=1))
             cost = np.bincount(groups, sizes, count) / np.bincount(groups, jacobian.any(axis=(1, 2)), count)
             better = cost < lowest
-            if (np.abs(cost - lowest) < 1e-3 * cost).all():
-                break
             best[better], lowest[better] = trial[better], cost[better]
+            if (np.abs(sizes - previous) < 0.01 * sizes + 0.1).all():
+                break
+            previous = sizes
             normal, right = np.zeros((count, width, width)), np.zeros((count, width))
             np.add.at(normal, groups, jacobian.mT @ jacobian / sizes[:, None, None])
             np.add.at(right, groups, np.einsum("mcd,mc->md", jacobian, misclosures) / sizes[:, None])

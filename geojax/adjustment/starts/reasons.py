@@ -1,5 +1,6 @@
 """Says what the search had to assume, and why it could not place a point."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -28,13 +29,18 @@ class Explainer:
 
     def warnings(self) -> list[str]:
         warnings = []
+        parts = self.rounds.plane_parts
+        by_part: dict[int, list[str]] = defaultdict(list)
         for assumption in self.rounds.assumptions:
-            *others, last = assumption.freedoms
+            by_part[assumption.part] += assumption.freedoms
+        for part, assumed in by_part.items():
+            *others, last = dict.fromkeys(assumed)
+            placed = np.flatnonzero((parts == part) & np.isfinite(self.rounds.found[:, 0])).tolist()
             freedoms = f"{', '.join(others)} and {last}" if others else last
-            count = "three points that are not in line" if "mirror image" in assumption.freedoms else "two points"
+            count = "three points that are not in line" if "mirror image" in assumed else "two points"
             warnings.append(
                 f"Neither given coordinates nor observations settle the {freedoms} of the figure of "
-                f"{self._names(assumption.points)}, so its coordinates are in a local frame with an arbitrary choice. "
+                f"{self._names(placed)}, so its coordinates are in a local frame with an arbitrary choice. "
                 f"To choose the frame, give coordinates for {count}."
             )
         return warnings + [

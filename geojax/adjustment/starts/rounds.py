@@ -46,11 +46,17 @@ class Rounds:
         # A type without a rule may tie a part to the frame, so then nothing is assumed until it has had its turn.
         if all(batch.kind.start is not None for batch in self.snapshot.batches):
             self._allow_local_frames()
-        remedies = (self._follow_clues, self._search_blindly, self._allow_local_frames, self._flatten, self._use_hints)
+        remedies = (
+            self._follow_clues,
+            self._search_blindly,
+            self._allow_local_frames,
+            self._flatten,
+            self._use_hints,
+            self._seed_blindly,
+        )
         while np.isnan(self.found[self.wanted]).any() and any(remedy() for remedy in remedies):
             pass
-        shifts = group_medians(self.height_parts, self.hints[:, 2] - self.found[:, 2], len(self.found))
-        self.found[:, 2] += np.where(np.isin(self.height_parts, self._hinted_parts), shifts[self.height_parts], 0)
+        self._align_heights()
 
     def plane_mirrors(self) -> dict[int, tuple[complex, complex]]:
         """The two positions of each point that the last search in the plane could not choose between."""
@@ -103,10 +109,38 @@ class Rounds:
 
     def _use_hints(self) -> bool:
         """Heights first, since they may let slope distances place more points."""
+        self._align_heights()
         for axes in (slice(2, 3), slice(0, 2)):
             found, hints = self.found[:, axes], self.hints[:, axes]
             if (usable := np.isnan(found) & np.isfinite(hints) & self.wanted[:, axes]).any():
                 found[usable] = hints[usable]
+                return True
+        return False
+
+    def _align_heights(self) -> None:
+        """Heights that hang on one hint move to where most hints have them."""
+        shifts = group_medians(self.height_parts, self.hints[:, 2] - self.found[:, 2], len(self.found))
+        self.found[:, 2] += np.where(np.isin(self.height_parts, self._hinted_parts), shifts[self.height_parts], 0)
+        self._hinted_parts.clear()
+
+    def _seed_blindly(self) -> bool:
+        """Begin a local frame in a part that has at most one known point, and no clues to make a figure from."""
+        for axes, parts in (([2], self.height_parts), ([0, 1], self.plane_parts)):
+            is_known = np.isfinite(self.found[:, axes[0]])
+            for part in self._floating(parts, axes[0]) - set(parts[is_known].tolist()):
+                point = int(np.argmax((parts == part) & self.wanted[:, axes[0]]))
+                if (parts == part).sum() > 1:
+                    self.found[point, axes] = 0.0
+                    if axes == [2]:
+                        self.zero_heights.append(point)
+                    else:
+                        self.assumptions.append(Assumption(part, ["position"]))
+                    return True
+        parts, is_known = self.plane_parts, np.isfinite(self.found[:, 0])
+        is_lone = (np.bincount(parts, is_known) == 1) & (np.bincount(parts) > 1)
+        for anchor in np.flatnonzero(is_known & is_lone[parts]).tolist() if any(self.blind.is_novel) else ():
+            if self.blind.seed(anchor):
+                self.assumptions.append(Assumption(int(parts[anchor]), ["rotation", "mirror image"]))
                 return True
         return False
 
