@@ -67,8 +67,7 @@ def decoded(data: bytes, file: str) -> tuple[str, str | None]:
             line = data[: error.start].decode(stated, "replace").count("\n") + 1
             cause = f"the file starts as {stated.upper()} text, but is damaged or binary here: save it again as UTF-8"
             raise InputError(located(place(file, line), cause)) from None
-        encoding, guess = _code_page(data)
-        text = data.decode(encoding, "replace")
+        text, guess = _guessed(data)
     # Joined files have a byte-order mark inside, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\r\n", "\n").replace("\r\n", "\n")
     for end in "\r\x85\u2028\u2029":
@@ -95,6 +94,20 @@ def _wide_encoding(data: bytes) -> str | None:
         (False, True, False, True): "utf-16-le",
         (True, False, True, False): "utf-16-be",
     }.get((zeros[0], zeros[1], zeros[2], zeros[3]))
+
+
+def _guessed(data: bytes) -> tuple[str, str]:
+    """The text of bytes that are not UTF-8 throughout, and the name of what they were taken for."""
+    text = data.decode("utf-8", "surrogateescape")
+    strays = len(data) - len(text.encode("utf-8", "ignore"))
+    valid = set(re.findall("[^\x00-\x7f\udc80-\udcff]", text))
+    # A code page's bytes are seldom valid UTF-8, and then seldom give Western letters.
+    if len(data) - len(text) < strays and not (valid and max(valid) <= "\xff"):
+        encoding, name = _code_page(data)
+        return data.decode(encoding, "replace"), name
+    # Joined or patched files: an id must be the same in both parts.
+    stray_bytes = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+    return text.translate(stray_bytes), "UTF-8 mixed with Windows-1252"
 
 
 def _code_page(data: bytes) -> tuple[str, str]:

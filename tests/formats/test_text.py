@@ -49,3 +49,8 @@ def test_files_that_cannot_be_read(tmp_path, monkeypatch):
     for name, cause in {"none": "no such file", "": "folder", "empty": "is empty", "large": "limit"}.items():
         with pytest.raises(InputError, match=cause):
             file_bytes(tmp_path / name)
+
+
+def test_joined_files_spell_an_id_alike():
+    found, warning = decoded(SAMPLE.encode() + 3 * SAMPLE.encode("cp1252"), "f")
+    assert found == SAMPLE * 4 and "mixed" in warning

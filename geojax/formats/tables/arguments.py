@@ -10,7 +10,7 @@ from geojax.errors import InputError
 from geojax.formats.tables.cells import as_name, measure, quantity_of, text_of, unit_name, units_of
 from geojax.formats.tables.numerals import NUMBER, Marks
 from geojax.formats.tables.settings import Settings
-from geojax.formats.tables.sheets import Sheet
+from geojax.formats.tables.sheet import Sheet
 from geojax.observations.arguments import ConstantArgument, ParameterArgument
 from geojax.observations.definition import ObservationType
 

@@ -27,7 +27,7 @@ _SPELLINGS = {
 _UNIT_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _UNITS = {LENGTH: LENGTH_UNITS, ANGLE: ANGLE_UNITS, RATIO: {"": 1.0, "ppm": PPM, "%": 0.01}}
 
-_MEASURE = re.compile(rf"({NUMBER})\s*(.*)")
+_MEASURE = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
 _PART = r"([0-9]{1,2}(?:[.,][0-9]+)?)"
 _DEGREES = r"([-+−–]?)\s*([0-9]{1,3})"
 _SEXAGESIMAL = (

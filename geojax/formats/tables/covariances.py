@@ -16,11 +16,11 @@ from geojax.formats.tables.cells import measure, nearest, quantity_of, text_of, 
 from geojax.formats.tables.numerals import NUMBER, Marks
 from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings
-from geojax.formats.tables.sheets import Sheet
+from geojax.formats.tables.sheet import Sheet
 from geojax.network.covariance import checked_correlation
 from geojax.units import ANGLE, Quantity
 
-_WITH_UNIT = re.compile(rf"({NUMBER})\s*(.*)")
+_WITH_UNIT = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
 _SQUARE = re.compile(r"(.+?)(?:\^2|2|²)")
 
 

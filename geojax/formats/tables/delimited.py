@@ -11,7 +11,7 @@ from geojax.formats.tables.numerals import NUMBER
 
 Row = tuple[int, list[str]]  # the line, and the cells up to the last one that is not blank
 
-COMMENT_MARKS = ("#", "//")
+COMMENT_MARKS = ("#", "//", "```")
 DEEPEST_HEADER = 1000  # lines that are neither blank nor comments
 LONGEST_LINE = 100_000
 

@@ -15,7 +15,7 @@ Columns = Mapping[str, Sequence[Any] | np.ndarray]
 
 _LAST_ROW = 2**20
 # A formula, also behind blanks or in full-width signs; a comment; what `text_of` would take for this very escape.
-_NEEDS_ESCAPE = re.compile(r"\s*[-+=@＝＋－＠]|\s|#|//|'(?![^\W\d_])")
+_NEEDS_ESCAPE = re.compile(r"\s*[-+=@＝＋－＠]|\s|#|//|```|'(?![^\W\d_])")
 _CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 

@@ -14,7 +14,7 @@ from geojax.formats.tables.arguments import constant_values, parameter_keys
 from geojax.formats.tables.cells import Spread, choice, flag, measure, spread, unit_name
 from geojax.formats.tables.numerals import Marks
 from geojax.formats.tables.settings import Settings
-from geojax.formats.tables.sheets import FREE_TEXT, Sheet
+from geojax.formats.tables.sheet import FREE_TEXT, Sheet
 from geojax.observations.catalogue import built_in_types
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, LENGTH

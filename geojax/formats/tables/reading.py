@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from geojax.errors import InputError, counted, located
+from geojax.errors import InputError, counted, listing, located
 from geojax.formats.collector import Collector
 from geojax.formats.gama.values import Axes
 from geojax.formats.tables import layout
@@ -16,7 +16,8 @@ from geojax.formats.tables.covariances import read_covariances
 from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_curvature
 from geojax.formats.tables.observations import add_entries, entries_of
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
-from geojax.formats.tables.sheets import FREE_TEXT, Sheet, read_sheets
+from geojax.formats.tables.sheet import FREE_TEXT, Sheet
+from geojax.formats.tables.sheets import read_sheets
 from geojax.network.points import AXES
 from geojax.network.records import Records
 from geojax.observations.catalogue import known_types
@@ -143,10 +144,11 @@ def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects
         records.parameter_number(name, quantity)
         return value
 
-    unused = [expects_use and parameter.quantity is None for parameter in parameters]
+    if expects_use and (unused := [parameter.name for parameter in parameters if parameter.quantity is None]):
+        sheet.warn(sheet.line, f"no observation in this file, or before it, uses the parameter {listing(unused)}.")
     values = sheet.parsed("value", value_of, sheet.stated_units("value", "unit"), names)
-    rows = zip(sheet.lines, parameters, values, sheet.parsed("fixed", flag), unused, strict=True)
-    for line, parameter, value, fixed, is_unused in rows:
+    rows = zip(sheet.lines, parameters, values, sheet.parsed("fixed", flag), strict=True)
+    for line, parameter, value, fixed in rows:
         if value is not None:
             if not math.isnan(parameter.value) and parameter.value != value:
                 raise sheet.error(line, f"the parameter {parameter.name} already has another value: remove one")
@@ -154,8 +156,6 @@ def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects
         if fixed and math.isnan(parameter.value):
             raise sheet.error(line, f"the parameter {parameter.name} is fixed but has no value: give one")
         parameter.fixed = parameter.fixed or bool(fixed)
-        if is_unused:
-            sheet.warn(line, f"no observation in this file, or before it, uses the parameter {parameter.name}.")
 
 
 def _check_defaults(records: Records, settings: Settings, expects_use: bool) -> None:

@@ -10,7 +10,7 @@ from geojax.formats.gama.values import AXES
 from geojax.formats.tables import layout
 from geojax.formats.tables.cells import Spread, as_name, choice, measure, quantity_of, spread, text_of
 from geojax.formats.tables.numerals import Marks
-from geojax.formats.tables.sheets import Sheet
+from geojax.formats.tables.sheet import Sheet
 from geojax.network.records import Sigma
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, LENGTH, RATIO, Quantity

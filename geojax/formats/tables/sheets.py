@@ -1,133 +1,22 @@
 """Finds the tables in a text file or a workbook, by their headers. It knows nothing of what the columns mean."""
 
-import dataclasses
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from itertools import pairwise
 
 from geojax.errors import InputError, counted, listing, located, place
-from geojax.formats.tables.cells import as_name, measure, nearest, text_of
+from geojax.formats.tables.cells import as_name, quantity_of
 from geojax.formats.tables.delimited import COMMENT_MARKS, Row, delimited_rows, is_numeric
 from geojax.formats.tables.numerals import Evidence, Marks
-from geojax.formats.tables.workbook import Unreadable, is_workbook, workbook_rows
+from geojax.formats.tables.sheet import FREE_TEXT, Sheet
+from geojax.formats.tables.workbook import is_workbook, workbook_rows
 from geojax.formats.text import decoded
-from geojax.units import ANGLE, Quantity
 
-T = TypeVar("T")
-
-FREE_TEXT = ("note", "notes", "comment", "comments", "remark", "remarks", "description", "code", "date", "time")
 MOST_COLUMNS = 500
 
 _HEADER_UNIT = re.compile(r"([^\[(]+)[\[(](.*)[\])]")
 _PLAIN_NUMBER = re.compile("\0[0-9][0-9.,]*(?:[\0 ]|$)")
-_USUAL_NAMES = {
-    "id": "name point point_id pt no nr number station",
-    "from": "station",
-    "to": "target",
-    "east": "e",
-    "north": "n",
-    "height": "h elevation",
-    "sigma": "sd std stdev stddev",
-    "label": "id name",
-}
-
-
-@dataclass
-class Sheet:
-    """One table. Column names are in lower case, and cells are stripped text, which is empty where blank."""
-
-    file: str  # with the sheet's name, for a workbook
-    line: int  # the header's
-    columns: dict[str, list[str]]
-    lines: list[int]
-    units: dict[str, str]  # from a header such as `sigma [mm]`
-    marks: dict[str, Marks] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)  # with their places; reading numbers may add to them
-
-    def error(self, line: int | None, cause: str) -> InputError:
-        """The error to raise for a line."""
-        return InputError(located(place(self.file, line), cause))
-
-    def warn(self, line: int | None, text: str) -> None:
-        """Leave a warning, once."""
-        if (warning := located(place(self.file, line), text)) not in self.warnings:
-            self.warnings.append(warning)
-
-    def take(self, members: Sequence[int]) -> "Sheet":
-        """The table of the rows at these positions."""
-        columns = {name: [cells[member] for member in members] for name, cells in self.columns.items()}
-        return dataclasses.replace(self, columns=columns, lines=[self.lines[member] for member in members])
-
-    def check_columns(self, allowed: Collection[str], required: Sequence[str] = ()) -> None:
-        """Refuse a column that is not allowed, and a missing one. Columns of free text are passed over."""
-        for name in self.columns:
-            if name not in allowed and name not in FREE_TEXT:
-                usual = [own for own, others in _USUAL_NAMES.items() if name in others.split() and own in allowed]
-                cure = nearest(usual[0] if usual else name, allowed)
-                raise self.error(self.line, f"the column {name[:60]!r} is not known in this table; {cure}")
-        if missing := [name for name in required if name not in self.columns]:
-            raise self.error(self.line, f"this table needs a column {missing[0]!r}")
-        if passed := [name for name, cells in self.columns.items() if name not in allowed and any(cells)]:
-            self.warn(self.line, f"free text is not read: {listing(passed)}.")
-
-    def cells(self, column: str) -> list[str]:
-        """A column's cells as they stand; all blank if there is no such column."""
-        return self.columns.get(column) or [""] * len(self.lines)
-
-    def parsed(self, column: str, parse: Callable[..., T], *others: Sequence[Any], required: bool = False) -> list[Any]:
-        """`parse(cell, *the row's entries of others)` for each cell, or None for a blank. Errors get their place."""
-        if column not in self.columns and not required:
-            return [None] * len(self.lines)
-        results: list[T | None] = []
-        known: dict[tuple[Any, ...], T] = {}
-        try:
-            for entries in zip(self.cells(column), *others, strict=True):
-                cell = entries[0]
-                if type(cell) is Unreadable:
-                    raise InputError(f"the cell holds {cell}")
-                if cell and entries not in known:
-                    known[entries] = parse(*entries)
-                elif required and not cell:
-                    raise InputError("it must be given in this row")
-                results.append(known.get(entries))
-        except InputError as error:
-            shown = f" {cell[:60]!r}" if cell and type(cell) is not Unreadable else ""
-            raise self.error(self.lines[len(results)], f"{column}{shown}: {error}") from None
-        return results
-
-    def texts(self, column: str, required: bool = False) -> list[Any]:
-        """Ids or names, with None for a blank."""
-        return self.parsed(column, _one_line, required=required)
-
-    def stated_units(self, column: str, unit_column: str = "") -> list[str]:
-        """Each row's unit for a column: that in the unit column, or else the header's, or nothing."""
-        return [unit or self.units.get(column, "") for unit in self.texts(unit_column)]
-
-    def measures(
-        self,
-        column: str,
-        quantity: Quantity | None = None,
-        *,
-        unit_column: str = "",
-        angle_unit: str | None = None,
-        required: bool = False,
-    ) -> list[Any]:
-        """Floats in metres or radians, or plain numbers if there is no quantity, with None for a blank."""
-        marks, fallback = self.marks.get(column, Marks()), angle_unit if quantity == ANGLE else None
-        return self.parsed(
-            column,
-            lambda cell, unit: measure(cell, marks, quantity, unit, fallback)[0],
-            self.stated_units(column, unit_column),
-            required=required,
-        )
-
-
-def _one_line(cell: str) -> str:
-    if "\n" in cell:
-        raise InputError("a name cannot have a line break; check the quotation marks")
-    return text_of(cell)
 
 
 def read_sheets(
@@ -181,7 +70,10 @@ def read_sheets(
         where, _, rows = next((page for page in pages if page[2]), (file, False, []))
         raise _no_header(where, rows, header_score, names, keys)
     sheets[0].warnings[:0] = warnings
-    _set_marks(sheets, delimiter, {*text_columns, *(name for name in FREE_TEXT if name not in names)})
+    textual = {*text_columns, *(name for name in FREE_TEXT if name not in names)}
+    _set_marks(sheets, delimiter, textual)
+    if delimiter == ",":
+        _check_split_numbers(sheets, text.split("\n"), textual)
     return sheets
 
 
@@ -260,7 +152,7 @@ def _sheet(header: Row, body: list[Row], where: str, delimiter: str) -> Sheet:
 def _is_unsplit(cell: str) -> bool:
     """Whether a lone cell looks like a whole row with another delimiter."""
     numbers = [sum(map(is_numeric, re.split(gap, cell)[1:])) for gap in (r"[;\t|]\s*|,", r"[,;\t| ]+")]
-    return cell[0] != "'" and (numbers[0] > 0 or numbers[1] > 1)
+    return cell[:1] != "'" and (numbers[0] > 0 or numbers[1] > 1)
 
 
 def _check_passed_over(sheet: Sheet, rows: list[Row], width: int) -> None:
@@ -282,6 +174,22 @@ def _check_passed_over(sheet: Sheet, rows: list[Row], width: int) -> None:
     if comments:
         cure = "If an id starts with #, put an apostrophe before it."
         sheet.warn(None, f"passed over as a comment, though it could be data: line {listing(comments)}. {cure}")
+
+
+def _check_split_numbers(sheets: list[Sheet], lines: list[str], text_columns: Collection[str]) -> None:
+    """A bare decimal comma moves the later cells to the right, which goes unnoticed if the last ones are blank."""
+    for sheet in sheets:
+        commas, suspects = lines[sheet.line - 1].count(","), set()
+        for (name, cells), (following, others) in pairwise(sheet.columns.items()):
+            for line, cell, other in zip(sheet.lines, cells, others, strict=True) if name not in text_columns else ():
+                if cell.lstrip("-").isdigit() and other[:1].isdigit():
+                    row = lines[line - 1]
+                    is_longer = row.count(",") > commas and '"' not in row
+                    if is_longer or (following in text_columns and quantity_of(other)):
+                        suspects.add(line)
+        if suspects:
+            cure = "write a decimal point, or use semicolons between the cells"
+            sheet.warn(None, f"a decimal comma may have split a number in line {listing(sorted(suspects))}: {cure}.")
 
 
 def _set_marks(sheets: list[Sheet], delimiter: str, text_columns: Collection[str]) -> None:

@@ -239,3 +239,8 @@ def test_text_tables_need_no_slow_import():
         "import sys, geojax; geojax.read(sys.argv[1]); sys.exit('pandas' in sys.modules or 'openpyxl' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script, Path(__file__).with_name("version1.csv")]).returncode == 0
+
+
+@pytest.mark.parametrize("row", ["distance,A,B,869,40,0.007,,", "distance,A,B,869,40,7 mm"])
+def test_a_decimal_comma_that_moves_cells_into_blank_columns(read, row):
+    assert "split a number in line 2" in read(f"type,from,to,value,sigma,set,group\n{row}").warnings[0]
