@@ -1,3 +1,6 @@
+from .collocation.field import Prediction
+from .collocation.result import Collocation
+from .collocation.solve import collocate
 from .errors import GeojaxError, InputError, NoSolutionError
 from .estimators.base import Estimator
 from .estimators.losses import Biber, Huber, LeastSquares, MeanSquareError
@@ -20,4 +23,6 @@ from .observations.terrestrial import (
     slope_distance,
     zenith_angle,
 )
+from .quality.location_estimators import location
+from .quality.order_statistics import Nmax, OrderStatistic, Range, sigma_from_range
 from .units import ANGLE, ARCSEC, CC, DEG, GON, LENGTH, MM, PPM, RATIO, Quantity

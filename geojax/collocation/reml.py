@@ -1,0 +1,138 @@
+"""Fits the parameters of the signal and the noise by restricted maximum likelihood (REML)."""
+
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from geojax.collocation.correlations import Correlation, correlations_at
+from geojax.progress import announce
+
+_MOST_STEPS = 100
+_MOST_RESTARTS = 8
+_NEGLIGIBLE = 1e-5  # in the deviance, where one standard error is 1
+_PROBES = (0.5, 0.03, 0.002)  # in the logarithms
+
+
+class Likelihood(eqx.Module):
+    """The restricted likelihood for a linearised trend, as a function of the logarithms of the free parameters."""
+
+    correlation: Correlation
+    distances: np.ndarray
+    noise: np.ndarray  # Cnn, which a fitted noise_sigma² scales
+    residuals: np.ndarray
+    basis: np.ndarray  # spans the trend's design
+    held: dict[str, np.ndarray]
+    free: tuple[str, ...]
+    bounds: np.ndarray  # (2, free), of the logarithms
+
+    def covariance(self, logs: Any) -> jax.Array:
+        """Czz."""
+        parameters = self.held | dict(zip(self.free, jnp.exp(logs), strict=True))
+        signal = parameters["signal_sigma"] ** 2 * correlations_at(self.correlation, self.distances, parameters)
+        return signal + parameters.get("noise_sigma", 1.0) ** 2 * self.noise
+
+    def deviance(self, logs: Any) -> jax.Array:
+        """−2 log likelihood, up to a constant; infinite where Czz is not positive definite."""
+        factor = jnp.linalg.cholesky(self.covariance(jnp.clip(logs, *self.bounds)))
+        whitened = jax.scipy.linalg.solve_triangular(factor, jnp.column_stack([self.basis, self.residuals]), lower=True)
+        # The last pivot is the length of the residuals once the trend is taken out.
+        pivots = jnp.abs(jnp.diag(jnp.linalg.qr(whitened, mode="r")))
+        total = 2 * jnp.log(jnp.diag(factor)).sum() + 2 * jnp.log(pivots[:-1]).sum() + pivots[-1] ** 2
+        return jnp.where(jnp.isfinite(total), total, jnp.inf)
+
+
+class Maximum(NamedTuple):
+    logs: np.ndarray
+    converged: bool
+
+
+_deviance = eqx.filter_jit(Likelihood.deviance)
+_covariance = eqx.filter_jit(Likelihood.covariance)
+
+
+def search_space(
+    distances: np.ndarray, spread: float, shape: dict[str, float]
+) -> dict[str, tuple[float, float, np.ndarray]]:
+    """For each parameter its least and greatest value, and the values to start from. `spread` is the residuals'."""
+    nearest = np.median(np.where(distances > 0, distances, np.inf).min(axis=1)) if distances.any() else 1.0
+    widest = max(distances.max(), nearest)
+    return {
+        "signal_sigma": (1e-5 * spread, 1e3 * spread, spread * np.array([0.3, 1.0])),
+        "noise_sigma": (1e-5 * spread, 1e2 * spread, spread * np.array([0.05, 0.5])),
+        "length": (nearest / 100, 100 * widest, np.geomspace(nearest / 2, widest, 16)),
+    } | {name: (default / 1e3, default * 1e3, np.array([default])) for name, default in shape.items()}
+
+
+def maximise(likelihood: Likelihood, candidates: list[np.ndarray]) -> Maximum:
+    """Climb from the three best of all combinations of the candidate logarithms: there can be several peaks."""
+    starts = np.array(list(itertools.product(*candidates)))
+    best = np.argsort([float(_deviance(likelihood, start)) for start in starts])[:3]
+    peaks = [climb(likelihood, start) for start in starts[best]]
+    return min(peaks, key=lambda peak: float(_deviance(likelihood, peak.logs)) + _NEGLIGIBLE * (not peak.converged))
+
+
+def climb(likelihood: Likelihood, logs: np.ndarray) -> Maximum:
+    """L-BFGS, started again until no neighbour is better. A gradient cannot judge that at a kink or a bound."""
+    moves = np.concatenate([size * sign * np.eye(len(logs)) for size in _PROBES for sign in (1, -1)])
+    for _ in range(_MOST_RESTARTS):
+        if not np.isfinite(_deviance(likelihood, logs)):
+            break
+        logs = np.clip(_descend(likelihood, logs), *likelihood.bounds)
+        neighbours = np.clip(logs + moves, *likelihood.bounds)
+        deviances = np.array([float(_deviance(likelihood, neighbour)) for neighbour in neighbours])
+        if deviances.min() > float(_deviance(likelihood, logs)) - _NEGLIGIBLE:
+            # Beside a region with no likelihood, the search has met a wall and not a peak.
+            return Maximum(logs, bool(np.isfinite(deviances[-2 * len(logs) :]).all()))
+        logs = neighbours[deviances.argmin()]
+    return Maximum(logs, False)
+
+
+def _optimiser() -> Any:
+    import optax
+
+    return optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=4.0))
+
+
+@eqx.filter_jit
+def _first_state(logs: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), _optimiser().init(logs))  # weak types would recompile
+
+
+@eqx.filter_jit
+def _step(likelihood: Likelihood, logs: Any, state: Any) -> tuple[Any, Any]:
+    deviance = partial(Likelihood.deviance, likelihood)
+    value, gradient = jax.value_and_grad(deviance)(logs)
+    update, state = _optimiser().update(gradient, state, logs, value=value, grad=gradient, value_fn=deviance)
+    return logs + update, state
+
+
+def _descend(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
+    state, least = _first_state(logs), float(_deviance(likelihood, logs))
+    for step in range(_MOST_STEPS):
+        announce(f"Fitting the covariance, step {step + 1}")
+        trial, state = _step(likelihood, logs, state)
+        gain = least - float(_deviance(likelihood, np.asarray(trial)))
+        if gain > 0:
+            logs, least = np.asarray(trial), least - gain
+        if gain < 1e-10:
+            break
+    return logs
+
+
+def relative_sigmas(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
+    """The standard errors of the logarithms, from the expected information tr(W Cᵢ W Cⱼ)/2."""
+    weights = np.linalg.inv(_covariance(likelihood, logs))
+    weighted = weights @ likelihood.basis
+    weights -= weighted @ np.linalg.solve(likelihood.basis.T @ weighted, weighted.T)
+    slopes = [
+        weights @ np.subtract(_covariance(likelihood, logs + move), _covariance(likelihood, logs - move)) / 2e-4
+        for move in 1e-4 * np.eye(len(logs))
+    ]
+    information = np.array([[np.sum(first * second.T) / 2 for first in slopes] for second in slopes])
+    sizes, axes = np.linalg.eigh(information)
+    return np.sqrt(axes**2 @ (1 / np.maximum(sizes, 1e-12)))
