@@ -123,12 +123,12 @@ class _Steadier:
     def __init__(self, figure: Figure) -> None:
         self.figure = figure
         self.held = self.last = len(figure.positions)
-        self.whole = 0
+        self.whole, self.limit = 0, _DRIFT
         self.drifting = 0.0  # the share among the newest points
 
     def note(self, fix: Fix) -> None:
         figure = self.figure
-        self.drifting += 0.1 * ((fix.cost > _DRIFT * fix.fits[0].support) - self.drifting)
+        self.drifting += 0.1 * ((fix.cost > self.limit * fix.fits[0].support) - self.drifting)
         grown, fresh = len(figure.positions) - self.held, len(figure.positions) - self.last
         if self.drifting < 0.4 or fresh < max(10, math.sqrt(grown)):
             return
@@ -138,6 +138,8 @@ class _Steadier:
         misclosures = Misclosures(figure, set(itertools.islice(reversed(figure.positions), count)))
         before = misclosures.cost()
         misclosures.adjust()
-        if misclosures.cost() < before:
+        if (after := misclosures.cost()) < before:
             misclosures.store()
+        if after > 0.2 * before:  # Much of the misfit is the observations' own, and adjusting again would not help.
+            self.limit *= 1.5
         self.last, self.drifting = len(figure.positions), 0.0

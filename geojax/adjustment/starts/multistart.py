@@ -6,9 +6,10 @@ import numpy as np
 
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import linearise, slots_of, wrapped
+from geojax.solver.linearisation import linearise, slots_of, state_of, wrapped
 
 _STEPS = 60
+_ROUGHNESS = 0.03  # metres, of a starting value that the problem takes as known
 _SPREAD = 3.0  # sigmas, at which a misclosure starts to lose weight
 
 
@@ -62,13 +63,17 @@ def descend(snapshot: Snapshot, state: np.ndarray, stacks: list[Stack], starts: 
 class _Equations:
     def __init__(self, snapshot: Snapshot, state: np.ndarray, stacks: list[Stack], shape: tuple[int, ...]) -> None:
         self.rows, self.stacks, self.shape = snapshot.rows, stacks, shape
-        self.known = [state[slots_of(stack.batch, len(snapshot.points.ids))] for stack in stacks]
+        slots = [slots_of(stack.batch, len(snapshot.points.ids)) for stack in stacks]
+        roughness = state_of(_ROUGHNESS * ~snapshot.points.fixed, np.zeros(len(snapshot.parameters.values)))
+        self.known = [
+            (state[own], roughness[own] * (stack.columns < 0)) for own, stack in zip(slots, stacks, strict=True)
+        ]
 
     def at(self, values: np.ndarray, active: np.ndarray, is_final: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cost, the normal matrix and the right-hand side of each active (start, problem)."""
         count, width = len(values), values.shape[1] + 1
         costs, normals, rights = np.zeros(count), np.zeros(count * width * width), np.zeros(count * width)
-        for stack, known in zip(self.stacks, self.known, strict=True):
+        for stack, (known, roughness) in zip(self.stacks, self.known, strict=True):
             start, member = np.nonzero(active.reshape(self.shape[:2])[:, stack.problems])
             runs, columns, batch = start * self.shape[1] + stack.problems[member], stack.columns[member], stack.batch
             unknowns = np.where(columns < 0, known[member], values[runs[:, None], columns])
@@ -76,7 +81,8 @@ class _Equations:
             rows = batch.rows[member]
             observed = np.where(stack.skipped[start, member, None] & (not is_final), np.nan, self.rows.value[rows])
             sigma = np.nan_to_num(self.rows.sigma[rows] + self.rows.proportional[rows] * np.abs(observed))
-            sigma = _SPREAD * np.where(sigma > 0, sigma, 1e-4)
+            inherited = np.nan_to_num(np.linalg.norm(jacobian * roughness[member, None], axis=2))
+            sigma = _SPREAD * np.hypot(np.where(sigma > 0, sigma, 1e-4), inherited)
             ratios = np.where(np.isnan(observed), 0, wrapped(observed - predicted, batch.kind.quantity.period) / sigma)
             sizes = 1 + ratios**2 if is_final else np.sqrt(1 + ratios**2)
             costs += np.bincount(runs, (np.log(sizes) if is_final else sizes).sum(axis=1), count)
