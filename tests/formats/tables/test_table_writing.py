@@ -18,6 +18,7 @@ from geojax.formats.tables.writing import write_tables
 from geojax.network.snapshot import snapshot_of
 
 STORED = Path(__file__).with_name("version1.csv")
+EXAMPLES = Path(__file__).parents[3] / "examples"
 SUFFIXES = [".csv", ".tsv", ".xlsx"]
 AWKWARD_IDS = [
     "=A1",
@@ -134,3 +135,13 @@ def test_the_reference_networks_come_back(shared_data, tmp_path):
     assert files
     for number, file in enumerate(files):
         round_trip(snapshot_of(gj.read(file)), tmp_path / ("out.csv" if number % 10 else "out.xlsx"))
+
+
+def test_carosio_s_point_900_before_and_after_a_round_trip(tmp_path):
+    net = gj.read(*(EXAMPLES / f"point900-{table}.csv" for table in ("points", "observations")))
+    write_tables(snapshot_of(net), tmp_path / "out.xlsx")
+    before, after = (gj.adjust(network).to_dict() for network in (net, gj.read(tmp_path / "out.xlsx")))
+    assert (before["points"], before["sigma0"]) == (after["points"], after["sigma0"])
+    assert_allclose(
+        [after["points"][3][axis] for axis in ("east", "north")], [522300.0025, 181799.9976], atol=5e-5, rtol=0
+    )
