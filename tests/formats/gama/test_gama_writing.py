@@ -105,3 +105,18 @@ def test_round_trip_of_the_public_networks(shared_data, again):
         first = snapshot_of(gj.read(path))
         if first.row_count < 1000:
             assert_same(first, again(first))
+
+
+def test_every_axes_and_sense_adjusts_to_one_result_before_and_after_writing(tmp_path):
+    def outcome(text):
+        (tmp_path / "site.gkf").write_text(text)
+        net = gj.read(tmp_path / "site.gkf")
+        result = gj.adjust(net).to_dict()
+        keys = ("east", "north", "height", "sigma_east", "sigma_north", "sigma_height")
+        return net, [result["sigma0"], *(point[key] for point in result["points"][2:] for key in keys)]
+
+    expected = outcome(survey(noise=3))[1]
+    for axes, clockwise in itertools.product(AXES, (True, False)):
+        net, direct = outcome(survey(axes, clockwise, noise=3))
+        np.testing.assert_allclose(direct, expected, rtol=0, atol=1e-7)
+        np.testing.assert_allclose(outcome(gama_xml(snapshot_of(net)))[1], direct, rtol=0, atol=1e-9)

@@ -82,6 +82,14 @@ def test_measured_values_fit_the_coordinates(read):
     assert all(word in " ".join(net.warnings) for word in ("not reduced", "DP (line 7)", "flags", "lines 7, 10 come"))
 
 
+def test_a_measured_network_adjusts_to_its_true_coordinates(tmp_path, read):
+    mes = MEASURED.replace("\nSTA\n", "\n")  # one set, so that it has an angle
+    dat = OPTIONS.replace("30Süd\n", "")
+    read(koo=coordinates(TRUTH | {"PIL.1": (2600301, 1200399, 521)}), mes=mes, dat=dat)
+    point = gj.adjust(gj.read(tmp_path / "site.dat")).to_dict()["points"][1]
+    np.testing.assert_allclose([point[axis] for axis in ("east", "north", "height")], TRUTH["PIL.1"], rtol=0, atol=1e-6)
+
+
 def test_a_lines_sigma_is_whole_and_a_groups_gets_centring(read):
     rows = read().rows
     units = [gj.CC] * 3 + [gj.MM] * 3 + [gj.CC] + [gj.MM] * 3
