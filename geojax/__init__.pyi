@@ -1,6 +1,8 @@
 from .collocation.field import Prediction
 from .collocation.result import Collocation
 from .collocation.solve import collocate
+from .adjustment.adjusting import adjust
+from .adjustment.result import Result
 from .errors import GeojaxError, InputError, NoSolutionError
 from .estimators.base import Estimator
 from .estimators.losses import Biber, Huber, LeastSquares, MeanSquareError

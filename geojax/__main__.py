@@ -1,0 +1,6 @@
+"""`python -m geojax COMMAND`."""
+
+from geojax.cli.main import program
+
+if __name__ == "__main__":
+    program()

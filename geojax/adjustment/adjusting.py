@@ -1,0 +1,61 @@
+"""The main job."""
+
+from geojax.adjustment.assembly import analyse, content_of
+from geojax.adjustment.failures import no_solution
+from geojax.adjustment.fitting import MAX_ITERATIONS, fit_network
+from geojax.adjustment.remarks import undetermined_remarks
+from geojax.adjustment.result import Result
+from geojax.errors import InputError
+from geojax.estimators.base import Estimator
+from geojax.estimators.losses import LeastSquares
+from geojax.linalg.threads import one_thread
+from geojax.network.network import Network
+from geojax.network.snapshot import snapshot_of
+from geojax.progress import showing_progress
+from geojax.quality.levels import chosen_levels
+
+
+def adjust(
+    network: Network,
+    estimator: Estimator | None = None,
+    *,
+    significance: float | None = None,
+    power: float | None = None,
+    confidence: float | None = None,
+    precision_scale: str | None = None,
+    statistics: bool = True,
+    strict: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Result:
+    """Find a network's coordinates, their precision and its gross errors. The network is not changed.
+
+    Args:
+        network: the points and observations.
+        estimator: `LeastSquares()` by default.
+        significance: α of the test of one observation; the file's, or 0.001.
+        power: with which the minimal detectable bias is found; the file's, or 0.8.
+        confidence: of confidence ellipses and of the tests of the whole network; the file's, or 0.95.
+        precision_scale: "aposteriori" multiplies the sigmas of the unknowns by sigma0, and "apriori" does not.
+        statistics: False gives coordinates and residuals only, sooner.
+        strict: refuse a network with anything undetermined, instead of leaving that out with a warning.
+        max_iterations: of each Gauss-Newton run.
+
+    Raises:
+        InputError: something in the network is wrong.
+        NoSolutionError: nothing can be determined, or the iteration does not converge.
+    """
+    estimator = LeastSquares() if estimator is None else estimator
+    if not isinstance(estimator, Estimator):
+        raise InputError(f"the estimator must be an instance of Estimator, such as Biber(), not {estimator!r}")
+    if precision_scale not in (None, "apriori", "aposteriori"):
+        raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
+    if max_iterations < 1:
+        raise InputError(f"max_iterations must be at least 1, not {max_iterations}")
+    given = snapshot_of(network)
+    levels = chosen_levels(given.conventions, significance, power, confidence)
+    with showing_progress(), one_thread():
+        fit = fit_network(given, estimator, max_iterations=max_iterations, exact_cofactors=statistics)
+        if strict and (causes := undetermined_remarks(fit, given, limit=30)):
+            raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
+        analysis = analyse(given, fit, estimator, levels, precision_scale, statistics)
+        return Result(content_of(analysis), analysis)

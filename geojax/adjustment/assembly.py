@@ -1,0 +1,106 @@
+"""Puts together the content of a result: the object that the JSON holds, with its large tables as columns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment import remarks, tables
+from geojax.adjustment.failures import undetermined_entries
+from geojax.adjustment.fitting import Fit
+from geojax.estimators.base import Estimator, description_of
+from geojax.network.snapshot import Snapshot
+from geojax.progress import announce
+from geojax.quality.assessment import Assessment, assess, global_test
+from geojax.quality.levels import Levels
+from geojax.quality.readmission import least_squares_sigma0
+
+FORMAT, VERSION = "geojax-result", 1
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """A fit with its statistics: what a result is made from, and what later questions to it are answered from."""
+
+    given: Snapshot  # the network as the user gave it
+    fit: Fit
+    estimator: Estimator
+    levels: Levels
+    assessment: Assessment | None  # None without statistics
+    sigma0: float | None
+    precision_scale: str
+
+    @property
+    def scale(self) -> float:
+        """What the sigmas of the unknowns are multiplied by."""
+        return self.sigma0 if self.precision_scale == "aposteriori" and self.sigma0 is not None else 1.0
+
+
+def analyse(
+    given: Snapshot, fit: Fit, estimator: Estimator, levels: Levels, precision_scale: str | None, statistics: bool
+) -> Analysis:
+    """Assess a fit. The scale is a posteriori unless the user or the file says otherwise, or there is no sigma0."""
+    announce("computing the statistics")
+    assessment = assess(fit.solution, fit.loss, levels) if statistics else None
+    if assessment is not None:
+        sigma0 = assessment.clean.sigma0
+    else:
+        sigma0 = least_squares_sigma0(fit.solution) if fit.loss is None else None
+    scale = "apriori" if sigma0 is None else precision_scale or given.conventions.precision_scale or "aposteriori"
+    return Analysis(given, fit, estimator, levels, assessment, sigma0, scale)
+
+
+def content_of(analysis: Analysis) -> dict[str, Any]:
+    """Everything in a result, in metres and radians."""
+    fit, assessment, levels = analysis.fit, analysis.assessment, analysis.levels
+    solution, problem, snapshot = fit.solution, fit.solution.problem, fit.snapshot
+    datum, conventions = solution.cofactors.datum, snapshot.conventions
+    points = tables.point_table(fit, assessment, analysis.scale)
+    parameters = tables.parameter_table(fit, assessment, analysis.scale)
+    if assessment is not None:
+        assessment.cofactors.release()
+    ambiguous = remarks.ambiguous_names(fit)
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "title": conventions.title,
+        "files": list(conventions.files),
+        "axes": conventions.axes,
+        "clockwise": conventions.clockwise,
+        "estimator": description_of(analysis.estimator),
+        "converged": True,
+        "iterations": solution.iterations,
+        "counts": {
+            "observations": len(problem.rows),
+            # Parameters that trade off against each other count once.
+            "unknowns": problem.size - (solution.cofactors.normal.nullity - datum.defect),
+            "defect": datum.defect,
+            "dof": solution.dof,
+        },
+        "datum_freedoms": datum.freedoms,
+        "sigma0": analysis.sigma0,
+        "precision_scale": analysis.precision_scale,
+        "levels": vars(levels) | {"critical": levels.critical},
+        "statistics": assessment is not None,
+        "points": points,
+        "parameters": parameters,
+        "observations": tables.observation_table(fit, assessment, levels),
+        "groups": tables.group_table(fit, assessment),
+        "tests": {
+            "global": global_test(analysis.sigma0, assessment.clean.dof if assessment else solution.dof, levels),
+            "nmax": {"statistic": None, "limit": None, "passed": None},
+        },
+        "inseparable": [
+            np.sort(problem.rows[group]).tolist() for group in (assessment.inseparable if assessment else [])
+        ],
+        "ambiguous": ambiguous,
+        "undetermined": undetermined_entries(snapshot, fit.left_out),
+        "warnings": [
+            *remarks.undetermined_remarks(fit, analysis.given),
+            *remarks.ambiguity_remarks(ambiguous),
+            *fit.remarks,
+            *snapshot.warnings,
+            *remarks.datum_remarks(fit),
+            *remarks.unused_parameter_remarks(snapshot),
+        ],
+    }

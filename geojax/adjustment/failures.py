@@ -1,0 +1,93 @@
+"""The messages for what cannot be adjusted."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from geojax.errors import GeojaxError, NoSolutionError, counted, listing, located
+from geojax.network.snapshot import Snapshot
+from geojax.solver.gauss_newton import NotConverged
+from geojax.solver.problem import Linearisation, Problem
+
+_SITE_NAMES = ("position", "height")
+
+
+def left_out_messages(snapshot: Snapshot, reasons: Mapping[int, str], limit: int | None = None) -> list[str]:
+    """One sentence for each reason, naming the points or their heights that it applies to."""
+    names = defaultdict(list)
+    for site, reason in sorted(reasons.items()):
+        if site % 2 == 0:
+            names[reason, False].append(snapshot.points.ids[site // 2])
+        elif reasons.get(site - 1) != reason:
+            names[reason, True].append(snapshot.points.ids[site // 2])
+    messages = []
+    for (reason, is_height), ids in names.items():
+        one, many = ("The height of point", "The heights of points") if is_height else ("Point", "Points")
+        subject = f"{one} {ids[0]} is" if len(ids) == 1 else f"{many} {listing(ids, limit)} are"
+        messages.append(f"{subject} undetermined and left out: {reason.rstrip('.')}.")
+    return messages
+
+
+def undetermined_entries(snapshot: Snapshot, reasons: Mapping[int, str]) -> list[dict[str, str]]:
+    """The same for a result."""
+    return [
+        {"id": snapshot.points.ids[site // 2], "part": _SITE_NAMES[site % 2], "reason": reason}
+        for site, reason in sorted(reasons.items())
+    ]
+
+
+def nothing_left(snapshot: Snapshot, reasons: Mapping[int, str]) -> NoSolutionError:
+    """The error for a network in which no point can be determined."""
+    causes = [*left_out_messages(snapshot, reasons, limit=30), *snapshot.warnings]
+    return no_solution(snapshot, "there is nothing to adjust.", causes or ["No observation is used."])
+
+
+def no_solution(snapshot: Snapshot, headline: str, causes: list[str]) -> NoSolutionError:
+    """An error that names the files, with one cause to a line."""
+    shown = causes[:20] + ([f"... and {len(causes) - 20} more."] if len(causes) > 20 else [])
+    return NoSolutionError("\n".join([located(listing(snapshot.conventions.files), headline), *shown]))
+
+
+def not_finite(problem: Problem, at: Linearisation) -> GeojaxError:
+    """The error for the first observation with no finite value or derivative."""
+    snapshot = problem.snapshot
+    with np.errstate(invalid="ignore", over="ignore"):
+        bad = ~np.isfinite(at.residual**2 + at.reach**2 + abs(at.design) @ np.ones(problem.size))
+    rows = np.sort(problem.rows[bad if bad.any() else np.argmax(at.reach, keepdims=True)])
+    number, position, _ = snapshot.addresses[rows[0]]
+    batch = snapshot.batches[number]
+    points = [point for point, of in zip(batch.points[position], batch.kind.points, strict=True) if 0 in of.axes]
+    others = f" The same holds for {counted(len(rows) - 1, 'other observation')}." if len(rows) > 1 else ""
+    for index, first in enumerate(points):
+        for second in points[index + 1 :]:
+            if np.array_equal(at.state[3 * first : 3 * first + 2], at.state[3 * second : 3 * second + 2]):
+                pair = f"{snapshot.points.ids[first]} and {snapshot.points.ids[second]}"
+                return snapshot.refusal(
+                    rows[0],
+                    f"the points {pair} coincide, so there is no direction between them. Correct their coordinates, "
+                    f"or give them one id if they are one point.{others}",
+                )
+    what = (
+        "a derivative that is not finite" if np.isfinite(at.residual[problem.position[rows[0]]]) else "NaN or infinity"
+    )
+    return snapshot.refusal(
+        rows[0],
+        f"the function {batch.kind.name} returns {what} at the starting values. Check the function, this "
+        f"observation's constants and the starting values.{others}",
+    )
+
+
+def not_converged(failure: NotConverged) -> NoSolutionError:
+    """The error for an iteration that oscillates or diverges, with the observations that are most to blame."""
+    problem, misclosure = failure.problem, np.abs(failure.first_residual)
+    causes = []
+    for when, sizes in (("at the starting values", misclosure), ("at the end", np.abs(failure.at.residual))):
+        worst = np.argsort(-sizes)[:3]
+        named = [f"{problem.snapshot.describe([problem.rows[row]])} by {sizes[row]:,.0f} sigma" for row in worst]
+        causes.append(f"The largest misclosures {when}: {'; '.join(named)}.")
+    causes.append(
+        "Check those observations, their units and their points' starting values, or use the estimator BIBER."
+    )
+    headline = f"the adjustment does not converge in {counted(failure.iterations, 'iteration')}."
+    return no_solution(problem.snapshot, headline, causes)

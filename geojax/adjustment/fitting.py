@@ -1,0 +1,198 @@
+"""From a network to its solution: leaves out what is undetermined, and tries other starts where the first misleads."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.adjustment import failures
+from geojax.adjustment.preparation import (
+    Prepared,
+    check_complete,
+    prepare,
+    with_planned_values,
+    with_total_sigmas,
+    without_sites,
+)
+from geojax.errors import GeojaxError, listing
+from geojax.estimators.base import Estimator
+from geojax.estimators.losses import Biber, LeastSquares
+from geojax.network.snapshot import Snapshot
+from geojax.solver.datum import ILL_PLACED, Undetermined
+from geojax.solver.gauss_newton import NotConverged, Solution, cofactors_at, solve
+from geojax.solver.loss import Loss
+from geojax.solver.problem import Linearisation, Problem
+from geojax.solver.robust import solve_robustly
+from geojax.solver.topology import site_of
+
+MAX_ITERATIONS = 100
+
+_UNOBSERVED = "no used observation reaches it. Add observations, or check the spelling of the id"
+_ORPHANED = "its only observations lead to points that are left out themselves"
+# A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
+_SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A solution, and what was done to reach it."""
+
+    solution: Solution
+    loss: Loss | None  # None for least squares
+    left_out: dict[int, str]  # the reason for each site
+    is_doubtful: bool = False
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def snapshot(self) -> Snapshot:
+        """The network as it was adjusted: constants and sigmas complete, and `use` only where it took part."""
+        return self.solution.problem.snapshot
+
+
+@dataclass(frozen=True)
+class _Job:
+    estimator: Estimator
+    planned: bool
+    max_iterations: int
+    exact_cofactors: bool
+
+    @property
+    def is_robust(self) -> bool:
+        return type(self.estimator) is not LeastSquares and not self.planned
+
+
+def fit_network(
+    snapshot: Snapshot,
+    estimator: Estimator | None = None,
+    *,
+    planned: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
+    exact_cofactors: bool = True,
+) -> Fit:
+    """Adjust whatever can be determined.
+
+    Args:
+        estimator: least squares by default.
+        planned: replace all values by the error-free ones of the starting coordinates.
+        exact_cofactors: False may save a factorisation where no statistics are wanted.
+    """
+    check_complete(snapshot, needs_values=not planned)
+    job = _Job(estimator or LeastSquares(), planned, max_iterations, exact_cofactors)
+    given = prepare(snapshot)
+    first = _attempt(given, job, from_least_squares=True)
+    best = first
+    if not planned and (isinstance(first, GeojaxError) or first.is_doubtful):
+        if job.is_robust:
+            best = _better(best, _attempt(given, job, from_least_squares=False))
+        anew = prepare(snapshot, distrust=True)
+        if not np.allclose(anew.state, given.state, rtol=0, atol=1e-3, equal_nan=True):
+            other = _attempt(anew, job, from_least_squares=not job.is_robust)
+            if _better(best, other) is other and isinstance(other, Fit):
+                best = dataclasses.replace(other, remarks=(_replacement_remark(given, other),))
+    if isinstance(best, GeojaxError):
+        raise best
+    return best
+
+
+def refit(fit: Fit, problem: Problem, estimator: Estimator | None, max_iterations: int = MAX_ITERATIONS) -> Fit:
+    """Go on from a fit with a problem that differs in its sigmas, values or use, but determines the same points."""
+    job = _Job(estimator or LeastSquares(), False, max_iterations, True)
+    try:
+        solution, loss, _ = _solved(problem, problem.linearise(fit.solution.at.state), job, fit.loss is None)
+    except NotConverged as failure:
+        raise failures.not_converged(failure) from None
+    except Undetermined as failure:
+        causes = failures.left_out_messages(problem.snapshot, failure.reasons, limit=30)
+        raise failures.no_solution(problem.snapshot, "with other weights, the network falls apart.", causes) from None
+    solution = dataclasses.replace(solution, iterations=fit.solution.iterations + solution.iterations)
+    return dataclasses.replace(fit, solution=solution, loss=loss)
+
+
+def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | GeojaxError:
+    state, left_out = prepared.state, dict(prepared.missing)
+    whole = with_planned_values(prepared.snapshot, state) if job.planned else prepared.snapshot
+    while True:
+        snapshot = without_sites(whole, left_out)
+        problem = Problem(with_total_sigmas(snapshot, state))
+        if not len(problem.rows) or (left_out and not problem.is_coordinate.any()):
+            return failures.nothing_left(whole, _with_unreached(whole, problem, left_out))
+        at = problem.linearise(state)
+        if not at.is_finite:
+            return failures.not_finite(problem, at)
+        try:
+            solution, loss, drift = _solved(problem, at, job, from_least_squares)
+            break
+        except Undetermined as failure:
+            left_out |= failure.reasons
+        except NotConverged as failure:
+            return failures.not_converged(failure)
+    is_far_off = drift > _SUSPICIOUS_DRIFT and np.abs(solution.at.residual).max() > _SUSPICIOUS_RESIDUAL
+    is_doubtful = is_far_off or ILL_PLACED in left_out.values()
+    fit = Fit(solution, loss, _with_unreached(whole, problem, left_out), is_doubtful)
+    if snapshot.rows.centring.any() and not job.planned:
+        # Centring errors depend on the sights, which must not be those of the starting values.
+        sigma = with_total_sigmas(snapshot, solution.at.state).rows.sigma
+        fit = refit(fit, problem.with_rows(sigma=sigma), job.estimator, job.max_iterations)
+    return fit
+
+
+def _solved(
+    problem: Problem, at: Linearisation, job: _Job, from_least_squares: bool
+) -> tuple[Solution, Loss | None, float]:
+    """The solution, its loss, and the furthest that the way there has turned a sight."""
+    limit = job.max_iterations
+    if from_least_squares or not job.is_robust:
+        start = solve(problem, at, max_iterations=limit, exact_cofactors=job.exact_cofactors or job.is_robust)
+    else:
+        # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
+        start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), 0), Biber(), max_iterations=limit)[0]
+    drift = start.at.drift_from(at)
+    if not job.is_robust:
+        return start, None, drift
+    solution, loss = solve_robustly(start, job.estimator, max_iterations=limit)
+    return solution, loss, max(drift, solution.at.drift_from(at))
+
+
+def _with_unreached(whole: Snapshot, problem: Problem, left_out: dict[int, str]) -> dict[int, str]:
+    """The reasons, with those of the free points that no observation reaches, or none any more."""
+    count = 3 * problem.point_count
+    known = (problem.touched | problem.fixed)[:count]
+    reasons = {}
+    if left_out:
+        lost = np.flatnonzero(Problem(whole).touched[:count] & ~known)
+        reasons = dict.fromkeys(site_of(lost).tolist(), _ORPHANED) | left_out
+    for point in np.flatnonzero(~known.reshape(-1, 3).any(axis=1)).tolist():
+        if 2 * point not in reasons and 2 * point + 1 not in reasons:
+            reasons[2 * point] = _UNOBSERVED
+    return reasons
+
+
+def _better(first: Fit | GeojaxError, second: Fit | GeojaxError) -> Fit | GeojaxError:
+    """The first, unless the second determines more points or fits clearly better."""
+    if isinstance(second, GeojaxError):
+        return first
+    if isinstance(first, GeojaxError):
+        return second
+    if len(second.left_out) != len(first.left_out):
+        return second if len(second.left_out) < len(first.left_out) else first
+    return second if _misfit(second) < 0.99 * _misfit(first) - 1e-3 else first
+
+
+def _misfit(fit: Fit) -> float:
+    residual = fit.solution.at.residual
+    if fit.loss is None:
+        return float(np.square(fit.solution.problem.weighting.whiten(residual)).sum())
+    # Two robust fits have different limits, so their losses do not compare. This counts what does not fit.
+    return float(np.log1p(residual**2).sum())
+
+
+def _replacement_remark(given: Prepared, fit: Fit) -> str:
+    problem = fit.solution.problem
+    moved = np.nan_to_num(fit.solution.at.state - given.state)[: 3 * problem.point_count].reshape(-1, 3)
+    distance = np.linalg.norm(moved, axis=1)
+    furthest = [point for point in np.argsort(-distance)[:6].tolist() if distance[point] >= 0.2 * distance.max()]
+    named = listing(f"{problem.snapshot.points.ids[point]} ({distance[point]:,.1f} m)" for point in furthest)
+    return (
+        "The given starting values lead to no solution or to a worse one, so they were computed from the observations. "
+        f"Check the coordinates that were furthest off, and that no two points coincide: {named}."
+    )

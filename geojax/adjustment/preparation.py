@@ -1,0 +1,104 @@
+"""Completes a network for the solver: starting values, constants, sigmas, and the values of a plan."""
+
+import dataclasses
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.adjustment.starts.parameters import starting_parameters
+from geojax.adjustment.starts.search import starting_coordinates
+from geojax.errors import InputError, counted
+from geojax.network.readings import completed
+from geojax.network.snapshot import Snapshot
+from geojax.progress import announce
+from geojax.solver.linearisation import check_functions, linearise, slots_of, state_of
+from geojax.solver.topology import site_of
+
+
+@dataclass(frozen=True)
+class Prepared:
+    snapshot: Snapshot  # with every constant
+    state: np.ndarray  # NaN for a coordinate with no starting value
+    missing: dict[int, str]  # the sites that a used observation needs and that have none, with the reason
+
+
+def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
+    """Refuse a network with no observations, or with a used one that lacks its sigma or its value."""
+    if not snapshot.row_count:
+        files = ", ".join(snapshot.conventions.files)
+        raise InputError(f"{files}: there are no observations" if files else "the network has no observations")
+    rows = snapshot.rows
+    cures = [(rows.sigma, "sigma", "give one, or a default for its type")]
+    if needs_values:
+        cures.append((rows.value, "value", "give it or set the row unused; `design` analyses a planned network"))
+    for column, name, cure in cures:
+        lacking = np.flatnonzero(rows.use & np.isnan(column))
+        if len(lacking):
+            others = f" (nor {'has' if len(lacking) == 2 else 'have'} {counted(len(lacking) - 1, 'other')})"
+            raise snapshot.refusal(lacking[0], f"it has no {name}{others if len(lacking) > 1 else ''}: {cure}")
+
+
+def prepare(snapshot: Snapshot, *, distrust: bool = False) -> Prepared:
+    """Find starting values. With `distrust`, the given ones are computed anew."""
+    announce("finding starting values")
+    given = snapshot.points.coordinates
+    complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
+    check_functions(complete)
+    start = starting_coordinates(complete, distrust=distrust)
+    if not np.array_equal(start.coordinates, given, equal_nan=True):
+        complete = completed(snapshot, start.coordinates)
+    complete = dataclasses.replace(complete, warnings=(*complete.warnings, *start.warnings))
+    state = state_of(start.coordinates, starting_parameters(complete, start.coordinates))
+    missing = {}
+    for batch in complete.batches if start.reasons else ():
+        slots = slots_of(batch, len(given))[complete.rows.use[batch.rows].any(axis=1)]
+        for site in np.unique(site_of(slots[np.isnan(state[slots])])).tolist():
+            missing[site] = start.reasons[site // 2]
+    return Prepared(complete, state, missing)
+
+
+def without_sites(snapshot: Snapshot, sites: Iterable[int]) -> Snapshot:
+    """The snapshot with every observation of these sites unused."""
+    gone = np.zeros(2 * len(snapshot.points.ids), bool)
+    gone[list(sites)] = True
+    if not gone.any():
+        return snapshot
+    use = snapshot.rows.use.copy()
+    for batch in snapshot.batches:
+        for position, point in enumerate(batch.kind.points):
+            for axis in point.axes:
+                use[batch.rows[gone[site_of(3 * batch.points[:, position] + axis)]]] = False
+    return snapshot.with_rows(use=use)
+
+
+def predictions(snapshot: Snapshot, state: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For a mask of rows, their predicted values and how much a metre of centring error changes them; else NaN."""
+    predicted, sensitivity = np.full((2, snapshot.row_count), np.nan)
+    for whole in snapshot.batches:
+        batch = whole.take(wanted[whole.rows].any(axis=1))
+        slots = slots_of(batch, len(snapshot.points.ids))
+        predicted[batch.rows], jacobian = linearise(batch.kind, state[slots], batch.constants)
+        in_plane = np.flatnonzero([axis < 2 for point in batch.kind.points for axis in point.axes])
+        with np.errstate(over="ignore", invalid="ignore"):
+            sensitivity[batch.rows] = np.linalg.norm(jacobian[:, :, in_plane], axis=2)
+    return predicted, sensitivity
+
+
+def with_planned_values(snapshot: Snapshot, state: np.ndarray) -> Snapshot:
+    """The snapshot with the error-free values of this state."""
+    return snapshot.with_rows(value=predictions(snapshot, state, np.ones(snapshot.row_count, bool))[0])
+
+
+def with_total_sigmas(snapshot: Snapshot, state: np.ndarray) -> Snapshot:
+    """The snapshot with the proportional parts and the centring errors taken into its sigmas."""
+    rows = snapshot.rows
+    if not (rows.proportional.any() or rows.centring.any()):
+        return snapshot
+    wanted = (rows.centring > 0) | (np.isnan(rows.value) & (rows.proportional > 0))
+    predicted, sensitivity = predictions(snapshot, state, wanted)
+    size = np.abs(np.where(np.isnan(rows.value), np.nan_to_num(predicted), rows.value))
+    sigma = np.hypot(rows.sigma + rows.proportional * size, rows.centring * np.nan_to_num(sensitivity, posinf=0.0))
+    if (zero := np.flatnonzero(rows.use & (sigma < 1e-30))).size:
+        raise snapshot.refusal(zero[0], "its sigma comes to zero: give it a constant part")
+    return snapshot.with_rows(sigma=sigma, proportional=np.zeros_like(sigma), centring=np.zeros_like(sigma))

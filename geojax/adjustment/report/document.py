@@ -1,0 +1,31 @@
+"""The order of the report."""
+
+import numpy as np
+
+from geojax.adjustment.report import listings
+from geojax.adjustment.report.pictures import plan_of
+from geojax.adjustment.report.shown import Content
+from geojax.adjustment.report.verdict import summary_section, suspects_section, verdict
+from geojax.rendering.document import Document, Histogram, Notes, Section
+
+
+def document_of(content: Content, pictures: bool) -> Document:
+    """The report. Text has no use for the `pictures`, which take time on a large network."""
+    plan = plan_of(content) if pictures else None
+    w = content["observations"]["w"]
+    histogram = Histogram("w", w[np.isfinite(w)], content["levels"]["critical"])
+    sections = [
+        suspects_section(content),
+        Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        Section("Plan", [plan] if plan else []),
+        summary_section(content),
+        listings.points_section(content),
+        listings.parameters_section(content),
+        listings.groups_section(content),
+        Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
+        listings.observations_section(content),
+    ]
+    text, passed = verdict(content)
+    first_line = content["title"].strip().partition("\n")[0][:100]
+    title = f"Adjustment: {first_line}" if first_line else "Adjustment"
+    return Document(title, text, [section for section in sections if section.items], passed)

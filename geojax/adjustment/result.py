@@ -1,0 +1,97 @@
+"""What an adjustment returns."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from geojax.adjustment.columns import as_rows, flat_columns
+from geojax.adjustment.report.document import document_of
+from geojax.rendering.document import Document
+from geojax.rendering.text import as_text, printable
+
+if TYPE_CHECKING:
+    import pandas
+
+    from geojax.adjustment.assembly import Analysis
+
+TABLES = ("points", "parameters", "observations")
+
+
+class Result:
+    """Coordinates, precision and suspects, in metres and radians. `print` gives the report.
+
+    It comes from `adjust`; its constructor is not public.
+    """
+
+    def __init__(self, content: dict[str, Any], analysis: "Analysis | None" = None) -> None:
+        self._content = content
+        self._analysis = analysis
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The factor is large and holds compiled code.
+        return {"_content": self._content, "_analysis": None}
+
+    @cached_property
+    def points(self) -> "pandas.DataFrame":
+        """One row per fixed or adjusted point, labelled by its id."""
+        return self._frame("points", "id")
+
+    @cached_property
+    def parameters(self) -> "pandas.DataFrame":
+        """One row per named parameter, labelled by its name."""
+        return self._frame("parameters", "name")
+
+    @cached_property
+    def observations(self) -> "pandas.DataFrame":
+        """One row per scalar value, in input order, unused ones included."""
+        return self._frame("observations", None)
+
+    @property
+    def sigma0(self) -> float | None:
+        """The a posteriori over the a priori sigma; None with no redundancy."""
+        return self._content["sigma0"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Whatever was left out, assumed or found doubtful."""
+        return list(self._content["warnings"])
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole result as the JSON file holds it. What does not exist is None."""
+        return {key: as_rows(entry) if key in TABLES else plain(entry) for key, entry in self._content.items()}
+
+    def __str__(self) -> str:
+        return as_text(self._document())
+
+    def __repr__(self) -> str:
+        counts = self._content["counts"]
+        sigma0 = "none" if self.sigma0 is None else f"{self.sigma0:.3f}"
+        title = f" {printable(self._content['title'][:60])!r}" if self._content["title"] else ""
+        return f"<Result{title}: {counts['observations']:,} observations, dof {counts['dof']:,}, sigma0 {sigma0}>"
+
+    def _repr_html_(self) -> str:
+        from geojax.rendering.page import as_fragment
+
+        return as_fragment(self._document(pictures=True))
+
+    def _document(self, pictures: bool = False) -> Document:
+        return document_of(self._content, pictures)
+
+    def _frame(self, table: str, label: str | None) -> "pandas.DataFrame":
+        import pandas
+
+        columns = self._content[table]
+        return pandas.DataFrame(flat_columns(columns), index=None if label is None else list(columns[label]), copy=True)
+
+
+def plain(entry: Any) -> Any:
+    """A copy made of Python's own values, with None for what is not finite."""
+    if isinstance(entry, dict):
+        return {key: plain(value) for key, value in entry.items()}
+    if isinstance(entry, list | tuple):
+        return [plain(value) for value in entry]
+    if isinstance(entry, np.ndarray | np.generic):
+        return plain(entry.tolist())
+    return None if isinstance(entry, float) and not math.isfinite(entry) else entry

@@ -1,0 +1,183 @@
+"""Gives a solution's numbers their names back: the tables of points, parameters, observations and groups."""
+
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.columns import Columns
+from geojax.adjustment.fitting import Fit
+from geojax.adjustment.preparation import predictions
+from geojax.network.points import AXES
+from geojax.quality.assessment import Assessment
+from geojax.quality.levels import Levels
+from geojax.quality.precision import ellipses, point_cofactors
+from geojax.solver.linearisation import wrapped
+from geojax.solver.problem import Problem
+
+_COMPASS = {"e": (0, 1.0), "w": (0, -1.0), "n": (1, 1.0), "s": (1, -1.0)}
+
+
+def known_coordinates(problem: Problem) -> np.ndarray:
+    """(points, 3): whether a coordinate is fixed or estimated. The table lists the points that have any such."""
+    return (problem.touched | problem.fixed)[: 3 * problem.point_count].reshape(-1, 3)
+
+
+def by_row(problem: Problem, values: np.ndarray | None, blank: Any = np.nan) -> np.ndarray:
+    """Values of the problem's rows in input order, with `blank` for the unused rows."""
+    column = np.full(problem.snapshot.row_count, blank)
+    if values is not None:
+        column[problem.rows] = values
+    return column
+
+
+def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Columns:
+    """Fixed and estimated coordinates. `scale` multiplies the sigmas; those of fixed coordinates are 0."""
+    problem, points = fit.solution.problem, fit.snapshot.points
+    known = known_coordinates(problem)
+    coordinates = np.where(known, fit.solution.at.state[: known.size].reshape(-1, 3), np.nan)
+    covariance = np.full((len(known), 3, 3), np.nan)
+    if assessment is not None:
+        covariance = np.where(known[:, :, None] & known[:, None, :], point_cofactors(assessment.cofactors), np.nan)
+        covariance *= scale**2
+    sigmas = np.sqrt(np.maximum(np.einsum("pii->pi", covariance), 0.0))
+    table: Columns = {"id": np.array(points.ids, object)}
+    table |= dict(zip(AXES, coordinates.T, strict=True))
+    for name, letter in zip("xy", fit.snapshot.conventions.axes or "", strict=False):
+        axis, sign = _COMPASS[letter]
+        table[name] = sign * coordinates[:, axis]
+    table |= {f"sigma_{axis}": sigma for axis, sigma in zip(AXES, sigmas.T, strict=True)}
+    ellipse = np.where(points.fixed[:, :1], np.nan, ellipses(covariance[:, :2, :2]))
+    table |= dict(zip(("ellipse.major", "ellipse.minor", "ellipse.bearing"), ellipse.T, strict=True))
+    table["fixed"] = _parts(points.fixed & known, known)
+    table["datum"] = _parts(fit.solution.cofactors.datum.serving[: known.size].reshape(-1, 3), known)
+    listed = known.any(axis=1)
+    return {key: column[listed] for key, column in table.items()}
+
+
+def _parts(marked: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """As `add_point` takes it: True, False, "plane" or "height"."""
+    choice = np.where((marked == known).all(axis=1), 3, marked[:, 0] + 2 * marked[:, 2])
+    return np.array([False, "plane", "height", True], object)[choice]
+
+
+def parameter_table(fit: Fit, assessment: Assessment | None, scale: float) -> Columns:
+    """The named parameters that a used observation has. One that is undetermined has no value."""
+    problem, parameters = fit.solution.problem, fit.snapshot.parameters
+    first = 3 * problem.point_count
+    is_named = np.array([name is not None for name in parameters.names], bool)
+    numbers = np.flatnonzero(problem.touched[first:] & is_named)
+    columns = problem.column_of[first + numbers]
+    value = fit.solution.at.state[first + numbers]
+    sigma = np.full(len(numbers), np.nan)
+    if assessment is not None:
+        sigma = scale * np.sqrt(np.maximum(assessment.cofactors.entries(columns, columns), 0.0))
+    is_open = np.isin(columns, fit.solution.cofactors.datum.open_parameters)
+    quantities = [quantity for number in numbers.tolist() if (quantity := parameters.quantities[number])]
+    period = np.array([quantity.period or np.nan for quantity in quantities])
+    # An orientation counts from 0 to a full turn, but a small correction stays small, also when it is negative.
+    lowest = -period / 400
+    value = np.where(np.isnan(period) | (columns < 0), value, (value - lowest) % period + lowest)
+    return {
+        "name": np.array(parameters.names, object)[numbers],
+        "value": np.where(is_open, np.nan, value),
+        "sigma": np.where(is_open, np.nan, sigma),
+        "quantity": np.array([quantity.name for quantity in quantities], object),
+        "unit": np.array([quantity.unit for quantity in quantities], object),
+        "fixed": columns < 0,
+    }
+
+
+def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -> Columns:
+    """One row per scalar value, in input order and in the file's own sense."""
+    solution, problem, rows = fit.solution, fit.solution.problem, fit.snapshot.rows
+    residual = by_row(problem, solution.at.residual * problem.sigma)
+    if not rows.use.all():
+        residual = np.where(rows.use, residual, _misclosures(fit))
+    redundancy = w = mdb = gross_error = weight = robust_residual = flagged = None
+    if assessment is not None:
+        redundancy, w, weight, flagged = (
+            solution.cofactors.redundancy,
+            assessment.w,
+            assessment.weight,
+            assessment.flagged,
+        )
+        test_weight = solution.cofactors.test_weight
+        spread = problem.sigma / np.sqrt(np.where(test_weight > 0, test_weight, np.nan))
+        mdb = levels.noncentrality * spread
+        gross_error = -w * spread
+    if fit.loss is not None:
+        weight = fit.loss.reported_weight(solution.at.residual) if weight is None else weight
+        robust_residual = weight * solution.at.residual * problem.sigma
+        # A robust fit has all but let go of a suspect, so its residual is the error itself.
+        gross_error = None if flagged is None else np.where(flagged, -solution.at.residual * problem.sigma, np.nan)
+    texts = np.array(fit.snapshot.texts, object)
+    names = _names(fit, texts)
+    return {key: names[key] for key in ("type", "from", "to", "points", "component")} | {
+        "value": rows.sign * rows.value,
+        "sigma": rows.sigma,
+        "residual": rows.sign * residual,
+        "redundancy": by_row(problem, redundancy),
+        "w": rows.sign * by_row(problem, w),
+        "mdb": by_row(problem, mdb),
+        "weight": by_row(problem, np.ones(len(problem.rows)) if weight is None else weight),
+        "flagged": by_row(problem, flagged, False),
+        "used": rows.use,
+        "gross_error": rows.sign * by_row(problem, gross_error),
+        "robust_residual": rows.sign * by_row(problem, robust_residual),
+        "group": texts[rows.group],
+        "quantity": names["quantity"],
+        "file_unit": names["file_unit"],
+        "file": np.where(texts == "", None, texts)[rows.file],  # type: ignore[call-overload]
+        "line": np.where(rows.line > 0, rows.line, None),  # type: ignore[call-overload]
+    }
+
+
+def _names(fit: Fit, texts: np.ndarray) -> Columns:
+    snapshot = fit.snapshot
+    ids = np.array(snapshot.points.ids, object)
+    widest = max(2, *(len(batch.kind.points) for batch in snapshot.batches))
+    points = np.full((snapshot.row_count, widest), None)
+    names = {key: np.full(snapshot.row_count, None) for key in ("type", "component", "quantity", "file_unit")}
+    for batch in snapshot.batches:
+        kind = batch.kind
+        points[batch.rows, : len(kind.points)] = ids[batch.points][:, None]
+        names["type"][batch.rows], names["quantity"][batch.rows] = kind.name, kind.quantity.name
+        names["file_unit"][batch.rows] = kind.quantity.unit
+        if kind.components:
+            names["component"][batch.rows] = np.array(kind.components, object)
+    for key, numbers in (("component", snapshot.rows.label), ("file_unit", snapshot.rows.unit)):
+        names[key][numbers > 0] = texts[numbers[numbers > 0]]
+    return names | {"points": points, "from": points[:, 0], "to": points[:, 1]}
+
+
+def _misclosures(fit: Fit) -> np.ndarray:
+    """Predicted less observed for the unused rows: at the estimates, and else at the given coordinates."""
+    snapshot, state = fit.snapshot, fit.solution.at.state.copy()
+    known = known_coordinates(fit.solution.problem)
+    state[: known.size] = np.where(known.ravel(), state[: known.size], snapshot.points.coordinates.ravel())
+    misclosure = predictions(snapshot, state, ~snapshot.rows.use)[0] - snapshot.rows.value
+    for batch in snapshot.batches:
+        misclosure[batch.rows] = wrapped(misclosure[batch.rows], batch.kind.quantity.period)
+    return misclosure
+
+
+def group_table(fit: Fit, assessment: Assessment | None) -> list[dict[str, Any]]:
+    """Each variance group's share of the redundancy, and its estimated sigma over the given one."""
+    problem = fit.solution.problem
+    group = fit.snapshot.rows.group[problem.rows]
+    counts = np.bincount(group)
+    shares, ratios = np.full((2, len(counts)), np.nan)
+    if assessment is not None:
+        shares = np.bincount(group, fit.solution.cofactors.redundancy)
+        checked = np.bincount(group, assessment.clean.redundancy)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = np.sqrt(np.bincount(group, assessment.clean.squares) / np.where(checked > 0.01, checked, np.nan))
+    return [
+        {
+            "name": fit.snapshot.texts[number],
+            "count": counts[number],
+            "redundancy": shares[number],
+            "ratio": ratios[number],
+        }
+        for number in np.flatnonzero(counts).tolist()
+    ]

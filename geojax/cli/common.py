@@ -1,0 +1,150 @@
+"""The flags and the output that the commands share. Nothing slow is imported before it is needed."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from geojax.errors import InputError, listing
+from geojax.formats.output import check_outputs, write_whole
+
+if TYPE_CHECKING:
+    from geojax.network.network import Network
+    from geojax.rendering.document import Document
+
+_MOST_WARNINGS = 30
+_LONGEST_LINE = 2000
+
+
+def add_input_flags(parser: argparse.ArgumentParser) -> None:
+    """`--models`, `--angle-unit` and `--axes`."""
+    group = parser.add_argument_group("input")
+    group.add_argument(
+        "--models", metavar="FILE.py", action="append", default=[], help="run this file, to use what it defines"
+    )
+    group.add_argument("--angle-unit", choices=["gon", "deg"], help="of a table's angles that have no unit")
+    group.add_argument(
+        "--axes", metavar="XY", help="where a table's x and y point, such as ne (x north) or en (x east)"
+    )
+
+
+def add_estimator_flags(parser: argparse.ArgumentParser) -> None:
+    """`--estimator` and `--limit`."""
+    group = parser.add_argument_group("estimator")
+    group.add_argument(
+        "--estimator", metavar="NAME", default="ls", help="ls (the default), huber, biber, mse, or a class in --models"
+    )
+    group.add_argument("--limit", type=float, help="Huber's k (2.0) or BIBER's c (3.5)")
+
+
+def add_level_flags(parser: argparse.ArgumentParser) -> None:
+    """`--significance`, `--power` and `--confidence`."""
+    group = parser.add_argument_group("tests (the file's levels replace the defaults)")
+    group.add_argument("--significance", type=float, metavar="P", help="of the test of one observation (0.001)")
+    group.add_argument("--power", type=float, metavar="P", help="with which a detectable error is found (0.8)")
+    group.add_argument(
+        "--confidence", type=float, metavar="P", help="of ellipses and tests of the whole network (0.95)"
+    )
+
+
+def add_output_flags(parser: argparse.ArgumentParser) -> Any:
+    """`--json` and `--html`. Returns their group, for a command's further outputs."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", metavar="FILE", help="write the result as JSON; - puts it alone on standard output")
+    group.add_argument("--html", metavar="FILE", help="write the report as one page that works offline")
+    return group
+
+
+def load_all_models(arguments: argparse.Namespace) -> list[ModuleType]:
+    """Run the files of `--models`."""
+    from geojax.formats.models import load_models
+
+    return [load_models(path) for path in arguments.models]
+
+
+def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: Iterable[str | None]) -> "Network":
+    """Read the files as one network, once `--models` is loaded, and check that the outputs can be written."""
+    from geojax.formats.reading import read
+    from geojax.progress import announce, showing_progress
+
+    if not files:
+        raise InputError("name at least one file; --help shows how")
+    with showing_progress():
+        announce(f"reading {listing(files)}")
+        network = read(*files, angle_unit=arguments.angle_unit, axes=arguments.axes)
+    check_outputs(outputs, [*files, *network._records.conventions.files, *arguments.models])
+    return network
+
+
+def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType]) -> Any:
+    """The estimator of this name, built in or a user's class, with `limit` as its first setting."""
+    import dataclasses
+
+    from geojax.estimators.base import Estimator
+    from geojax.estimators.losses import Biber, Huber, LeastSquares, MeanSquareError
+
+    classes: dict[str, Any] = {"ls": LeastSquares, "huber": Huber, "biber": Biber, "mse": MeanSquareError}
+    for module in models:
+        for member in vars(module).values():
+            if isinstance(member, type) and issubclass(member, Estimator) and member.__module__ == module.__name__:
+                classes[member.__name__.lower()] = member
+    if name.lower() not in classes:
+        raise InputError(f"there is no estimator {name!r}: use one of {listing(classes)}")
+    chosen = classes[name.lower()]
+    if limit is not None and not dataclasses.fields(chosen):
+        raise InputError(f"the estimator {name} has no limit: leave out --limit, or choose huber or biber")
+    try:
+        return chosen() if limit is None else chosen(limit)
+    except TypeError as error:
+        raise InputError(f"the estimator {name} cannot be made: {error}") from None
+
+
+def tell(kind: str, message: str) -> None:
+    """Print a warning or an error on standard error, with users' text made harmless."""
+    from geojax.rendering.text import printable
+
+    lines = [line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + " ..." for line in message.split("\n")]
+    print(f"{kind}: " + "\n  ".join(map(printable, lines)), file=sys.stderr)
+
+
+def tell_warnings(warnings: Sequence[str]) -> None:
+    """Print the first warnings on standard error. The report and the JSON have them all."""
+    for warning in warnings[:_MOST_WARNINGS]:
+        tell("warning", warning)
+    if len(warnings) > _MOST_WARNINGS:
+        tell("warning", f"... and {len(warnings) - _MOST_WARNINGS} more, which the report and the JSON list")
+
+
+def deliver(
+    arguments: argparse.Namespace,
+    document: Callable[[bool], "Document"],
+    json: Callable[[], bytes],
+    warnings: Sequence[str],
+    other_outputs: Iterable[str | None] = (),
+) -> None:
+    """Write `--json` and `--html`, then the warnings, and the report unless a file goes to standard output.
+
+    `document` is told whether pictures are wanted.
+    """
+    from geojax.rendering.text import as_text
+
+    piped = [arguments.json, arguments.html, *other_outputs].count("-")
+    if piped > 1:
+        raise InputError("only one output can go to standard output")
+    if arguments.json is not None:
+        write_whole(arguments.json, json())
+    if arguments.html is not None:
+        from geojax.rendering.page import as_page
+
+        write_whole(arguments.html, as_page(document(True)))
+    tell_warnings(warnings)
+    if not piped:
+        print(as_text(document(False)).rstrip("\n"))
+
+
+def as_json(content: dict[str, Any]) -> bytes:
+    """A `to_dict()` as JSON."""
+    import orjson
+
+    return orjson.dumps(content, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)

@@ -1,0 +1,70 @@
+"""The verdict on a solution: sigma0, the suspects, and the scale of its precision."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from geojax.quality.inseparable import Twins
+from geojax.quality.levels import Levels
+from geojax.quality.readmission import CleanFit, plain_fit, readmit
+from geojax.solver.cofactors import Cofactors
+from geojax.solver.gauss_newton import Solution
+from geojax.solver.loss import Loss
+from geojax.solver.normal import NormalEquations
+
+_MOST_NAMED_SUSPECTS = 5000
+_SMALLEST_WEIGHT = 1e-12  # a point whose observations are all rejected gets a huge sigma, not none
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Arrays are by the problem's rows.
+
+    Attributes:
+        clean: the least squares that sigma0 comes from, which after a robust fit leaves out the gross errors.
+        inseparable: the groups of suspects that cannot be told apart.
+        cofactors: those that the covariances come from: under the reduced weights after a robust fit.
+    """
+
+    clean: CleanFit
+    w: np.ndarray
+    weight: np.ndarray
+    flagged: np.ndarray
+    inseparable: list[np.ndarray]
+    cofactors: Cofactors
+
+
+def assess(solution: Solution, loss: Loss | None, levels: Levels) -> Assessment:
+    """Assess a solution of least squares, or with its `loss` a robust one."""
+    given, residual = solution.cofactors, solution.at.residual
+    w = given.standardised(residual)
+    if loss is None:
+        clean = plain_fit(solution)
+        flagged, weight = np.abs(w) > levels.critical, np.ones(len(w))
+    else:
+        given.release()
+        clean = readmit(solution, loss.equivalent(residual))
+        own = loss.own_suspects(residual)
+        flagged, weight = clean.out.copy() if own is None else own, loss.reported_weight(residual)
+
+    suspects = np.flatnonzero(flagged)
+    if loss is None:  # there, twins are flagged together anyway
+        suspects = suspects[np.argsort(-np.abs(w[suspects]))[:_MOST_NAMED_SUSPECTS]]
+    inseparable = Twins(given).groups(suspects) if len(suspects) else []
+    for group in inseparable:
+        flagged[group] = True
+
+    cofactors = given
+    if (weight < 1).any():
+        weighting = solution.problem.weighting.reduced(np.maximum(weight, _SMALLEST_WEIGHT))
+        cofactors = Cofactors(NormalEquations(solution.problem, solution.at, weighting), given.datum)
+    return Assessment(clean, w, weight, flagged, inseparable, cofactors)
+
+
+def global_test(sigma0: float | None, dof: int, levels: Levels) -> dict[str, float | bool | None]:
+    """The F test: sigma0² against χ²_f / f, one-sided."""
+    if sigma0 is None:
+        return {"statistic": None, "limit": None, "passed": None, "dof": dof}
+    limit = float(chdtri(dof, 1 - levels.confidence) / dof)
+    return {"statistic": sigma0**2, "limit": limit, "passed": sigma0**2 <= limit, "dof": dof}

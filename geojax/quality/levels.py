@@ -1,0 +1,58 @@
+"""The probabilities that the tests work with."""
+
+from dataclasses import dataclass
+
+from scipy.special import ndtr, ndtri
+
+from geojax.errors import InputError
+from geojax.network.records import Conventions
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Baarda's choice by default.
+
+    Attributes:
+        significance: α of the test of a single observation, two-sided.
+        power: with which that test finds the minimal detectable bias.
+        confidence: of ellipses, and 1 - α of the tests of the whole network.
+    """
+
+    significance: float = 0.001
+    power: float = 0.8
+    confidence: float = 0.95
+
+    def __post_init__(self) -> None:
+        for name, probability in vars(self).items():
+            if not 0 < probability < 1:
+                raise InputError(f"{name} is a probability between 0 and 1, not {probability}")
+        if self.power <= self.significance:
+            raise InputError(f"the power, {self.power}, must exceed the significance, {self.significance}")
+
+    @property
+    def critical(self) -> float:
+        """The limit for |w|."""
+        return float(-ndtri(self.significance / 2))
+
+    @property
+    def noncentrality(self) -> float:
+        """δ: the mean of w under the minimal detectable bias."""
+        return self.critical + float(ndtri(self.power))
+
+
+def significance_of(critical: float) -> float:
+    """The two-sided α of a limit for |w|."""
+    return float(2 * ndtr(-critical))
+
+
+def chosen_levels(
+    file: Conventions, significance: float | None, power: float | None, confidence: float | None
+) -> Levels:
+    """The user's choice, else the file's, else the default."""
+    stated = {
+        "significance": (significance, file.critical and significance_of(file.critical)),
+        "power": (power, file.power),
+        "confidence": (confidence, file.confidence),
+    }
+    chosen = {name: files if users is None else users for name, (users, files) in stated.items()}
+    return Levels(**{name: level for name, level in chosen.items() if level is not None})

@@ -1,0 +1,95 @@
+"""The default suspects of a robust fit, and a sigma0 that is right for every estimator.
+
+Clipped residuals give a sigma0 that is too small, by no constant factor. So the large residuals are set aside, the rest
+is fitted by least squares, and whatever that fit predicts well enough is readmitted. What stays out is suspect.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import erf
+
+from geojax.solver.cofactors import Cofactors
+from geojax.solver.gauss_newton import Solution
+from geojax.solver.normal import NormalEquations
+from geojax.solver.reweighting import LARGE
+
+LIMIT = 3.5
+
+_TRACE = 1e-8  # the weight of a row that is set aside; at 0, its w would be 0/0
+_ROUNDS = 60
+
+
+@dataclass(frozen=True)
+class CleanFit:
+    """Least squares without the rows that stay out. Arrays are by the problem's rows."""
+
+    out: np.ndarray
+    dof: int
+    sigma0: float | None
+    squares: np.ndarray  # each row's part of vᵀPv
+    redundancy: np.ndarray
+
+
+def plain_fit(solution: Solution) -> CleanFit:
+    """A solution of least squares, with no row left out."""
+    squares = solution.at.residual * solution.problem.weighting.times(solution.at.residual)
+    out = np.zeros(len(squares), bool)
+    return CleanFit(out, solution.dof, least_squares_sigma0(solution), squares, solution.cofactors.redundancy)
+
+
+def least_squares_sigma0(solution: Solution) -> float | None:
+    """√(vᵀPv / f), or None with no redundancy."""
+    squares = np.square(solution.problem.weighting.whiten(solution.at.residual)).sum()
+    return float(np.sqrt(squares / solution.dof)) if solution.dof > 0 else None
+
+
+def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
+    """Apply the rule to a robust solution. `residual` is its residuals in sigmas, as `Loss.equivalent` gives them."""
+    share = solution.cofactors.checked_share
+    size = np.abs(residual) / np.sqrt(np.where(share > 0, share, np.inf))
+    out = size > LIMIT
+    is_large = solution.problem.size > LARGE
+    for round_number in range(_ROUNDS):
+        squares, redundancy, w, needed = _without(solution, out)
+        rows, dof = np.flatnonzero(out), round(float(redundancy.sum()))
+        sigma0 = _corrected(squares.sum(), dof)
+        passes = ~needed & (np.abs(w) <= LIMIT * max(1.0, sigma0 or 0.0))
+        # A row that the rest cannot predict passes by default, and may be the only check of another: one at a time.
+        if not passes.any() and needed.any() and not is_large:
+            passes[np.flatnonzero(needed)[size[rows[needed]].argmin()]] = True
+        if not passes.any() or round_number == _ROUNDS - 1:
+            break
+        out[rows[passes]] = False
+        if is_large and passes.sum() < 0.001 * dof:
+            # So few among so many are as good as independent, which saves a factorisation.
+            squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
+            break
+    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy)
+
+
+def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The rest's squares and redundancies; each outsider's predicted w, and whether it has none."""
+    given = solution.cofactors
+    cofactors = given
+    if out.any():
+        weighting = solution.problem.weighting.reduced(np.where(out, _TRACE, 1.0))
+        cofactors = Cofactors(NormalEquations(solution.problem, solution.at, weighting), given.datum)
+    # Taking an outsider's residual out beforehand keeps even a gross one from pulling on the fit.
+    fitted = cofactors.normal.fitted(np.where(out, 0.0, solution.at.residual))
+    pull = cofactors.normal.weighting.times(fitted)
+    test_weight = cofactors.test_weight[out]
+    needed = test_weight < 0.99 * _TRACE
+    test_weight = np.where(needed, _TRACE / 2, test_weight)
+    variance = np.maximum(1 / test_weight - (1 / _TRACE - 1), 1e-12)
+    w = (solution.at.residual[out] + pull[out] / test_weight) / np.sqrt(variance)
+    return np.where(out, 0.0, fitted * pull), np.where(out, 0.0, cofactors.redundancy), w, needed
+
+
+def _corrected(squares: float, dof: int) -> float | None:
+    """sigma0 of a sample that is truncated at LIMIT · max(1, sigma0)."""
+    if dof <= 0:
+        return None
+    sigma0 = float(np.sqrt(max(squares, 0.0) / dof))
+    cut = LIMIT / min(1.0, max(sigma0, 0.1))
+    return sigma0 / float(np.sqrt(1 - cut * np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) / erf(cut / np.sqrt(2))))

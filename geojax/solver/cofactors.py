@@ -1,0 +1,116 @@
+"""The inverse of the normal matrix, in the network's datum, without ever forming it."""
+
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+
+from geojax.linalg.inverse import SelectedInverse
+from geojax.solver.datum import Datum
+from geojax.solver.normal import NormalEquations
+from geojax.solver.topology import topology_of
+
+UNCHECKED = 1e-6  # a redundancy below this is rounding error, or as good as none
+
+
+class Cofactors:
+    """Qxx, and the diagonals of the residuals' cofactors. Rows are counted in their own sigmas."""
+
+    def __init__(self, normal: NormalEquations, datum: Datum) -> None:
+        self.normal, self.datum = normal, datum
+
+    def times(self, rhs: np.ndarray) -> np.ndarray:
+        """Qxx times a (columns,) or (columns, k) array, by one solve."""
+        if self.datum.defects:
+            rhs = np.array(rhs, float)
+            for defect in self.datum.defects:
+                rhs[defect.columns] -= defect.condition @ (defect.motions.T @ rhs[defect.columns])
+        return self.datum.project(self.normal.solve(rhs))
+
+    def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Qxx at pairs of columns that share a point or an observation. The arrays broadcast; -1 gives 0."""
+        entries = self._selected.entries(first, second)
+        if self.normal.modes:
+            cluster = topology_of(self.normal.problem).cluster
+            together = (cluster[first] == cluster[second]) & (first >= 0) & (second >= 0)
+            motions, partners = self._datum_terms
+            for weak in self._weak.T:
+                entries += together * weak[first] * weak[second]
+            for motion, partner in zip(motions.T, partners.T, strict=True):
+                entries -= together * (motion[first] * partner[second] + partner[first] * motion[second])
+        return entries
+
+    @property
+    def redundancy(self) -> np.ndarray:
+        """diag(Qvv P), shape (rows,). It sums to the degrees of freedom, and can be negative under correlation."""
+        return self._diagonals[0]
+
+    @property
+    def test_weight(self) -> np.ndarray:
+        """diag(P Qvv P), shape (rows,): the weight of a row's estimated gross error. It is 0 for an unchecked row."""
+        return self._diagonals[1]
+
+    @property
+    def checked_share(self) -> np.ndarray:
+        """(P Qvv P)_ii / P_ii, from 0 to 1: the redundancy that a loss receives."""
+        diagonal = self.normal.weighting.diagonal
+        return np.divide(self.test_weight, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+
+    def standardised(self, residual: np.ndarray) -> np.ndarray:
+        """Baarda's w of (rows,) residuals; NaN for an unchecked row."""
+        checked = np.where(self.test_weight > 0, self.test_weight, np.nan)
+        return self.normal.weighting.times(residual) / np.sqrt(checked)
+
+    def release(self) -> None:
+        """Free the selected inverse, which is as large as the factor. It is computed again if it is needed."""
+        self.__dict__.pop("_selected", None)
+
+    @cached_property
+    def _selected(self) -> SelectedInverse:
+        return SelectedInverse(self.normal.factor)
+
+    @cached_property
+    def _diagonals(self) -> tuple[np.ndarray, np.ndarray]:
+        design, weighting, elements = self.normal.at.design, self.normal.weighting, self.normal.problem.elements
+        identities = [np.eye(block.rows.shape[1]) for block in weighting.blocks]
+        plain = elements.blocks(design.data, np.ones(design.shape[0]), identities)
+        matrices = [None] * (len(plain) - len(identities)) + weighting.matrices
+        leverage, taken = np.zeros(design.shape[0]), np.zeros(design.shape[0])
+        for stack, (rows, block, matrix) in enumerate(zip(elements.rows, plain, matrices, strict=True)):
+            if matrix is None:
+                leverage[rows] = self._selected.sandwich(stack, block, block) * weighting.weights[rows]
+                taken[rows] = leverage[rows] * weighting.weights[rows]
+            else:
+                weighted = matrix @ block
+                leverage[rows] = self._selected.sandwich(stack, block, weighted)
+                taken[rows] = self._selected.sandwich(stack, weighted, weighted)
+        for weak in self._weak.T:
+            change = design @ weak
+            weighted = weighting.times(change)
+            leverage += change * weighted
+            taken += weighted**2
+        test_weight = weighting.diagonal - taken
+        checked = test_weight > UNCHECKED * weighting.diagonal
+        redundancy = np.where(checked | (np.abs(1 - leverage) > UNCHECKED), 1 - leverage, 0.0)
+        return redundancy, np.where(checked, test_weight, 0.0)
+
+    @cached_property
+    def _weak(self) -> np.ndarray:
+        return self._packed((modes.columns, modes.weak) for modes in self.normal.modes)
+
+    @cached_property
+    def _datum_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """G and H of the S-transformation Q - G Hᵀ - H Gᵀ."""
+        defects = self.datum.defects
+        partners = self.normal.solve(self._packed((defect.columns, defect.condition) for defect in defects))
+        for defect in defects:
+            partners[defect.columns] -= defect.motions @ (defect.condition.T @ partners[defect.columns]) / 2
+        return self._packed((defect.columns, defect.motions) for defect in defects), partners
+
+    def _packed(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Independent clusters' vectors, in the same few columns of one matrix."""
+        blocks = list(blocks)
+        packed = np.zeros((self.normal.problem.size, max((block.shape[1] for _, block in blocks), default=0)))
+        for columns, block in blocks:
+            packed[columns, : block.shape[1]] = block
+        return packed

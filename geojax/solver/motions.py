@@ -1,0 +1,80 @@
+"""The motions of a piece as a whole: shift, rotation, tilt and scale."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.solver.normal import singular_directions
+from geojax.solver.topology import site_of
+
+_ZERO = 1e-6
+_TRIALS = 300
+_NAMED_GENERATORS = (("scale", [6]), ("tilt", [4, 5]), ("rotation", [3]), ("shift", [0, 1]), ("shift in height", [2]))
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A piece's unknown coordinates, and the motions that leave its fixed ones where they are."""
+
+    members: np.ndarray  # positions among a cluster's coordinates
+    slots: np.ndarray
+    basis: np.ndarray  # (members, r), orthonormal
+    generators: np.ndarray  # (7, r): what each of those is made of
+
+    def freedom_names(self, motions: np.ndarray) -> list[str]:
+        """What the (members, k) motions of this piece leave free."""
+        mixes = self.generators @ (self.basis.T @ motions)
+        mixes = mixes[:, np.abs(motions).max(axis=0) > _ZERO]
+        mixes = mixes / np.maximum(np.linalg.norm(mixes, axis=0), 1e-300)
+        names = []
+        for name, generators in _NAMED_GENERATORS:
+            sizes, directions = singular_directions(mixes[generators])
+            if (sizes > 1e-4).any():
+                names.append(name)
+            mixes = mixes @ directions[:, sizes <= 1e-4]
+        return names[::-1]
+
+    def strays(self, motion: np.ndarray) -> np.ndarray:
+        """For a (members,) motion, a mask of the coordinates outside the largest body that it moves as a whole."""
+        sites = np.unique(site_of(self.slots), return_inverse=True)[1]
+        points = np.unique(self.slots // 3, return_inverse=True)[1]
+
+        def strays_of(mix: np.ndarray) -> np.ndarray:
+            return np.bincount(sites, np.abs(motion - self.basis @ mix) > _ZERO * np.abs(motion).max())[sites] > 0
+
+        best = strays_of(np.zeros(self.basis.shape[1]))
+        if not self.basis.size or (~best & (self.slots % 3 < 2)).any():
+            return best  # what the fixed points determine is kept, however small
+        random = np.random.default_rng(0)
+        for trial in range(_TRIALS):
+            if trial >= 20 and 2 * best.sum() < len(best):
+                break
+            seed = np.isin(points, random.choice(points, 1 + trial % 4))
+            candidate = strays_of(np.linalg.lstsq(self.basis[seed], motion[seed], rcond=1e-9)[0])
+            best = candidate if candidate.sum() < best.sum() else best
+        return best
+
+
+def piece_of(members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray) -> Piece:
+    """The piece with these unknown and these fixed coordinates."""
+    every = np.concatenate([slots, fixed_slots])
+    axis = every % 3
+    position = state[(every - axis)[:, None] + np.arange(3)]
+    for column in range(3):
+        own = position[axis == column, column]
+        position[:, column] = np.nan_to_num(position[:, column] - own.mean()) if len(own) else 0.0
+    east, north, height = position.T / (np.abs(position).max() or 1.0)
+    zero, one = np.zeros(len(every)), np.ones(len(every))
+    by_axis = np.array(
+        [
+            [one, zero, zero, north, height, zero, east],
+            [zero, one, zero, -east, zero, height, north],
+            [zero, zero, one, zero, -east, -north, height],
+        ]
+    )
+    motions = by_axis[axis, :, np.arange(len(every))]
+    sizes, allowed = singular_directions(motions[len(slots) :])
+    allowed = allowed[:, sizes < 1e-9]
+    basis, sizes, mixes = np.linalg.svd(motions[: len(slots)] @ allowed, full_matrices=False)
+    real = sizes > 1e-9
+    return Piece(members, slots, basis[:, real], allowed @ mixes[real].T / sizes[real])

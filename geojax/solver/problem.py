@@ -1,0 +1,161 @@
+"""A network's used observations as arrays and indices.
+
+The problem's rows are the used ones, type by type, and each is counted in its own sigma: the residual is u = v/σ and
+the design matrix is A/σ. Its columns are the unknowns.
+"""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from geojax.linalg.pattern import Pattern
+from geojax.network.records import Batch
+from geojax.network.snapshot import Snapshot
+from geojax.solver.elements import Elements
+from geojax.solver.linearisation import linearise, slots_of, state_of, wrapped
+from geojax.solver.weighting import Weighting, used_blocks
+
+
+@dataclass(frozen=True)
+class Part:
+    """The observations of one type that have a used component."""
+
+    batch: Batch
+    slots: np.ndarray  # (m, d)
+    live: np.ndarray  # those of the d positions at which some observation has an unknown
+    used: np.ndarray | slice  # of the m·c values
+    span: slice  # of the problem's rows
+    columns: np.ndarray  # (used values, live); -1 for what is fixed
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """The observation equations at one state."""
+
+    state: np.ndarray
+    residual: np.ndarray  # (rows,) predicted less observed, in sigmas
+    design: scipy.sparse.csr_array  # (rows, columns)
+    reach: np.ndarray  # (rows,) sigmas per metre: the length of the gradient by all its points, fixed ones too
+    noise: float  # the length of the residual's rounding error
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.noise + self.residual.sum() + self.design.data.sum()))
+
+    def drift_from(self, other: "Linearisation") -> float:
+        """The largest relative change of a derivative: about the angle by which a sight has turned."""
+        scale = np.abs(other.design.data) + np.repeat(other.reach, np.diff(other.design.indptr)) + 1e-300
+        return float((np.abs(self.design.data - other.design.data) / scale).max(initial=0.0))
+
+
+class Problem:
+    """Built from a snapshot whose constants and sigmas are complete.
+
+    Attributes:
+        rows: the snapshot's row for each of the problem's; `position` is the way back, with -1 for an unused row.
+        unknowns: the slot of each column; `column_of` is the way back, with -1 for a slot that is no unknown.
+        touched: for each slot, whether a used observation receives it.
+    """
+
+    def __init__(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.point_count = len(snapshot.points.ids)
+        use = snapshot.rows.use
+        batches = [
+            batch if used.all() else batch.take(used)
+            for batch in snapshot.batches
+            if (used := use[batch.rows].any(axis=1)).any()
+        ]
+        slots = [slots_of(batch, self.point_count) for batch in batches]
+        self.fixed = state_of(snapshot.points.fixed, snapshot.parameters.fixed)
+        self.touched = np.zeros(len(self.fixed), bool)
+        for received in slots:
+            self.touched[received] = True
+        self.unknowns = np.flatnonzero(self.touched & ~self.fixed)
+        self.column_of = np.full(len(self.fixed), -1, np.int32)
+        self.column_of[self.unknowns] = np.arange(len(self.unknowns))
+        self.is_coordinate = self.unknowns < 3 * self.point_count
+
+        self.parts: list[Part] = []
+        for batch, received in zip(batches, slots, strict=True):
+            self.parts.append(self._part(batch, received, self.parts[-1].span.stop if self.parts else 0))
+        self.rows = np.concatenate([np.zeros(0, int), *(part.batch.rows.ravel()[part.used] for part in self.parts)])
+        self.position = np.full(snapshot.row_count, -1)
+        self.position[self.rows] = np.arange(len(self.rows))
+        self.value, self.sigma = snapshot.rows.value[self.rows], snapshot.rows.sigma[self.rows]
+        self.weighting = Weighting(np.ones(len(self.rows)), used_blocks(snapshot.correlations, self.position))
+
+        # A fixed slot keeps its place in the sparse rows, as a zero in column 0.
+        entries = np.concatenate([np.zeros(0, np.int32), *(part.columns.ravel() for part in self.parts)])
+        widths = [np.full(len(part.columns), len(part.live), np.int32) for part in self.parts]
+        self._indices, self._fixed_entries = np.maximum(entries, 0), np.flatnonzero(entries < 0)
+        self._indptr = np.cumsum(np.concatenate([np.zeros(1, np.int32), *widths]), dtype=np.int32)
+        self.elements = Elements([part.columns for part in self.parts], self._indptr, entries, self.weighting.blocks)
+
+    def _part(self, batch: Batch, slots: np.ndarray, first_row: int) -> Part:
+        columns = self.column_of[slots]
+        live = np.flatnonzero((columns >= 0).any(axis=0))
+        is_used = self.snapshot.rows.use[batch.rows].ravel()
+        used = slice(None) if is_used.all() else is_used
+        by_row = np.repeat(columns[:, live], batch.kind.width, axis=0)[used]
+        return Part(batch, slots, live, used, slice(first_row, first_row + len(by_row)), by_row)
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return len(self.unknowns)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        """The normal matrix's. A parameter of a single station is eliminated together with that point."""
+        lowest = np.full(len(self.snapshot.parameters.names), self.point_count)
+        highest = np.full(len(lowest), -1)
+        for part in self.parts:
+            for numbers in part.batch.parameters.T if part.batch.kind.points else ():
+                np.minimum.at(lowest, numbers, part.batch.points[:, 0])
+                np.maximum.at(highest, numbers, part.batch.points[:, 0])
+        parameter_nodes = np.where(lowest == highest, lowest, self.point_count + np.arange(len(lowest)))
+        nodes = np.concatenate([np.repeat(np.arange(self.point_count), 3), parameter_nodes])
+        return Pattern(nodes[self.unknowns], self.elements.columns)
+
+    def with_rows(self, *, value: np.ndarray | None = None, sigma: np.ndarray | None = None) -> "Problem":
+        """The same structure with other values or sigmas, one for each of the *snapshot's* rows."""
+        self.pattern  # noqa: B018  (computed before the copy, so that both share it)
+        twin = copy.copy(self)
+        changes = {name: column for name, column in (("value", value), ("sigma", sigma)) if column is not None}
+        twin.snapshot = self.snapshot.with_rows(**changes)
+        twin.value, twin.sigma = twin.snapshot.rows.value[self.rows], twin.snapshot.rows.sigma[self.rows]
+        return twin
+
+    def moved(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The state after a (columns,) step."""
+        state = state.copy()
+        state[self.unknowns] += step
+        return state
+
+    def sparse(self, entries: np.ndarray) -> scipy.sparse.csr_array:
+        """A matrix of the design's structure with these entries, of which those at fixed slots are zeroed in place."""
+        entries[self._fixed_entries] = 0.0
+        return scipy.sparse.csr_array((entries, self._indices, self._indptr), shape=(len(self.rows), self.size))
+
+    def linearise(self, state: np.ndarray) -> Linearisation:
+        """Residuals and derivatives at a state. They may be NaN."""
+        residual, reach, entries = np.empty(len(self.rows)), np.empty(len(self.rows)), np.empty(len(self._indices))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for part in self.parts:
+                kind, span, sigma = part.batch.kind, part.span, self.sigma[part.span]
+                predicted, jacobian = linearise(kind, state[part.slots], part.batch.constants)
+                jacobian = jacobian.reshape(-1, jacobian.shape[2])[part.used]
+                residual[span] = wrapped(predicted.ravel()[part.used] - self.value[span], kind.quantity.period) / sigma
+                by_points = jacobian[:, : jacobian.shape[1] - len(kind.parameters)]
+                reach[span] = np.sqrt(np.einsum("ij,ij->i", by_points, by_points)) / sigma
+                block = entries[self._indptr[span.start] : self._indptr[span.stop]].reshape(part.columns.shape)
+                np.divide(jacobian[:, part.live], sigma[:, None], out=block)
+            coordinates = slice(3 * self.point_count)
+            extent = np.abs(state[coordinates][self.touched[coordinates]]).max(initial=0.0)
+            rounding = reach * extent + np.abs(self.value) / self.sigma
+            noise = float(np.finfo(float).eps * np.sqrt(np.square(rounding).sum()))
+        return Linearisation(state, residual, self.sparse(entries), reach, noise)
