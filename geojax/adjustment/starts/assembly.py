@@ -18,10 +18,13 @@ _MOST_SEEDS = 6  # at one point; a station with thousands of loose sights would 
 
 
 class Assembly:
-    """`main` is the figure in the network's frame. `loose` are those that could not be tied to it."""
+    """`main` is the figure in the network's frame. `loose` are those that could not be tied to it.
 
-    def __init__(self, graph: Graph, known: Placement) -> None:
-        self.graph = graph
+    `failures` is shared between attempts, so that the costly fit of a figure by its ties fails only once.
+    """
+
+    def __init__(self, graph: Graph, known: Placement, failures: set[frozenset[int]]) -> None:
+        self.graph, self._failures = graph, failures
         self.main = Figure(graph)
         self.main.face_north()
         self.main.place(known)
@@ -48,8 +51,7 @@ class Assembly:
                 if self._join(figure, self.main, dockings(figure, self.main)):
                     develop(self.main)
             for figure in self.largest_first() if size == len(self.main.positions) else ():
-                is_apart = len(self.common(figure)) < 2
-                if is_apart and self._join(figure, self.main, dockings_by_ties(figure, self.main)):
+                if len(self.common(figure)) < 2 and self._join_by_ties(figure):
                     develop(self.main)
 
     def largest_first(self) -> Iterator[Figure]:
@@ -121,6 +123,15 @@ class Assembly:
                     self.loose.pop(target, None)
                     return target
         return None
+
+    def _join_by_ties(self, figure: Figure) -> bool:
+        placed = self.main.positions
+        reached = (other for point in figure.positions if point not in placed for other in self.graph.neighbours(point))
+        situation = frozenset([*figure.positions, *(~other for other in reached if other in placed)])
+        if situation not in self._failures and self._join(figure, self.main, dockings_by_ties(figure, self.main)):
+            return True
+        self._failures.add(situation)
+        return False
 
     def _join(self, source: Figure, target: Figure, fits: list[Similarity]) -> bool:
         options = [placement(source, target, fit) for fit in fits]

@@ -39,18 +39,21 @@ def dockings_by_ties(source: Figure, target: Figure) -> list[Similarity]:
     if links.redundancy() < has_mirror:
         return []
     rng = np.random.default_rng(0)
-    solutions = [links.solve(rng, mirrored) for mirrored in hands_of(source) for _ in range(_STARTS)]
+    solutions = []
+    for mirrored in hands_of(source) * _STARTS:
+        solutions.append(links.solve(rng, mirrored))
+        cost, _, is_firm = solutions[-1]
+        if cost < DECISIVE and not is_firm:
+            return []
     solutions.sort(key=lambda solution: solution[0])
     best = [solution for solution in solutions if solution[0] < min(solutions[0][0], DECISIVE) + DECISIVE]
     distinct: list[Similarity] = []
-    for _, fit, is_firm in best:
-        if not is_firm:
-            return []
+    for _, fit, _ in best:
         gaps = [max(abs(fit(at) - other(at)) for at in source.positions.values()) for other in distinct]
         if min(gaps, default=math.inf) > 0.02 * abs(fit.factor) * links.size:
             distinct.append(fit)
     # If the best was hit only once, its equal may have been missed.
-    return distinct if len(best) > 1 else []
+    return distinct if len(best) > 1 and best[0][2] else []
 
 
 def hands_of(figure: Figure) -> tuple[bool, ...]:

@@ -1,6 +1,8 @@
 """The search in the plane: several attempts, if blunders mislead the first."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -31,7 +33,8 @@ def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> A
     A blunder in a step that nothing checks displaces all that follows. A figure that starts elsewhere reaches the
     same place with checks in hand.
     """
-    best = _repaired(_attempt(graph, known, latitude), known, latitude)
+    attempt_from = partial(_attempt, graph, latitude, set())
+    best = _repaired(attempt_from(known), known, attempt_from)
     found = [point for point in best.assembly.main.positions if point not in known]
     count = min(_MOST_ATTEMPTS, max(1, _POINTS_RETRIED // max(len(found), 1)))
     rng = np.random.default_rng(0)
@@ -40,12 +43,14 @@ def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> A
             break
         troubled = sorted(best.troubled - known.keys())
         first = int(rng.choice(troubled if troubled and number % 2 else found))
-        best = _better(best, _repaired(_attempt(graph, known, latitude, first), known, latitude))
+        best = _better(best, _repaired(attempt_from(known, first), known, attempt_from))
     return best
 
 
-def _attempt(graph: Graph, known: Placement, latitude: Latitude | None, first: int | None = None) -> Attempt:
-    assembly = Assembly(graph, known)
+def _attempt(
+    graph: Graph, latitude: Latitude | None, failures: set[frozenset[int]], known: Placement, first: int | None = None
+) -> Attempt:
+    assembly = Assembly(graph, known, failures)
     assembly.run(first)
     assumptions = []
     if latitude is not None:
@@ -60,14 +65,14 @@ def _attempt(graph: Graph, known: Placement, latitude: Latitude | None, first: i
     return Attempt(assembly, assumptions, misclosures.cost(), len(ends), set(troubled.tolist()))
 
 
-def _repaired(attempt: Attempt, known: Placement, latitude: Latitude | None) -> Attempt:
+def _repaired(attempt: Attempt, known: Placement, attempt_from: Callable[[Placement], Attempt]) -> Attempt:
     """Place the troubled points again, now that all their neighbours have a say, and go on while that helps."""
     for _ in range(_MOST_REPAIRS):
         if attempt.troubled <= known.keys():
             break
         positions = attempt.assembly.main.positions
         kept = {point: at for point, at in positions.items() if point in known or point not in attempt.troubled}
-        again = _attempt(attempt.assembly.graph, kept, latitude)
+        again = attempt_from(kept)
         if _better(attempt, again) is attempt:
             break
         attempt = replace(again, assumptions=attempt.assumptions)
