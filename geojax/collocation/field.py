@@ -1,6 +1,8 @@
 """The solved collocation, which estimates trend and signal at any point."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -11,8 +13,16 @@ from geojax.errors import InputError
 from geojax.progress import announce
 
 MOST_POINTS = 5_000
-_CHUNK_ENTRIES = 2**22
+SLOPE_STEP = 1e-4  # of a central difference in the parameters' logarithms
+_CHUNK_ENTRIES = 2**20
 _PARTS = ("value", "signal", "trend")
+
+
+class Drift(NamedTuple):
+    """One standard error of the fitted parameters, along one of their principal directions."""
+
+    logs: dict[str, float]
+    slope: np.ndarray  # the change of Czz, whitened on both sides, and with the trend taken out on the left
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +34,7 @@ class Field:
     parameters: dict[str, float]
     factor: np.ndarray  # of Czz
     correlation_factor: np.ndarray
+    drifts: Sequence[Drift] = ()
 
     def predict(self, points: np.ndarray) -> "Prediction":
         """The estimates at points of shape (m, dimensions), in chunks of bounded memory."""
@@ -60,7 +71,7 @@ class Field:
         return not_definite(self.correlation, self.parameters["length"], "the measured and the new points together")
 
     def _terms(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-        """The trend, the whitened Css', and for each part a root of what the trend's uncertainty adds."""
+        """The trend, the whitened Css', and for each part a root of what the estimated parameters add."""
         correlations = self._correlations(self.points, points)
         explained = scipy.linalg.solve_triangular(self.correlation_factor, correlations, lower=True, check_finite=False)
         if not (np.sum(explained**2, axis=0) <= 1 + 1e-6).all():
@@ -71,14 +82,32 @@ class Field:
         links = scipy.linalg.solve_triangular(self.factor, correlations, lower=True, check_finite=False)
         links *= self.parameters["signal_sigma"] ** 2
         direct, indirect = design @ self.fit.root, links.T @ self.fit.basis
-        return trend, links, {"value": direct - indirect, "signal": indirect, "trend": direct}
+        basis, of_signal, of_trend = self.fit.basis, [-indirect], [direct]
+        # Fitted parameters move the estimator's weights. The variance of that counts twice, because the formula for
+        # known parameters, taken at fitted ones, is too small by as much again.
+        for drift in self.drifts:
+            moved = self._moved_links(points, drift)
+            moved -= basis @ (basis.T @ moved) + drift.slope @ (links - basis @ indirect.T)
+            of_signal.append(np.sqrt(2) * moved.T)
+            of_trend.append(-np.sqrt(2) * direct @ (drift.slope @ basis).T)
+        roots = {"signal": np.hstack(of_signal), "trend": np.hstack(of_trend)}
+        return trend, links, roots | {"value": roots["signal"] + roots["trend"]}
+
+    def _moved_links(self, points: np.ndarray, drift: Drift) -> np.ndarray:
+        """The change of Css' under a drift, whitened."""
+        distances, ends = distances_between(self.points, points), []
+        for step in (SLOPE_STEP, -SLOPE_STEP):
+            moved = {name: value * np.exp(step * drift.logs.get(name, 0)) for name, value in self.parameters.items()}
+            ends.append(moved["signal_sigma"] ** 2 * np.asarray(correlations_at(self.correlation, distances, moved)))
+        change = (ends[0] - ends[1]) / (2 * SLOPE_STEP)
+        return scipy.linalg.solve_triangular(self.factor, change, lower=True, check_finite=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """Estimates at m points, shapes (m,), in the values' unit: `value` is `trend` plus `signal`, free of noise.
 
-    Each sigma is that of the estimate's error, the trend's uncertainty included.
+    Each sigma is that of the estimate's error, with the uncertainty of the trend and of all fitted parameters.
     """
 
     _field: Field = field(repr=False)

@@ -9,7 +9,7 @@ from geojax.errors import InputError, counted
 def finite_array(name: str, given: ArrayLike) -> np.ndarray:
     """A float64 copy."""
     try:
-        array = np.array(np.ma.filled(np.ma.asarray(given, float), np.nan))
+        array: np.ndarray = np.array(np.ma.filled(np.ma.asarray(given, float), np.nan))
     except (TypeError, ValueError):
         raise InputError(f"{name} must be numbers, in rows of equal length") from None
     if not np.isfinite(array).all():

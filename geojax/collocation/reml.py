@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 
 from geojax.collocation.correlations import Correlation, correlations_at
+from geojax.collocation.field import SLOPE_STEP, Drift, Field
 from geojax.progress import announce
 
 _MOST_STEPS = 100
@@ -69,11 +71,26 @@ def search_space(
 
 
 def maximise(likelihood: Likelihood, candidates: list[np.ndarray]) -> Maximum:
-    """Climb from the three best of all combinations of the candidate logarithms: there can be several peaks."""
-    starts = np.array(list(itertools.product(*candidates)))
-    best = np.argsort([float(_deviance(likelihood, start)) for start in starts])[:3]
-    peaks = [climb(likelihood, start) for start in starts[best]]
-    return min(peaks, key=lambda peak: float(_deviance(likelihood, peak.logs)) + _NEGLIGIBLE * (not peak.converged))
+    """The highest peak found from the best combinations of the candidate logarithms, and from a scan of lengths."""
+
+    def rank(peak: Maximum) -> float:
+        return float(_deviance(likelihood, peak.logs)) + _NEGLIGIBLE * (not peak.converged)
+
+    starts = sorted(np.array(list(itertools.product(*candidates))), key=lambda at: float(_deviance(likelihood, at)))
+    best = min((climb(likelihood, start) for start in starts[:3]), key=rank)
+    # The data fix signal_sigma, or its square over the length, far better than the length: peaks lie on such ridges.
+    for power in (0.0, 0.5) if "length" in likelihood.free else ():
+        ridge = np.array([{"length": 1.0, "signal_sigma": power}.get(name, 0.0) for name in likelihood.free])
+        best = min([best, *(climb(likelihood, start) for start in _rivals(likelihood, best.logs, ridge))], key=rank)
+    return best
+
+
+def _rivals(likelihood: Likelihood, logs: np.ndarray, ridge: np.ndarray) -> list[np.ndarray]:
+    """Other places along a ridge that are locally best. A function with a kink or with waves has many."""
+    scan = np.clip(logs + np.linspace(-1.5, 1.5, 101)[:, None] * ridge, *likelihood.bounds)
+    deviances = np.array([float(_deviance(likelihood, at)) for at in scan])
+    dips = 1 + np.flatnonzero(deviances[1:-1] + _NEGLIGIBLE < np.minimum(deviances[:-2], deviances[2:]))
+    return [scan[dip] for dip in sorted(dips, key=deviances.__getitem__) if dip != len(scan) // 2][:4]
 
 
 def climb(likelihood: Likelihood, logs: np.ndarray) -> Maximum:
@@ -124,15 +141,16 @@ def _descend(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
     return logs
 
 
-def relative_sigmas(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
-    """The standard errors of the logarithms, from the expected information tr(W Cᵢ W Cⱼ)/2."""
-    weights = np.linalg.inv(_covariance(likelihood, logs))
-    weighted = weights @ likelihood.basis
-    weights -= weighted @ np.linalg.solve(likelihood.basis.T @ weighted, weighted.T)
-    slopes = [
-        weights @ np.subtract(_covariance(likelihood, logs + move), _covariance(likelihood, logs - move)) / 2e-4
-        for move in 1e-4 * np.eye(len(logs))
-    ]
-    information = np.array([[np.sum(first * second.T) / 2 for first in slopes] for second in slopes])
-    sizes, axes = np.linalg.eigh(information)
-    return np.sqrt(axes**2 @ (1 / np.maximum(sizes, 1e-12)))
+def uncertainty(likelihood: Likelihood, logs: np.ndarray, field: Field) -> tuple[np.ndarray, list[Drift]]:
+    """The standard errors of the logarithms, from the expected information, and their principal directions."""
+    whitening, basis = scipy.linalg.lapack.dtrtri(field.factor, lower=True)[0], field.fit.basis
+    contrasts = whitening - basis @ (basis.T @ whitening)
+    slopes = []
+    for move in SLOPE_STEP * np.eye(len(logs)):
+        change = np.subtract(_covariance(likelihood, logs + move), _covariance(likelihood, logs - move))
+        slopes.append(contrasts @ change @ whitening.T / (2 * SLOPE_STEP))
+    sizes, axes = np.linalg.eigh([[np.sum(first * second.T) / 2 for first in slopes] for second in slopes])
+    # Beyond a factor of e a linearisation says nothing; the result warns of such parameters.
+    moves = (axes / np.sqrt(np.maximum(sizes, 1))).T
+    drifts = [Drift(dict(zip(likelihood.free, move, strict=True)), np.tensordot(move, slopes, 1)) for move in moves]
+    return np.sqrt(axes**2 @ (1 / np.maximum(sizes, 1e-12))), drifts

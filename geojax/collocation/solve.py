@@ -145,7 +145,8 @@ class _Problem:
             design = self.trend.linearised(self.points, field.fit.parameters)[1]
             turn = np.linalg.norm(design - basis @ (basis.T @ design), axis=0)
             if (turn <= 1e-5 * np.linalg.norm(design, axis=0)).all():
-                return field, dict(zip(free, reml.relative_sigmas(likelihood, peak.logs).tolist(), strict=True))
+                relative, drifts = reml.uncertainty(likelihood, peak.logs, field)
+                return dataclasses.replace(field, drifts=drifts), dict(zip(free, relative.tolist(), strict=True))
             fit = field.fit
         raise NoSolutionError(
             f"the fit of {listing(free)} did not converge; give some of them, or try another trend or correlation"
