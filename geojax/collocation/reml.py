@@ -153,4 +153,5 @@ def uncertainty(likelihood: Likelihood, logs: np.ndarray, field: Field) -> tuple
     # Beyond a factor of e a linearisation says nothing; the result warns of such parameters.
     moves = (axes / np.sqrt(np.maximum(sizes, 1))).T
     drifts = [Drift(dict(zip(likelihood.free, move, strict=True)), np.tensordot(move, slopes, 1)) for move in moves]
-    return np.sqrt(axes**2 @ (1 / np.maximum(sizes, 1e-12))), drifts
+    at_bound = (np.abs(logs - likelihood.bounds) < _PROBES[-1]).any(axis=0)  # the search ended there, not the rise
+    return np.where(at_bound, np.inf, np.sqrt(axes**2 @ (1 / np.maximum(sizes, 1e-12)))), drifts

@@ -112,8 +112,8 @@ class Collocation:
         doubts = []
         if vague := [name for name, relative in self._relative_sigmas.items() if relative > 1]:
             doubts.append(
-                f"The data do not determine {listing(vague)}: the standard error exceeds the value. "
-                "The sigmas of the estimates may be too small; give what you know."
+                f"The data do not determine {listing(vague)}: the standard error exceeds the value, or the search "
+                "reached its bound. The sigmas of the estimates may be too small; give what you know."
             )
         if self.sigma0 is not None and special.chdtrc(self._dof, self._dof * self.sigma0**2) < _SIGNIFICANCE:
             doubts.append(

@@ -113,6 +113,11 @@ def test_pure_noise_is_said_to_determine_no_signal():
     assert "do not determine" in gj.collocate(simulated()[0], values, trend="linear").warnings[0]
 
 
+def test_a_parameter_at_the_bound_of_the_search_is_named():
+    along = np.linspace(0, 10, 50)
+    assert "do not determine noise_sigma" in gj.collocate(along, np.sin(along)).warnings[0]
+
+
 def test_nonlinear_trend_with_an_own_correlation():
     def settling(point, x):
         return x[0] * (1 - jnp.exp(-(point[0] - NATIONAL[0]) / x[1]))
