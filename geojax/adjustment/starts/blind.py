@@ -12,6 +12,7 @@ from geojax.solver.linearisation import slots_of, state_of
 
 _FEW_STARTS, _MANY_STARTS = 24, 192
 _SEED_POINTS = 5
+_ROUGHNESS, _ROUGHEST = 0.03, 3.0  # metres, of a starting value that a problem takes as known
 _LARGEST_DEFECT = 4  # three rotations and a scale
 
 
@@ -28,6 +29,7 @@ class BlindSearch:
             batch.kind.start is None or any(len(point.axes) == 3 for point in batch.kind.points)
             for batch in snapshot.batches
         ]
+        self._roughness = _ROUGHNESS * ~snapshot.points.fixed
         self._tried: set[tuple[Problem, int]] = set()
 
     def advance(self, undecided: Collection[int]) -> bool:
@@ -61,7 +63,7 @@ class BlindSearch:
         return False
 
     def _trials(self) -> Trials:
-        return Trials(self.snapshot, self.coordinates, self.slots)
+        return Trials(self.snapshot, self.coordinates, self._roughness, self.slots)
 
     def _lacking(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each batch, the observations that lack coordinates, and for each slot the point that does, or -1."""
@@ -144,6 +146,7 @@ class BlindSearch:
             for part in (own & (axes < 2), own & (axes == 2)):
                 if (is_firm & is_alone)[part].all():
                     self.coordinates[point, axes[part]] = values[0, part]
+                    self._roughness[point, axes[part]] = np.clip(answer.sigmas[part] / 4, _ROUGHNESS, _ROUGHEST)
 
 
 def _are_similar(figures: np.ndarray) -> bool:

@@ -6,10 +6,9 @@ import numpy as np
 
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import linearise, slots_of, state_of, wrapped
+from geojax.solver.linearisation import linearise, slots_of, wrapped
 
 _STEPS = 60
-_ROUGHNESS = 0.03  # metres, of a starting value that the problem takes as known
 _SPREAD = 3.0  # sigmas, at which a misclosure starts to lose weight
 
 
@@ -30,15 +29,17 @@ class Solutions:
     normals: np.ndarray  # (starts, problems, unknowns, unknowns)
 
 
-def descend(snapshot: Snapshot, state: np.ndarray, stacks: list[Stack], starts: np.ndarray) -> Solutions:
-    """Levenberg-Marquardt from (starts, problems, unknowns) values.
+def descend(
+    snapshot: Snapshot, state: np.ndarray, roughness: np.ndarray, stacks: list[Stack], starts: np.ndarray
+) -> Solutions:
+    """Levenberg-Marquardt from (starts, problems, unknowns) values. `roughness` is the known slots' sigmas.
 
     It seeks the least sum of absolute misclosures, which draws from afar, and then of their logarithms, which lets
     go of a blunder.
     """
     shape = starts.shape
     values = starts.reshape(-1, shape[2]).copy()
-    equations = _Equations(snapshot, state, stacks, shape)
+    equations = _Equations(snapshot, state, roughness, stacks, shape)
     identity = np.eye(shape[2])
     for is_final in (False, True):
         active, damping = np.ones(len(values), bool), np.full(len(values), 1e-9 if is_final else 1e-3)
@@ -61,10 +62,11 @@ def descend(snapshot: Snapshot, state: np.ndarray, stacks: list[Stack], starts: 
 
 
 class _Equations:
-    def __init__(self, snapshot: Snapshot, state: np.ndarray, stacks: list[Stack], shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, snapshot: Snapshot, state: np.ndarray, roughness: np.ndarray, stacks: list[Stack], shape: tuple[int, ...]
+    ) -> None:
         self.rows, self.stacks, self.shape = snapshot.rows, stacks, shape
         slots = [slots_of(stack.batch, len(snapshot.points.ids)) for stack in stacks]
-        roughness = state_of(_ROUGHNESS * ~snapshot.points.fixed, np.zeros(len(snapshot.parameters.values)))
         self.known = [
             (state[own], roughness[own] * (stack.columns < 0)) for own, stack in zip(slots, stacks, strict=True)
         ]

@@ -11,6 +11,10 @@ from geojax.adjustment.starts.rounds import Rounds
 from geojax.errors import listing
 
 _AXES = ("east", "north", "height")
+_TOO_FEW = (
+    "its observations do not lead to one starting position. Add observations from known points, or give it "
+    "approximate coordinates"
+)
 
 
 class Explainer:
@@ -20,6 +24,10 @@ class Explainer:
         self.is_observed = touched_coordinates(rounds.snapshot, np.isfinite(rounds.snapshot.rows.value))
         self.tied_plane = set(rounds.plane_parts[np.isfinite(rounds.found[:, 0])].tolist())
         self.tied_heights = set(rounds.height_parts[np.isfinite(rounds.found[:, 2])].tolist())
+        slopes = rounds.clues.slope_distances
+        self.sloped = {*slopes.first.tolist(), *slopes.second.tolist()}
+        ruleless = [batch.points.ravel().tolist() for batch in rounds.snapshot.batches if batch.kind.start is None]
+        self.without_clues = set().union(*ruleless)
         self.hinges: dict[int, int] = {}
         if rounds.attempt is not None:
             for figure in rounds.attempt.assembly.largest_first():
@@ -82,6 +90,13 @@ class Explainer:
         loci = main.loci(point)
         anchors = self._names(anchor for locus in loci for anchor in locus.points)
         unplaced = self._names(other for other in main.graph.neighbours(point) if other not in main.positions)
+        if point in self.without_clues:
+            return _TOO_FEW
+        if point in self.sloped and np.isnan(rounds.found[point, 2]) and not main.graph.lengths[point]:
+            return (
+                "its slope distances cannot be reduced to the horizontal, and do not place it by themselves. Add a "
+                "zenith angle or a height difference, or give approximate coordinates"
+            )
         if len(loci) > 1:
             return _no_crossing(loci, anchors)
         if point in self.hinges:
@@ -99,10 +114,7 @@ class Explainer:
                 f"it is held by only one {loci[0].shape} (with {anchors}), which does not fix its position. Add a "
                 "distance or a direction from another point"
             )
-        return (
-            "its observations are too few to give a starting position. Add observations from known points, or give "
-            "it approximate coordinates"
-        )
+        return _TOO_FEW
 
     def _names(self, points: Iterable[int]) -> str:
         return listing((self.ids[point] for point in sorted(set(points)) if point < len(self.ids)), 6)

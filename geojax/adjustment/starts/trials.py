@@ -40,10 +40,13 @@ class _Layout:
 class Trials:
     """Problems at the present coordinates. Parameters that placed points settle count as known."""
 
-    def __init__(self, snapshot: Snapshot, coordinates: np.ndarray, slots: list[np.ndarray]) -> None:
+    def __init__(
+        self, snapshot: Snapshot, coordinates: np.ndarray, roughness: np.ndarray, slots: list[np.ndarray]
+    ) -> None:
         self.snapshot, self.coordinates, self.slots = snapshot, coordinates.copy(), slots
         parameters, is_open = fitted_parameters(snapshot, coordinates)
         self.state, self.is_unknown = state_of(coordinates, parameters), state_of(np.isnan(coordinates), is_open)
+        self.roughness = state_of(roughness, np.zeros(len(parameters)))
         self.rng = np.random.default_rng(0)
 
     def answers(self, problems: list[Problem], start_count: int, defect: int = 0) -> Iterator[Answer]:
@@ -55,7 +58,8 @@ class Trials:
         step = _RUNS_AT_ONCE // start_count
         for group in (same[first : first + step] for same in by_size.values() for first in range(0, len(same), step)):
             starts, reaches = zip(*(self._starts(layout, start_count) for layout in group), strict=True)
-            found = descend(self.snapshot, self.state, self._stacks(group, start_count), np.stack(starts, axis=1))
+            stacks = self._stacks(group, start_count)
+            found = descend(self.snapshot, self.state, self.roughness, stacks, np.stack(starts, axis=1))
             for index, layout in enumerate(group):
                 costs, own = found.costs[:, index], layout.unknowns < self.coordinates.size
                 best = np.argsort(costs)[: (costs < costs.min() + DECISIVE).sum()]

@@ -149,3 +149,8 @@ def test_a_broken_rule_is_named(survey):
 
     with pytest.raises(gj.InputError, match="start rule of broken"):
         survey(POINTS[:2], fixed=[0]).add(broken, [(0, 1)], np.ones(1), 0.01).start()
+
+
+def test_a_slope_distance_that_nothing_reduces(survey):
+    made = survey(POINTS[:3], fixed=[0, 1]).directions([(0, 1), (0, 2)]).slopes([(0, 2)])
+    assert "cannot be reduced" in made.start().reasons[2]
