@@ -8,7 +8,7 @@ from geojax.adjustment.result import TABLES, Result, plain
 
 def json_bytes(result: Result) -> bytes:
     """`result.to_dict()` as JSON, with one row of a table to a line, and without holding all rows at once."""
-    parts = []
+    parts: list[bytes] = []
     for key, entry in result._content.items():
         parts += [b",\n" if parts else b"{\n", orjson.dumps(key), b": "]
         if key in TABLES:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.errors import listing
-from geojax.solver.motions import Piece, piece_of
+from geojax.solver.motions import Piece, localised, piece_of
 from geojax.solver.normal import Modes, NormalEquations, singular_directions
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import members_by_label, site_of, topology_of
@@ -178,6 +178,7 @@ class Datum:
             moved[slots] = motion
             if _largest_strain(problem, self._state, moved.reshape(-1, 3)) < _LOOSE_STRAIN:
                 break
+            motion = localised(motion, modes.null[is_coordinate])
             self._note(slots[np.abs(motion) > 0.3 * np.abs(motion).max()], ILL_PLACED)
 
     def _note(self, slots: np.ndarray, reason: str) -> None:

@@ -86,7 +86,7 @@ class Loss:
         bad = ~(np.isfinite(value) & np.isfinite(weight) & (weight > -1e-12))
         if bad.any():
             raise InputError(
-                f"the loss {self._name} is not finite, has no finite derivative or falls at u = {residual[bad][0]:.3g}: "
+                f"the loss {self._name} falls, or it or its derivative is not finite, at u = {residual[bad][0]:g}: "
                 "rho must grow or stay level with |u|, and both branches of a jnp.where must be finite"
             )
 

@@ -78,3 +78,15 @@ def piece_of(members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, st
     basis, sizes, mixes = np.linalg.svd(motions[: len(slots)] @ allowed, full_matrices=False)
     real = sizes > 1e-9
     return Piece(members, slots, basis[:, real], allowed @ mixes[real].T / sizes[real])
+
+
+def localised(motion: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """An (n,) motion plus whatever mix of the (n, k) free ones leaves most of the network at rest.
+
+    That is the least sum of magnitudes; least squares would spread one point's motion over all the others.
+    """
+    rest = motion
+    for sharpness in np.geomspace(1.0, 1e-9, 40) if free.size and motion.any() else ():
+        root = (np.abs(rest) + sharpness * np.abs(motion).max()) ** -0.5
+        rest = motion - free @ np.linalg.lstsq(free * root[:, None], motion * root, rcond=None)[0]
+    return rest

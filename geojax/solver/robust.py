@@ -8,6 +8,7 @@ from geojax.estimators.base import Estimator
 from geojax.solver.datum import Undetermined
 from geojax.solver.gauss_newton import Solution, cofactors_at, solve
 from geojax.solver.loss import Loss
+from geojax.solver.motions import localised
 from geojax.solver.normal import NormalEquations, TooManyModes
 
 _REFRESHES = 4
@@ -41,13 +42,13 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
 
 
 def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
-    """A mask of the unknowns that can move with no change of the loss, because no row with curvature holds them."""
+    """A mask of the unknowns that can move with no rise of the loss, because no row in a convex part of it holds them."""
     problem, residual = solution.problem, solution.at.residual
     if loss.limit is not None:
         holds = np.abs(loss.equivalent(residual)) < _AT_THE_LIMIT * loss.limit
     else:
         pull = loss.pull(residual)
-        holds = np.abs(pull.curvature) > 1e-9 * pull.weight
+        holds = pull.curvature > 1e-9 * pull.weight
     flat = np.zeros(problem.size, bool)
     if holds.all():
         return flat
@@ -61,7 +62,10 @@ def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
         motion = np.zeros(problem.size)
         for modes in rest.modes:
             motion[modes.columns] = modes.null @ random.normal(size=modes.null.shape[1])
-        motion = np.abs(solution.cofactors.datum.project(motion)) * rest.lever
-        # In a free network every point gives way a little, to keep the datum.
-        flat = motion > (0.2 if solution.cofactors.datum.defects else 1e-5) * motion.max()
+        for defect in solution.cofactors.datum.defects:
+            lever = rest.lever[defect.columns]
+            motion[defect.columns] = localised(motion[defect.columns] * lever, defect.motions * lever[:, None]) / lever
+        motion[solution.cofactors.datum.open_parameters] = 0.0
+        motion = np.abs(motion) * rest.lever
+        flat = motion > 1e-4 * motion.max()
     return flat
