@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from geojax.adjustment.starts.consensus import DECISIVE
 from geojax.adjustment.starts.parts import connected
 from geojax.adjustment.starts.trials import MOST_UNKNOWNS, Answer, Problem, Trials
 from geojax.network.snapshot import Snapshot
@@ -30,14 +31,15 @@ class BlindSearch:
             for batch in snapshot.batches
         ]
         self._roughness = _ROUGHNESS * ~snapshot.points.fixed
+        self._narrow: dict[int, Answer] = {}
         self._tried: set[tuple[Problem, int]] = set()
 
     def advance(self, undecided: Collection[int]) -> bool:
         """Place what can be placed, and say whether there was any. `undecided` points are known to have mirrors."""
         has_advanced = False
-        while self._solve(self._single_points()):
+        while self._solve(self._single_points()) or self._accept_narrow():
             has_advanced = True
-        return has_advanced or self._solve(self._clusters(undecided))
+        return has_advanced or self._solve(self._clusters(undecided)) or self._accept_narrow()
 
     def seed(self, anchor: int) -> bool:
         """Place a few points about the only known one, in any frame, and say whether they had one shape."""
@@ -122,13 +124,31 @@ class BlindSearch:
         trials, unsure = self._trials(), []
         for answer in trials.answers(problems, _FEW_STARTS):
             if answer.fits_well and len(answer.values) >= _FEW_STARTS // 2:
-                self._accept(answer)
+                self._consider(answer)
             else:
                 unsure.append(answer.problem)
         for answer in trials.answers(unsure, _MANY_STARTS):
             if len(answer.values) > 2:  # If the best was hit so rarely, its equal may have been missed.
-                self._accept(answer)
+                self._consider(answer)
         return bool(np.isnan(self.coordinates).sum() < missing.sum())
+
+    def _consider(self, answer: Answer) -> None:
+        """A narrow win waits, since more neighbours may come and a wrong one would spread."""
+        self._narrow.pop(int(answer.slots[0]) // 3, None)
+        if DECISIVE <= answer.lead < 4 * DECISIVE:
+            self._narrow[int(answer.slots[0]) // 3] = answer
+        else:
+            self._accept(answer)
+
+    def _accept_narrow(self) -> bool:
+        """Take the clearer half of the narrow wins that still apply."""
+        before = np.isnan(self.coordinates).sum()
+        while self._narrow and np.isnan(self.coordinates).sum() == before:
+            ranked = sorted(self._narrow, key=lambda point: self._narrow[point].lead)
+            for answer in map(self._narrow.pop, ranked[len(ranked) // 2 :]):
+                if np.isnan(self.coordinates.flat[answer.slots]).all():
+                    self._accept(answer)
+        return bool(np.isnan(self.coordinates).sum() < before)
 
     def _accept(self, answer: Answer) -> None:
         """Keep each position and height that is firmly held, and on which all the best solutions agree."""

@@ -27,6 +27,7 @@ class Answer:
     values: np.ndarray  # (solutions, n), the best first
     sigmas: np.ndarray  # (n,); infinite where the observations do not hold the coordinate
     fits_well: bool
+    lead: float  # of the best cost over that of the next different solution
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,9 @@ class Trials:
                     sigmas = _sigmas(found.normals[best[0], index])[own]
                     sigmas[~(sigmas < 0.1 * reaches[index])] = np.inf
                     values, fits_well = found.values[best, index][:, own], bool(costs.min() < len(layout.problem))
-                    yield Answer(layout.problem, layout.unknowns[own], values, sigmas, fits_well)
+                    differs = (np.abs(found.values[:, index, own] - values[0]) > 3 * sigmas + 1e-3).any(axis=1)
+                    lead = float(costs[differs].min(initial=np.inf) - costs.min())
+                    yield Answer(layout.problem, layout.unknowns[own], values, sigmas, fits_well, lead)
 
     def _layout(self, problem: Problem) -> _Layout:
         touched = np.unique(np.concatenate([self.slots[number][member] for number, member in problem]))
