@@ -142,7 +142,7 @@ def _solved(
     """The solution, its loss, and the furthest that the way there has turned a sight."""
     limit = job.max_iterations
     if from_least_squares or not job.is_robust:
-        start = solve(problem, at, max_iterations=limit, exact_cofactors=job.exact_cofactors or job.is_robust)
+        start = solve(problem, at, max_iterations=limit, exact_cofactors=job.exact_cofactors and not job.is_robust)
     else:
         # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
         start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), 0), Biber(), max_iterations=limit)[0]

@@ -50,6 +50,7 @@ class Loss:
 
     Attributes:
         limit: (rows,) in sigmas if the estimator states one, infinite for unchecked rows; else None.
+        lets_go: whether a residual of 100 sigmas has next to no pull, as under Tukey's loss.
         has_value: whether there is a function to minimise. Correlated rows with no limit only have a fixed point.
     """
 
@@ -60,6 +61,8 @@ class Loss:
         self._redundancy = np.where(self._checked, redundancy, 1.0)
         weight, curvature, limit, suspect = self._probe()
         self.is_convex = bool((curvature > -1e-9 * np.abs(weight)).all())
+        pulls = np.abs(weight * _PROBES)
+        self.lets_go = bool(pulls[np.abs(_PROBES) <= 100][-1] < 1e-3 * pulls.max())
         self._names_suspects = not np.isnan(suspect).any()
         # A multiple of a loss is the same estimator. One with a kink at zero has no weight there to be scaled by.
         self._is_smooth = bool(abs(weight[0] - weight[1]) < 0.01 * weight[0])

@@ -30,8 +30,8 @@ class Reweighting:
         # Which minimum a loss that is not convex ends in is defined by plain reweighting.
         self._plain_steps = 0 if loss.is_convex else _PLAIN_STEPS
 
-    def step(self, at: Linearisation, normal: NormalEquations) -> np.ndarray:
-        """The (columns,) step towards the minimum. `normal` has the given weights, and measures the gradient."""
+    def step(self, at: Linearisation, normal: NormalEquations, reduction: float = 1e-3) -> np.ndarray:
+        """The (columns,) step that shrinks the gradient by `reduction`, measured with the given weights' `normal`."""
         design, is_large = at.design, normal.problem.size > LARGE
         tolerance = _GRADIENT_TOLERANCE * max(1.0, np.sqrt(design.shape[0]) / 10)
         residual, step = at.residual.copy(), np.zeros(design.shape[1])
@@ -43,7 +43,7 @@ class Reweighting:
             guided = (self._guide or normal).solve(gradient)
             size = _length(gradient, guided)
             # Far from the solution it is wasteful to solve a linearisation to the end.
-            target = target or max(tolerance, 1e-3 * size)
+            target = target or max(tolerance, reduction * size)
             plain_size = size if self._guide is None or (is_large and size > 10 * target) else None
             plain_size = _length(gradient, normal.solve(gradient)) if plain_size is None else plain_size
             self.is_settled = plain_size <= tolerance

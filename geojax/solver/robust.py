@@ -5,11 +5,13 @@ import dataclasses
 import numpy as np
 
 from geojax.estimators.base import Estimator
+from geojax.estimators.losses import Biber
 from geojax.solver.datum import Undetermined
 from geojax.solver.gauss_newton import Solution, cofactors_at, solve
 from geojax.solver.loss import Loss
 from geojax.solver.motions import localised
 from geojax.solver.normal import NormalEquations, TooManyModes
+from geojax.solver.reweighting import LARGE, Reweighting
 
 _REFRESHES = 4
 _NEGLIGIBLE_DRIFT = 1e-4
@@ -24,6 +26,14 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
     """
     problem, solution, iterations = start.problem, start, start.iterations
     del start
+    typical = np.full(len(problem.rows), max(solution.dof, 1) / len(problem.rows))
+    loss = Loss(estimator, problem.weighting, typical)
+    if loss.lets_go:
+        # From least squares, which spreads a gross error, such a loss would reject the good observations too.
+        solution = solve_robustly(solution, Biber(), max_iterations=max_iterations)[0]
+        iterations = solution.iterations
+    elif loss.is_convex and problem.size > LARGE:
+        solution = _straightened(solution, loss)
     for refresh in range(_REFRESHES):
         cofactors = solution.cofactors
         loss = Loss(estimator, problem.weighting, cofactors.checked_share)
@@ -41,8 +51,18 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
     return dataclasses.replace(solution, iterations=iterations), loss
 
 
+def _straightened(solution: Solution, loss: Loss) -> Solution:
+    """One rough robust step, so that the redundancies, which are costly here, need to be computed only once."""
+    problem, cofactors = solution.problem, solution.cofactors
+    step = cofactors.datum.project(Reweighting(loss).step(solution.at, cofactors.normal, reduction=1e-2))
+    at = problem.linearise(problem.moved(solution.at.state, step))
+    if not (at.is_finite and loss.has_value and loss.value(at.residual) <= loss.value(solution.at.residual)):
+        return solution
+    return Solution(problem, at, cofactors_at(problem, at), solution.iterations + 1)
+
+
 def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
-    """A mask of the unknowns that can move with no rise of the loss, because no row in a convex part of it holds them."""
+    """A mask of the unknowns that can move with no rise of the loss, as no row in a convex part of it holds them."""
     problem, residual = solution.problem, solution.at.residual
     if loss.limit is not None:
         holds = np.abs(loss.equivalent(residual)) < _AT_THE_LIMIT * loss.limit

@@ -60,14 +60,16 @@ def test_the_orientation_of_a_set_withstands_any_error(error):
 def test_a_users_loss_gets_the_full_result():
     truth = scattered(6)[:, :2]
     rows = sights(truth)
-    clean = gj.adjust(network(rough(truth), rows))
     rows[36][3] += 0.5
     result = gj.adjust(network(rough(truth), rows), Fair())
     table = result.observations
     assert result.to_dict()["estimator"] == {"name": "Fair", "c": 1.4}
     assert list(np.flatnonzero(table["flagged"])) == [36]
     np.testing.assert_allclose(table["weight"], 1 / (1 + np.abs(table["residual"] / table["sigma"]) / 1.4), rtol=1e-5)
-    assert np.abs(coordinates(result) - coordinates(clean)).max() < 0.003 and 0.7 < result.sigma0 < 1.3
+    # At the minimum, least squares with the reduced weights stays where it is.
+    reduced = [[*row[:4], row[4] / np.sqrt(weight)] for row, weight in zip(rows, table["weight"], strict=True)]
+    np.testing.assert_allclose(coordinates(gj.adjust(network(truth, reduced))), coordinates(result), rtol=0, atol=1e-7)
+    assert 0.7 < result.sigma0 < 1.3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -83,6 +85,17 @@ def test_a_loss_with_a_kink_reaches_the_linear_programmes_minimum(seed):
     cost = np.r_[np.zeros(11), np.ones(2 * len(ends))]
     best = linprog(cost, A_eq=np.hstack([design, slack, -slack]), b_eq=value / sigma, bounds=bounds).fun
     assert np.abs(gj.adjust(net, Absolute()).observations["residual"] / sigma).sum() == pytest.approx(best, abs=1e-4)
+
+
+def test_a_loss_that_lets_go_is_not_misled_by_least_squares():
+    class Welsch(gj.Estimator):
+        def rho(self, u, redundancy):
+            return 4.5 * (1 - jnp.exp(-(u**2) / 9))
+
+    truth = scattered(6)[:, :2]
+    rows = sights(truth)
+    rows[36][3] += 2.0
+    assert list(np.flatnonzero(gj.adjust(network(rough(truth), rows), Welsch()).observations["flagged"])) == [36]
 
 
 def test_a_multiple_of_the_square_is_least_squares():
