@@ -106,7 +106,9 @@ def naming_columns(observations: Columns) -> list[Column]:
     """The columns that say which observations these are."""
     further = [Column("with", column) for column in observations["points"].T[2:]]
     ends = [Column("from", observations["from"]), Column("to", observations["to"])]
-    return [*ends, *further, Column("type", observations["type"]), Column("part", observations["component"])]
+    kinds, groups = observations["type"], observations["group"]
+    own_groups = Column("group", np.where(groups == kinds, "", groups))
+    return [*ends, *further, Column("type", kinds), Column("part", observations["component"]), own_groups]
 
 
 def name_of(observations: Columns, row: int) -> str:
