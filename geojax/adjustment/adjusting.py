@@ -1,8 +1,12 @@
 """The main job."""
 
+from collections.abc import Sequence
+
 from geojax.adjustment.assembly import analyse, content_of
 from geojax.adjustment.failures import no_solution
 from geojax.adjustment.fitting import MAX_ITERATIONS, fit_network
+from geojax.adjustment.hints.advice import hinting
+from geojax.adjustment.reliability import ReliabilityRequest, with_reliability
 from geojax.adjustment.remarks import undetermined_remarks
 from geojax.adjustment.result import Result
 from geojax.errors import InputError
@@ -23,6 +27,9 @@ def adjust(
     power: float | None = None,
     confidence: float | None = None,
     precision_scale: str | None = None,
+    external: bool | Sequence[str] | None = None,
+    relative: Sequence[tuple[str, str]] = (),
+    tolerable_error: float | None = None,
     statistics: bool = True,
     strict: bool = False,
     max_iterations: int = MAX_ITERATIONS,
@@ -36,6 +43,10 @@ def adjust(
         power: with which the minimal detectable bias is found; the file's, or 0.8.
         confidence: of confidence ellipses and of the tests of the whole network; the file's, or 0.95.
         precision_scale: "aposteriori" multiplies the sigmas of the unknowns by sigma0, and "apriori" does not.
+        external: the points that get their external reliability: all, none, or these. By default all, unless the
+            network is large.
+        relative: pairs of points that get a relative ellipse.
+        tolerable_error: in each observation's sigmas; the result gives the risk of missing an error of this size.
         statistics: False gives coordinates and residuals only, sooner.
         strict: refuse a network with anything undetermined, instead of leaving that out with a warning.
         max_iterations: of each Gauss-Newton run.
@@ -53,9 +64,11 @@ def adjust(
         raise InputError(f"max_iterations must be at least 1, not {max_iterations}")
     given = snapshot_of(network)
     levels = chosen_levels(given.conventions, significance, power, confidence)
+    request = ReliabilityRequest(external, relative, tolerable_error)
     with showing_progress(), one_thread():
-        fit = fit_network(given, estimator, max_iterations=max_iterations, exact_cofactors=statistics)
+        with hinting(given):
+            fit = fit_network(given, estimator, max_iterations=max_iterations, exact_cofactors=statistics)
         if strict and (causes := undetermined_remarks(fit, given, limit=30)):
             raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
         analysis = analyse(given, fit, estimator, levels, precision_scale, statistics)
-        return Result(content_of(analysis), analysis)
+        return Result(with_reliability(content_of(analysis), analysis, request), analysis)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment import remarks, tables
+from geojax.adjustment import remarks, tables, unknowns
 from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
+from geojax.adjustment.hints.advice import hints_for
 from geojax.estimators.base import Estimator, description_of
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
@@ -55,8 +56,8 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
     fit, assessment, levels = analysis.fit, analysis.assessment, analysis.levels
     solution, problem, snapshot = fit.solution, fit.solution.problem, fit.snapshot
     datum, conventions = solution.cofactors.datum, snapshot.conventions
-    points = tables.point_table(fit, assessment, analysis.scale)
-    parameters = tables.parameter_table(fit, assessment, analysis.scale)
+    points = unknowns.point_table(fit, assessment, analysis.scale)
+    parameters = unknowns.parameter_table(fit, assessment, analysis.scale)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit)
@@ -98,6 +99,7 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
             *remarks.ambiguity_remarks(ambiguous),
+            *hints_for(analysis.given, fit),
             *fit.remarks,
             *snapshot.warnings,
             *remarks.datum_remarks(fit),

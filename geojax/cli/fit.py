@@ -2,11 +2,12 @@
 
 import argparse
 
-from geojax.cli import common
+from geojax.cli import common, exports, reliability_flags
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="*", help="Gama XML, LTOP or tables (CSV, TSV, xlsx)")
+    parser.add_argument("--demo", action="store_true", help="show a simulated network with six gross errors")
     parser.add_argument("--strict", action="store_true", help="refuse, instead of leaving out what is undetermined")
     parser.add_argument("--no-statistics", action="store_true", help="coordinates and residuals only, sooner")
     parser.add_argument(
@@ -14,17 +15,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--max-iterations", type=int, default=100, metavar="N", help="of Gauss-Newton (100)")
     common.add_estimator_flags(parser)
+    parser.set_defaults(estimator=None)  # the demo has a default of its own
     common.add_level_flags(parser)
+    reliability_flags.add_flags(parser)
     common.add_input_flags(parser)
-    common.add_output_flags(parser)
+    exports.add_flags(common.add_output_flags(parser))
 
 
 def run(arguments: argparse.Namespace) -> None:
     from geojax.adjustment.adjusting import adjust
-    from geojax.adjustment.storage import json_bytes
+    from geojax.cli import demo
 
-    estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
-    network = common.read_network(arguments, arguments.files, [arguments.json, arguments.html])
+    name = arguments.estimator or ("biber" if arguments.demo else "ls")
+    estimator = common.chosen_estimator(name, arguments.limit, common.load_all_models(arguments))
+    if arguments.demo:
+        network = demo.network_for(arguments)
+        if demo.is_tour(arguments):
+            return demo.show_tour(network, estimator)
+    else:
+        network = common.read_network(arguments, arguments.files, exports.paths(arguments))
     result = adjust(
         network,
         estimator,
@@ -35,5 +44,6 @@ def run(arguments: argparse.Namespace) -> None:
         statistics=not arguments.no_statistics,
         strict=arguments.strict,
         max_iterations=arguments.max_iterations,
+        **reliability_flags.options(arguments),
     )
-    common.deliver(arguments, result._document, lambda: json_bytes(result), result.warnings)
+    return exports.deliver(arguments, result)

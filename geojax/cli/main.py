@@ -13,7 +13,12 @@ from geojax.errors import GeojaxError, NoSolutionError
 
 COMMANDS = {
     "fit": "adjust a network, and find its gross errors",
+    "simulate": "find by Monte Carlo how well gross errors are detected",
+    "design": "analyse a planned network, or choose what to measure",
+    "compare": "find the points that moved between two epochs",
+    "transform": "fit a Helmert transformation, and carry points over",
     "collocate": "filter and interpolate values by least-squares collocation",
+    "convert": "write a network as Gama XML or as tables",
 }
 
 _EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage; 3 no solution"
@@ -21,16 +26,12 @@ _EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage;
 
 def main(argv: Sequence[str] | None = None, only: str | None = None) -> int:
     """Run a command line and return its exit code. With `only`, the line is that command's alone."""
+    words = list(sys.argv[1:] if argv is None else argv)
     if only is None:
-        parser = argparse.ArgumentParser(prog="geojax", description="Adjust geodetic networks.", epilog=_EXIT_CODES)
-        commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-        for name, summary in COMMANDS.items():
-            _configure(commands.add_parser(name, help=summary), name)
-        arguments = parser.parse_args(argv)
+        name = _chosen_command(words[:1])
+        arguments = parser_of(name, f"geojax {name}").parse_intermixed_args(words[1:])
     else:
-        parser = argparse.ArgumentParser(prog=f"python -m geojax.{only}")
-        _configure(parser, only)
-        arguments = parser.parse_intermixed_args(argv)
+        arguments = parser_of(only, f"python -m geojax.{only}").parse_intermixed_args(words)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -61,10 +62,20 @@ def program(only: str | None = None) -> None:
     sys.exit(code)
 
 
-def _configure(parser: argparse.ArgumentParser, name: str) -> None:
+def parser_of(name: str, prog: str) -> argparse.ArgumentParser:
+    """The parser of one command."""
     module = importlib.import_module(f"geojax.cli.{name}")
-    parser.description = parser.description or COMMANDS[name].capitalize() + "."
+    description = COMMANDS[name][0].upper() + COMMANDS[name][1:] + "."
     # An abbreviation that works today would break when a flag is added.
-    parser.epilog, parser.allow_abbrev = _EXIT_CODES, False
+    parser = argparse.ArgumentParser(prog, description=description, epilog=_EXIT_CODES, allow_abbrev=False)
     module.configure(parser)
     parser.set_defaults(run=module.run)
+    return parser
+
+
+def _chosen_command(first_word: list[str]) -> str:
+    parser = argparse.ArgumentParser("geojax", description="Adjust geodetic networks.", epilog=_EXIT_CODES)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser.parse_args(first_word).command

@@ -4,6 +4,7 @@ import numpy as np
 
 from geojax.adjustment.report import listings
 from geojax.adjustment.report.pictures import plan_of
+from geojax.adjustment.report.reliability import reliability_sections
 from geojax.adjustment.report.shown import Content
 from geojax.adjustment.report.verdict import summary_section, suspects_section, verdict
 from geojax.rendering.document import Document, Histogram, Notes, Section
@@ -20,6 +21,7 @@ def document_of(content: Content, pictures: bool) -> Document:
         Section("Plan", [plan] if plan else []),
         summary_section(content),
         listings.points_section(content),
+        *reliability_sections(content),
         listings.parameters_section(content),
         listings.groups_section(content),
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
