@@ -77,6 +77,10 @@ class Result:
         return as_fragment(self._document(pictures=True))
 
     def _document(self, pictures: bool = False) -> Document:
+        if self._content.get("planned"):
+            from geojax.adjustment.report.design import design_document
+
+            return design_document(self._content, pictures)
         return document_of(self._content, pictures)
 
     def _frame(self, table: str, label: str | None) -> "pandas.DataFrame":

@@ -16,7 +16,7 @@ _NO_MISCLOSURE_LIMIT = "1e9"  # mm; with its default of 1 m, Gama would drop obs
 
 
 def gama_xml(snapshot: Snapshot, warnings: list[str] | None = None) -> str:
-    """The file's text, to be saved as UTF-8. `rows.sigma` must be whole, with proportional and centring parts in it.
+    """The file's text, to be saved as UTF-8. `rows.sigma` must have the proportional parts in it.
 
     Args:
         snapshot: the network.
