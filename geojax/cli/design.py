@@ -1,0 +1,32 @@
+"""`geojax design`: the precision and reliability of a planned network."""
+
+import argparse
+
+from geojax.cli import common, exports, optimize, reliability_flags
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("files", metavar="FILE", nargs="*", help="as for fit, but the observations need no values")
+    parser.add_argument("--strict", action="store_true", help="refuse, instead of leaving out what is undetermined")
+    common.add_level_flags(parser)
+    reliability_flags.add_flags(parser)
+    optimize.add_flags(parser)
+    common.add_input_flags(parser)
+    exports.add_flags(common.add_output_flags(parser))
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.optimize:
+        return optimize.run(arguments)
+    from geojax.planning.preanalysis import design
+
+    common.load_all_models(arguments)
+    result = design(
+        common.read_network(arguments, arguments.files, exports.paths(arguments)),
+        significance=arguments.significance,
+        power=arguments.power,
+        confidence=arguments.confidence,
+        strict=arguments.strict,
+        **reliability_flags.options(arguments),
+    )
+    return exports.deliver(arguments, result)
