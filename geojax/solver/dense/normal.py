@@ -1,0 +1,73 @@
+"""The dense normal equations, their datum, and the statistics that follow from their inverse."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve, solve_triangular
+
+from geojax.solver.cofactors import UNCHECKED
+from geojax.solver.dense.problem import DenseProblem
+from geojax.solver.dense.weighting import DenseWeighting
+
+_SMALLEST_PIVOT = 1e-13  # of its diagonal entry
+
+
+class DenseNormal(eqx.Module):
+    """AᵀPA, factorised with the problem's anchors held. It is differentiable."""
+
+    design: jax.Array
+    weighting: DenseWeighting
+    factor: jax.Array
+    motions: jax.Array  # G, (columns, defect): they change no observation
+    condition: jax.Array  # (defect, columns): (Gᵀ E G)⁻¹ Gᵀ E, where E picks the datum points' coordinates
+    is_regular: jax.Array
+
+    def __init__(self, problem: DenseProblem, design: jax.Array, weighting: DenseWeighting) -> None:
+        self.design, self.weighting = design, weighting
+        matrix, size = design.T @ weighting.times(design), design.shape[1]
+        if len(problem.anchors):
+            # Any positive weight gives a generalised inverse. A coordinate's own diagonal entry may be zero.
+            diagonal = jax.lax.stop_gradient(jnp.diag(matrix))
+            typical = (diagonal @ problem.serving) / jnp.maximum(problem.serving.sum(), 1.0)
+            held = diagonal[problem.anchors] + typical * (jnp.arange(len(problem.anchors)) < problem.defect)
+            matrix = matrix.at[problem.anchors, problem.anchors].add(jnp.where(held > 0, held, 1.0))
+        self.factor = jnp.linalg.cholesky(matrix)
+        self.is_regular = (jnp.diag(self.factor) ** 2 > _SMALLEST_PIVOT * jnp.diag(matrix)).all()
+        self.motions, self.condition = jnp.zeros((size, 0)), jnp.zeros((0, size))
+        if problem.defect:
+            motions = self.solve(jax.nn.one_hot(problem.anchors[: problem.defect], size, dtype=float).T)
+            self.motions = motions / jax.lax.stop_gradient(jnp.sqrt(problem.serving @ motions**2))
+            picked = self.motions.T * problem.serving
+            self.condition = cho_solve((jnp.linalg.cholesky(picked @ self.motions), True), picked)
+
+    def solve(self, rhs: jax.Array) -> jax.Array:
+        """A solution of N x = rhs, of shape (columns,) or (columns, k), in no particular datum."""
+        return cho_solve((self.factor, True), rhs)
+
+    def project(self, step: jax.Array) -> jax.Array:
+        """The S-transformation of (columns,) or (columns, k) steps: they move the datum points least."""
+        return step - self.motions @ (self.condition @ step)
+
+    def times(self, rhs: jax.Array) -> jax.Array:
+        """Qxx times a (columns,) or (columns, k) array."""
+        return self.project(self.solve(rhs - self.condition.T @ (self.motions.T @ rhs)))
+
+    def cofactors(self) -> jax.Array:
+        """Qxx in the network's datum, shape (columns, columns)."""
+        return self.times(jnp.eye(len(self.factor)))
+
+    def diagonals(self) -> tuple[jax.Array, jax.Array]:
+        """diag(Qvv P), the redundancy, and diag(P Qvv P), the test weight. Both are 0 if absent or unchecked."""
+        weighting = self.weighting
+        spread = solve_triangular(self.factor, self.design.T, lower=True).T
+        weighted = weighting.times(spread)
+        redundancy = 1 - (spread * weighted).sum(axis=1)
+        test_weight = weighting.diagonal - (weighted**2).sum(axis=1)
+        checked = test_weight > UNCHECKED * weighting.diagonal
+        counts = (weighting.weights > 0) & (checked | (jnp.abs(redundancy) > UNCHECKED))
+        return jnp.where(counts, redundancy, 0.0), jnp.where(checked, test_weight, 0.0)
+
+    def checked_share(self) -> jax.Array:
+        """(P Qvv P)_ii / P_ii, from 0 to 1: the redundancy that a loss receives."""
+        diagonal = self.weighting.diagonal
+        return self.diagonals()[1] / jnp.where(diagonal > 0, diagonal, 1.0)

@@ -1,0 +1,153 @@
+"""A solved sparse problem as a pytree, and its linearisation."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+
+from geojax.observations.definition import ObservationType
+from geojax.solver.dense.weighting import Blocks, DenseWeighting
+from geojax.solver.gauss_newton import Solution
+from geojax.solver.linearisation import linearise_one, wrapped
+from geojax.solver.normal import singular_directions
+
+
+class DensePart(eqx.Module):
+    """m observations of one type."""
+
+    kind: ObservationType = eqx.field(static=True)
+    slots: jax.Array  # (m, d)
+    constants: tuple[jax.Array, ...]  # (m, ...) each
+    used: jax.Array  # positions among the m·c values
+    columns: jax.Array  # (used values, d); one past the last column for what is fixed
+
+
+class DenseLinearisation(eqx.Module):
+    """The observation equations at one state, in sigmas."""
+
+    residual: jax.Array  # (rows,) predicted less observed
+    design: jax.Array  # (rows, columns)
+    reach: jax.Array  # (rows,) sigmas per metre: the length of the gradient by all its points
+    noise: jax.Array  # the length of the residual's rounding error
+
+    def drift_from(self, other: "DenseLinearisation") -> jax.Array:
+        """The largest relative change of a derivative: about the angle by which a sight has turned."""
+        scale = jnp.abs(other.design) + other.reach[:, None] + 1e-300
+        return (jnp.abs(self.design - other.design) / scale).max(initial=0.0)
+
+
+class DenseProblem(eqx.Module):
+    """The used rows of a network. `replace` gives it other values, sigmas or another state."""
+
+    parts: tuple[DensePart, ...]
+    value: jax.Array  # (rows,)
+    sigma: jax.Array  # (rows,)
+    blocks: tuple[Blocks, ...]
+    state: jax.Array  # (slots,) what is fixed, and where the unknowns start
+    unknowns: jax.Array  # (columns,) their slots
+    anchors: jax.Array  # (nullity,) columns that remove the rank defect when held; the first `defect` are coordinates
+    serving: jax.Array  # (columns,) 1 for a coordinate whose correction the datum keeps least, else 0
+    given: jax.Array  # (columns,) what those corrections count from
+    defect: int = eqx.field(static=True)
+    point_count: int = eqx.field(static=True)
+
+    def replace(self, **changes: Any) -> "DenseProblem":
+        return dataclasses.replace(self, **changes)
+
+    def weighting(self, keep: jax.Array | None = None) -> DenseWeighting:
+        """The given weights, without the rows that a (rows,) mask does not keep."""
+        return DenseWeighting(jnp.ones(len(self.value)) if keep is None else jnp.asarray(keep, float), self.blocks)
+
+    def moved(self, state: jax.Array, step: jax.Array) -> jax.Array:
+        """The state after a (columns,) step."""
+        return jnp.asarray(state).at[self.unknowns].add(step)
+
+    def residual(self, state: jax.Array) -> jax.Array:
+        """(rows,) predicted less observed, in sigmas."""
+        state = jnp.asarray(state)
+        return self._misfit([jax.vmap(part.kind.predict)(state[part.slots], part.constants) for part in self.parts])
+
+    def derivatives(self, state: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
+        """For each part, its (m, c) predictions, and the (used values, d) derivatives by the slots that it receives."""
+        predictions, jacobians = [], []
+        for part in self.parts:
+            linearise = jax.vmap(functools.partial(linearise_one, part.kind))
+            predicted, jacobian = linearise(jnp.asarray(state)[part.slots], *part.constants)
+            predictions.append(predicted)
+            jacobians.append(jacobian.reshape(-1, jacobian.shape[2])[part.used])
+        return predictions, jacobians
+
+    def linearise(self, state: jax.Array) -> DenseLinearisation:
+        """Residuals and derivatives at a state."""
+        predictions, jacobians = self.derivatives(state)
+        designs, reaches, extent = [], [], jnp.zeros(())
+        for part, jacobian in zip(self.parts, jacobians, strict=True):
+            rows = jnp.arange(len(jacobian))[:, None]
+            empty = jnp.zeros((len(jacobian), len(self.unknowns)))
+            designs.append(empty.at[rows, part.columns].add(jacobian, mode="drop"))
+            coordinates = slice(jacobian.shape[1] - len(part.kind.parameters))
+            reaches.append(jnp.linalg.norm(jax.lax.stop_gradient(jacobian[:, coordinates]), axis=1))
+            extent = jnp.maximum(extent, jnp.abs(jnp.asarray(state)[part.slots[:, coordinates]]).max(initial=0.0))
+        reach = jnp.concatenate(reaches) / self.sigma
+        rounding = jax.lax.stop_gradient(reach * extent + jnp.abs(self.value) / self.sigma)
+        noise = np.finfo(float).eps * jnp.linalg.norm(rounding)
+        design = jnp.concatenate(designs) / self.sigma[:, None]
+        return DenseLinearisation(self._misfit(predictions), design, reach, noise)
+
+    def _misfit(self, predictions: list[jax.Array]) -> jax.Array:
+        differences, first = [], 0
+        for part, predicted in zip(self.parts, predictions, strict=True):
+            observed = self.value[first : first + len(part.used)]
+            differences.append(wrapped(predicted.ravel()[part.used] - observed, part.kind.quantity.period))
+            first += len(part.used)
+        return jnp.concatenate(differences) / self.sigma
+
+
+def dense_problem(solution: Solution) -> DenseProblem:
+    """The problem of a sparse solution, which is also its start. Its leaves are NumPy arrays."""
+    problem, datum = solution.problem, solution.cofactors.datum
+    column_of = np.where(problem.column_of < 0, problem.size, problem.column_of)
+    parts = []
+    for part in problem.parts:
+        used = np.arange(part.batch.rows.size)[part.used]
+        columns = column_of[part.slots][used // part.batch.kind.width]
+        arrays: tuple[Any, ...] = (part.slots, part.batch.constants, used, columns)
+        parts.append(DensePart(part.batch.kind, *arrays))
+    state = np.nan_to_num(solution.at.state)
+    given = np.full(len(state), np.nan)
+    given[: 3 * problem.point_count] = problem.snapshot.points.coordinates.ravel()
+    leaves: dict[str, Any] = {
+        "value": problem.value,
+        "sigma": problem.sigma,
+        "blocks": jax.tree.map(lambda block: Blocks(block.rows, block.covariance), tuple(problem.weighting.blocks)),
+        "state": state,
+        "unknowns": problem.unknowns,
+        "anchors": _anchors(solution),
+        "serving": datum.serving[problem.unknowns].astype(float),
+        "given": np.where(np.isnan(given), state, given)[problem.unknowns],
+    }
+    return DenseProblem(tuple(parts), defect=datum.defect, point_count=problem.point_count, **leaves)
+
+
+def _anchors(solution: Solution) -> np.ndarray:
+    """Coordinates that hold the datum well, and then parameters that stop the others from trading off."""
+    normal, is_coordinate = solution.cofactors.normal, solution.problem.is_coordinate
+    anchors = [np.zeros(0, int)]
+    for defect in solution.cofactors.datum.defects:
+        anchors.append(defect.columns[_pivots(defect.motions * is_coordinate[defect.columns, None])])
+    for modes in normal.modes:
+        if modes.null.shape[1]:
+            sizes, directions = singular_directions(modes.null[is_coordinate[modes.columns]])
+            traded = modes.null @ directions[:, sizes <= 1e-8] * normal.lever[modes.columns, None]
+            anchors.append(modes.columns[_pivots(traded)])
+    return np.concatenate(anchors)
+
+
+def _pivots(motions: np.ndarray) -> np.ndarray:
+    count = motions.shape[1]
+    return scipy.linalg.qr(motions.T, mode="r", pivoting=True)[1][:count] if count else np.zeros(0, int)

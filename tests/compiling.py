@@ -1,0 +1,9 @@
+"""`jax.jit` for code that runs a few times only, so that compiling is all of its cost."""
+
+import jax
+
+from geojax.solver.kernels import _QUICK_OPTIONS
+
+
+def quick_jit(function):
+    return jax.jit(function, compiler_options=_QUICK_OPTIONS)
