@@ -8,25 +8,28 @@ from geojax.adjustment.fitting import MAX_ITERATIONS, fit_network
 from geojax.adjustment.hints.advice import hinting
 from geojax.adjustment.reliability import ReliabilityRequest, with_reliability
 from geojax.adjustment.remarks import undetermined_remarks
+from geojax.adjustment.removal import snooped, start_of_snooping
 from geojax.adjustment.result import Result
 from geojax.errors import InputError
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
+from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.progress import showing_progress
-from geojax.quality.levels import chosen_levels
+from geojax.quality.levels import chosen_levels, significance_of
 
 
 def adjust(
     network: Network,
-    estimator: Estimator | None = None,
+    estimator: Estimator | DataSnooping | None = None,
     *,
     significance: float | None = None,
     power: float | None = None,
     confidence: float | None = None,
     precision_scale: str | None = None,
+    nmax: bool | None = None,
     external: bool | Sequence[str] | None = None,
     relative: Sequence[tuple[str, str]] = (),
     tolerable_error: float | None = None,
@@ -38,11 +41,12 @@ def adjust(
 
     Args:
         network: the points and observations.
-        estimator: `LeastSquares()` by default.
+        estimator: `LeastSquares()` by default. `DataSnooping()` is least squares without what it removes.
         significance: α of the test of one observation; the file's, or 0.001.
         power: with which the minimal detectable bias is found; the file's, or 0.8.
         confidence: of confidence ellipses and of the tests of the whole network; the file's, or 0.95.
         precision_scale: "aposteriori" multiplies the sigmas of the unknowns by sigma0, and "apriori" does not.
+        nmax: whether to run the NMAX test. By default it runs up to 1,000 observations.
         external: the points that get their external reliability: all, none, or these. By default all, unless the
             network is large.
         relative: pairs of points that get a relative ellipse.
@@ -56,19 +60,24 @@ def adjust(
         NoSolutionError: nothing can be determined, or the iteration does not converge.
     """
     estimator = LeastSquares() if estimator is None else estimator
-    if not isinstance(estimator, Estimator):
+    if not isinstance(estimator, Estimator | DataSnooping):
         raise InputError(f"the estimator must be an instance of Estimator, such as Biber(), not {estimator!r}")
     if precision_scale not in (None, "apriori", "aposteriori"):
         raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
     if max_iterations < 1:
         raise InputError(f"max_iterations must be at least 1, not {max_iterations}")
     given = snapshot_of(network)
+    if isinstance(estimator, DataSnooping) and significance is None:
+        significance = significance_of(estimator.critical)
     levels = chosen_levels(given.conventions, significance, power, confidence)
     request = ReliabilityRequest(external, relative, tolerable_error)
     with showing_progress(), one_thread():
         with hinting(given):
-            fit = fit_network(given, estimator, max_iterations=max_iterations, exact_cofactors=statistics)
+            if isinstance(estimator, DataSnooping):
+                fit = snooped(start_of_snooping(given, max_iterations), estimator, max_iterations)
+            else:
+                fit = fit_network(given, estimator, max_iterations=max_iterations, exact_cofactors=statistics)
         if strict and (causes := undetermined_remarks(fit, given, limit=30)):
             raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
-        analysis = analyse(given, fit, estimator, levels, precision_scale, statistics)
+        analysis = analyse(given, fit, estimator, levels, precision_scale, statistics, nmax)
         return Result(with_reliability(content_of(analysis), analysis, request), analysis)

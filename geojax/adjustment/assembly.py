@@ -1,7 +1,8 @@
 """Puts together the content of a result: the object that the JSON holds, with its large tables as columns."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,9 +11,11 @@ from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.hints.advice import hints_for
 from geojax.estimators.base import Estimator, description_of
+from geojax.estimators.snooping import DataSnooping
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
 from geojax.quality.assessment import Assessment, assess, global_test
+from geojax.quality.components import DEFAULT_SIZE, Components, principal_components
 from geojax.quality.levels import Levels
 from geojax.quality.readmission import least_squares_sigma0
 
@@ -25,11 +28,22 @@ class Analysis:
 
     given: Snapshot  # the network as the user gave it
     fit: Fit
-    estimator: Estimator
+    estimator: Estimator | DataSnooping
     levels: Levels
     assessment: Assessment | None  # None without statistics
     sigma0: float | None
     precision_scale: str
+    nmax: bool | None = None  # as `adjust` takes it
+
+    @cached_property
+    def components(self) -> Components | None:
+        """The principal components of the used rows; None if they are left out, or there is no redundancy."""
+        solution = self.fit.solution
+        is_wanted = len(solution.problem.rows) <= DEFAULT_SIZE if self.nmax is None else self.nmax
+        if not is_wanted or self.assessment is None or solution.dof <= 0:
+            return None
+        announce("computing the principal components")
+        return principal_components(solution.cofactors)
 
     @property
     def scale(self) -> float:
@@ -38,17 +52,25 @@ class Analysis:
 
 
 def analyse(
-    given: Snapshot, fit: Fit, estimator: Estimator, levels: Levels, precision_scale: str | None, statistics: bool
+    given: Snapshot,
+    fit: Fit,
+    estimator: Estimator | DataSnooping,
+    levels: Levels,
+    precision_scale: str | None,
+    statistics: bool,
+    nmax: bool | None = None,
 ) -> Analysis:
     """Assess a fit. The scale is a posteriori unless the user or the file says otherwise, or there is no sigma0."""
     announce("computing the statistics")
-    assessment = assess(fit.solution, fit.loss, levels) if statistics else None
+    # Snooping has removed all that it suspects.
+    critical = np.inf if isinstance(estimator, DataSnooping) else levels.critical
+    assessment = assess(fit.solution, fit.loss, critical) if statistics else None
     if assessment is not None:
         sigma0 = assessment.clean.sigma0
     else:
         sigma0 = least_squares_sigma0(fit.solution) if fit.loss is None else None
     scale = "apriori" if sigma0 is None else precision_scale or given.conventions.precision_scale or "aposteriori"
-    return Analysis(given, fit, estimator, levels, assessment, sigma0, scale)
+    return Analysis(given, fit, estimator, levels, assessment, sigma0, scale, nmax)
 
 
 def content_of(analysis: Analysis) -> dict[str, Any]:
@@ -68,7 +90,7 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "files": list(conventions.files),
         "axes": conventions.axes,
         "clockwise": conventions.clockwise,
-        "estimator": description_of(analysis.estimator),
+        "estimator": description_of(cast(Estimator, analysis.estimator)),
         "converged": True,
         "iterations": solution.iterations,
         "counts": {
@@ -91,14 +113,19 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
             "global": global_test(analysis.sigma0, assessment.clean.dof if assessment else solution.dof, levels),
             "nmax": {"statistic": None, "limit": None, "passed": None},
         },
+        "removed": [
+            {"row": step.row, "statistic": snapshot.rows.sign[step.row] * step.statistic, "twins": list(step.twins)}
+            for step in fit.removed
+        ],
         "inseparable": [
-            np.sort(problem.rows[group]).tolist() for group in (assessment.inseparable if assessment else [])
+            *(sorted([step.row, *step.twins]) for step in fit.removed if step.twins),
+            *(np.sort(problem.rows[group]).tolist() for group in (assessment.inseparable if assessment else [])),
         ],
         "ambiguous": ambiguous,
         "undetermined": undetermined_entries(snapshot, fit.left_out),
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
-            *remarks.ambiguity_remarks(ambiguous),
+            *remarks.ambiguity_remarks(fit, ambiguous),
             *hints_for(analysis.given, fit),
             *fit.remarks,
             *snapshot.warnings,

@@ -18,6 +18,7 @@ from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.network.snapshot import Snapshot
+from geojax.quality.snooping_rounds import Removal
 from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.gauss_newton import NotConverged, Solution, cofactors_at, solve
 from geojax.solver.loss import Loss
@@ -42,6 +43,7 @@ class Fit:
     left_out: dict[int, str]  # the reason for each site
     is_doubtful: bool = False
     remarks: tuple[str, ...] = ()
+    removed: tuple[Removal, ...] = ()  # the gross errors that were taken out, in order
 
     @property
     def snapshot(self) -> Snapshot:

@@ -4,6 +4,7 @@ import numpy as np
 
 from geojax.adjustment.failures import left_out_messages
 from geojax.adjustment.fitting import Fit
+from geojax.adjustment.removal import hinging_columns
 from geojax.errors import counted, listing
 from geojax.network.snapshot import Snapshot
 from geojax.solver.robust import flat_columns
@@ -13,7 +14,8 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
     """What could not be determined, by name, and the observations that fell with it. `strict` refuses these."""
     problem, snapshot = fit.solution.problem, fit.snapshot
     remarks = left_out_messages(snapshot, fit.left_out, limit)
-    if (dropped := np.flatnonzero(given.rows.use & ~snapshot.rows.use)).size and fit.left_out:
+    dropped = np.setdiff1d(np.flatnonzero(given.rows.use & ~snapshot.rows.use), [step.row for step in fit.removed])
+    if dropped.size and fit.left_out:
         verb = "is" if len(dropped) == 1 else "are"
         remarks.append(f"So {counted(len(dropped), 'observation')} {verb} not used: {snapshot.describe(dropped)}.")
     if open_columns := fit.solution.cofactors.datum.open_parameters:
@@ -54,20 +56,24 @@ def unused_parameter_remarks(snapshot: Snapshot) -> list[str]:
 
 
 def ambiguous_names(fit: Fit) -> list[str]:
-    """The points, or failing those the parameters, that a flat minimum of a robust loss leaves open."""
-    if fit.loss is None:
-        return []
+    """The points, or failing those the parameters, that a flat minimum or a choice among twins leaves open."""
     problem, snapshot = fit.solution.problem, fit.snapshot
-    slots = problem.unknowns[flat_columns(fit.solution, fit.loss)]
+    slots = problem.unknowns[hinging_columns(fit) if fit.loss is None else flat_columns(fit.solution, fit.loss)]
     count = 3 * problem.point_count
     points = [snapshot.points.ids[point] for point in np.unique(slots[slots < count] // 3)]
     return points or [str(snapshot.parameters.names[slot - count]) for slot in slots]
 
 
-def ambiguity_remarks(names: list[str]) -> list[str]:
-    """The warning for a flat minimum."""
+def ambiguity_remarks(fit: Fit, names: list[str]) -> list[str]:
+    """The warning for `ambiguous_names`."""
     if not names:
         return []
+    if fit.loss is None:
+        return [
+            f"The result is ambiguous for {listing(names, 50)}: there is a gross error among observations that no test "
+            "can tell apart. One of them was removed, but any other would fit as well, and the rest are now unchecked. "
+            "Measure again."
+        ]
     return [
         f"The robust minimum is flat, so the result is ambiguous for {listing(names, 50)}: the observations there "
         "contradict each other and none outweighs the others. Other values fit as well. Measure again."

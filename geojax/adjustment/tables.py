@@ -47,7 +47,7 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
         gross_error = None if flagged is None else np.where(flagged, -solution.at.residual * problem.sigma, np.nan)
     texts = np.array(fit.snapshot.texts, object)
     names = _names(fit, texts)
-    return {key: names[key] for key in ("type", "from", "to", "points", "component")} | {
+    table = {key: names[key] for key in ("type", "from", "to", "points", "component")} | {
         "value": rows.sign * rows.value,
         "sigma": rows.sigma,
         "residual": rows.sign * residual,
@@ -65,6 +65,10 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
         "file": np.where(texts == "", None, texts)[rows.file],  # type: ignore[call-overload]
         "line": np.where(rows.line > 0, rows.line, None),  # type: ignore[call-overload]
     }
+    removed = [step.row for step in fit.removed]
+    table["flagged"][removed + [twin for step in fit.removed for twin in step.twins]] = True
+    table["gross_error"][removed] = -table["residual"][removed]
+    return table
 
 
 def _names(fit: Fit, texts: np.ndarray) -> Columns:

@@ -33,9 +33,14 @@ def add_estimator_flags(parser: argparse.ArgumentParser) -> None:
     """`--estimator` and `--limit`."""
     group = parser.add_argument_group("estimator")
     group.add_argument(
-        "--estimator", metavar="NAME", default="ls", help="ls (the default), huber, biber, mse, or a class in --models"
+        "--estimator",
+        metavar="NAME",
+        default="ls",
+        help="ls (the default), huber, biber, mse, snooping, or a class in --models",
     )
-    group.add_argument("--limit", type=float, help="Huber's k (2.0) or BIBER's c (3.5)")
+    group.add_argument(
+        "--limit", type=float, help="Huber's k (2.0), BIBER's c (3.5) or snooping's critical value (3.29)"
+    )
 
 
 def add_level_flags(parser: argparse.ArgumentParser) -> None:
@@ -83,8 +88,15 @@ def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType
 
     from geojax.estimators.base import Estimator
     from geojax.estimators.losses import Biber, Huber, LeastSquares, MeanSquareError
+    from geojax.estimators.snooping import DataSnooping
 
-    classes: dict[str, Any] = {"ls": LeastSquares, "huber": Huber, "biber": Biber, "mse": MeanSquareError}
+    classes: dict[str, Any] = {
+        "ls": LeastSquares,
+        "huber": Huber,
+        "biber": Biber,
+        "mse": MeanSquareError,
+        "snooping": DataSnooping,
+    }
     for module in models:
         for member in vars(module).values():
             if isinstance(member, type) and issubclass(member, Estimator) and member.__module__ == module.__name__:
@@ -93,7 +105,7 @@ def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType
         raise InputError(f"there is no estimator {name!r}: use one of {listing(classes)}")
     chosen = classes[name.lower()]
     if limit is not None and not dataclasses.fields(chosen):
-        raise InputError(f"the estimator {name} has no limit: leave out --limit, or choose huber or biber")
+        raise InputError(f"the estimator {name} has no limit: leave out --limit, or choose huber, biber or snooping")
     try:
         return chosen() if limit is None else chosen(limit)
     except TypeError as error:

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from typing import ClassVar
 
 import equinox as eqx
 
@@ -15,6 +16,7 @@ class DataSnooping(eqx.Module):
     sigma0 of the other observations that are still in, which makes it Student's t.
     """
 
+    _short_name: ClassVar[str] = "snooping"
     critical: float = 3.29
     estimated_variance: bool = eqx.field(default=False, static=True)
 

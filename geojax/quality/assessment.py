@@ -35,13 +35,13 @@ class Assessment:
     cofactors: Cofactors
 
 
-def assess(solution: Solution, loss: Loss | None, levels: Levels) -> Assessment:
-    """Assess a solution of least squares, or with its `loss` a robust one."""
+def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment:
+    """Assess a solution of least squares, which suspects |w| beyond `critical`, or with its `loss` a robust one."""
     given, residual = solution.cofactors, solution.at.residual
     w = given.standardised(residual)
     if loss is None:
         clean = plain_fit(solution)
-        flagged, weight = np.abs(w) > levels.critical, np.ones(len(w))
+        flagged, weight = np.abs(w) > critical, np.ones(len(w))
     else:
         given.release()
         clean = readmit(solution, loss.equivalent(residual))

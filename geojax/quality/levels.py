@@ -42,7 +42,7 @@ class Levels:
 
 def significance_of(critical: float) -> float:
     """The two-sided α of a limit for |w|."""
-    return float(2 * ndtr(-critical))
+    return max(float(2 * ndtr(-critical)), 1e-300)
 
 
 def chosen_levels(

@@ -6,7 +6,13 @@ from geojax.adjustment.report.shown import Content, angle_style, chosen, describ
 from geojax.errors import counted, listing
 from geojax.rendering.document import Column, Facts, Item, Notes, Section, Table
 
-_ESTIMATOR_NAMES = {"ls": "least squares", "huber": "Huber", "biber": "BIBER", "mse": "mean square error"}
+_ESTIMATOR_NAMES = {
+    "ls": "least squares",
+    "huber": "Huber",
+    "biber": "BIBER",
+    "mse": "mean square error",
+    "snooping": "data snooping",
+}
 _MOST_SUSPECTS_OF_LEAST_SQUARES = 20
 
 

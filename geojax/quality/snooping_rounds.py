@@ -1,0 +1,100 @@
+"""Which observations data snooping takes out of one linearisation, with no new factorisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.estimators.snooping import DataSnooping
+from geojax.quality.inseparable import Twins
+from geojax.quality.naming_order import in_naming_order
+from geojax.solver.cofactors import UNCHECKED
+from geojax.solver.gauss_newton import Solution
+
+_TWIN_CORRELATION = 1 - 1e-6
+_TRUSTED_RANGE = 0.02  # the largest error has bent the geometry, so a much smaller w waits for the next fit
+_MOST_KEPT_ENTRIES = 20_000_000
+
+
+@dataclass(frozen=True)
+class Removal:
+    """One step of a search for gross errors. Rows are the snapshot's."""
+
+    row: int
+    statistic: float  # its w, or t, when it was taken out
+    twins: tuple[int, ...] = ()  # the other rows that would have served as well
+
+
+def studentised(w: np.ndarray, squares: float, dof: int) -> np.ndarray:
+    """Each w over the sigma0 of all other rows: Student's t with f - 1 degrees of freedom. `squares` is vᵀPv."""
+    if dof < 2:
+        return np.full(len(w), np.nan)
+    # Error-free values leave only rounding, whose pattern must not count as evidence.
+    return w / np.sqrt(np.maximum(squares - w**2, 1e-12 * max(squares, dof)) / (dof - 1))
+
+
+def one_by_one(solution: Solution, procedure: DataSnooping) -> list[Removal]:
+    """The exact sequence. Each removal takes one solve, and changes P Qvv P by a matrix of rank one."""
+    normal, dof = solution.cofactors.normal, solution.dof
+    pull, squares = _pull(solution)
+    test_weight = solution.cofactors.test_weight.copy()
+    updates = np.empty((min(dof, max(8, _MOST_KEPT_ENTRIES // len(pull))), len(pull)))
+    removals: list[Removal] = []
+    smallest_trusted = 0.0
+    for step in range(len(updates)):
+        spread = np.sqrt(np.where(test_weight > UNCHECKED * normal.weighting.diagonal, test_weight, np.nan))
+        w = pull / spread
+        row = int(np.argmax(np.nan_to_num(np.abs(w))))
+        statistic = studentised(w, squares, dof - step) if procedure.estimated_variance else w
+        if not abs(statistic[row]) > procedure.critical or abs(w[row]) < smallest_trusted:
+            break
+        unit = np.zeros(len(pull))
+        unit[row] = 1.0
+        column = normal.weighting.times(normal.fitted(unit)) - updates[:step, row] @ updates[:step]
+        updates[step] = column / spread[row]
+        twins = np.union1d(np.flatnonzero(np.abs(updates[step]) > _TWIN_CORRELATION * spread), [row])
+        removals.append(_removal(solution, twins, statistic, test_weight))
+        pull, test_weight = pull - updates[step] * w[row], test_weight - updates[step] ** 2
+        test_weight[twins] = 0.0
+        squares -= w[row] ** 2
+        smallest_trusted = smallest_trusted or _TRUSTED_RANGE * abs(w[row])
+    return removals
+
+
+def far_apart(solution: Solution, procedure: DataSnooping) -> list[Removal]:
+    """Many at once: those that reach half the largest |w| and share no unknown with a larger one."""
+    pull, squares = _pull(solution)
+    test_weight, design = solution.cofactors.test_weight, solution.at.design
+    w = pull / np.sqrt(np.where(test_weight > 0, test_weight, np.nan))
+    statistic = studentised(w, squares, solution.dof) if procedure.estimated_variance else w
+    size = np.nan_to_num(np.abs(w))
+    rows = np.flatnonzero((np.abs(statistic) > procedure.critical) & (size >= size.max() / 2))
+    # An unknown that very many rows share, such as a scale, hardly ties any two of them.
+    is_local = np.bincount(design.indices[design.data != 0], minlength=design.shape[1]) < 200
+    is_taken, is_settled = np.zeros(design.shape[1], bool), np.zeros(len(w), bool)
+    finder, removals = Twins(solution.cofactors), []
+    for row in rows[np.argsort(-size[rows])].tolist():
+        entries = slice(design.indptr[row], design.indptr[row + 1])
+        columns = design.indices[entries][design.data[entries] != 0]
+        if not is_settled[row] and not is_taken[columns].any():
+            twins = finder.of(row)
+            is_settled[twins] = True
+            removals.append(_removal(solution, twins, statistic, test_weight))
+        is_taken[columns] = is_local[columns]
+    return removals
+
+
+def _pull(solution: Solution) -> tuple[np.ndarray, float]:
+    """Pv and vᵀPv of least squares at the solution's linearisation."""
+    normal = solution.cofactors.normal
+    residual = normal.fitted(solution.at.residual)
+    pull = normal.weighting.times(residual)
+    return pull, float((residual * pull).sum())
+
+
+def _removal(solution: Solution, twins: np.ndarray, statistic: np.ndarray, test_weight: np.ndarray) -> Removal:
+    """Of twins, only one can go, or the network would lose rank: the one that needs the smallest error."""
+    problem, row = solution.problem, twins[0]
+    if len(twins) > 1:
+        row = in_naming_order(problem, twins[test_weight[twins] >= 0.999 * test_weight[twins].max()])[0]
+    others = np.sort(problem.rows[twins[twins != row]])
+    return Removal(int(problem.rows[row]), float(statistic[row]), tuple(others.tolist()))
