@@ -1,5 +1,6 @@
 """The whole command, from a Gama file to JSON and the report, against the imports that it cannot avoid."""
 
+import compileall
 import json
 import shutil
 import subprocess
@@ -28,6 +29,7 @@ def ten_points() -> gj.Network:
 
 
 def rows() -> list[Row]:
+    compileall.compile_dir(Path(gj.__file__).parent, quiet=1)  # as pip has done for the baseline's packages
     with tempfile.TemporaryDirectory() as folder:
         small, grid, output = (str(Path(folder, name)) for name in ("ten.gkf", "grid.gkf", "result.json"))
         gj.write(ten_points(), small)
