@@ -6,7 +6,7 @@ from geojax.adjustment.columns import Columns
 from geojax.adjustment.fitting import Fit
 from geojax.network.points import AXES
 from geojax.quality.assessment import Assessment
-from geojax.quality.precision import ellipses, point_cofactors
+from geojax.quality.precision import ellipses, ellipsoids, point_cofactors
 from geojax.solver.problem import Problem
 
 _COMPASS = {"e": (0, 1.0), "w": (0, -1.0), "n": (1, 1.0), "s": (1, -1.0)}
@@ -34,11 +34,23 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
         table[name] = sign * coordinates[:, axis]
     table |= {f"sigma_{axis}": sigma for axis, sigma in zip(AXES, sigmas.T, strict=True)}
     ellipse = np.where(points.fixed[:, :1], np.nan, ellipses(covariance[:, :2, :2]))
-    table |= dict(zip(("ellipse.major", "ellipse.minor", "ellipse.bearing"), ellipse.T, strict=True))
+    table |= ellipse_columns("ellipse", ellipse)
+    table |= ellipsoid_columns(ellipsoids(np.where(points.fixed.any(axis=1)[:, None, None], np.nan, covariance)))
     table["fixed"] = _parts(points.fixed & known, known)
     table["datum"] = _parts(fit.solution.cofactors.datum.serving[: known.size].reshape(-1, 3), known)
     listed = known.any(axis=1)
     return {key: column[listed] for key, column in table.items()}
+
+
+def ellipse_columns(name: str, shapes: np.ndarray) -> Columns:
+    """What `ellipses` gives, as a table's columns."""
+    return {f"{name}.{key}": column for key, column in zip(("major", "minor", "bearing"), shapes.T, strict=True)}
+
+
+def ellipsoid_columns(shapes: np.ndarray) -> Columns:
+    """What `ellipsoids` gives, as a table's columns."""
+    keys = ("major", "middle", "minor", "bearing", "elevation")
+    return {f"ellipsoid.{key}": column for key, column in zip(keys, shapes.T, strict=True)}
 
 
 def _parts(marked: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -8,6 +8,10 @@ from geojax.cli import common, exports, optimize, reliability_flags
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", metavar="FILE", nargs="*", help="as for fit, but the observations need no values")
     parser.add_argument("--strict", action="store_true", help="refuse, instead of leaving out what is undetermined")
+    parser.add_argument(
+        "--nmax", action=argparse.BooleanOptionalAction, help="detectable errors under NMAX (up to 1,000 observations)"
+    )
+    common.add_estimator_flags(parser)
     common.add_level_flags(parser)
     reliability_flags.add_flags(parser)
     optimize.add_flags(parser)
@@ -20,12 +24,14 @@ def run(arguments: argparse.Namespace) -> None:
         return optimize.run(arguments)
     from geojax.planning.preanalysis import design
 
-    common.load_all_models(arguments)
+    estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
     result = design(
         common.read_network(arguments, arguments.files, exports.paths(arguments)),
+        estimator,
         significance=arguments.significance,
         power=arguments.power,
         confidence=arguments.confidence,
+        nmax=arguments.nmax,
         strict=arguments.strict,
         **reliability_flags.options(arguments),
     )

@@ -1,6 +1,8 @@
-"""Covariances of points, and their ellipses."""
+"""Covariances of points, their ellipses and ellipsoids, and confidence regions."""
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtri, fdtri
 
 from geojax.solver.cofactors import Cofactors
 
@@ -23,3 +25,32 @@ def ellipses(covariances: np.ndarray) -> np.ndarray:
     bearing = np.arctan2(2 * mixed, north - east) / 2 % np.pi
     semi_axes = np.sqrt(np.maximum([mean + spread, mean - spread], 0.0))
     return np.column_stack([*semi_axes, np.where(bearing < np.pi, bearing, 0.0)])
+
+
+def ellipsoids(covariances: np.ndarray) -> np.ndarray:
+    """(m, 5) standard ellipsoids of (m, 3, 3) covariances, NaN where one is not whole.
+
+    The columns are the semi-axes, falling, and the bearing and the elevation of the major one's upper end.
+    """
+    shapes = np.full((len(covariances), 5), np.nan)
+    whole = np.isfinite(covariances).all(axis=(1, 2))
+    variances, axes = np.linalg.eigh(covariances[whole])
+    east, north, up = axes[:, :, 2].T
+    bearing = np.arctan2(east, north) + np.pi * (up < 0)
+    bearing %= np.where(np.abs(up) < 1e-12, np.pi, 2 * np.pi)
+    elevation = np.arctan2(np.abs(up), np.hypot(east, north))
+    shapes[whole] = np.column_stack([np.sqrt(np.maximum(variances[:, ::-1], 0.0)), bearing, elevation])
+    return shapes
+
+
+def fisher_limit(dimensions: ArrayLike, dof: int | None, confidence: float) -> np.ndarray:
+    """The quantile of F(dimensions, dof). `dof` is that of the variance factor, or None if it is known a priori."""
+    dimensions = np.asarray(dimensions, float)
+    return chdtri(dimensions, 1 - confidence) / dimensions if dof is None else fdtri(dimensions, dof, confidence)
+
+
+def confidence_factors(dof: int | None, confidence: float) -> dict[str, float]:
+    """What turns a sigma, a standard ellipse and a standard ellipsoid into regions of this confidence."""
+    dimensions = np.arange(1, 4)
+    factors = np.sqrt(dimensions * fisher_limit(dimensions, dof, confidence))
+    return dict(zip(("interval", "ellipse", "ellipsoid"), factors.tolist(), strict=True))

@@ -4,7 +4,7 @@ import numpy as np
 
 from geojax.adjustment.report import listings
 from geojax.adjustment.report.pictures import plan_of
-from geojax.adjustment.report.reliability import reliability_sections
+from geojax.adjustment.report.reliability import detectable_columns, detectable_legend, point_sections
 from geojax.adjustment.report.shown import Content, Units, angle_style, naming_columns, units_of
 from geojax.errors import counted, listing
 from geojax.rendering.document import Column, Document, Facts, Notes, Section, Table
@@ -21,7 +21,7 @@ def design_document(content: Content, pictures: bool) -> Document:
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
         listings.points_section(content),
-        *reliability_sections(content),
+        *point_sections(content),
         _parameters_section(content),
         listings.groups_section(content),
         _observations_section(content),
@@ -100,10 +100,8 @@ def _observations_section(content: Content) -> Section:
     columns = [
         *naming_columns(rows),
         units.small("sigma", rows["sigma"]),
-        units.small("mdb", rows["mdb"]),
-        units.small_unit(),
-        Column("redundancy", rows["redundancy"], 2),
+        *detectable_columns(rows, units),
         Column("note", notes),
     ]
-    legend = "mdb is the smallest error that the single test will detect."
+    legend = detectable_legend(content)
     return Section("Planned observations", [legend, Table(columns, unchecked, links=[rows["from"], rows["to"]])])

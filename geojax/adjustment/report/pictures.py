@@ -1,9 +1,13 @@
-"""The plan of an adjusted network."""
+"""The plan of an adjusted or a planned network."""
 
 import numpy as np
 
+from geojax.adjustment.columns import Columns, row_count
 from geojax.adjustment.report.shown import Content, name_of
 from geojax.rendering.document import Lines, Plan
+
+_LEGEND = {"ellipses": "Standard ellipse", "along": "Residual of a length", "across": "Residual of an angle"}
+_PLANNED_LEGEND = {"marked": "Unchecked observation", "shade": "Redundancy from low (dark) to high (light)"}
 
 
 def sight_rows(content: Content) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -16,7 +20,7 @@ def sight_rows(content: Content) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def plan_of(content: Content) -> Plan | None:
-    """Points, sights, ellipses, residuals and suspects; None if no point has a plane position."""
+    """Points, sights, ellipses, rectangles, residuals and suspects; None if no point has a plane position."""
     points, observations = content["points"], content["observations"]
     east, north = points["east"], points["north"]
     if not np.isfinite(east).any():
@@ -27,17 +31,20 @@ def plan_of(content: Content) -> Plan | None:
     is_length = observations["quantity"][rows] == "length"
     sight = np.hypot(east[end] - east[start], north[end] - north[start])
     is_target = points["id"][end] == observations["to"][rows]
+    is_planned = content.get("planned")
+    is_marked = observations["used"] & np.isnan(observations["mdb"]) if is_planned else observations["flagged"]
     lines = Lines(
         start,
         end,
         [name_of(observations, row) for row in rows.tolist()],
-        marked=observations["flagged"][rows],
+        marked=is_marked[rows],
         faint=~observations["used"][rows],
         along=np.where(is_length & is_target, residual, np.nan),
         across=np.where(is_angle & is_target, residual * sight * (1 if content["clockwise"] else -1), np.nan),
+        shade=observations["redundancy"][rows] if is_planned else None,
     )
     # A suspect that joins no two points, such as an observed position, is marked at its point.
-    alone = observations["flagged"].copy()
+    alone = is_marked.copy()
     alone[rows] = False
     marked = {*observations["from"][alone].tolist(), *content["ambiguous"]}
     return Plan(
@@ -47,6 +54,23 @@ def plan_of(content: Content) -> Plan | None:
         fixed=np.array([choice is True or choice == "plane" for choice in points["fixed"].tolist()], bool),
         marked=np.array([name in marked for name in points["id"].tolist()], bool),
         lines=lines,
-        ellipses=np.column_stack([points[f"ellipse.{key}"] for key in ("major", "minor", "bearing")]),
-        legend={"ellipses": "Standard ellipse", "along": "Residual of a length", "across": "Residual of an angle"},
+        ellipses=figures(points, "ellipse"),
+        rectangles=_rectangles(points),
+        legend=_LEGEND | (_PLANNED_LEGEND if is_planned else {}),
     )
+
+
+def figures(points: Columns, name: str) -> np.ndarray:
+    """(points, 3): the two half axes and the bearing of each point's figure of this name."""
+    return np.column_stack([numbers(points, f"{name}.{key}") for key in ("major", "minor", "bearing")])
+
+
+def numbers(table: Columns, key: str) -> np.ndarray:
+    """A column as floats. A saved result has no columns for a figure that is null in every row."""
+    return np.array(table.get(key, [None] * row_count(table)), float)
+
+
+def _rectangles(points: Columns) -> np.ndarray:
+    rectangles = figures(points, "rectangle")
+    rectangles[np.isnan(rectangles[:, 0]) & ~np.isnan(rectangles[:, 2]), :2] = np.inf
+    return rectangles
