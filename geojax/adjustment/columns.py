@@ -1,5 +1,6 @@
 """A result's large tables. They are kept as columns, and become rows only on request."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 Columns = dict[str, np.ndarray]
 """Arrays by key. NaN and None are null, `ellipse.major` is a key within `ellipse`, and a 2D array holds lists."""
 
+TABLES = ("points", "parameters", "observations")
 _CHUNK = 20_000
 
 
@@ -54,3 +56,26 @@ def flat_columns(columns: Columns) -> dict[str, Any]:
     return {
         key.replace(".", "_"): plain_values(values) if values.ndim == 2 else values for key, values in columns.items()
     }
+
+
+def column_kinds(content: dict[str, Any]) -> dict[str, dict[str, str]]:
+    """What each table's columns hold. A saved result says so, since an empty table or a blank column cannot."""
+    kinds = {"f": "number", "i": "integer", "u": "integer", "b": "flag"}
+    return {
+        table: {
+            key: "list" if values.ndim == 2 else kinds.get(values.dtype.kind, "any")
+            for key, values in content[table].items()
+        }
+        for table in TABLES
+    }
+
+
+def plain(entry: Any) -> Any:
+    """A copy made of Python's own values, with None for what is not finite."""
+    if isinstance(entry, dict):
+        return {key: plain(value) for key, value in entry.items()}
+    if isinstance(entry, list | tuple):
+        return [plain(value) for value in entry]
+    if isinstance(entry, np.ndarray | np.generic):
+        return plain(entry.tolist())
+    return None if isinstance(entry, float) and not math.isfinite(entry) else entry

@@ -1,28 +1,25 @@
 """What an adjustment returns."""
 
-import math
+import os
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from geojax.adjustment.columns import as_rows, flat_columns
+from geojax.adjustment.columns import TABLES, as_rows, column_kinds, flat_columns, plain
 from geojax.adjustment.report.document import document_of
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text, printable
 
 if TYPE_CHECKING:
     import pandas
+    from matplotlib.axes import Axes
 
     from geojax.adjustment.assembly import Analysis
-
-TABLES = ("points", "parameters", "observations")
 
 
 class Result:
     """Coordinates, precision and suspects, in metres and radians. `print` gives the report.
 
-    It comes from `adjust`; its constructor is not public.
+    It comes from `adjust`, `design` or `load_result`; its constructor is not public.
     """
 
     def __init__(self, content: dict[str, Any], analysis: "Analysis | None" = None) -> None:
@@ -60,7 +57,28 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """The whole result as the JSON file holds it. What does not exist is None."""
-        return {key: as_rows(entry) if key in TABLES else plain(entry) for key, entry in self._content.items()}
+        entries = {key: as_rows(entry) if key in TABLES else plain(entry) for key, entry in self._content.items()}
+        return entries | {"columns": column_kinds(self._content)}
+
+    def save(self, path: str | os.PathLike[str], *, table: str | None = None, crs: str | None = None) -> None:
+        """Write a file, whole or not at all, and never over one of the network's own.
+
+        Args:
+            path: its suffix chooses: .json (`load_result` opens it), .html or .txt for the report, .csv or .tsv for
+                one table, .xlsx for all, .geojson, or .png, .svg or .pdf for the plan.
+            table: "points" (the default), "observations" or "parameters".
+            crs: for GeoJSON, the projected system of east and north, such as "EPSG:2056". By default it is local.
+        """
+        from geojax.adjustment.storage import file_of, suffix_of
+        from geojax.formats.output import write_whole
+
+        write_whole(path, file_of(self, suffix_of(path), table, crs), inputs=self._content["files"])
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the plan with matplotlib, into these axes or a new figure. With no plan, the histogram of w."""
+        from geojax.rendering.figure import draw, main_picture
+
+        return draw(main_picture(self._document(pictures=True)), ax)
 
     def __str__(self) -> str:
         return as_text(self._document())
@@ -88,14 +106,3 @@ class Result:
 
         columns = self._content[table]
         return pandas.DataFrame(flat_columns(columns), index=None if label is None else list(columns[label]), copy=True)
-
-
-def plain(entry: Any) -> Any:
-    """A copy made of Python's own values, with None for what is not finite."""
-    if isinstance(entry, dict):
-        return {key: plain(value) for key, value in entry.items()}
-    if isinstance(entry, list | tuple):
-        return [plain(value) for value in entry]
-    if isinstance(entry, np.ndarray | np.generic):
-        return plain(entry.tolist())
-    return None if isinstance(entry, float) and not math.isfinite(entry) else entry

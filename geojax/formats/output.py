@@ -77,6 +77,8 @@ def _identity(path: AnyPath) -> object:
     """Equal for two names of one file, through symbolic and hard links."""
     try:
         status = os.stat(path)
+    except ValueError:  # no file can have this name
+        return path
     except OSError:
         return os.path.normcase(os.path.realpath(path))
     return status.st_dev, status.st_ino

@@ -12,7 +12,7 @@ import numpy as np
 from geojax.errors import InputError
 from geojax.rendering import layout
 from geojax.rendering.bins import count
-from geojax.rendering.document import Curves, Histogram, Plan
+from geojax.rendering.document import Curves, Document, Histogram, Plan
 from geojax.rendering.scene import MARKERS, Layer, Scene, Shape, compose, finite
 from geojax.rendering.style import ALERT, GREY, INK, PALE_BLUE, SHADES, curve_pen
 from geojax.rendering.text import printable
@@ -25,6 +25,15 @@ FORMATS = ("png", "svg", "pdf")
 _WIDTH = 9.0  # inches
 _POINTS = 0.75  # to a pixel of the layout
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+
+def main_picture(document: Document) -> Plan | Histogram | Curves:
+    """The first plan, or else the first chart."""
+    items = [item for section in document.sections for item in section.items]
+    pictures = [item for item in items if isinstance(item, Plan | Histogram | Curves)]
+    if not pictures:
+        raise InputError("there is nothing to draw: no point has an east and a north, and there is no chart either")
+    return min(pictures, key=lambda item: not isinstance(item, Plan))
 
 
 def draw(item: Plan | Histogram | Curves, ax: Axes | None = None) -> Axes:

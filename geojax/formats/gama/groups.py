@@ -204,7 +204,8 @@ def _sight_in_space(element: Element, value: float, instrument_height: float) ->
     if element[0] == "z-angle":
         if not 0 < value < 2 * math.pi:
             raise ElementError(element, f"has val={element[1]['val'][:40]!r}, but must lie between 0 and a full turn")
-        arguments["face"] = 2 if value > math.pi else 1
+        # Stated, so that tables written from this say that space is flat on purpose.
+        arguments |= {"face": 2 if value > math.pi else 1, "refraction": 1.0}
     return arguments
 
 

@@ -16,7 +16,7 @@ Columns = Mapping[str, Sequence[Any] | np.ndarray]
 _LAST_ROW = 2**20
 # A formula, also behind blanks or in full-width signs; a comment; what `text_of` would take for this very escape.
 _NEEDS_ESCAPE = re.compile(r"\s*[-+=@＝＋－＠]|\s|#|//|```|'(?![^\W\d_])")
-_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_CONTROL = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 class Verbatim(str):
@@ -33,6 +33,14 @@ def csv_text(columns: Columns, delimiter: str = ",") -> str:
     stream = io.StringIO()
     csv.writer(stream, delimiter=delimiter, lineterminator="\n").writerows(_rows(columns))
     return stream.getvalue()
+
+
+def tables_bytes(tables: Mapping[str, Columns], suffix: str) -> bytes:
+    """A "csv" or "tsv" file with the tables one below the other, or an "xlsx" file with a sheet for each."""
+    if suffix == "xlsx":
+        return workbook_bytes(tables)
+    text = "\n".join(csv_text(columns, "\t" if suffix == "tsv" else ",") for columns in tables.values())
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")  # Excel needs the mark
 
 
 def workbook_bytes(tables: Mapping[str, Columns]) -> bytes:

@@ -17,7 +17,7 @@ from geojax.formats.tables import layout
 from geojax.formats.tables.arguments import is_held
 from geojax.formats.tables.cells import as_name, measure, units_of
 from geojax.formats.tables.comparison import correlated_pairs, first_difference
-from geojax.formats.tables.exporting import Columns, Verbatim, csv_text, workbook_bytes
+from geojax.formats.tables.exporting import Columns, Verbatim, tables_bytes
 from geojax.formats.tables.numerals import Marks
 from geojax.formats.tables.reading import read_tables
 from geojax.network.network import Network
@@ -27,7 +27,6 @@ from geojax.observations.arguments import ParameterArgument
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, ARCSEC, LENGTH, PPM, RATIO, Quantity
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t", ".xlsx": None}
 _SIGMA_UNITS = {"gon": "cc", "mgon": "cc", "deg": "arcsec", "dms": "arcsec", "m": "mm", "km": "mm", "cm": "mm"}
 _STATUS = {(False, False): None, (True, False): "plane", (False, True): "height", (True, True): "yes"}
 
@@ -36,11 +35,11 @@ def write_tables(snapshot: Snapshot, path: AnyPath, inputs: Iterable[AnyPath] = 
     """Write all tables into one .csv, .tsv or .xlsx file. It is read back first, and refused if anything changed."""
     name, inputs = os.fspath(path), list(inputs)
     suffix = os.path.splitext(name)[1].lower()
-    if suffix not in _DELIMITERS:
+    if suffix not in (".csv", ".tsv", ".xlsx"):
         raise InputError(f"{name}: the name of a file of tables ends in .csv, .tsv or .xlsx")
     check_outputs([name], inputs)
     try:
-        data = _encoded(_tables(snapshot), _DELIMITERS[suffix])
+        data = tables_bytes(_tables(snapshot), suffix[1:])
         twin = Network()
         read_tables(data, Collector(twin, "as written"), types=[batch.kind for batch in snapshot.batches])
     except InputError as error:
@@ -48,13 +47,6 @@ def write_tables(snapshot: Snapshot, path: AnyPath, inputs: Iterable[AnyPath] = 
     if lost := first_difference(snapshot, snapshot_of(twin)):
         raise InputError(f"{name}: tables cannot hold {lost}, so nothing was written")
     write_whole(name, data, inputs=inputs)
-
-
-def _encoded(tables: dict[str, Columns], delimiter: str | None) -> bytes:
-    if delimiter is None:
-        return workbook_bytes(tables)
-    text = "\n".join(csv_text(columns, delimiter) for columns in tables.values())
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig", "replace")  # Excel needs the mark
 
 
 def _tables(snapshot: Snapshot) -> dict[str, Columns]:

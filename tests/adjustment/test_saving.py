@@ -1,0 +1,197 @@
+import copy
+import csv
+import json
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from matplotlib.figure import Figure
+
+import geojax as gj
+from geojax.cli.main import main
+from geojax.rendering.page import as_page
+from tests.formats.gama.surveys import survey
+from tests.surveys import point_900
+
+EXAMPLE = [str(path) for path in sorted((Path(__file__).parents[2] / "examples").glob("point900-*.csv"))]
+HOSTILE = ["=1+1", "@SUM(A1)", "-2", "+x", "Zürich\x1b[31m"]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def levelling():
+    net = gj.Network()
+    net.add_point(HOSTILE[0], height=10.0, fixed=True)
+    net.add(gj.height_difference, HOSTILE, HOSTILE[1:] + HOSTILE[:1], value=[1, 1, 1, 1, -4.002], sigma=0.001)
+    return net
+
+
+def every_element():
+    Path("site.gkf").write_text(survey("sw", clockwise=False, noise=3))
+    return gj.read("site.gkf")
+
+
+def open_ended():
+    net = point_900()
+    net.add(gj.distance, "900", "polar", value=10.0, sigma=0.001)
+    net.add(gj.direction, "900", "polar", value=1.0, sigma=1e-5)
+    net.add(gj.distance, "900", "loose", value=10.0, sigma=0.001)
+    return net
+
+
+RESULTS = {
+    "robust": lambda: gj.adjust(point_900(673.78), gj.Biber()),
+    "snooping": lambda: gj.adjust(point_900(673.78), gj.DataSnooping()),
+    "levelling": lambda: gj.adjust(levelling()),
+    "every element": lambda: gj.adjust(every_element(), relative=[("C", "D")], tolerable_error=5.0),
+    "unchecked and undetermined": lambda: gj.adjust(open_ended(), relative=[("201", "202"), ("900", "polar")]),
+    "no statistics": lambda: gj.adjust(point_900(), statistics=False),
+    "design": lambda: gj.design(open_ended()),
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_a_saved_result_opens_whole(name):
+    result = RESULTS[name]()
+    result.save("first.json")
+    loaded = gj.load_result("first.json")
+    assert loaded.to_dict() == result.to_dict() == json.loads(Path("first.json").read_text("utf-8"))
+    assert (str(loaded), repr(loaded), loaded._repr_html_()) == (str(result), repr(result), result._repr_html_())
+    assert as_page(loaded._document(True)) == as_page(result._document(True))
+    for table in ("points", "parameters", "observations"):
+        pandas.testing.assert_frame_equal(getattr(loaded, table), getattr(result, table), check_dtype=False)
+    loaded.save("second.json")
+    assert Path("second.json").read_bytes() == Path("first.json").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def stored():
+    return gj.adjust(point_900(673.78), gj.Biber()).to_dict()
+
+
+def opened(content, encoding="utf-8"):
+    Path("result.json").write_text(content if isinstance(content, str) else json.dumps(content), encoding)
+    return gj.load_result("result.json")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_unknown_keys_are_kept_and_optional_ones_may_be_missing(stored, encoding):
+    content = copy.deepcopy(stored) | {"client": {"job": [7]}}
+    content["points"][0] |= {"mark": "bolt", "photo": {"year": 2001}}
+    del content["title"], content["ambiguous"]
+    again = opened(content, encoding).to_dict()
+    assert (again["client"], again["points"][0], again["title"]) == ({"job": [7]}, content["points"][0], "")
+    assert again["points"][1]["photo"] is None
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda content: json.dumps(content)[:-40], "cut off"),
+        (lambda content: "id,east\nA,1\n", "line 1: this is not JSON"),
+        (lambda content: "[" * 100_000, "not JSON"),
+        (lambda content: [content], "names no format"),
+        (lambda content: content | {"format": "geojax-study"}, "'geojax-study'"),
+        (lambda content: content | {"version": 2}, "upgrade"),
+        (lambda content: content | {"observations": content["observations"][1:]}, "counts 6 used .* lists 5"),
+        (lambda content: content | {"points": [content["points"][0] | {"east": "1"}]}, "points.east in row 0"),
+        (lambda content: {key: content[key] for key in content if key != "counts"}, "'counts' is missing"),
+    ],
+)
+def test_other_files_are_refused(stored, change, cause):
+    with pytest.raises(gj.InputError, match=f"result.json.*{cause}"):
+        opened(change(stored))
+
+
+@settings(max_examples=150)
+@given(random=st.randoms(use_true_random=True))
+def test_a_mutated_result_works_or_is_refused(stored, random):
+    content = parent = copy.deepcopy(stored)
+    while True:
+        key = random.choice(list(parent) if isinstance(parent, dict) else range(len(parent)))
+        if not (isinstance(parent[key], dict | list) and parent[key]) or random.random() < 0.2:
+            break
+        parent = parent[key]
+    parent[key] = random.choice([None, "", "x", -1, 10**30, 1e308, 0.0, True, [], {}, [[1]], {"a": None}, "drop"])
+    if parent[key] == "drop":
+        del parent[key]
+    try:
+        result = opened(content)
+    except gj.InputError:
+        return
+    for name in ("out.json", "out.html", "out.csv", "out.geojson"):
+        result.save(name)
+    assert len(result.observations) == len(result.to_dict()["observations"]) == 6
+
+
+def rows_of(name):
+    with open(name, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def test_the_command_writes_every_export(capsys):
+    flags = "--csv p.csv --csv-observations o.csv --geojson g.geojson --plot plan.png --json r.json"
+    assert main(["fit", *EXAMPLE, *flags.split()]) == 0
+    assert "not longitude and latitude" in capsys.readouterr().err
+    result = gj.load_result("r.json")
+    assert [float(row["north"]) for row in rows_of("p.csv")] == result.points["north"].tolist()
+    assert [float(row["residual"]) for row in rows_of("o.csv")] == result.observations["residual"].tolist()
+    assert [row["unit"] for row in rows_of("o.csv")] == ["rad"] * 3 + ["m"] * 3
+    assert Path("plan.png").read_bytes().startswith(b"\x89PNG")
+    collection = json.loads(Path("g.geojson").read_text())
+    assert collection["crs"]["properties"]["name"].startswith("LOCAL_CS")
+    assert [feature["geometry"]["type"] for feature in collection["features"]] == ["Point"] * 4 + ["LineString"] * 6
+    ends = collection["features"][4]["geometry"]["coordinates"]
+    np.testing.assert_allclose(ends, [[522300.0025, 181799.9976], [521810.40, 181081.55]], atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--plot a.bmp", "--crs EPSG:2056", "--geojson g --crs EPSG:4326", "--csv - --json -", "--csv a --geojson a"],
+)
+def test_bad_flags_write_nothing(flags, capsys):
+    assert main(["fit", *EXAMPLE, "--html", "page.html", *flags.split()]) == 2
+    assert not list(Path().iterdir())
+    assert capsys.readouterr().out == ""
+
+
+def test_geojson_names_a_given_system_and_keeps_points_with_no_place():
+    gj.adjust(levelling()).save("a.geojson", crs="epsg:2056")
+    collection = json.loads(Path("a.geojson").read_text("utf-8"))
+    assert collection["crs"]["properties"]["name"] == "urn:ogc:def:crs:EPSG::2056"
+    assert [(point["properties"]["id"], point["geometry"]) for point in collection["features"][:5]] == [
+        (name, None) for name in HOSTILE
+    ]
+
+
+def test_no_exported_cell_is_a_formula():
+    result = gj.adjust(levelling())
+    result.save("points.csv")
+    result.save("all.xlsx")
+    assert [row["id"] for row in rows_of("points.csv")] == [f"'{name}" for name in HOSTILE[:4]] + ["Zürich\ufffd[31m"]
+    book = openpyxl.load_workbook("all.xlsx")
+    assert book.sheetnames == ["points", "parameters", "observations"]
+    assert {cell.data_type for sheet in book for row in sheet for cell in row} == {"s", "n"}
+
+
+def test_save_refuses_an_input_and_what_it_does_not_know():
+    gj.write(point_900(), "site.csv")
+    result = gj.adjust(gj.read("site.csv"))
+    for name, options in [("site.csv", {}), ("a.doc", {}), ("a.csv", {"table": "x"}), ("a.txt", {"crs": "2056"})]:
+        with pytest.raises(gj.InputError):
+            result.save(name, **options)
+    assert [path.name for path in Path().iterdir()] == ["site.csv"]
+
+
+def test_plot_draws_the_plan_into_given_axes():
+    ax = Figure().add_subplot()
+    assert gj.adjust(point_900()).plot(ax) is ax
+    assert {"900", "201"} <= {text.get_text() for text in ax.texts}
+    assert ax.get_xlim()[0] < 521810 < 523011 < ax.get_xlim()[1]
