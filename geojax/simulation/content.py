@@ -1,0 +1,104 @@
+"""Turns the kernel's counts into a study's content: rates with their sampling errors, under their observations' names."""
+
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.columns import Columns
+from geojax.adjustment.tables import by_row, observation_table
+from geojax.adjustment.unknowns import point_table
+from geojax.errors import counted
+from geojax.simulation import kernel
+from geojax.simulation.procedures import Procedure, described
+from geojax.simulation.setting import Setting
+
+FORMAT, VERSION = "geojax-study", 1
+RATES = ("correct", "missed", "wrong", "several", "found")
+
+_NAMING = (
+    "type",
+    "from",
+    "to",
+    "points",
+    "component",
+    "group",
+    "sigma",
+    "used",
+    "quantity",
+    "file_unit",
+    "file",
+    "line",
+)
+
+
+def standard_error(rate: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Of a binomial rate. Half a trial is added on each side, so that a rate of 0 or 1 does not pass for exact."""
+    padded = (rate * trials + 0.5) / (trials + 1)
+    return np.sqrt(padded * (1 - padded) / np.maximum(trials, 1))
+
+
+def network_content(setting: Setting) -> dict[str, Any]:
+    """What names the observations and draws them."""
+    fit, conventions = setting.fit, setting.fit.snapshot.conventions
+    table, points = observation_table(fit, None, setting.levels), point_table(fit, None, 1.0)
+    observations: Columns = {key: table[key] for key in _NAMING}
+    observations["redundancy"] = by_row(fit.solution.problem, fit.solution.cofactors.redundancy)
+    observations["checked"] = by_row(fit.solution.problem, fit.solution.cofactors.test_weight > 0, False)
+    return {
+        "title": conventions.title,
+        "files": list(conventions.files),
+        "observations": observations,
+        "points": {key: points[key] for key in ("id", "east", "north", "fixed")},
+        "cases": setting.cases,
+    }
+
+
+def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, settings: dict[str, Any]) -> dict[str, Any]:
+    """Arrays are by case and size. An unused row has no cells of its own, and gets the last, which has no error."""
+    is_used, width = setting.model_rows[:, 0] >= 0, len(settings["sizes"])
+    cell = np.where(is_used[:, None], (np.cumsum(is_used)[:, None] - 1) * width + np.arange(width), -1)
+    outcomes = tally.outcomes.copy()
+    # With no error, no suspect is the right one.
+    outcomes[-1, kernel.WRONG if settings["errors"] == 1 else kernel.SEVERAL] += outcomes[-1, kernel.CORRECT]
+    outcomes[-1, kernel.SEVERAL] += outcomes[-1, kernel.FOUND_AMONG_SEVERAL]
+    outcomes[-1, [kernel.CORRECT, kernel.FOUND_AMONG_SEVERAL]] = 0
+    correct, missed, wrong, several, among, unconverged = outcomes.T
+    settled = settings["trials"] - unconverged
+    divisor = np.where(settled > 0, settled, np.nan)
+    counts = dict(zip(RATES, (correct, missed, wrong, several + among, correct + among), strict=True))
+    answers = {name: count / divisor for name, count in counts.items()} | {"false_alarm": (settled - missed) / divisor}
+    errors = {name: standard_error(rate, settled) for name, rate in answers.items()}
+    if settings["damage"]:
+        answers["damage"], squares = tally.damage.T / divisor
+        errors["damage"] = np.sqrt(
+            np.maximum(squares - answers["damage"] ** 2, 0) / np.where(settled > 1, settled - 1, np.nan)
+        )
+
+    def by_case(values: dict[str, np.ndarray]) -> dict[str, Any]:
+        return {name: float(value[-1]) if name == "false_alarm" else value[cell] for name, value in values.items()}
+
+    return (network_content(setting) | settings) | {
+        "procedure": described(procedure),
+        "answers": by_case(answers),
+        "sampling_errors": by_case(errors),
+        "unconverged": unconverged[cell],
+        "blame_counts": tally.blamed.astype(np.min_scalar_type(settings["trials"]))[cell],
+        "watched": setting.input_rows,
+        "warnings": [*run_remarks(settings["trials"], settings["trials_wanted"], unconverged), *setting.warnings],
+    }
+
+
+def run_remarks(done: int, wanted: int, unconverged: np.ndarray) -> list[str]:
+    """The warnings about trials that are missing from the rates. `unconverged` is by cell."""
+    remarks = []
+    if done < wanted:
+        remarks.append(
+            f"Interrupted: the rates rest on {done:,} of the {wanted:,} trials for each observation and size."
+        )
+    if unconverged.any():
+        remarks.append(
+            f"{counted(int(unconverged.sum()), 'trial')} of {done * unconverged.size:,} did not converge, at most "
+            f"{100 * unconverged.max() / done:.3g} % for one observation and size. They have no verdict, and the "
+            "rates are those of the rest."
+        )
+    return remarks

@@ -1,0 +1,119 @@
+"""The second engine: each trial is a whole Gauss-Newton adjustment on the dense back end."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from geojax.simulation.judging import Judge, Stage, Trial, Verdict, deepening, largest, with_twins
+from geojax.simulation.model import Array, Model, Watched, point_columns
+from geojax.simulation.readmission import stay_out
+from geojax.simulation.snooping import TWINS, Snooping, favouring_the_best_checked, is_beyond
+from geojax.solver.dense.loss import DenseLoss
+from geojax.solver.dense.normal import DenseNormal
+from geojax.solver.dense.problem import DenseProblem, dense_problem
+from geojax.solver.dense.solving import DenseSolution, solve_densely
+
+
+class _Search(NamedTuple):
+    keep: jax.Array
+    suspects: jax.Array
+    state: jax.Array
+    converged: jax.Array
+    goes_on: jax.Array
+
+
+class Nonlinear(Judge):
+    """A procedure on the problem whose values are free of error.
+
+    It is a robust `loss`, or else the residual engine's judge `linear`, which is snooping or tests once.
+    """
+
+    problem: DenseProblem
+    loss: DenseLoss | None
+    linear: Judge | None
+    linear_response: Array | None
+    point_columns: Array
+
+    def response(self, model: Model) -> Array:
+        return np.zeros((len(model.spread), 0))
+
+    def stages(self, model: Model) -> tuple[Stage, ...]:
+        depth = deepening(model._replace(dof=np.array(len(model.spread))), 0.0)[-1].depth
+        return (Stage(depth, 2 * len(model.spread) * (len(self.problem.unknowns) + 8), is_last=True),)
+
+    def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
+        problem = self._with_errors(trial.errors)
+        if isinstance(self.linear, Snooping):
+            suspects, state, converged = _snooped(problem, self.linear, model.dof)
+        else:
+            solution = solve_densely(problem, self.loss)
+            suspects, is_settled = self._suspects(model, trial, stage, solution)
+            state, converged = solution.state, solution.converged & is_settled
+        # XLA drops this second adjustment unless the damage is wanted.
+        change = (state - solve_densely(self._with_errors(trial.noise)).state)[problem.unknowns]
+        return Verdict(suspects, converged, moved=jnp.append(change, 0.0)[self.point_columns])
+
+    def _with_errors(self, errors: jax.Array) -> DenseProblem:
+        return self.problem.replace(value=self.problem.value + errors * self.problem.sigma)
+
+    def _suspects(
+        self, model: Model, trial: Trial, stage: Stage, solution: DenseSolution
+    ) -> tuple[jax.Array, jax.Array]:
+        residual, normal = solution.residual, solution.normal
+        if self.linear is not None:
+            # Where the fit has ended, its residuals are errors that would lead to the same verdict.
+            view = residual @ -jnp.asarray(self.linear_response)
+            ended = Trial(
+                -residual, view, jnp.zeros(()), trial.rows, 0 * trial.sizes, jnp.asarray(self.linear_response)
+            )
+            return self.linear(model, ended, stage)[:2]
+        assert solution.loss is not None
+        if (own := solution.loss.own_suspects(residual)) is not None:
+            return with_twins(model, own), jnp.array(True)
+        spread = jnp.sqrt(solution.test_weight)
+        per_spread = jnp.where(spread > 0, 1 / spread, 0)
+        test_weights = _test_weights(normal, jnp.eye(len(residual)))
+        here = model._replace(correlation=test_weights * per_spread * per_spread[:, None], share=normal.checked_share())
+        pull, equivalent = test_weights @ residual, solution.loss.equivalent(residual)
+        out, has_room = stay_out(here, pull * per_spread, pull @ residual, equivalent, stage.depth)
+        return with_twins(model, out), has_room
+
+
+def nonlinear_judge(watched: Watched, loss: DenseLoss | None, linear: Judge | None) -> Nonlinear:
+    """The judge for a network's solution, which stands for the truth."""
+    solution = watched.solution
+    problem = dense_problem(solution)
+    problem = problem.replace(value=problem.value + solution.at.residual * problem.sigma)
+    response = None if linear is None else linear.response(watched.model)
+    return Nonlinear(problem, loss, linear, response, point_columns(watched))
+
+
+def _test_weights(normal: DenseNormal, values: jax.Array) -> jax.Array:
+    """P Qvv P times (rows,) or (rows, k) values."""
+    times = normal.weighting.times
+    return times(values - normal.design @ normal.solve(normal.design.T @ times(values)))
+
+
+def _snooped(problem: DenseProblem, procedure: Snooping, dof: Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The suspects, the last state, and whether every adjustment converged."""
+
+    def adjusted(search: _Search) -> _Search:
+        solution = solve_densely(problem.replace(state=search.state), keep=search.keep)
+        w_squared, test_weight = jnp.nan_to_num(solution.w) ** 2, solution.test_weight
+        worst = largest(favouring_the_best_checked(w_squared, test_weight))
+        squares = solution.normal.weighting.squares(solution.residual) if procedure.estimated_variance else None
+        goes_on = solution.converged & is_beyond(
+            w_squared[worst], procedure.critical, squares, dof - (~search.keep).sum()
+        )
+        is_worst = jnp.arange(len(w_squared)) == worst
+        column = _test_weights(solution.normal, is_worst.astype(float))
+        is_twin = is_worst | ((test_weight > 0) & (column**2 >= (1 - TWINS) * test_weight * test_weight[worst]))
+        keep, suspects = search.keep & ~(goes_on & is_worst), search.suspects | (goes_on & is_twin)
+        return _Search(keep, suspects, solution.state, solution.converged, goes_on)
+
+    everything = jnp.ones(len(problem.value), bool)
+    start = _Search(everything, ~everything, jnp.asarray(problem.state), jnp.array(True), jnp.array(True))
+    end = jax.lax.while_loop(lambda search: search.goes_on, adjusted, start)
+    return end.suspects, end.state, end.converged

@@ -1,0 +1,58 @@
+"""The procedures that can be studied: data snooping, any estimator, and two tests of the whole network."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+
+from geojax.errors import InputError
+from geojax.estimators.base import Estimator, description_of
+from geojax.estimators.snooping import DataSnooping
+
+
+class GlobalTest(eqx.Module):
+    """The F test of sigma0² at a `confidence`. When it rejects, it suspects the observation with the largest |w|."""
+
+    _short_name: ClassVar[str] = "global"
+    confidence: float = 0.95
+
+    def __check_init__(self) -> None:
+        check_probability("confidence", self.confidence)
+
+
+class NmaxTest(eqx.Module):
+    """The test of the largest principal component. When it rejects, it suspects what weighs most in that component."""
+
+    _short_name: ClassVar[str] = "nmax"
+    confidence: float = 0.95
+
+    def __check_init__(self) -> None:
+        check_probability("confidence", self.confidence)
+
+
+Procedure = DataSnooping | Estimator | GlobalTest | NmaxTest
+
+
+def check_probability(name: str, value: Any) -> None:
+    """Refuse anything but a number strictly between 0 and 1."""
+    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+        raise InputError(f"{name} is a probability between 0 and 1, not {value!r}")
+
+
+def checked_procedures(given: Any) -> list[Procedure]:
+    """One procedure or several, as a list."""
+    procedures = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
+    for procedure in procedures or [given]:
+        if not isinstance(procedure, Procedure):
+            raise InputError(
+                "the procedure must be an instance of DataSnooping, Estimator, GlobalTest or NmaxTest, such as "
+                f"DataSnooping() or Biber(), not {procedure!r}"
+            )
+    return procedures
+
+
+def described(procedure: Any) -> dict[str, Any]:
+    """The procedure's name and its numeric settings."""
+    settings = description_of(procedure)
+    return {key: float(value) if isinstance(value, float) else value for key, value in settings.items()}

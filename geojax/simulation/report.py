@@ -1,0 +1,216 @@
+"""A study as a document: the verdict, the weakest observations, power curves and a map."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.report.pictures import sight_rows
+from geojax.adjustment.report.shown import Content, chosen, name_of, naming_columns
+from geojax.errors import counted
+from geojax.rendering.document import Column, Curves, Document, Facts, Item, Lines, Notes, Plan, Section, Table
+from geojax.simulation.content import RATES
+from geojax.units import MM
+
+_WEAKEST, _LABELLED, _MOST_CURVES = 10, 3, 300
+_WEAK = 0.5  # marked below this rate of `found` at the largest size
+_LEGEND = (
+    "correct: the faulty observation alone is suspected; missed: none is; wrong: one other alone; several: two or "
+    "more; found: the faulty one is among the suspects."
+)
+
+
+def procedure_name(procedure: dict[str, Any]) -> str:
+    """`snooping (critical 3.29)`."""
+    settings = [
+        key.replace("_", " ") + ("" if value is True else f" {value:.4g}" if isinstance(value, float) else f" {value}")
+        for key, value in procedure.items()
+        if key != "name" and value is not False
+    ]
+    return procedure["name"] + (f" ({', '.join(settings)})" if settings else "")
+
+
+def case_name(content: Content, case: int) -> str:
+    """`distance 900 to 201`, or several joined by `+`."""
+    return " + ".join(name_of(content["observations"], row) for row in content["cases"][case])
+
+
+def blame_rates(content: Content, cases: Any = slice(None)) -> np.ndarray:
+    """(cases, sizes, watched rows)."""
+    settled = content["trials"] - content["unconverged"][cases]
+    return content["blame_counts"][cases] / np.where(settled > 0, settled, np.nan)[..., None]
+
+
+def most_blamed(content: Content, case: int, count: int) -> list[tuple[int, np.ndarray]]:
+    """The innocent rows that are suspected most, each with its (sizes,) rates."""
+    rates, rows = blame_rates(content, case), content["watched"]
+    worst = np.where(np.isin(rows, content["cases"][case]), 0.0, np.nan_to_num(rates).max(axis=0))
+    return [(int(rows[at]), rates[:, at]) for at in np.argsort(-worst, kind="stable")[:count] if worst[at] > 0]
+
+
+def document_of(content: Content, pictures: bool) -> Document:
+    """The report. With `pictures` it also lists every observation."""
+    order, top = _weakest_first(content), _largest(content)
+    sections = [Section("Warnings", [Notes(content["warnings"])])] if content["warnings"] else []
+    sections.append(Section("The study", [_facts(content)]))
+    if len(order):
+        sections.append(Section("Mean over the observations", [_means(content), _LEGEND]))
+        title = f"The weakest observations, with an error of {content['sizes'][top]:g} sigma"
+        sections.append(Section(title, [_listing(content, order[:_WEAKEST])]))
+    if pictures and len(order):
+        sections.append(Section("Power curves", [power_curves(content)]))
+        if plan := weakness_plan(content):
+            sections.append(Section("Map of weak observations", [plan]))
+        sections.append(Section("All observations", [_listing(content, np.sort(order), every_size=True)]))
+    title = "Monte Carlo of gross errors" + (f": {content['title']}" if content["title"] else "")
+    return Document(title, _verdict(content, order), sections)
+
+
+def comparison(contents: Sequence[Content], pictures: bool) -> Section:
+    """Several studies of one network, side by side."""
+    names, sizes = [procedure_name(content["procedure"]) for content in contents], contents[0]["sizes"]
+    means = {name: np.array([_mean(content, name) for content in contents]) for name in RATES}
+    alarms = np.array([content["answers"]["false_alarm"] for content in contents])
+    columns = [
+        Column("procedure", np.repeat(np.array(names, object), len(sizes))),
+        Column("false alarm", 100 * np.repeat(alarms, len(sizes)), 1, "%"),
+        _size_column(np.tile(sizes, len(names))),
+        *(Column(name, 100 * mean.ravel(), 1, "%") for name, mean in means.items()),
+    ]
+    items: list[Item] = [Table(columns)]
+    if pictures:
+        rising = np.argsort(sizes)
+        items.append(
+            Curves("Gross error in sigmas", "Mean rate of found", sizes[rising], means["found"][:, rising], names)
+        )
+    return Section("The procedures on the same noise, mean over the observations", items)
+
+
+def power_curves(content: Content) -> Curves:
+    """The rate of `found` by size: the mean, the weakest by name, and the others faintly."""
+    order, rising = _weakest_first(content), np.argsort(content["sizes"])
+    checked = content["observations"]["checked"][content["cases"][order]].all(axis=1)
+    named, rest = order[checked][:_LABELLED], np.setdiff1d(order, order[checked][:_LABELLED], assume_unique=True)
+    rest = rest[np.unique(np.linspace(0, len(rest) - 1, min(len(rest), _MOST_CURVES)).astype(int))]
+    found = content["answers"]["found"]
+    curves = np.vstack([_mean(content, "found"), found[named], found[rest]])
+    labels = ["mean", *(case_name(content, case) for case in named), *[""] * len(rest)]
+    y_label = "Rate at which it is among the suspects"
+    return Curves("Gross error in sigmas", y_label, content["sizes"][rising], curves[:, rising], labels)
+
+
+def weakness_plan(content: Content) -> Plan | None:
+    """The sights, shaded by `found` at the largest size; None if no point has a plane position."""
+    points, observations, top = content["points"], content["observations"], _largest(content)
+    if not np.isfinite(points["east"]).any():
+        return None
+    found = np.full(len(observations["used"]), np.nan)
+    np.fmin.at(found, content["cases"], content["answers"]["found"][:, top, None])
+    is_weak = observations["used"] & (found < _WEAK)
+    rows, start, end = sight_rows(content)
+    labels = [
+        name_of(observations, row) + ("" if np.isnan(found[row]) else f": found in {100 * found[row]:.0f} %")
+        for row in rows.tolist()
+    ]
+    # A weak observation that joins no two points, such as an observed position, is marked at its point.
+    alone = {*observations["from"][np.setdiff1d(np.flatnonzero(is_weak), rows)].tolist()}
+    size = f"{content['sizes'][top]:g} sigma"
+    return Plan(
+        points["id"],
+        points["east"],
+        points["north"],
+        fixed=np.array([choice is True or choice == "plane" for choice in points["fixed"].tolist()], bool),
+        marked=np.array([name in alone for name in points["id"].tolist()], bool),
+        lines=Lines(start, end, labels, marked=is_weak[rows], faint=~observations["used"][rows], shade=found[rows]),
+        legend={
+            "shade": f"An error of {size} is found: never (dark) to always (light)",
+            "marked": f"Found in less than {100 * _WEAK:.0f} %",
+        },
+    )
+
+
+def _largest(content: Content) -> int:
+    return int(np.abs(content["sizes"]).argmax())
+
+
+def _weakest_first(content: Content) -> np.ndarray:
+    """The cases of used rows, by `correct` at the largest size, and then by `found` over all sizes."""
+    cases = np.flatnonzero(content["observations"]["used"][content["cases"][:, 0]])
+    correct, found = (np.nan_to_num(content["answers"][name][cases]) for name in ("correct", "found"))
+    return cases[np.lexsort((found.sum(axis=1), correct[:, _largest(content)]))]
+
+
+def _mean(content: Content, name: str) -> np.ndarray:
+    """(sizes,) over the used rows that have a verdict."""
+    values = content["answers"][name][_weakest_first(content)]
+    counts = np.isfinite(values).sum(axis=0)
+    return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
+
+
+def _percent(rate: float) -> str:
+    return "no trial that converged" if np.isnan(rate) else f"{100 * rate:.1f} %"
+
+
+def _verdict(content: Content, order: np.ndarray) -> str:
+    alarm = f"With no gross error, there is a false alarm in {_percent(content['answers']['false_alarm'])}."
+    if not len(order):
+        return f"None of the chosen observations is used. {alarm}"
+    top, answers = _largest(content), content["answers"]
+    what = "An error" if content["errors"] == 1 else f"A set of {content['errors']} errors"
+    unchecked = int((~content["observations"]["checked"][content["cases"][order]].all(axis=1)).sum())
+    return (
+        f"{what} of {content['sizes'][top]:g} sigma is found in {_percent(_mean(content, 'found')[top])} on average, "
+        f"and with no other suspect in {_percent(_mean(content, 'correct')[top])}. The weakest is "
+        f"{case_name(content, order[0])}, with {_percent(answers['found'][order[0], top])} and "
+        f"{_percent(answers['correct'][order[0], top])}. {alarm}"
+    ) + (f" Nothing checks {counted(unchecked, 'observation')}." if unchecked else "")
+
+
+def _facts(content: Content) -> Facts:
+    answers, errors = content["answers"], content["sampling_errors"]
+    cells = len(_weakest_first(content)) * len(content["sizes"]) + 1
+    largest = max(np.nan_to_num(errors[name]).max() for name in RATES)
+    return Facts(
+        [
+            ("Procedure", procedure_name(content["procedure"])),
+            ("Engine", ("nonlinear" if content["nonlinear"] else "linearised once") + f", {content['dtype']}"),
+            ("Trials", f"{content['trials']:,} for each observation and size, {content['trials'] * cells:,} in all"),
+            ("Seed", str(content["seed"])),
+            ("False alarm", f"{100 * answers['false_alarm']:.2f} ± {100 * errors['false_alarm']:.2f} %"),
+            ("Sampling error", f"at most {100 * largest:.2f} % for any rate (one sigma)"),
+        ]
+    )
+
+
+def _size_column(sizes: np.ndarray) -> Column:
+    return Column("error", sizes, 0 if (sizes == sizes.round()).all() else 2, "sigma")
+
+
+def _means(content: Content) -> Table:
+    columns = [_size_column(content["sizes"]), *(Column(name, 100 * _mean(content, name), 1, "%") for name in RATES)]
+    return Table(columns + ([Column("damage", _mean(content, "damage") / MM, 2, "mm")] if content["damage"] else []))
+
+
+def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> Table:
+    top, answers, rows = _largest(content), content["answers"], content["cases"][cases]
+    shown = chosen(content["observations"], rows[:, 0])
+    columns = [Column("row", rows[:, 0], 0), *naming_columns(shown)]
+    columns += [Column("and", [name_of(content["observations"], row) for row in further]) for further in rows.T[1:]]
+    columns.append(Column("z", shown["redundancy"], 2))
+    columns += [Column(name, 100 * answers[name][cases, top], 1, "%") for name in RATES]
+    if every_size:
+        others = [(at, size) for at, size in enumerate(content["sizes"]) if at != top]
+        columns += [Column(f"found at {size:g}", 100 * answers["found"][cases, at], 1, "%") for at, size in others]
+    if content["damage"]:
+        columns.append(Column("damage", answers["damage"][cases, top] / MM, 2, "mm"))
+    blamed = [_scapegoat(content, case) for case in cases.tolist()]
+    columns.append(Column("most blamed instead", blamed))
+    return Table(columns, marked=answers["found"][cases, top] < _WEAK, links=(shown["from"], shown["to"]))
+
+
+def _scapegoat(content: Content, case: int) -> str:
+    """The innocent row that is suspected most, if that is in one trial of fifty or more."""
+    for row, rates in most_blamed(content, case, 1):
+        if (rate := rates[_largest(content)]) >= 0.02:
+            return f"{name_of(content['observations'], row)} ({100 * rate:.0f} %)"
+    return ""

@@ -1,0 +1,134 @@
+"""Spreads the trials over processes, devices and cores, in chunks, and adds up what comes back."""
+
+import contextlib
+import functools
+import os
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+Kernel = Callable[[Any, jax.Array, jax.Array], Any]
+
+# Without these two rewrites, XLA fuses each pass over the rows into one vectorised loop, which is five times as fast.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_experimental_ynn_fusion_type": ""}
+_CHUNK_SECONDS = 0.2
+_LARGEST_CHUNK = 1 << 30  # the kernels count in 32 bits
+_THREAD_BYTES = 500_000_000
+
+
+class Sums(NamedTuple):
+    """What the noise samples that were finished have given."""
+
+    totals: list[Any]  # one for each job
+    samples: int
+
+
+def summed(kernel: Kernel, jobs: Sequence[Any], samples: int, chunk: int | None, trials_per_sample: int) -> Sums:
+    """Add up `kernel(job, start, stop)` over the sample numbers from 0 up. After Ctrl-C, there are fewer samples.
+
+    Args:
+        chunk: the samples in one call. By default it grows until a call takes a fifth of a second.
+        trials_per_sample: for the progress bar.
+    """
+    mesh = Mesh(np.array(jax.local_devices()), ("trials",))
+    placed = [eqx.filter_shard(job, NamedSharding(mesh, PartitionSpec())) for job in jobs]
+    sharded, by_device = _sharded(kernel, mesh), NamedSharding(mesh, PartitionSpec("trials"))
+
+    def work(start: int, stop: int) -> tuple[Sums, float]:
+        began = time.perf_counter()
+        edges = start + np.arange(mesh.size + 1) * (stop - start) // mesh.size
+        ranges = jax.device_put(np.column_stack([edges[:-1], edges[1:]]), by_device)
+        parts = [jax.tree.map(_over_devices, sharded(job, ranges)) for job in placed]
+        return Sums(parts, stop - start), time.perf_counter() - began
+
+    sums = work(0, 0)[0]  # which compiles, once for all threads
+    process, processes = jax.process_index(), jax.process_count()
+    start, end = process * samples // processes, (process + 1) * samples // processes
+    threads, size = _threads(mesh, sums), chunk or mesh.size
+    running: deque[Future[tuple[Sums, float]]] = deque()
+    with (
+        contextlib.suppress(KeyboardInterrupt),
+        ThreadPoolExecutor(threads) as pool,
+        _progress((end - start) * trials_per_sample) as advance,
+    ):
+        while start < end or running:
+            while start < end and len(running) < threads:
+                # Near the end, the rest is shared out, so that no thread is left to finish alone.
+                stop = min(end, start + min(size, _LARGEST_CHUNK, chunk or max(size // 4, (end - start) // threads, 1)))
+                running.append(pool.submit(work, start, stop))
+                start = stop
+            part, seconds = running.popleft().result()
+            sums = jax.tree.map(np.add, sums, part)  # one assignment, so an interruption cannot split it
+            advance(part.samples * trials_per_sample)
+            if chunk is None:
+                size = max(mesh.size, int(part.samples * min(8.0, max(_CHUNK_SECONDS / seconds, 0.5))))
+                size = max(size, 2 * part.samples) if part.samples < 4 * mesh.size and seconds < 5 else size
+    if processes > 1:
+        from jax.experimental.multihost_utils import process_allgather
+
+        sums = jax.tree.map(_over_devices, process_allgather(sums))
+    return Sums(sums.totals, int(sums.samples))
+
+
+def is_on_cpu() -> bool:
+    return jax.local_devices()[0].platform == "cpu"
+
+
+@functools.cache
+def _sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Any, jax.Array], Any]:
+    """The kernel with one (start, stop) range for each device, and results stacked by device."""
+
+    def on_all(job: Any, ranges: jax.Array) -> Any:
+        arrays, rest = eqx.partition(job, eqx.is_array)
+
+        def on_one(arrays: Any, ranges: jax.Array) -> Any:
+            return jax.tree.map(lambda sums: sums[None], kernel(eqx.combine(arrays, rest), *ranges[0]))
+
+        specs = (PartitionSpec(), PartitionSpec("trials"))
+        return jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(arrays, ranges)
+
+    return eqx.filter_jit(on_all, compiler_options=_compiler_options())  # type: ignore[call-overload]
+
+
+def _compiler_options() -> dict[str, str]:
+    if not is_on_cpu():
+        return {}
+    try:
+        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+    except jax.errors.JaxRuntimeError:  # they only save time, and XLA does not promise to keep them
+        return {}
+    return _CPU_OPTIONS
+
+
+def _over_devices(sums: Any) -> np.ndarray:
+    sums = np.asarray(sums)
+    return sums.sum(axis=0, dtype=np.int64 if sums.dtype.kind == "i" else float)
+
+
+def _threads(mesh: Mesh, sums: Sums) -> int:
+    """The calls that run at once. XLA leaves a loop of small steps on one core of a CPU."""
+    if not is_on_cpu():
+        return 2
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    size = sum(part.nbytes for part in jax.tree.leaves(sums.totals))
+    return max(1, min(cores, _THREAD_BYTES // (size + 10_000_000)) // mesh.size)
+
+
+@contextlib.contextmanager
+def _progress(total: int) -> Iterator[Callable[[int], object]]:
+    """A bar on a terminal's standard error, once the job has become slow."""
+    if not (sys.stderr and sys.stderr.isatty()) or jax.process_index():
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(total=total, unit=" trials", unit_scale=True, delay=0.5, leave=False) as bar:
+        yield bar.update

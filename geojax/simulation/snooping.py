@@ -1,0 +1,108 @@
+"""Data snooping on the w alone. Each removal is a step of a pivoted Cholesky factorisation of their correlations."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from scipy.special import ndtr
+
+from geojax.simulation.judging import (
+    Judge,
+    Stage,
+    Trial,
+    Verdict,
+    by_precision,
+    combined,
+    deepening,
+    in_sigmas,
+    largest,
+    picked,
+)
+from geojax.simulation.model import Array, Model
+from geojax.solver.cofactors import UNCHECKED
+
+TWINS = 2e-6  # 1 - correlation², below which two rows cannot be told apart
+
+
+def is_beyond(w_squared: jax.Array, critical: Array, squares: jax.Array | None, dof: Array) -> jax.Array:
+    """Whether the test rejects. With vᵀPv in `squares`, w is divided by the sigma0 of the other rows."""
+    if squares is None:
+        return w_squared > critical**2
+    return (dof >= 2) & (w_squared * (dof - 1) > critical**2 * (squares - w_squared))
+
+
+def favouring_the_best_checked(w_squared: jax.Array, test_weight: jax.Array) -> jax.Array:
+    """Breaks the tie among twins as `adjust` does, for the one that needs the smallest error."""
+    return w_squared * (1 + 1e-7 * test_weight / (1 + test_weight))
+
+
+class _Search(NamedTuple):
+    w: jax.Array  # (n,) not yet divided by the root of `variance`
+    variance: jax.Array  # (n,) what is left of it; 0 for a row that nothing checks any more
+    suspects: jax.Array
+    squares: jax.Array | None
+    rows: jax.Array  # (depth,) removed
+    inverse: jax.Array  # (depth, depth) of their correlations
+    shifts: jax.Array  # (depth,)
+    count: jax.Array
+    worst: jax.Array
+    goes_on: jax.Array
+
+
+class Snooping(Judge):
+    """`DataSnooping` in the residual engine."""
+
+    critical: Array
+    estimated_variance: bool = eqx.field(static=True)
+
+    def stages(self, model: Model) -> tuple[Stage, ...]:
+        return deepening(model, len(model.spread) * 2 * ndtr(-float(self.critical)))
+
+    def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
+        w, depth = trial.view, stage.depth
+        slots = jnp.arange(depth)
+
+        def tested(search: _Search) -> _Search:
+            w_squared = jnp.where(search.variance > 0, search.w**2 / search.variance, 0)
+            worst = largest(favouring_the_best_checked(w_squared, search.variance * model.spread**2))
+            goes_on = is_beyond(picked(w_squared, worst), self.critical, search.squares, model.dof - search.count)
+            return search._replace(worst=worst, goes_on=goes_on & (search.count < model.dof))
+
+        def removed(search: _Search) -> _Search:
+            worst, is_new = search.worst, slots == search.count
+            rows = jnp.where(is_new, worst, search.rows)
+            factors = is_new - (search.inverse * picked(model.correlation, worst, rows)).sum(axis=1)
+            column, pivot = combined(model.correlation, rows, factors), picked(search.variance, worst)
+            shift = picked(search.w, worst) / pivot
+            variance = search.variance - column**2 / pivot
+            is_twin = (search.variance > 0) & (variance <= TWINS * search.variance + by_precision(w, 1e-13, 2e-5))
+            is_twin |= jnp.arange(len(w)) == worst
+            return tested(
+                search._replace(
+                    w=search.w - shift * column,
+                    variance=jnp.where(is_twin | (variance * model.share <= UNCHECKED), 0, variance),
+                    suspects=search.suspects | is_twin,
+                    squares=None if search.squares is None else search.squares - shift**2 * pivot,
+                    rows=rows,
+                    inverse=search.inverse + factors[:, None] * factors / pivot,
+                    shifts=search.shifts + shift * factors,
+                    count=search.count + 1,
+                )
+            )
+
+        zero = jnp.zeros((), jnp.int32)
+        start = _Search(
+            w,
+            (jnp.asarray(model.spread) > 0).astype(w.dtype),
+            jnp.zeros(len(w), bool),
+            trial.squares(model) if self.estimated_variance else None,
+            jnp.zeros(depth, jnp.int32),
+            jnp.zeros((depth, depth), w.dtype),
+            jnp.zeros(depth, w.dtype),
+            zero,
+            zero,
+            jnp.array(False),
+        )
+        end = jax.lax.while_loop(lambda search: search.goes_on & (search.count < depth), removed, tested(start))
+        return Verdict(end.suspects, ~end.goes_on, -in_sigmas(model, jnp.zeros_like(w).at[end.rows].add(end.shifts)))
