@@ -31,7 +31,7 @@ class NamedPoints:
 
     def chosen(self, external: bool | Sequence[str] | None) -> tuple[np.ndarray, str]:
         """The mask of points that get a rectangle, and the word for that choice."""
-        estimated = (self.columns >= 0).any(axis=1)
+        estimated = self.columns.max(axis=1) >= 0
         if external is None:
             is_small = int(estimated.sum()) * self._row_count <= EXTERNAL_SIZE
             return estimated & is_small, "all" if is_small else "left out"

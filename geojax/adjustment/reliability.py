@@ -21,6 +21,7 @@ from geojax.solver.loss import Loss
 
 _TESTS = ("single", "global", "nmax", "robust")
 _PAIRS_AT_ONCE = 16
+_NULL = np.array(None)
 
 
 @dataclass(frozen=True)
@@ -113,12 +114,12 @@ def _rectangles(analysis: Analysis, errors: np.ndarray | None, ends: np.ndarray,
     starts = np.full(ends.shape, -1) if starts is None else starts
     if analysis.assessment is not None and errors is not None and (ends != starts).any():
         found = rectangles(analysis.assessment.cofactors, errors, ends, starts)
-    rows = np.where(found.rows >= 0, analysis.fit.solution.problem.rows[found.rows], None)  # type: ignore[call-overload]
+    rows = np.where(found.rows >= 0, analysis.fit.solution.problem.rows[found.rows], _NULL)
     sides = ("major", "minor", "height")
     columns = dict(zip(sides, _finite(found.sizes).T, strict=True)) | {"bearing": found.bearings}
     columns |= {f"{side}_row": column for side, column in zip(sides, rows.T, strict=True)}
     is_computed = ~np.isnan(found.sizes).all(axis=1)
-    columns["unbounded"] = np.where(is_computed, np.isinf(found.sizes).any(axis=1), None)  # type: ignore[call-overload]
+    columns["unbounded"] = np.where(is_computed, np.isinf(found.sizes).any(axis=1), _NULL)
     return {f"rectangle.{key}": column for key, column in columns.items()}
 
 

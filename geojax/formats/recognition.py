@@ -1,15 +1,18 @@
 """Tells a file's format from its first bytes."""
 
 import codecs
+import os
 import re
 
 from geojax.errors import InputError
+from geojax.formats.text import file_bytes
 
 _HEAD = 65_536
 _XML_ROOT = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<![^>]*>|\]\s*>)*+<([\w:.-]+)", re.DOTALL)
 _LTOP_OPTION = re.compile(r"(IF|OF|\d\d)[^,;\t]*")
 _LTOP_LABEL = re.compile(r"^(IF\s|0\d[A-Z]|1\d[A-Z]|97)", re.MULTILINE)
 _LTOP_RECORD = re.compile(r"(RI|ZD|DS|DH)[^,;\t]{14} {8}[ \d-]{5,}\.\d|[^,;\t]{14} {12}[ \d.]{18}[ \d]{6}\d\.\d{4}")
+_SINEX = r"\s*%=(?i:SNX)"
 _WANTED = "geojax reads Gama XML, LTOP files, and CSV or xlsx tables"
 _FOREIGN_ROOTS = {
     "gama-local-adjustment": "a result of GNU Gama, not its input",
@@ -25,7 +28,7 @@ _FOREIGN = {
     r'\s*\{.*"format"\s*:\s*"geojax-': "a result of geojax, not a network: give the files that were adjusted",
     r'\s*\{.*"type"\s*:\s*"Feature': "a GeoJSON file",
     r'\s*(\{\s*"|\[\s*[\[{])': "a JSON file",
-    r"%=SNX": "a SINEX file",
+    _SINEX: "a SINEX file, not a network: give it to compare, as a whole epoch",
     r".{60}(RINEX VERSION|CRINEX VERS)": "a RINEX file of raw GNSS data: process it into vectors or coordinates first",
     r"!#=DNA": "a DynAdjust file",
     r"\*?(11|41)\d{4}[+-]\w{8,16} \d\d": "a Leica GSI file",
@@ -54,6 +57,11 @@ def format_of(data: bytes, file: str) -> str:
     if sum(bool(_LTOP_RECORD.match(line)) for line in lines) > len(lines) / 2:
         raise InputError(f"{file} has the columns of an LTOP file, but no header: make $$PK or $$ME its first line")
     return "tables"
+
+
+def is_sinex(path: str | os.PathLike[str]) -> bool:
+    """Whether a file is a SINEX solution. A pipe is not looked into, since that would empty it."""
+    return os.path.isfile(path) and bool(re.match(_SINEX, _head(file_bytes(path))))
 
 
 def _head(data: bytes) -> str:

@@ -15,11 +15,12 @@ from geojax.adjustment.result import Result
 from geojax.errors import InputError
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
+from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.progress import showing_progress
-from geojax.quality.levels import chosen_levels
+from geojax.quality.levels import chosen_levels, significance_of
 from geojax.solver.loss import Loss
 
 _MEASURED = ("value", "residual", "w", "gross_error", "robust_residual")
@@ -27,7 +28,7 @@ _MEASURED = ("value", "residual", "w", "gross_error", "robust_residual")
 
 def design(
     network: Network,
-    estimator: Estimator | None = None,
+    estimator: Estimator | DataSnooping | None = None,
     *,
     significance: float | None = None,
     power: float | None = None,
@@ -49,9 +50,11 @@ def design(
         NoSolutionError: nothing would be determined.
     """
     estimator = LeastSquares() if estimator is None else estimator
-    if not isinstance(estimator, Estimator):
+    if not isinstance(estimator, Estimator | DataSnooping):
         raise InputError(f"the estimator must be an instance of Estimator, such as Biber(), not {estimator!r}")
     given = snapshot_of(network)
+    if isinstance(estimator, DataSnooping) and significance is None:
+        significance = significance_of(estimator.critical)
     levels = chosen_levels(given.conventions, significance, power, confidence)
     request = ReliabilityRequest(external, relative, tolerable_error)
     with showing_progress(), one_thread():
@@ -63,8 +66,8 @@ def design(
         return Result(with_reliability(content, analysis, request, _loss(estimator, fit)), analysis)
 
 
-def _loss(estimator: Estimator, fit: Fit) -> Loss | None:
-    if type(estimator) is LeastSquares:
+def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:
+    if type(estimator) is LeastSquares or isinstance(estimator, DataSnooping):
         return None
     loss = Loss(estimator, fit.solution.problem.weighting, fit.solution.cofactors.checked_share)
     if loss.limit is None:

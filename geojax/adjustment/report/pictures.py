@@ -66,7 +66,7 @@ def figures(points: Columns, name: str) -> np.ndarray:
 
 
 def numbers(table: Columns, key: str) -> np.ndarray:
-    """A column as floats. A saved result has no columns for a figure that is null in every row."""
+    """A column as floats. One that the table lacks is blank."""
     return np.array(table.get(key, [None] * row_count(table)), float)
 
 

@@ -1,0 +1,156 @@
+"""One epoch's coordinates with their covariance, from whatever the user has."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.assembly import Analysis
+from geojax.adjustment.result import Result
+from geojax.deformation.freedoms import freedoms_of_count, motions_of
+from geojax.errors import InputError, counted, listing
+from geojax.formats.sinex import read_sinex
+from geojax.formats.text import file_bytes
+from geojax.network.points import as_id
+from geojax.quality.rectangles import cofactor_columns
+from geojax.solver.topology import topology_of
+
+_COLUMNS_AT_ONCE = 256
+_NEGATIVE = 1e-3  # a correlation matrix's eigenvalue this far below zero is more than the rounding of its digits
+_AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """Of p points. A slot is 3 · point + axis."""
+
+    ids: list[str]
+    coordinates: np.ndarray  # (p, 3); NaN for what a point lacks
+    fixed: np.ndarray  # (p, 3)
+    cofactors: Callable[[np.ndarray], np.ndarray]  # a new dense matrix for these slots, to be multiplied by sigma0²
+    motions: np.ndarray  # (3p, k) of the datum defect
+    pieces: np.ndarray  # (3p,) labels of what moves as a whole
+    freedoms: tuple[str, ...]
+    sigma0: float | None = None  # None if the cofactors are the covariance
+    dof: int | None = None  # of the estimated variance factor, if there is one
+    is_geocentric: bool = False
+    files: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def epoch_of_result(result: Result, analysis: Analysis, precision_scale: str | None) -> Epoch:
+    """An adjusted network. Points that no observation touches are not part of it."""
+    assert analysis.assessment is not None
+    solution, cofactors = analysis.fit.solution, analysis.assessment.cofactors
+    problem, datum, count = solution.problem, solution.cofactors.datum, 3 * solution.problem.point_count
+    motions = [np.zeros((count, 0))]
+    for defect in datum.defects:
+        motions.append(np.zeros((len(problem.fixed), defect.motions.shape[1])))
+        motions[-1][problem.unknowns[defect.columns]] = defect.motions
+
+    def dense(slots: np.ndarray) -> np.ndarray:
+        columns, matrix = problem.column_of[slots], np.zeros((len(slots), len(slots)))
+        for first in range(0, len(slots) if problem.size else 0, _COLUMNS_AT_ONCE):
+            part = columns[first : first + _COLUMNS_AT_ONCE]
+            solved = cofactor_columns(cofactors, part, np.full(len(part), -1))
+            matrix[first : first + _COLUMNS_AT_ONCE] = solved[columns].T * (columns >= 0)
+        return matrix
+
+    is_scaled = (precision_scale or analysis.precision_scale) == "aposteriori" and analysis.sigma0 is not None
+    return Epoch(
+        problem.snapshot.points.ids,
+        np.where(problem.touched, solution.at.state, np.nan)[:count].reshape(-1, 3),
+        (problem.touched & problem.fixed)[:count].reshape(-1, 3),
+        dense,
+        np.hstack([block[:count] for block in motions]),
+        topology_of(problem).piece if datum.defects else np.zeros(count, int),
+        tuple(datum.freedoms),
+        dataclasses.replace(analysis, precision_scale="aposteriori").scale if is_scaled else None,
+        analysis.assessment.clean.dof if is_scaled else None,
+        files=list(problem.snapshot.conventions.files),
+        warnings=[*_doubts(result, analysis), *result.warnings],
+    )
+
+
+def _doubts(result: Result, analysis: Analysis) -> list[str]:
+    """What an epoch's own tests say against it."""
+    content, doubts = result._content, []
+    observations = content["observations"]
+    rows = np.flatnonzero(observations["flagged"])
+    rows = rows[np.argsort(-np.nan_to_num(np.abs(observations["w"][rows])), kind="stable")]
+    if len(rows):
+        is_plain = analysis.fit.loss is None and observations["used"][rows].any()
+        outcome = "A gross error can pass for a displacement: remove it, or use BIBER" if is_plain else "Check them"
+        named = analysis.fit.snapshot.describe(rows.tolist(), 3)
+        doubts.append(f"{counted(len(rows), 'suspect observation')}: {named}. {outcome}.")
+    if content["tests"]["global"]["passed"] is False:
+        cause = " If a fixed point may have moved, release them all with --freedom shift (freedom='shift')."
+        has_fixed = analysis.fit.snapshot.points.fixed.any()
+        doubts.append(f"its global test fails, with sigma0 = {content['sigma0']:.2f}.{cause if has_fixed else ''}")
+    return doubts
+
+
+def epoch_of_sinex(path: str | os.PathLike[str]) -> Epoch:
+    """A GNSS solution, in geocentric coordinates."""
+    file = os.fspath(path)
+    solution = read_sinex(file_bytes(file), file)
+    epoch = _given(solution.ids, solution.coordinates, solution.covariance, file)
+    return dataclasses.replace(epoch, dof=solution.dof, is_geocentric=True, files=[file], warnings=solution.warnings)
+
+
+def epoch_of_arrays(ids: Any, coordinates: Any, covariance: Any, name: str) -> Epoch:
+    """Coordinates as `compare` describes them."""
+    try:
+        names = [as_id(entry) for entry in ids]
+        values, matrix = np.asarray(coordinates), np.asarray(covariance)
+        is_narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
+        values, matrix = values.astype(float, casting="same_kind"), matrix.astype(float, casting="same_kind")
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: give (ids, coordinates, covariance) as a list and two arrays of numbers") from None
+    if is_narrow:
+        raise InputError(f"{name}: float32 cannot hold coordinates; give float64")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or len(values) != len(names) or values.shape[1] not in _AXES_OF_WIDTH or not names:
+        raise InputError(f"{name}: {len(names)} ids need one row each of 1, 2 or 3 coordinates, not {values.shape}")
+    if len(set(names)) < len(names):
+        twice = [entry for entry, count in zip(*np.unique(names, return_counts=True), strict=True) if count > 1]
+        raise InputError(f"{name}: {listing(twice)} stands twice among the ids; give each point once")
+    count, width = values.shape
+    if matrix.shape == (count, width, width):
+        matrix = np.einsum("pij,pq->piqj", matrix, np.eye(count)).reshape(values.size, values.size)
+    if matrix.shape != (values.size, values.size):
+        wanted = f"{(values.size, values.size)} or {(count, width, width)}"
+        raise InputError(f"{name}: the covariance must have the shape {wanted}, not {matrix.shape}")
+    if not ((np.abs(values) < 1e12).all() and (np.abs(matrix) < 1e24).all()):
+        raise InputError(f"{name}: coordinates and covariance must be finite; leave out a point that has none")
+    full = np.full((count, 3), np.nan)
+    full[:, _AXES_OF_WIDTH[width]] = values
+    return _given(names, full, matrix, name)
+
+
+def _given(ids: list[str], coordinates: np.ndarray, covariance: np.ndarray, name: str) -> Epoch:
+    """A coordinate with no variance is fixed, and a singular covariance is that of a free network."""
+    present = np.isfinite(coordinates)
+    sigmas = np.sqrt(np.abs(covariance.diagonal()))
+    varies = sigmas > 1e-7 * sigmas.max()
+    units = np.where(varies, sigmas, sigmas.max() or 1.0)
+    correlation = covariance / units / units[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise InputError(f"{name}: the covariance is not symmetric; give the whole matrix")
+    eigenvalues = np.linalg.eigvalsh(correlation)
+    if eigenvalues[0] < -_NEGATIVE:
+        raise InputError(f"{name}: the covariance is not positive semidefinite; check its order and its units")
+    defect = int((eigenvalues < max(1e-10, -10 * eigenvalues[0])).sum())
+    fixed = np.zeros_like(present)
+    fixed[present] = ~varies
+    freedoms = freedoms_of_count(defect, coordinates) if defect > fixed.sum() else ()
+    position = np.cumsum(present.ravel()) - 1
+
+    def dense(slots: np.ndarray) -> np.ndarray:
+        return covariance[np.ix_(position[slots], position[slots])]
+
+    motions = motions_of(freedoms, coordinates)
+    return Epoch(ids, coordinates, fixed, dense, motions, np.zeros(coordinates.size, int), freedoms)

@@ -1,0 +1,139 @@
+"""The motions of a network as a whole that a comparison cannot see, and that it takes out.
+
+A motion is kept as a *field*: for each point a (3, 4) matrix that takes (east, north, height, 1) to the point's
+velocity. Unlike a vector of velocities, it holds at either epoch's coordinates, however far apart their frames are.
+"""
+
+import numpy as np
+
+from geojax.solver.topology import members_by_label
+
+
+def _generator(*entries: tuple[int, int, float]) -> np.ndarray:
+    matrix = np.zeros((3, 4))
+    for row, column, value in entries:
+        matrix[row, column] = value
+    return matrix
+
+
+_GENERATORS = {
+    "shift": [_generator((0, 3, 1)), _generator((1, 3, 1))],
+    "shift in height": [_generator((2, 3, 1))],
+    "rotation": [_generator((0, 1, 1), (1, 0, -1))],
+    "tilt": [_generator((0, 2, 1), (2, 0, -1)), _generator((1, 2, 1), (2, 1, -1))],
+    "scale in the plane": [_generator((0, 0, 1), (1, 1, 1))],
+    "scale": [_generator((0, 0, 1), (1, 1, 1), (2, 2, 1))],
+}
+SHIFTS = ("shift", "shift in height")
+# From the simplest on, since a few points cannot tell a shift from a mix of tilts.
+_FAMILIES = [
+    (*SHIFTS, *more)
+    for more in (
+        (),
+        ("rotation",),
+        ("rotation", "scale in the plane"),
+        ("rotation", "scale"),
+        ("rotation", "tilt"),
+        ("rotation", "tilt", "scale"),
+    )
+]
+_MOST_STEPS, _LARGEST_TURN = 300, 0.5
+
+
+def _stacked(names: tuple[str, ...]) -> np.ndarray:
+    return np.array([matrix for name in names for matrix in _GENERATORS[name]]).reshape(-1, 3, 4)
+
+
+def _homogeneous(places: np.ndarray) -> np.ndarray:
+    return np.column_stack([np.nan_to_num(places), np.ones(len(places))])
+
+
+def span(vectors: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
+    """An orthonormal basis of the columns."""
+    basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
+    return basis[:, sizes > tolerance * sizes.max(initial=0.0)]
+
+
+def centre_and_size(coordinates: np.ndarray) -> tuple[np.ndarray, float]:
+    """Of (p, 3) coordinates with NaN for what a point lacks."""
+    centre = np.nan_to_num(coordinates).sum(axis=0) / np.maximum(np.isfinite(coordinates).sum(axis=0), 1)
+    return centre, float(np.abs(np.nan_to_num(coordinates - centre)).max(initial=0.0)) or 1.0
+
+
+def named_freedoms(freedom: str, present: np.ndarray) -> tuple[str, ...]:
+    """What "shift", "rigid" or "similarity" frees of points that have the coordinates in this (p, 3) mask."""
+    has_plane, has_height = present[:, 0].any(), present[:, 2].any()
+    names = [name for name, has in zip(SHIFTS, (has_plane, has_height), strict=True) if has]
+    if has_plane and freedom != "shift":
+        names += ["rotation", "tilt"] if present.all() else ["rotation"]
+    if has_plane and freedom == "similarity":
+        names.append("scale" if present.all() or not has_height else "scale in the plane")
+    return tuple(names)
+
+
+def freedoms_of_count(count: int, coordinates: np.ndarray) -> tuple[str, ...]:
+    """The usual freedoms of a free network of these points with this defect; none if there is no such network."""
+    axes = np.isfinite(coordinates).any(axis=0)
+    for family in _FAMILIES:
+        if "scale in the plane" not in family and span(motions_of(family, coordinates)).shape[1] == count:
+            return tuple(name for name in family if axes[2 if name == "shift in height" else 0])
+    return ()
+
+
+def motions_of(names: tuple[str, ...], coordinates: np.ndarray) -> np.ndarray:
+    """(3p, k) velocities of (p, 3) points; 0 for a coordinate that is NaN."""
+    centre, size = centre_and_size(coordinates)
+    motions = np.einsum("kij,pj->pik", _stacked(names), _homogeneous((coordinates - centre) / size))
+    return (motions * np.isfinite(coordinates)[:, :, None]).reshape(coordinates.size, -1)
+
+
+def fields_of(motions: np.ndarray, pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(k, p, 3, 4) fields of (3p, k) motions at (p, 3) places. Each piece, of (3p,) labels, moves as a whole."""
+    fields = np.zeros((motions.shape[1], places.size, 4))
+    present = np.flatnonzero(np.isfinite(places))
+    for members in members_by_label(pieces[present]) if motions.size else ():
+        slots = present[members]
+        at = _homogeneous(places[slots // 3])
+        for family in _FAMILIES:
+            rows = _stacked(family)[:, slots % 3]
+            basis = np.einsum("gsj,sj->sg", rows, at)
+            mix = np.linalg.lstsq(basis, motions[slots], rcond=1e-10)[0]
+            if (np.abs(basis @ mix - motions[slots]) <= 1e-6 * np.abs(motions).max(axis=0)).all():
+                break
+        fields[:, slots] = np.einsum("gk,gsj->ksj", mix, rows)
+    return fields.reshape(len(fields), len(places), 3, 4)
+
+
+def joined(first: np.ndarray, second: np.ndarray, offset: np.ndarray) -> np.ndarray:
+    """A basis of both epochs' fields. The second's count from an origin that is `offset` from the first's."""
+    shape, size = first.shape[1:], int(np.prod(first.shape[1:]))
+    own = span(first.reshape(-1, size).T)
+    moved = span(second.reshape(-1, size).T).T.reshape(-1, *shape)
+    moved[..., 3] -= moved[..., :3] @ offset
+    return span(np.hstack([own, np.linalg.qr(moved.reshape(-1, size).T)[0]]), 1e-5).T.reshape(-1, *shape)
+
+
+def velocities(fields: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(p, 3, k): the fields at these places."""
+    return np.einsum("kpij,pj->pik", fields, _homogeneous(places))
+
+
+def alignment(fields: np.ndarray, moving: np.ndarray, target: np.ndarray, serving: np.ndarray) -> np.ndarray:
+    """(p, 3, 4): the finite motion along the fields that brings the `serving` coordinates closest to their target."""
+    total = np.tile(np.eye(4), (len(moving), 1, 1))
+    at = _homogeneous(moving)
+    for _ in range(_MOST_STEPS if len(fields) else 0):
+        now = np.einsum("pij,pj->pi", total[:, :3], at)
+        basis = velocities(fields, now)[serving]
+        step = np.zeros_like(total)
+        step[:, :3] = np.tensordot(np.linalg.lstsq(basis, (target - now)[serving], rcond=1e-14)[0], fields, 1)
+        turn = np.abs(step[:, :3, :3]).max()
+        if turn > _LARGEST_TURN:
+            step *= _LARGEST_TURN / turn
+        term = total
+        for order in range(1, 20):  # the exponential, which turns without stretching
+            term = step @ term / order
+            total = total + term
+        if turn < 1e-13 and np.abs(step).max() < 1e-6:
+            break
+    return total[:, :3]

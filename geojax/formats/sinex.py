@@ -1,0 +1,180 @@
+"""Station coordinates with their covariance, from a SINEX solution file."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from geojax.errors import InputError, counted, listing, located, place
+from geojax.formats.text import decoded
+
+MOST_PARAMETERS = 8000  # that a dense matrix is made for; it then takes 0.5 GB
+
+_AXES = ("STAX", "STAY", "STAZ")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d{1,3})?", re.ASCII | re.IGNORECASE)
+_EARTH = (6.33e6, 6.40e6)  # metres from the centre
+
+
+@dataclass(frozen=True)
+class Solution:
+    ids: list[str]
+    coordinates: np.ndarray  # (p, 3) geocentric, in metres
+    covariance: np.ndarray  # (3p, 3p), station by station
+    dof: int | None  # of the variance factor that is in the covariance
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Line:
+    file: str
+    number: int
+    fields: list[str]
+
+    def error(self, cause: str) -> InputError:
+        return InputError(located(place(self.file, self.number), cause))
+
+    def real(self, position: int) -> float:
+        text = self.fields[position]
+        if not _NUMBER.fullmatch(text) or abs(value := float(text.upper().replace("D", "E"))) > 1e30:
+            raise self.error(f"{text[:40]!r} is not a number such as 0.42435E+07; write the file again")
+        return value
+
+    def index(self, position: int) -> int:
+        if not re.fullmatch("[0-9]{1,9}", text := self.fields[position]):
+            raise self.error(f"{text[:40]!r} is not the number of a parameter; write the file again")
+        return int(text)
+
+
+def read_sinex(data: bytes, file: str) -> Solution:
+    """Read SOLUTION/ESTIMATE, SOLUTION/MATRIX_ESTIMATE and the degrees of freedom."""
+    text, guess = decoded(data, file)
+    blocks = dict(_blocks(text, file))
+    if "SOLUTION/ESTIMATE" not in blocks:
+        raise InputError(f"{file} has no block SOLUTION/ESTIMATE: export the solution, not only its normal equations")
+    warnings = [guess] if guess and not text.isascii() else []
+    estimates = _by_index(blocks["SOLUTION/ESTIMATE"][1:])
+    ids, indices = _stations(estimates, file)
+    lines = [estimates[index] for index in indices]
+    coordinates, sigmas = np.array([(line.real(-2), line.real(-1)) for line in lines]).T
+    for name, line, position in zip(ids, lines[::3], coordinates.reshape(-1, 3), strict=True):
+        if not _EARTH[0] < math.hypot(*position) < _EARTH[1]:
+            raise line.error(f"{name} does not lie on the earth: its coordinates must be geocentric, in metres")
+    if others := dict.fromkeys(line.fields[1] for line in estimates.values() if line.fields[1].upper() not in _AXES):
+        warnings.append(f"only coordinates are compared, as they stand; {listing(others)} are not applied.")
+    if "SOLUTION/MATRIX_ESTIMATE" in blocks:
+        covariance = _covariance(blocks["SOLUTION/MATRIX_ESTIMATE"], list(estimates), indices)
+        if not np.allclose(np.sqrt(np.abs(covariance.diagonal())), sigmas, rtol=0.02, atol=1e-6):
+            warnings.append("the sigmas in SOLUTION/ESTIMATE are not those of the matrix. The matrix is used.")
+    else:
+        covariance = np.diag(sigmas**2)
+        warnings.append("there is no block SOLUTION/MATRIX_ESTIMATE, so the coordinates count as uncorrelated.")
+    dof = None
+    for line in blocks.get("SOLUTION/STATISTICS", []):
+        if " ".join(line.fields[:-1]).upper() == "NUMBER OF DEGREES OF FREEDOM" and line.real(-1) >= 1:
+            dof = round(line.real(-1))
+    return Solution(ids, coordinates.reshape(-1, 3), covariance, dof, [f"{file}: {text}" for text in warnings])
+
+
+def _blocks(text: str, file: str) -> Iterator[tuple[str, list[_Line]]]:
+    """Each block's name, and its lines from the opening one on. Only the blocks of the solution keep the others."""
+    name, lines, seen, has_ended = None, [], set(), False
+    for number, raw in enumerate(text.split("\n"), 1):
+        line = _Line(file, number, raw.split())
+        if not line.fields or line.fields[0].startswith("*"):
+            continue
+        first = line.fields[0].upper()
+        if has_ended:
+            raise line.error("there is more after %ENDSNX: give each solution a file of its own")
+        if name is None and first.startswith("+"):
+            name, lines = first[1:], [line]
+            if name in seen and name.startswith("SOLUTION/"):
+                raise line.error(f"the block {name[:40]} occurs twice: give each solution a file of its own")
+            seen.add(name)
+        elif name is None:
+            has_ended = first.startswith("%ENDSNX")
+            if not has_ended and (seen or not first.startswith("%=SNX")):
+                raise line.error("this line is in no block: one that starts with + must open it")
+        elif first == f"-{name}":
+            yield name, lines
+            name = None
+        elif name.startswith("SOLUTION/"):
+            lines.append(line)
+    if name is not None:
+        raise lines[0].error(f"the block {name[:40]} is never closed: the file is cut off or damaged")
+    if not has_ended:
+        raise InputError(f"{file} does not end with %ENDSNX, so it is cut off: copy it again")
+
+
+def _by_index(lines: list[_Line]) -> dict[int, _Line]:
+    estimates: dict[int, _Line] = {}
+    for line in lines:
+        if len(line.fields) < 5 or (line.fields[1].upper() in _AXES and not 8 <= len(line.fields) <= 10):
+            raise line.error(
+                "an estimate has index, type, code, point, solution, epoch, unit, constraint, value, sigma"
+            )
+        if estimates.setdefault(line.index(0), line) is not line:
+            raise line.error(f"parameter {line.index(0)} is given twice; remove one")
+    return estimates
+
+
+def _stations(estimates: dict[int, _Line], file: str) -> tuple[list[str], list[int]]:
+    """The stations' codes, and the indices of their X, Y and Z."""
+    stations: dict[str, dict[str, int]] = {}
+    for index, line in estimates.items():
+        if (axis := line.fields[1].upper()) in _AXES:
+            if line.fields[-4].lower() != "m":
+                raise line.error(f"the unit of a coordinate must be m, not {line.fields[-4][:20]!r}")
+            if stations.setdefault(line.fields[2], {}).setdefault(axis, index) != index:
+                raise line.error(f"{line.fields[2]} has a second {axis}: export one solution for each station code")
+    for name, axes in stations.items():
+        if lacking := [axis for axis in _AXES if axis not in axes]:
+            raise estimates[min(axes.values())].error(f"{name} has no {listing(lacking)}; write the file again")
+    if not 0 < 3 * len(stations) <= MOST_PARAMETERS:
+        raise InputError(f"{file} has {counted(len(stations), 'station')}; from 1 to {MOST_PARAMETERS // 3:,} are read")
+    return list(stations), [axes[axis] for axes in stations.values() for axis in _AXES]
+
+
+def _covariance(block: list[_Line], every: list[int], wanted: list[int]) -> np.ndarray:
+    """That of the wanted parameters, from a triangle of covariances, of correlations, or of the inverse."""
+    head, known = block[0], set(every)
+    form = [field.upper() for field in head.fields[1:]]
+    if len(form) != 2 or form[0] not in ("L", "U") or form[1] not in ("COVA", "CORR", "INFO"):
+        raise head.error("the block's name must be followed by L or U, and by COVA, CORR or INFO")
+    # An inverse can only be cut down after it is inverted.
+    kept = list(dict.fromkeys(wanted + every)) if form[1] == "INFO" else wanted
+    if len(kept) > MOST_PARAMETERS:
+        raise head.error(f"the matrix has more than {MOST_PARAMETERS:,} rows: export it as COVA")
+    position = {index: number for number, index in enumerate(kept)}
+    matrix = np.full((len(kept), len(kept)), np.nan)
+    for line in block[1:]:
+        if not 3 <= len(line.fields) <= 5:
+            raise line.error("a line of the matrix has a row, a column, and one to three numbers")
+        row, first = line.index(0), line.index(1)
+        for column, field in enumerate(range(2, len(line.fields)), first):
+            value = line.real(field)
+            if not value and (column < row if form[0] == "U" else column > row):
+                continue  # some writers fill their lines up
+            if not {row, column} <= known:
+                raise line.error(f"the entry ({row}, {column}) has no parameters in SOLUTION/ESTIMATE")
+            if row in position and column in position:
+                entry = position[row], position[column]
+                if matrix[entry] != value and not math.isnan(matrix[entry]):
+                    raise line.error(f"the entry ({row}, {column}) is given twice; write the file again")
+                matrix[entry] = matrix[entry[::-1]] = value
+    if np.isnan(matrix.diagonal()).any():
+        lacking = kept[int(np.isnan(matrix.diagonal()).argmax())]
+        raise head.error(f"the matrix has no diagonal entry for parameter {lacking}; write the file again")
+    matrix = np.nan_to_num(matrix, copy=False)
+    if form[1] == "CORR":
+        sigmas = matrix.diagonal().copy()
+        np.fill_diagonal(matrix, 1.0)
+        return matrix * sigmas * sigmas[:, None]
+    if form[1] == "INFO":
+        try:
+            root = np.linalg.inv(np.linalg.cholesky(matrix))[:, : len(wanted)]
+        except np.linalg.LinAlgError:
+            raise head.error("the INFO matrix cannot be inverted: export a solution with a datum, as COVA") from None
+        return root.T @ root
+    return matrix
