@@ -6,10 +6,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from geojax.adjustment import remarks, tables, unknowns
+from geojax.adjustment import groups, remarks, tables, testing, unknowns
 from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.hints.advice import hints_for
+from geojax.adjustment.variances import sigma0_of_given
 from geojax.estimators.base import Estimator, description_of
 from geojax.estimators.snooping import DataSnooping
 from geojax.network.snapshot import Snapshot
@@ -34,16 +35,20 @@ class Analysis:
     sigma0: float | None
     precision_scale: str
     nmax: bool | None = None  # as `adjust` takes it
+    conditions: bool | None = None  # likewise
 
     @cached_property
     def components(self) -> Components | None:
         """The principal components of the used rows; None if they are left out, or there is no redundancy."""
-        solution = self.fit.solution
-        is_wanted = len(solution.problem.rows) <= DEFAULT_SIZE if self.nmax is None else self.nmax
-        if not is_wanted or self.assessment is None or solution.dof <= 0:
+        if not self.includes(self.nmax) or self.fit.solution.dof <= 0:
             return None
         announce("computing the principal components")
-        return principal_components(solution.cofactors)
+        return principal_components(self.fit.solution.cofactors)
+
+    def includes(self, choice: bool | None) -> bool:
+        """Whether a statistic is computed that is left out of a large network unless the user asks for it."""
+        is_wanted = len(self.fit.solution.problem.rows) <= DEFAULT_SIZE if choice is None else choice
+        return is_wanted and self.assessment is not None
 
     @property
     def scale(self) -> float:
@@ -59,6 +64,7 @@ def analyse(
     precision_scale: str | None,
     statistics: bool,
     nmax: bool | None = None,
+    conditions: bool | None = None,
 ) -> Analysis:
     """Assess a fit. The scale is a posteriori unless the user or the file says otherwise, or there is no sigma0."""
     announce("computing the statistics")
@@ -70,7 +76,7 @@ def analyse(
     else:
         sigma0 = least_squares_sigma0(fit.solution) if fit.loss is None else None
     scale = "apriori" if sigma0 is None else precision_scale or given.conventions.precision_scale or "aposteriori"
-    return Analysis(given, fit, estimator, levels, assessment, sigma0, scale, nmax)
+    return Analysis(given, fit, estimator, levels, assessment, sigma0, scale, nmax, conditions)
 
 
 def content_of(analysis: Analysis) -> dict[str, Any]:
@@ -83,6 +89,11 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit)
+    conditions = None
+    if analysis.includes(analysis.conditions) and not fit.is_planned:
+        announce("finding loops and triangles")
+        conditions = testing.condition_entries(fit, levels)
+    tests = _tests(analysis, conditions or [])
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -91,6 +102,7 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "axes": conventions.axes,
         "clockwise": conventions.clockwise,
         "estimator": description_of(cast(Estimator, analysis.estimator)),
+        "first_step": fit.first_step and description_of(fit.first_step),
         "converged": True,
         "iterations": solution.iterations,
         "counts": {
@@ -102,17 +114,17 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         },
         "datum_freedoms": datum.freedoms,
         "sigma0": analysis.sigma0,
+        "huber_factor": testing.huber_factor(fit),
         "precision_scale": analysis.precision_scale,
         "levels": vars(levels) | {"critical": levels.critical},
         "statistics": assessment is not None,
         "points": points,
         "parameters": parameters,
         "observations": tables.observation_table(fit, assessment, levels),
-        "groups": tables.group_table(fit, assessment),
-        "tests": {
-            "global": global_test(analysis.sigma0, assessment.clean.dof if assessment else solution.dof, levels),
-            "nmax": {"statistic": None, "limit": None, "passed": None},
-        },
+        "groups": groups.group_table(fit, assessment),
+        "variance_components": groups.variance_content(fit),
+        "tests": tests,
+        "conditions": conditions,
         "removed": [
             {"row": step.row, "statistic": snapshot.rows.sign[step.row] * step.statistic, "twins": list(step.twins)}
             for step in fit.removed
@@ -126,10 +138,27 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
             *remarks.ambiguity_remarks(fit, ambiguous),
+            *remarks.removal_remarks(analysis.fit, analysis.sigma0, levels),
+            *groups.variance_remarks(fit),
             *hints_for(analysis.given, fit),
             *fit.remarks,
             *snapshot.warnings,
             *remarks.datum_remarks(fit),
             *remarks.unused_parameter_remarks(snapshot),
         ],
+    }
+
+
+def _tests(analysis: Analysis, conditions: list[dict[str, Any]]) -> dict[str, testing.Test]:
+    fit, assessment, levels, sigma0 = analysis.fit, analysis.assessment, analysis.levels, analysis.sigma0
+    dof = assessment.clean.dof if assessment else fit.solution.dof
+    if fit.variances is not None and sigma0 is not None:
+        sigma0 = sigma0_of_given(
+            fit, assessment.clean.out if assessment else np.zeros(len(fit.solution.at.residual), bool), dof
+        )
+    return {
+        "global": global_test(sigma0, dof, levels),
+        "nmax": testing.nmax_test(fit, analysis.components, levels),
+        **testing.single_tests(fit, None if fit.is_planned else assessment, levels),
+        "conditions": testing.largest(np.array([entry["statistic"] for entry in conditions]), levels.critical),
     }

@@ -19,6 +19,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
+from geojax.quality.variances.iteration import Estimate
 from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.gauss_newton import NotConverged, Solution, cofactors_at, solve
 from geojax.solver.loss import Loss
@@ -44,6 +45,9 @@ class Fit:
     is_doubtful: bool = False
     remarks: tuple[str, ...] = ()
     removed: tuple[Removal, ...] = ()  # the gross errors that were taken out, in order
+    first_step: Estimator | None = None  # the robust estimator that found them, if one did
+    variances: Estimate | None = None  # where the sigmas come from, if they are not the given ones
+    is_planned: bool = False
 
     @property
     def snapshot(self) -> Snapshot:
@@ -130,7 +134,7 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
             return failures.not_converged(failure)
     is_far_off = drift > _SUSPICIOUS_DRIFT and np.abs(solution.at.residual).max() > _SUSPICIOUS_RESIDUAL
     is_doubtful = is_far_off or ILL_PLACED in left_out.values()
-    fit = Fit(solution, loss, _with_unreached(whole, problem, left_out), is_doubtful)
+    fit = Fit(solution, loss, _with_unreached(whole, problem, left_out), is_doubtful, is_planned=job.planned)
     if snapshot.rows.centring.any() and not job.planned:
         # Centring errors depend on the sights, which must not be those of the starting values.
         sigma = with_total_sigmas(snapshot, solution.at.state).rows.sigma

@@ -7,6 +7,8 @@ from geojax.adjustment.fitting import Fit
 from geojax.adjustment.removal import hinging_columns
 from geojax.errors import counted, listing
 from geojax.network.snapshot import Snapshot
+from geojax.quality.assessment import global_test
+from geojax.quality.levels import Levels
 from geojax.solver.robust import flat_columns
 
 
@@ -26,6 +28,17 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
             "add_parameter(fixed=True), or give them one name."
         )
     return remarks
+
+
+def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]:
+    """Under sigmas that are too small, what is removed is only the tail of the noise."""
+    if not fit.removed or global_test(sigma0, fit.solution.dof, levels)["passed"] is not False:
+        return []
+    return [
+        f"The global test fails even without the {counted(len(fit.removed), 'removed observation')}, so the given "
+        "sigmas may be too small. Then good observations were removed, and sigma0 and the precision look better than "
+        "they are. Estimate the sigmas with --variance-components."
+    ]
 
 
 def datum_remarks(fit: Fit) -> list[str]:

@@ -1,5 +1,6 @@
 """Least squares without the gross errors, which data snooping or a robust fit has found."""
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 
@@ -7,16 +8,19 @@ import numpy as np
 
 from geojax.adjustment.fitting import Fit, fit_network, refit
 from geojax.errors import NoSolutionError
+from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber
 from geojax.estimators.snooping import DataSnooping
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
-from geojax.quality.snooping_rounds import Removal, far_apart, one_by_one
+from geojax.quality.assessment import assess
+from geojax.quality.snooping_rounds import Removal, far_apart, one_by_one, removal_of
 from geojax.solver.motions import localised
 from geojax.solver.problem import Problem
 from geojax.solver.reweighting import LARGE
 
 _MANY = 30  # removals, from which a new factorisation is cheaper than a solve for each
+_ANY_SIZE = DataSnooping(1e-300)
 
 
 def start_of_snooping(given: Snapshot, max_iterations: int) -> Fit:
@@ -36,14 +40,39 @@ def snooped(fit: Fit, procedure: DataSnooping, max_iterations: int) -> Fit:
         announce(f"data snooping, {len(fit.removed):,} removed")
         solution = fit.solution
         if solution.problem.size > LARGE and len(removals := far_apart(solution, procedure)) >= _MANY:
-            rest = without(fit, removals, max_iterations)
-            if rest.solution.dof == solution.dof - len(removals) and rest.left_out == fit.left_out:
-                fit = rest
-                continue
+            with contextlib.suppress(NoSolutionError):
+                if _holds_together(fit, rest := without(fit, removals, max_iterations)):
+                    fit = rest
+                    continue
         removals = one_by_one(solution, procedure)
         if not removals and fit.loss is None:
             return fit
         fit = without(fit, removals, max_iterations)
+
+
+def second_step(fit: Fit, estimator: Estimator, max_iterations: int) -> Fit:
+    """Least squares without the suspects of a robust fit. Those that the network cannot spare stay, unchecked."""
+    solution, assessment = fit.solution, assess(fit.solution, fit.loss, np.inf)
+    fit = dataclasses.replace(fit, first_step=estimator)
+    is_alone = assessment.flagged.copy()
+    for twins in assessment.inseparable:
+        is_alone[twins] = False
+    groups = [*np.flatnonzero(is_alone)[:, None], *assessment.inseparable]
+    removals = [removal_of(solution, twins, assessment.w, solution.cofactors.test_weight) for twins in groups]
+    with contextlib.suppress(NoSolutionError):
+        rest = without(fit, sorted(removals, key=lambda removal: -abs(removal.statistic)), max_iterations)
+        if _holds_together(fit, rest):
+            return rest
+    suspects = solution.problem.rows[assessment.flagged]
+    while removals := one_by_one(fit.solution, _ANY_SIZE, np.isin(fit.solution.problem.rows, suspects)):
+        fit = without(fit, removals, max_iterations)
+    return fit
+
+
+def _holds_together(fit: Fit, rest: Fit) -> bool:
+    """Whether each further removal has cost one degree of freedom, and none has cost an unknown."""
+    count = len(rest.removed) - len(fit.removed)
+    return rest.solution.dof == fit.solution.dof - count and rest.left_out == fit.left_out
 
 
 def without(fit: Fit, removals: Sequence[Removal], max_iterations: int) -> Fit:

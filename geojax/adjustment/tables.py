@@ -1,4 +1,4 @@
-"""Gives the residuals their names back: the tables of observations and groups."""
+"""Gives the residuals their names back: the table of observations."""
 
 from typing import Any
 
@@ -53,6 +53,7 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
         "residual": rows.sign * residual,
         "redundancy": by_row(problem, redundancy),
         "w": rows.sign * by_row(problem, w),
+        "t": rows.sign * by_row(problem, None if assessment is None or fit.is_planned else assessment.clean.t),
         "mdb": by_row(problem, mdb),
         "weight": by_row(problem, np.ones(len(problem.rows)) if weight is None else weight),
         "flagged": by_row(problem, flagged, False),
@@ -98,25 +99,3 @@ def _misclosures(fit: Fit) -> np.ndarray:
     for batch in snapshot.batches:
         misclosure[batch.rows] = wrapped(misclosure[batch.rows], batch.kind.quantity.period)
     return misclosure
-
-
-def group_table(fit: Fit, assessment: Assessment | None) -> list[dict[str, Any]]:
-    """Each variance group's share of the redundancy, and its estimated sigma over the given one."""
-    problem = fit.solution.problem
-    group = fit.snapshot.rows.group[problem.rows]
-    counts = np.bincount(group)
-    shares, ratios = np.full((2, len(counts)), np.nan)
-    if assessment is not None:
-        shares = np.bincount(group, fit.solution.cofactors.redundancy)
-        checked = np.bincount(group, assessment.clean.redundancy)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = np.sqrt(np.bincount(group, assessment.clean.squares) / np.where(checked > 0.01, checked, np.nan))
-    return [
-        {
-            "name": fit.snapshot.texts[number],
-            "count": counts[number],
-            "redundancy": shares[number],
-            "ratio": ratios[number],
-        }
-        for number in np.flatnonzero(counts).tolist()
-    ]

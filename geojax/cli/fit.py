@@ -1,8 +1,10 @@
 """`geojax fit`: adjust a network."""
 
 import argparse
+from typing import Any
 
 from geojax.cli import common, exports, reliability_flags
+from geojax.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -16,18 +18,50 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--max-iterations", type=int, default=100, metavar="N", help="of Gauss-Newton (100)")
     common.add_estimator_flags(parser)
     parser.set_defaults(estimator=None)  # the demo has a default of its own
+    _add_method_flags(parser)
     common.add_level_flags(parser)
     reliability_flags.add_flags(parser)
     common.add_input_flags(parser)
     exports.add_flags(common.add_output_flags(parser))
 
 
+def _add_method_flags(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("gross errors")
+    group.add_argument(
+        "--two-step", action="store_true", help="least squares without what BIBER, or --estimator, finds"
+    )
+    group.add_argument("--estimated-variance", action="store_true", help="snooping tests t instead of w")
+    switch = argparse.BooleanOptionalAction
+    group.add_argument("--nmax", action=switch, help="the NMAX test (by default up to 1,000 observations)")
+    group.add_argument("--conditions", action=switch, help="misclosures of loops and triangles (likewise)")
+    group = parser.add_argument_group("variance components (each flag turns them on)")
+    group.add_argument("--variance-components", action="store_true", help="estimate each group's sigmas, and use them")
+    group.add_argument("--variance-method", choices=["simplified", "helmert"], help="the estimator (simplified)")
+    group.add_argument(
+        "--length-parts", action="store_true", help="a constant and a length-dependent part for distances"
+    )
+
+
+def _estimator(arguments: argparse.Namespace) -> Any:
+    from geojax.estimators.snooping import DataSnooping
+    from geojax.quality.levels import Levels
+
+    name = arguments.estimator or ("biber" if arguments.demo or arguments.two_step else "ls")
+    estimator = common.chosen_estimator(name, arguments.limit, common.load_all_models(arguments))
+    if isinstance(estimator, DataSnooping):
+        is_stated = arguments.limit is not None or arguments.significance is None
+        critical = estimator.critical if is_stated else Levels(arguments.significance, 1 - 1e-12).critical
+        return DataSnooping(critical, arguments.estimated_variance)
+    if arguments.estimated_variance:
+        raise InputError("--estimated-variance is a setting of snooping: add --estimator snooping")
+    return estimator
+
+
 def run(arguments: argparse.Namespace) -> None:
     from geojax.adjustment.adjusting import adjust
     from geojax.cli import demo
 
-    name = arguments.estimator or ("biber" if arguments.demo else "ls")
-    estimator = common.chosen_estimator(name, arguments.limit, common.load_all_models(arguments))
+    estimator = _estimator(arguments)
     if arguments.demo:
         network = demo.network_for(arguments)
         if demo.is_tour(arguments):
@@ -37,6 +71,11 @@ def run(arguments: argparse.Namespace) -> None:
     result = adjust(
         network,
         estimator,
+        variance_components=arguments.variance_method or arguments.variance_components,
+        length_parts=arguments.length_parts,
+        two_step=arguments.two_step,
+        nmax=arguments.nmax,
+        conditions=arguments.conditions,
         significance=arguments.significance,
         power=arguments.power,
         confidence=arguments.confidence,

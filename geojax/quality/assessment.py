@@ -40,7 +40,7 @@ def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment
     given, residual = solution.cofactors, solution.at.residual
     w = given.standardised(residual)
     if loss is None:
-        clean = plain_fit(solution)
+        clean = plain_fit(solution, w)
         flagged, weight = np.abs(w) > critical, np.ones(len(w))
     else:
         given.release()

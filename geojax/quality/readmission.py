@@ -5,10 +5,12 @@ is fitted by least squares, and whatever that fit predicts well enough is readmi
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import erf
 
+from geojax.quality.single_test import studentised
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.normal import NormalEquations
@@ -29,13 +31,21 @@ class CleanFit:
     sigma0: float | None
     squares: np.ndarray  # each row's part of vᵀPv
     redundancy: np.ndarray
+    w: np.ndarray  # predicted for a row that stays out; NaN for an unchecked one
+
+    @cached_property
+    def t(self) -> np.ndarray:
+        """Each w over the sigma0 of the other rows that are in. Its square is the F of a group of one."""
+        squares = float(self.squares.sum())
+        inside = studentised(self.w, squares, self.dof)
+        return np.where(self.out, self.w / np.sqrt(max(squares / self.dof, 1e-12)), inside) if self.dof > 1 else inside
 
 
-def plain_fit(solution: Solution) -> CleanFit:
+def plain_fit(solution: Solution, w: np.ndarray) -> CleanFit:
     """A solution of least squares, with no row left out."""
     squares = solution.at.residual * solution.problem.weighting.times(solution.at.residual)
     out = np.zeros(len(squares), bool)
-    return CleanFit(out, solution.dof, least_squares_sigma0(solution), squares, solution.cofactors.redundancy)
+    return CleanFit(out, solution.dof, least_squares_sigma0(solution), squares, solution.cofactors.redundancy, w)
 
 
 def least_squares_sigma0(solution: Solution) -> float | None:
@@ -51,7 +61,8 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
     out = size > LIMIT
     is_large = solution.problem.size > LARGE
     for round_number in range(_ROUNDS):
-        squares, redundancy, w, needed = _without(solution, out)
+        squares, redundancy, all_w, needed = _without(solution, out)
+        w = all_w[out]
         rows, dof = np.flatnonzero(out), round(float(redundancy.sum()))
         sigma0 = _corrected(squares.sum(), dof)
         passes = ~needed & (np.abs(w) <= LIMIT * max(1.0, sigma0 or 0.0))
@@ -65,11 +76,11 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
             # So few among so many are as good as independent, which saves a factorisation.
             squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
             break
-    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy)
+    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w)
 
 
 def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rest's squares and redundancies; each outsider's predicted w, and whether it has none."""
+    """The rest's squares and redundancies; every w, an outsider's predicted; and whether an outsider has none."""
     given = solution.cofactors
     cofactors = given
     if out.any():
@@ -82,7 +93,8 @@ def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
     needed = test_weight < 0.99 * _TRACE
     test_weight = np.where(needed, _TRACE / 2, test_weight)
     variance = np.maximum(1 / test_weight - (1 / _TRACE - 1), 1e-12)
-    w = (solution.at.residual[out] + pull[out] / test_weight) / np.sqrt(variance)
+    w = cofactors.standardised(fitted)
+    w[out] = np.where(needed, np.nan, (solution.at.residual[out] + pull[out] / test_weight) / np.sqrt(variance))
     return np.where(out, 0.0, fitted * pull), np.where(out, 0.0, cofactors.redundancy), w, needed
 
 
@@ -91,5 +103,9 @@ def _corrected(squares: float, dof: int) -> float | None:
     if dof <= 0:
         return None
     sigma0 = float(np.sqrt(max(squares, 0.0) / dof))
-    cut = LIMIT / min(1.0, max(sigma0, 0.1))
-    return sigma0 / float(np.sqrt(1 - cut * np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) / erf(cut / np.sqrt(2))))
+    return sigma0 / truncated_variance(LIMIT / min(1.0, max(sigma0, 0.1))) ** 0.5
+
+
+def truncated_variance(cut: float) -> float:
+    """That of the standard normal values within ± cut."""
+    return float(1 - cut * np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) / erf(cut / np.sqrt(2)))

@@ -7,6 +7,7 @@ import numpy as np
 from geojax.estimators.snooping import DataSnooping
 from geojax.quality.inseparable import Twins
 from geojax.quality.naming_order import in_naming_order
+from geojax.quality.single_test import studentised
 from geojax.solver.cofactors import UNCHECKED
 from geojax.solver.gauss_newton import Solution
 
@@ -24,16 +25,9 @@ class Removal:
     twins: tuple[int, ...] = ()  # the other rows that would have served as well
 
 
-def studentised(w: np.ndarray, squares: float, dof: int) -> np.ndarray:
-    """Each w over the sigma0 of all other rows: Student's t with f - 1 degrees of freedom. `squares` is vᵀPv."""
-    if dof < 2:
-        return np.full(len(w), np.nan)
-    # Error-free values leave only rounding, whose pattern must not count as evidence.
-    return w / np.sqrt(np.maximum(squares - w**2, 1e-12 * max(squares, dof)) / (dof - 1))
-
-
-def one_by_one(solution: Solution, procedure: DataSnooping) -> list[Removal]:
-    """The exact sequence. Each removal takes one solve, and changes P Qvv P by a matrix of rank one."""
+def one_by_one(solution: Solution, procedure: DataSnooping, among: np.ndarray | None = None) -> list[Removal]:
+    """The exact sequence, of all rows or `among` a mask. A removal takes one solve, and one rank of P Qvv P."""
+    among = np.ones(len(solution.at.residual), bool) if among is None else among
     normal, dof = solution.cofactors.normal, solution.dof
     pull, squares = _pull(solution)
     test_weight = solution.cofactors.test_weight.copy()
@@ -42,7 +36,7 @@ def one_by_one(solution: Solution, procedure: DataSnooping) -> list[Removal]:
     smallest_trusted = 0.0
     for step in range(len(updates)):
         spread = np.sqrt(np.where(test_weight > UNCHECKED * normal.weighting.diagonal, test_weight, np.nan))
-        w = pull / spread
+        w = np.where(among, pull / spread, np.nan)
         row = int(np.argmax(np.nan_to_num(np.abs(w))))
         statistic = studentised(w, squares, dof - step) if procedure.estimated_variance else w
         if not abs(statistic[row]) > procedure.critical or abs(w[row]) < smallest_trusted:
@@ -52,7 +46,7 @@ def one_by_one(solution: Solution, procedure: DataSnooping) -> list[Removal]:
         column = normal.weighting.times(normal.fitted(unit)) - updates[:step, row] @ updates[:step]
         updates[step] = column / spread[row]
         twins = np.union1d(np.flatnonzero(np.abs(updates[step]) > _TWIN_CORRELATION * spread), [row])
-        removals.append(_removal(solution, twins, statistic, test_weight))
+        removals.append(removal_of(solution, twins, statistic, test_weight * among))
         pull, test_weight = pull - updates[step] * w[row], test_weight - updates[step] ** 2
         test_weight[twins] = 0.0
         squares -= w[row] ** 2
@@ -78,7 +72,7 @@ def far_apart(solution: Solution, procedure: DataSnooping) -> list[Removal]:
         if not is_settled[row] and not is_taken[columns].any():
             twins = finder.of(row)
             is_settled[twins] = True
-            removals.append(_removal(solution, twins, statistic, test_weight))
+            removals.append(removal_of(solution, twins, statistic, test_weight))
         is_taken[columns] = is_local[columns]
     return removals
 
@@ -91,7 +85,7 @@ def _pull(solution: Solution) -> tuple[np.ndarray, float]:
     return pull, float((residual * pull).sum())
 
 
-def _removal(solution: Solution, twins: np.ndarray, statistic: np.ndarray, test_weight: np.ndarray) -> Removal:
+def removal_of(solution: Solution, twins: np.ndarray, statistic: np.ndarray, test_weight: np.ndarray) -> Removal:
     """Of twins, only one can go, or the network would lose rank: the one that needs the smallest error."""
     problem, row = solution.problem, twins[0]
     if len(twins) > 1:

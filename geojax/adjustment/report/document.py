@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from geojax.adjustment.report import listings
+from geojax.adjustment.report import listings, testing
 from geojax.adjustment.report.pictures import plan_of
 from geojax.adjustment.report.reliability import reliability_sections
 from geojax.adjustment.report.shown import Content
+from geojax.adjustment.report.variances import variances_section
 from geojax.adjustment.report.verdict import summary_section, suspects_section, verdict
 from geojax.rendering.document import Document, Histogram, Notes, Section
 
@@ -16,6 +17,7 @@ def document_of(content: Content, pictures: bool) -> Document:
     w = content["observations"]["w"]
     histogram = Histogram("w", w[np.isfinite(w)], content["levels"]["critical"])
     sections = [
+        testing.removed_section(content),
         suspects_section(content),
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
         Section("Plan", [plan] if plan else []),
@@ -24,6 +26,9 @@ def document_of(content: Content, pictures: bool) -> Document:
         *reliability_sections(content),
         listings.parameters_section(content),
         listings.groups_section(content),
+        variances_section(content),
+        testing.nmax_section(content),
+        testing.conditions_section(content),
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
         listings.observations_section(content),
     ]

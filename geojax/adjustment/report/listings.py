@@ -80,6 +80,8 @@ def groups_section(content: Content) -> Section:
         Column("redundancy", numbers("redundancy"), 2),
         Column("estimated / given sigma", numbers("ratio"), 3),
     ]
+    if content["statistics"] and not content.get("planned"):
+        columns.append(Column("note", np.where(np.isnan(numbers("ratio")), "not determinable", "")))
     return Section("Groups", [Table(columns)])
 
 
@@ -91,7 +93,8 @@ def observations_section(content: Content) -> Section:
     rows = chosen(content["observations"], order)
     units = units_of(rows, angle_style(content))
     unchecked = np.isnan(rows["mdb"]) & content["statistics"]
-    notes = np.array(["", "unchecked", "not used"], object)[np.where(rows["used"], unchecked, 2)]
+    notes = np.array(["", "unchecked", "not used", "removed"], object)
+    notes = notes[np.where(rows["used"], unchecked, 2 + rows["flagged"])]
     columns = [
         *naming_columns(rows),
         *units.values("value", rows["value"]),
@@ -101,9 +104,12 @@ def observations_section(content: Content) -> Section:
         units.small_unit(),
         Column("redundancy", rows["redundancy"], 2),
         Column("w", rows["w"], 2),
+        Column("t", rows["t"], 2),
     ]
     if (rows["weight"] < 1).any():
         columns += [Column("weight", rows["weight"], 3), units.small("robust residual", rows["robust_residual"])]
     legend = "A residual is adjusted less observed; mdb is the smallest error that the single test detects."
+    if np.isfinite(rows["t"]).any():
+        legend += " t is w over the sigma0 of the other observations."
     table = Table([*columns, Column("note", notes)], rows["flagged"], links=[rows["from"], rows["to"]])
     return Section("Observations by station", [legend, table])

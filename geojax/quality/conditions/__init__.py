@@ -1,0 +1,1 @@
+"""Conditions among the observations, such as loops and triangles, and their misclosures."""
