@@ -100,7 +100,7 @@ def _best_length(
             jnp.sign(slope),
         )
 
-    start = (skip, 0, 1.0, 0.0, first_slope, jnp.inf, 0.0, 0.0)
+    start: tuple = (skip, 0, 1.0, 0.0, first_slope, jnp.inf, 0.0, 0.0)
     return jax.lax.while_loop(lambda carry: ~carry[0] & (carry[1] < 40), narrow, start)[2]
 
 

@@ -31,6 +31,9 @@ class DenseNormal(eqx.Module):
             typical = (diagonal @ problem.serving) / jnp.maximum(problem.serving.sum(), 1.0)
             held = diagonal[problem.anchors] + typical * (jnp.arange(len(problem.anchors)) < problem.defect)
             matrix = matrix.at[problem.anchors, problem.anchors].add(jnp.where(held > 0, held, 1.0))
+        # A parameter whose rows are all absent is no longer an unknown, and harms nothing.
+        is_idle = (jnp.diag(matrix) == 0) & (problem.unknowns >= 3 * problem.point_count)
+        matrix = matrix + jnp.diag(jnp.where(is_idle, 1e-30, 0.0))
         self.factor = jnp.linalg.cholesky(matrix)
         self.is_regular = (jnp.diag(self.factor) ** 2 > _SMALLEST_PIVOT * jnp.diag(matrix)).all()
         self.motions, self.condition = jnp.zeros((size, 0)), jnp.zeros((0, size))

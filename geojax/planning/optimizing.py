@@ -1,0 +1,152 @@
+"""Network design: what to measure, how often, and from where."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from geojax.adjustment.result import Result
+from geojax.errors import InputError
+from geojax.linalg.threads import one_thread
+from geojax.network.network import Network
+from geojax.network.records import Correlation
+from geojax.network.snapshot import Snapshot, network_of, snapshot_of
+from geojax.planning import wishes as wishing
+from geojax.planning.candidates import DEFAULTS, Candidates, Choice, Stations
+from geojax.planning.forecast import Forecast
+from geojax.planning.preanalysis import design
+from geojax.planning.schedule import Schedule, schedule_content
+from geojax.planning.search import best_plan, best_uniform
+from geojax.planning.task import Task
+from geojax.progress import showing_progress
+from geojax.sensitivity.directory import Directory
+from geojax.sensitivity.estimates import Estimates
+from geojax.sensitivity.limits import check_dense
+
+MOST_UNKNOWNS, MOST_ROWS = 400, 2_000
+
+_EFFORT = 2e10  # trials times rows times unknowns squared, after which the search stops refining
+_MOST_TRIALS = 20_000
+
+_ByObservation = ArrayLike | Mapping[Any, float]
+_ByPoint = float | Mapping[Any, float] | None
+
+
+def optimize(
+    network: Network,
+    *,
+    cost: _ByObservation = DEFAULTS["cost"],
+    max_sigma: _ByPoint = None,
+    max_shift: _ByPoint = None,
+    min_redundancy: float | None = None,
+    wishes: Mapping[str, tuple[Callable, float]] | None = None,
+    budget: float | None = None,
+    objective: Callable | None = None,
+    min_repeats: _ByObservation = DEFAULTS["min_repeats"],
+    max_repeats: _ByObservation = DEFAULTS["max_repeats"],
+    movable: Mapping[Any, float] | None = None,
+    significance: float | None = None,
+    power: float | None = None,
+    confidence: float | None = None,
+) -> Schedule:
+    """Find a cheap plan that meets the wishes, or a good one within a budget. The network is not changed.
+
+    Wishes that the plan does not meet are named in its warnings, and `met` is then False.
+
+    Args:
+        network: its used observations are the candidates, with the sigmas of one measurement. They need no values.
+            It may have up to 400 unknowns and 2,000 observations.
+        cost: of one measurement: a number, one for each row, or a mapping by group or type, with None for the rest.
+        max_sigma: in metres, of the standard ellipse's major semi-axis and of the height's sigma: a number for every
+            point, or a mapping by id, by pair of ids for their difference, and by None for all other points.
+        max_shift: likewise, of the longest shift that an undetected error can cause.
+        min_redundancy: of every observation that is measured.
+        wishes: by name, a JAX function of the plan's estimates and the limit that it must not exceed.
+        budget: the most that the plan may cost. With one, the `objective` is minimised instead of the cost.
+        objective: a JAX function of the plan's estimates; by default, the mean variance of the coordinates.
+        min_repeats, max_repeats: given like `cost`.
+        movable: by id, how many metres a station may move in the plane.
+        significance, power, confidence: as for `design`.
+
+    Raises:
+        InputError: something in the network or the arguments is wrong, or the network is too large.
+        NoSolutionError: nothing would be determined.
+    """
+    levels: dict[str, Any] = {"significance": significance, "power": power, "confidence": confidence}
+    with showing_progress(), one_thread():
+        first = design(network, external=False, nmax=False, **levels)
+        snapshot = _unmeasured(snapshot_of(network), first)
+        base = design(network_of(snapshot), external=False, nmax=False, **levels)
+        assert base._analysis is not None
+        solution, directory = base._analysis.fit.solution, Directory(base)
+        problem = solution.problem
+        check_dense(solution, "optimize", MOST_UNKNOWNS, MOST_ROWS, "design analyses plans of any size")
+        candidates, stations = Candidates(problem, cost, min_repeats, max_repeats), Stations(directory, movable)
+
+        limits = {"sigma": max_sigma, "shift": max_shift}
+        wanted = [
+            wishing.point_wish(kind, given, problem, directory) for kind, given in limits.items() if given is not None
+        ]
+        if min_redundancy is not None:
+            wanted.append(
+                wishing.redundancy_wish(min_redundancy, problem, candidates, base._analysis.levels.noncentrality)
+            )
+        wanted += wishing.own_wishes({} if wishes is None else wishes)
+        if budget is not None:
+            wanted.append(wishing.budget_wish(budget, candidates))
+            objective = objective or _mean_variance(problem.is_coordinate)
+        if not wanted and objective is None:
+            raise InputError("there is nothing to optimise for: state a wish, such as the largest sigma, or a budget")
+        wanted += wishing.sight_wishes(problem, solution.at.state, stations)
+
+        task = Task(Forecast(base, candidates, stations), candidates, stations, wanted, objective)
+        uniform = best_uniform(task)
+        effort = int(min(_MOST_TRIALS, _EFFORT / (len(problem.rows) * problem.size**2)))
+        choice = best_plan(task, uniform, effort).choice
+
+        repeats = np.zeros(snapshot.row_count, int)
+        repeats[problem.rows] = choice.repeats[candidates.of_row]
+        plan = network_of(_planned(snapshot, repeats, stations, choice))
+        pairs = [key for given in limits.values() if isinstance(given, Mapping) for key in given if _is_pair(key)]
+        result = design(plan, external=True, relative=pairs, **levels)
+    return Schedule(schedule_content(task, choice, uniform, repeats, base, result), plan, result)
+
+
+def _is_pair(key: Any) -> bool:
+    return isinstance(key, tuple) and len(key) == 2
+
+
+def _mean_variance(is_coordinate: np.ndarray) -> Callable[[Estimates], jax.Array]:
+    columns = np.flatnonzero(is_coordinate if is_coordinate.any() else ~is_coordinate)
+    return lambda estimates: estimates.covariance[columns, columns].mean()
+
+
+def _unmeasured(snapshot: Snapshot, analysed: Result) -> Snapshot:
+    """The snapshot without its values, but with the coordinates that they have placed."""
+    assert analysed._analysis is not None
+    given, solution = snapshot.points.coordinates, analysed._analysis.fit.solution
+    placed = np.where(solution.problem.touched, solution.at.state, np.nan)[: given.size].reshape(-1, 3)
+    declared = snapshot.points.declared | np.isfinite(placed).any(axis=1)
+    points = dataclasses.replace(
+        snapshot.points, coordinates=np.where(np.isnan(given), placed, given), declared=declared
+    )
+    return dataclasses.replace(snapshot.with_rows(value=np.full(snapshot.row_count, np.nan)), points=points)
+
+
+def _planned(snapshot: Snapshot, repeats: np.ndarray, stations: Stations, choice: Choice) -> Snapshot:
+    """Each row stands for the mean of its (rows,) repeats, and is unused if it has none."""
+    rows, gain = snapshot.rows, np.sqrt(np.maximum(repeats, 1))
+    correlations = tuple(
+        Correlation(block.rows, block.covariance / gain[block.rows][:, :, None] / gain[block.rows][:, None, :])
+        for block in snapshot.correlations
+    )
+    coordinates = snapshot.points.coordinates.copy()
+    coordinates.ravel()[stations.slots] += choice.offsets
+    return dataclasses.replace(
+        snapshot.with_rows(sigma=rows.sigma / gain, proportional=rows.proportional / gain, use=repeats > 0),
+        points=dataclasses.replace(snapshot.points, coordinates=coordinates),
+        correlations=correlations,
+    )

@@ -1,0 +1,140 @@
+"""What an optimisation returns."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from geojax.adjustment.columns import Columns, as_rows, flat_columns, plain
+from geojax.adjustment.result import Result
+from geojax.errors import counted
+from geojax.network.network import Network
+from geojax.planning.candidates import Choice
+from geojax.planning.report import schedule_document, unmet_remarks
+from geojax.planning.task import ROUNDING, Task, Trial
+from geojax.rendering.document import Document
+from geojax.rendering.text import as_text
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
+
+FORMAT, VERSION = "geojax-schedule", 1
+_TABLES = ("wishes", "observations", "stations")
+
+
+class Schedule:
+    """What to measure, how often and from where. `print` gives the report. It comes from `optimize`.
+
+    Attributes:
+        network: the plan, with the candidates' rows. Each has the sigma of the mean of its repeats, or is unused.
+        result: its ordinary pre-analysis, which all figures here come from.
+        met: whether it meets every wish.
+        cost: its cost.
+        uniform_cost: that of the cheapest plan that measures everything equally often and meets the wishes, with no
+            station moved. None if there is none, or if an objective was minimised.
+        objective: the objective's value, or None.
+        warnings: the wishes that are not met, and whatever was left out or assumed.
+    """
+
+    def __init__(self, content: dict[str, Any], network: Network, result: Result) -> None:
+        self._content, self.network, self.result = content, network, result
+        self.met: bool = content["met"]
+        self.cost: float = content["cost"]
+        self.uniform_cost: float | None = content["uniform_cost"]
+        self.objective: float | None = content["objective"]
+        self.warnings: list[str] = list(content["warnings"])
+
+    @cached_property
+    def observations(self) -> "pandas.DataFrame":
+        """One row per scalar value, in input order, with its `repeats` and their `cost`."""
+        return self._frame("observations")
+
+    @cached_property
+    def wishes(self) -> "pandas.DataFrame":
+        """One row per figure that has a limit, with what the plan has `reached`."""
+        return self._frame("wishes")
+
+    @cached_property
+    def stations(self) -> "pandas.DataFrame":
+        """One row per movable station, labelled by its id, with its new position."""
+        return self._frame("stations").set_index("id", drop=False).rename_axis(None)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The whole schedule as the JSON file holds it, with the pre-analysis as `result`."""
+        entries = {key: as_rows(entry) if key in _TABLES else plain(entry) for key, entry in self._content.items()}
+        return entries | {"result": self.result.to_dict()}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the plan with matplotlib, into these axes or a new figure."""
+        return self.result.plot(ax)
+
+    def __str__(self) -> str:
+        return as_text(self._document())
+
+    def __repr__(self) -> str:
+        measured = counted(int((self._content["observations"]["repeats"] > 0).sum()), "observation")
+        return f"<Schedule of {measured}: cost {self.cost:g}, wishes {'met' if self.met else 'NOT met'}>"
+
+    def _repr_html_(self) -> str:
+        from geojax.rendering.page import as_fragment
+
+        return as_fragment(self._document(pictures=True))
+
+    def _document(self, pictures: bool = False) -> Document:
+        return schedule_document(self._content, self.result._content, self.result._document(pictures))
+
+    def _frame(self, table: str) -> "pandas.DataFrame":
+        import pandas
+
+        return pandas.DataFrame(flat_columns(self._content[table]), copy=True)
+
+
+def schedule_content(
+    task: Task, choice: Choice, uniform: Trial, repeats: np.ndarray, base: Result, result: Result
+) -> dict[str, Any]:
+    """Judge a plan with (rows,) repeats anew, by its pre-analysis `result`. `base` is that of all candidates."""
+    assert base._analysis is not None
+    solution, listed = base._analysis.fit.solution, result._content["observations"]
+    rows, stations = solution.problem.rows, task.stations
+
+    def judge(estimates: Any, choice: Choice) -> tuple:
+        figures = [wish.figures(estimates, choice) for wish in task.wishes]
+        excess = [wish.excess(own) for wish, own in zip(task.wishes, figures, strict=True)]
+        return task.goal(estimates, choice), figures, excess
+
+    estimates = task.forecast.of_result(result)
+    goal, figures, excess = jax.tree.map(np.asarray, jax.jit(judge)(estimates, choice))
+    entries = [
+        (wish.kind, subject, limit, figure, over <= 100 * ROUNDING)
+        for wish, *numbers in zip(task.wishes, figures, excess, strict=True)
+        for place, (subject, limit, figure, over) in enumerate(zip(wish.subjects, wish.limits, *numbers, strict=True))
+        if (wish.kind != "redundancy" or repeats[rows[place]]) and (wish.kind != "sight" or over > -0.01)
+    ]
+    kinds = {"kind": object, "subject": object, "limit": float, "reached": float, "met": bool}
+    wishes: Columns = {key: np.array([entry[at] for entry in entries], kinds[key]) for at, key in enumerate(kinds)}
+    warnings = unmet_remarks(wishes)
+    if not estimates.converged:
+        warnings.append(
+            "The plan determines less than all the candidates would. Raise min_repeats to keep more of them."
+        )
+
+    cost = np.zeros(len(repeats))
+    cost[rows] = task.candidates.row_cost * repeats[rows]
+    observations = {key: listed[key] for key in ("type", "from", "to", "points", "component", "group")}
+    observations |= {"repeats": repeats, "cost": cost} | {key: listed[key] for key in ("sigma", "redundancy", "mdb")}
+    east, north = (solution.at.state[stations.slots] + choice.offsets).T
+    moved = {"id": np.array(stations.ids, object), "east": east, "north": north}
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "met": not warnings,
+        "cost": float(cost.sum()),
+        "uniform_cost": uniform.goal if task.objective is None and uniform.violation == 0 else None,
+        "objective": None if task.objective is None else float(goal),
+        "wishes": wishes,
+        "observations": observations,
+        "stations": moved | {"moved": np.linalg.norm(choice.offsets, axis=1), "reach": stations.reach},
+        "warnings": [*dict.fromkeys([*warnings, *base.warnings, *result.warnings])],
+    }

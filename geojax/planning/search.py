@@ -1,0 +1,151 @@
+"""From fractional plans to a whole-number one. Every step is judged by the plan's own exact figures."""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from geojax.errors import InputError, NoSolutionError
+from geojax.planning.candidates import Choice
+from geojax.planning.relaxation import Relaxation
+from geojax.planning.task import Task, Trial
+from geojax.progress import announce
+
+_EXPONENTS = (0.3, 0.7)
+_PAIRS_TRIED = 60
+
+
+def best_uniform(task: Task) -> Trial:
+    """The best of the plans that measure everything equally often."""
+    most = task.candidates.most.max()
+    counts = np.unique(np.concatenate([np.arange(1, min(most, 200) + 1), np.geomspace(1, max(most, 1), 200).round()]))
+    best = _best([task.trial(task.candidates.uniform(count)) for count in counts])
+    if np.isinf(best.violation):
+        if np.isnan(best.goal + best.excess.sum()) and task.forecast(best.choice).converged:
+            raise InputError("the objective or a wish is NaN with every candidate measured: it must be a number")
+        raise NoSolutionError("max_repeats leaves out observations without which a point is undetermined: raise it")
+    return best
+
+
+def best_plan(task: Task, uniform: Trial, effort: int) -> Trial:
+    """At least as good as the uniform plan. After `effort` trials, it only takes the steps that are needed."""
+    candidates, start = task.candidates, uniform.choice
+    halved = task.trial(start.repeats / 2).goal - uniform.goal
+    relax = Relaxation(
+        task, abs(halved) if 1e-9 * abs(uniform.goal) < abs(halved) < np.inf else abs(uniform.goal) or 1.0
+    )
+    best = uniform
+    for exponent in _EXPONENTS:
+        announce("optimising the plan")
+        trial = _improved(task, _rounded(task, relax(start, candidates.least, candidates.most, exponent)), effort)
+        if task.trials < effort and trial.violation < np.inf:
+            # Now that it is known what is measured at all, the repeats and the stations can suit that.
+            measured = trial.choice.repeats > 0
+            again = relax(trial.choice, np.maximum(candidates.least, measured), candidates.most * measured)
+            trial = _best([trial, _improved(task, _rounded(task, again), effort)])
+        best = _best([best, trial])
+        if task.trials >= effort:
+            break
+    if best is uniform:
+        best = _improved(task, best, effort)
+    if task.stations.ids:
+        repeats = best.choice.repeats
+        moved = task.trial(repeats, relax(best.choice, repeats, repeats).offsets)
+        best = _without_idle_moves(task, _best([best, _improved(task, moved, effort)]))
+    return best
+
+
+def _best(trials: list[Trial]) -> Trial:
+    best = trials[0]
+    for trial in trials[1:]:
+        best = trial if trial.beats(best) else best
+    return best
+
+
+def _rounded(task: Task, relaxed: Choice) -> Trial:
+    """Round, and leave out the small fractions as far as everything stays determined."""
+    fractions, least, most = relaxed.repeats, task.candidates.least, task.candidates.most
+    whole, small = np.clip(np.maximum(np.ceil(fractions - 0.3), 1), least, most), (fractions < 0.1) & (least == 0)
+    trial = task.trial(np.where(small, 0, whole), relaxed.offsets)
+    if trial.violation < np.inf:
+        return trial
+    trial = task.trial(whole, relaxed.offsets)
+    for candidate in np.flatnonzero(small)[np.argsort(fractions[small], kind="stable")]:
+        without = task.trial(np.where(np.arange(len(whole)) == candidate, 0, trial.choice.repeats), relaxed.offsets)
+        trial = without if without.violation < np.inf else trial
+    return trial
+
+
+def _improved(task: Task, trial: Trial, effort: int) -> Trial:
+    """Take single steps while one helps, the most rewarding first, and then pairs of them."""
+    candidates = task.candidates
+    while trial.violation < np.inf:
+        announce(f"rounding the plan: {task.trials:,} tried")
+        before, repeats = trial, trial.choice.repeats
+        unit = np.eye(len(repeats))
+        drops = [-repeats * family for family in candidates.families if (repeats * family > 0).sum() > 1]
+        steps = np.array([step for step in (*-unit, *drops, *unit) if _is_allowed(task, repeats + step)])
+        if task.trials >= effort and trial.violation == 0 and task.objective is None:
+            steps = steps[[(step <= 0).all() for step in steps]]
+        outcomes = [task.trial(repeats + step, trial.choice.offsets) for step in steps]
+        rewards = np.array([_reward(trial, outcome) for outcome in outcomes])
+        # Rewards grow stale with each step, so only the best are followed up, unless trials have become scarce.
+        useful = np.flatnonzero(rewards > 0)
+        is_scarce = task.trials >= effort
+        for number in useful[np.argsort(-rewards[useful], kind="stable")][: 1 + len(useful) // (1 if is_scarce else 8)]:
+            trial = _taken(task, trial, steps[number])
+            if trial.violation == 0 < before.violation:
+                break
+        if trial is before and not is_scarce and len(steps):
+            trial = _after_pairs(task, trial, steps, outcomes)
+        if trial is before or (is_scarce and before.violation == 0):
+            break
+    return trial
+
+
+def _is_allowed(task: Task, repeats: np.ndarray) -> bool:
+    return bool(((task.candidates.least <= repeats) & (repeats <= task.candidates.most)).all())
+
+
+def _taken(task: Task, trial: Trial, step: np.ndarray) -> Trial:
+    repeats = trial.choice.repeats + step
+    return _best([trial, task.trial(repeats, trial.choice.offsets)]) if _is_allowed(task, repeats) else trial
+
+
+def _reward(trial: Trial, outcome: Trial) -> float:
+    """What a step gains for what it gives up; 0 if it does not help."""
+    if not outcome.beats(trial):
+        return 0.0
+    if outcome.violation < trial.violation:
+        return (trial.violation - outcome.violation) / max(outcome.goal - trial.goal, 1e-9 * abs(trial.goal), 1e-300)
+    tightening = (logsumexp(50 * outcome.excess) - logsumexp(50 * trial.excess)) if len(trial.excess) else 0.0
+    return (trial.goal - outcome.goal) / max(tightening, 1e-9) / (abs(trial.goal) or 1.0)
+
+
+def _after_pairs(task: Task, trial: Trial, steps: np.ndarray, outcomes: list[Trial]) -> Trial:
+    """Try the pairs of steps that would help most if their effects added up."""
+    valid = [number for number, outcome in enumerate(outcomes) if outcome.violation < np.inf]
+    if len(valid) < 2:
+        return trial
+    goals = np.array([outcomes[number].goal - trial.goal for number in valid])
+    changes = np.array([outcomes[number].excess - trial.excess for number in valid])
+    # Only the wishes that two steps could bring near their limits matter.
+    near = trial.excess + 2 * np.maximum(changes.max(axis=0), 0) > 0
+    changes, priority, pairs = changes[:, near], task.priority[near], []
+    for first in range(len(valid)):
+        seconds = np.arange(first + 1, len(valid))
+        seconds = seconds if trial.violation else seconds[goals[first] + goals[seconds] < 0]
+        violation = np.maximum(trial.excess[near] + changes[first] + changes[seconds], 0.0) @ priority
+        pairs.append(np.column_stack([violation, goals[first] + goals[seconds], 0 * seconds + first, seconds]))
+    table = np.concatenate(pairs)
+    for _, _, first, second in table[np.lexsort((table[:, 1], table[:, 0]))][:_PAIRS_TRIED]:
+        trial = _taken(task, trial, steps[valid[int(first)]] + steps[valid[int(second)]])
+    return trial
+
+
+def _without_idle_moves(task: Task, trial: Trial) -> Trial:
+    """Put each station back whose move gains nothing."""
+    for station in range(len(task.stations.ids)):
+        offsets = trial.choice.offsets.copy()
+        offsets[station] = 0.0
+        back = task.trial(trial.choice.repeats, offsets)
+        trial = back if back.violation <= trial.violation and not trial.beats(back) else trial
+    return trial

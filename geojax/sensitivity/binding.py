@@ -1,0 +1,154 @@
+"""Ties a user's function to the points and parameters that it is to be evaluated at."""
+
+import inspect
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from geojax.errors import GeojaxError, InputError, counted, listing
+from geojax.network.additions import is_sequence
+from geojax.network.points import as_id
+from geojax.observations.arguments import _evaluate, _Role
+from geojax.observations.definition import ObservationType
+from geojax.sensitivity.directory import Directory
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A function of the state's entries at `slots`. It returns a scalar or a vector."""
+
+    name: str
+    slots: np.ndarray
+    function: Callable[[jax.Array], jax.Array]
+    labels: list[str]  # of the repetitions, if ids were given as sequences for single points
+
+    def linearised(self, entries: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The value, of shape () or (k,), and the (k, slots) Jacobian, with k = 1 for a scalar."""
+        try:
+            jacobian, value = jax.jacrev(lambda at: (self.function(at),) * 2, has_aux=True)(entries)
+        except GeojaxError:
+            raise
+        except Exception as error:
+            first_line = (str(error).strip().splitlines() or [""])[0]
+            raise InputError(
+                f"the function {self.name} cannot be differentiated by JAX ({type(error).__name__}: {first_line}). "
+                "Write it with jax.numpy instead of math or NumPy, and let it return floating-point numbers"
+            ) from error
+        return value, jacobian.reshape(value.size, len(self.slots))
+
+
+@dataclass(frozen=True)
+class _Argument:
+    name: str
+    axes: tuple[int, ...] | None  # () for a parameter; None for all the coordinates that a point has
+    is_list: bool | None  # None if that is up to the caller
+    default: Any = inspect.Parameter.empty
+
+
+def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arguments: Mapping[str, Any]) -> Bound:
+    """See `derive` for what the annotations mean."""
+    if not callable(function):
+        raise InputError(f"a function of points and parameters is needed, such as gj.distance, not {function!r}")
+    name = getattr(function, "__name__", type(function).__name__).strip("<>")
+    annotated = _annotated_arguments(function)
+    points = [argument for argument in annotated if argument.axes]
+    if not annotated:
+        points = [_Argument(str(position), None, None) for position in range(len(point_ids))]
+    if len(point_ids) != len(points) or not (points or annotated):
+        wanted = f"{counted(len(points), 'point id')} ({listing(point.name for point in points) or 'none'})"
+        raise InputError(
+            f"{name} takes {wanted}, not {len(point_ids)}. Arguments annotated Plane, Height or Space are points, and "
+            "list[Plane] takes several"
+        )
+    chosen = list(zip(points, point_ids, strict=True))
+    constants = dict(arguments)
+    for argument in (argument for argument in annotated if argument.axes == ()):
+        given = constants.pop(argument.name, argument.default)
+        given = _own_parameter(function, argument.name, point_ids) if given is inspect.Parameter.empty else given
+        if isinstance(given, str) or (is_sequence(given) and all(isinstance(entry, str) for entry in given)):
+            chosen.append((argument, given))
+        else:
+            constants[argument.name] = given
+    if not chosen:
+        raise InputError(f"{name} depends on no point and no named parameter")
+
+    places = {argument.name: _slots(directory, argument, given) for argument, given in chosen}
+    repeated = {argument.name: given for argument, given in chosen if argument.is_list is False and is_sequence(given)}
+    if len({len(given) for given in repeated.values()}) > 1:
+        raise InputError(f"{name}: the sequences for {listing(repeated)} must have one length")
+    slots = np.unique(np.concatenate([place.ravel() for place in places.values()]))
+
+    def call(given: dict[str, jax.Array]) -> jax.Array:
+        positional = [] if annotated else [given[point.name] for point in points]
+        return jnp.asarray(function(*positional, **(given if annotated else {}), **constants))
+
+    def evaluate(entries: jax.Array) -> jax.Array:
+        given = {key: entries[np.searchsorted(slots, place)] for key, place in places.items()}
+        value = jax.vmap(call, ({key: 0 if key in repeated else None for key in given},)) if repeated else call
+        result = value(given)
+        return result.ravel() if result.ndim else result
+
+    try:
+        inspect.signature(function).bind(*([] if annotated else points), **(places if annotated else {}), **constants)
+    except TypeError as error:
+        raise InputError(f"{name} cannot be called with these points and arguments: {error}") from None
+    singles = [(argument, given) for argument, given in chosen if argument.axes and not argument.is_list]
+    count = len(next(iter(repeated.values()), ()))
+    ends = [list(given) if argument.name in repeated else [given] * count for argument, given in singles]
+    return Bound(name, slots, evaluate, [" to ".join(map(as_id, ids)) for ids in zip(*ends, strict=True)])
+
+
+def _annotated_arguments(function: Callable) -> list[_Argument]:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        raise InputError(f"{function!r} has no signature: wrap it in a function of your own") from None
+    if isinstance(function, ObservationType):  # its annotations were resolved where it was defined
+        roles = {point.name: point.axes for point in function.points}
+        roles |= {parameter.name: () for parameter in function.parameters}
+        return [_Argument(name, axes, False, signature.parameters[name].default) for name, axes in roles.items()]
+    found = []
+    for argument in signature.parameters.values():
+        annotation = argument.annotation
+        while isinstance(annotation, str):
+            annotation = _evaluate(function, argument.name, annotation, {})
+        is_list = typing.get_origin(annotation) in (list, tuple, Sequence)
+        for mark in typing.get_args(typing.get_args(annotation)[0] if is_list else annotation)[1:]:
+            if isinstance(mark, _Role):
+                found.append(_Argument(argument.name, mark.axes, is_list, argument.default))
+    return found
+
+
+def _own_parameter(function: Callable, name: str, point_ids: Sequence[Any]) -> Any:
+    """The name that `Network.add` gives to a type's parameter that is left out."""
+    if not isinstance(function, ObservationType):
+        raise InputError(f"{name} is not given: it takes the name of a parameter, or a number")
+    parameter = next(parameter for parameter in function.parameters if parameter.name == name)
+    if parameter.owner is None:
+        return function.parameter_name(parameter)
+    owner = point_ids[parameter.owner]
+    if is_sequence(owner):
+        return [function.parameter_name(parameter, as_id(each)) for each in owner]
+    return function.parameter_name(parameter, as_id(owner))
+
+
+def _slots(directory: Directory, argument: _Argument, given: Any) -> np.ndarray:
+    def one(name: Any) -> np.ndarray:
+        return directory.parameter(name) if argument.axes == () else directory.point(name, argument.axes)
+
+    if not is_sequence(given):
+        if argument.is_list:
+            raise InputError(f"{argument.name} takes a list of ids, not {given!r}")
+        return one(given)
+    each = [one(name) for name in given]
+    if len({slots.shape for slots in each}) != 1:
+        raise InputError(
+            f"a list needs one or more points with the same coordinates, unlike [{listing(given)}]: "
+            "annotate its argument, as in list[Plane]"
+        )
+    return np.stack(each)

@@ -1,0 +1,127 @@
+"""The traceable outcome of an adjustment or a plan, with its numbers found by name."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from geojax.errors import InputError
+from geojax.sensitivity.binding import Bound, bind
+from geojax.sensitivity.directory import Directory
+from geojax.sensitivity.undetected import undetected_effects
+from geojax.solver.dense.problem import DenseProblem
+
+
+class Propagated(NamedTuple):
+    """A derived quantity, as in `Derived`. Shapes are () or (k,), and () or (k, k) for the covariance."""
+
+    value: jax.Array
+    sigma: jax.Array
+    covariance: jax.Array
+    undetected: jax.Array
+
+
+class Estimates(eqx.Module):
+    """A pytree of arrays in metres and radians, on the a priori scale. After `vmap`, each has the batch's axes first.
+
+    If it has not `converged`, or is not `unique` because a robust minimum is flat, all its numbers are NaN, and so are
+    their derivatives. Arrays by row are in input order, with NaN where a result's table is blank or the row unused.
+    """
+
+    converged: jax.Array
+    unique: jax.Array
+    covariance: jax.Array  # (unknowns, unknowns), in the order of `names`
+    residual: jax.Array  # (rows,) adjusted less observed
+    redundancy: jax.Array  # (rows,)
+    w: jax.Array  # (rows,)
+    weight: jax.Array  # (rows,) the robust factor
+    _problem: DenseProblem  # its state is the solution
+    _weights: jax.Array  # by the problem's rows, those that the covariance has
+    _detectable: jax.Array  # by the problem's rows, in sigmas
+    _directory: Directory = eqx.field(static=True)
+
+    @property
+    def names(self) -> list[tuple[str, str]]:
+        """For each unknown, (point id, axis) or (parameter name, "")."""
+        return self._directory.names
+
+    @property
+    def unknowns(self) -> jax.Array:
+        """Their values, in that order."""
+        return self._at(self._directory.unknowns)
+
+    def plane(self, id: Any) -> jax.Array:
+        """A point's (east, north)."""
+        return self._at(self._directory.point(id, (0, 1)))
+
+    def height(self, id: Any) -> jax.Array:
+        """A point's height."""
+        return self._at(self._directory.point(id, (2,)))
+
+    def space(self, id: Any) -> jax.Array:
+        """A point's (east, north, height)."""
+        return self._at(self._directory.point(id, (0, 1, 2)))
+
+    def parameter(self, name: str) -> jax.Array:
+        """A named parameter's value."""
+        return self._at(self._directory.parameter(name))
+
+    def covariance_of(self, *point_ids: Any) -> jax.Array:
+        """The covariance of all coordinates that these points have, point by point. A fixed one has zeros."""
+        if not point_ids:
+            raise InputError("covariance_of needs the id of at least one point; `covariance` is that of all unknowns")
+        return self._block(np.concatenate([self._directory.point(name).ravel() for name in point_ids]))
+
+    def derive(self, function: Callable, /, *point_ids: Any, **arguments: Any) -> Propagated:
+        """The `value`, `sigma`, `covariance` and `undetected` error of a quantity that is given as to `derive`."""
+        return self._propagated(bind(self._directory, function, point_ids, arguments))
+
+    def __repr__(self) -> str:
+        flags = f"converged {self.converged}, unique {self.unique}"
+        return f"<Estimates of {len(self._directory.unknowns):,} unknowns: {flags}>"
+
+    def _at(self, slots: np.ndarray) -> jax.Array:
+        return self._problem.state[..., slots] + self._directory.offset[slots]
+
+    def _columns(self, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each slot's column, and whether it has one."""
+        unknowns = self._directory.unknowns
+        columns = np.minimum(np.searchsorted(unknowns, slots), len(unknowns) - 1)
+        return columns, unknowns[columns] == slots
+
+    def _block(self, slots: np.ndarray) -> jax.Array:
+        """The (..., d, d) covariances of (..., d) slots."""
+        columns, present = self._columns(slots)
+        both = present[..., :, None] & present[..., None, :]
+        return self.covariance[..., columns[..., :, None], columns[..., None, :]] * both
+
+    def _influence(self, spread: jax.Array) -> jax.Array:
+        """(k, rows): the change of k quantities per sigma of each row, from their covariances with the unknowns."""
+        design = self._problem.linearise(self._problem.state).design
+        return self._problem.weighting().reduced(self._weights).times(design @ spread.T).T
+
+    def _propagated(self, bound: Bound) -> Propagated:
+        if self.converged.ndim:
+            return jax.vmap(lambda one: one._propagated(bound))(self)
+        value, jacobian = bound.linearised(self._at(bound.slots))
+        columns, present = self._columns(bound.slots)
+        gradient = jacobian[:, present]
+        spread = gradient @ self.covariance[columns[present]]
+        covariance = spread[:, columns[present]] @ gradient.T
+        sigma = root(jnp.diag(covariance))
+        worst = undetected_effects(jnp, self._influence(spread), self._detectable, sigma).max(axis=1) + 0 * sigma
+        shape = value.shape
+        return Propagated(value, sigma.reshape(shape), covariance.reshape(shape * 2), worst.reshape(shape))
+
+
+def in_input_order(rows: np.ndarray, count: int, values: jax.Array) -> jax.Array:
+    """Values by the problem's `rows` among all `count` rows, with NaN for the unused ones."""
+    return jnp.full(count, jnp.nan).at[rows].set(values)
+
+
+def root(square: jax.Array) -> jax.Array:
+    """The square root, with a finite derivative at 0."""
+    return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))

@@ -1,0 +1,185 @@
+"""The adjustment as a pure JAX function."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from geojax.adjustment.adjusting import adjust
+from geojax.adjustment.fitting import fit_network
+from geojax.adjustment.result import Result
+from geojax.errors import InputError, listing
+from geojax.estimators.base import Estimator
+from geojax.network.network import Network
+from geojax.network.points import as_id
+from geojax.network.snapshot import Snapshot, network_of, snapshot_of
+from geojax.sensitivity.directory import Directory
+from geojax.sensitivity.estimates import Estimates, in_input_order
+from geojax.sensitivity.limits import check_dense
+from geojax.sensitivity.undetected import detectable_errors
+from geojax.solver.dense.implicit import is_flat, solve_differentiably
+from geojax.solver.dense.loss import dense_loss
+from geojax.solver.dense.problem import DenseProblem, dense_problem
+from geojax.solver.dense.solving import _SMALLEST_WEIGHT
+
+MOST_UNKNOWNS, MOST_ROWS = 1_500, 10_000
+
+
+def as_function(network: Network, estimator: Estimator | None = None) -> "AdjustmentFunction":
+    """Make a network's adjustment a function of its numbers, for `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    The network is adjusted once, which settles what is determined, the datum and where each call starts. One that is
+    only planned gets the error-free values of its coordinates.
+
+    Args:
+        network: with up to 1,500 unknowns and 10,000 observations.
+        estimator: `LeastSquares()` by default.
+
+    Raises:
+        InputError: something in the network is wrong, or it is too large.
+        NoSolutionError: it cannot be adjusted as it is.
+    """
+    if not isinstance(estimator, Estimator | None):
+        raise InputError(
+            f"as_function needs a loss to differentiate, such as Biber(), not {estimator!r}. "
+            "For data snooping, pass network.without(the rows that it removes)"
+        )
+    snapshot = snapshot_of(network)
+    if np.isnan(snapshot.rows.value[snapshot.rows.use]).all():
+        network = _with_error_free_values(snapshot)
+    return AdjustmentFunction(adjust(network, estimator, external=False, nmax=False), estimator)
+
+
+class AdjustmentFunction:
+    """Call it with any of the five inputs below changed, to get the `Estimates`. It comes from `as_function`.
+
+    Attributes:
+        value: (rows,) the observed values in metres and radians, as in a result's table of observations.
+        sigma: (rows,) their sigmas, proportional parts and centring included. Correlations stay as they are.
+        constants: by type and argument, as in `constants["zenith_angle"]["refraction"]`; one for each observation of
+            that type, in input order.
+        fixed: by id, a point's fixed coordinates: (east, north), a height, or all three.
+        parameters: by name, the values of the parameters that are held.
+        warnings: those of the adjustment of the network as it is.
+    """
+
+    def __init__(self, result: Result, estimator: Estimator | None) -> None:
+        assert result._analysis is not None
+        solution, snapshot = result._analysis.fit.solution, result._analysis.fit.snapshot
+        check_dense(solution, "as_function", MOST_UNKNOWNS, MOST_ROWS, "derive works on networks of any size")
+        self._problem, self._loss, self._directory = dense_problem(solution), dense_loss(estimator), Directory(result)
+        self._rows, self._sign = solution.problem.rows, snapshot.rows.sign.astype(float)
+        self._levels = result._analysis.levels
+        self.value, self.sigma, self.warnings = self._sign * snapshot.rows.value, snapshot.rows.sigma, result.warnings
+
+        self.constants: dict[str, dict[str, np.ndarray]] = {}
+        self._members: list[tuple[str, np.ndarray]] = []  # each part's key in `constants`, and its places there
+        for part in solution.problem.parts:
+            batch = snapshot.batches[snapshot.addresses[part.batch.rows[0, 0], 0]]
+            batch, key = batch.take(np.argsort(batch.rows[:, 0])), batch.kind.name
+            while key in self.constants:
+                key += "'"  # another function of the same name
+            if batch.constants:
+                names = [constant.name for constant in batch.kind.constants]
+                self.constants[key] = dict(zip(names, batch.constants, strict=True))
+            self._members.append((key, np.searchsorted(batch.rows[:, 0], part.batch.rows[:, 0])))
+
+        points, held = snapshot.points, result._content["parameters"]
+        self._fixed_slots = {
+            points.ids[number]: 3 * number + np.squeeze(np.flatnonzero(points.fixed[number]))
+            for number in np.flatnonzero(points.fixed.any(axis=1)).tolist()
+        }
+        self._held_slots = {name: self._directory.parameter(name) for name in held["name"][held["fixed"]].tolist()}
+        self.fixed = {name: np.array(solution.at.state[slots]) for name, slots in self._fixed_slots.items()}
+        self.parameters = {name: np.array(solution.at.state[slot]) for name, slot in self._held_slots.items()}
+        self.value, self.sigma, self.constants = jax.tree.map(jnp.asarray, (self.value, self.sigma, self.constants))
+        self.fixed, self.parameters = jax.tree.map(jnp.asarray, (self.fixed, self.parameters))
+        self._solve = jax.jit(self._estimates)
+
+    def __repr__(self) -> str:
+        return f"<AdjustmentFunction from {len(self.value):,} observations to {len(self._problem.unknowns):,} unknowns>"
+
+    def __call__(
+        self,
+        value: ArrayLike | None = None,
+        sigma: ArrayLike | None = None,
+        constants: Mapping[str, Mapping[str, ArrayLike]] | None = None,
+        fixed: Mapping[str, ArrayLike] | None = None,
+        parameters: Mapping[str, ArrayLike] | None = None,
+    ) -> Estimates:
+        """Adjust with these inputs. What is left out, also of a mapping, is the attribute of that name."""
+        if isinstance(fixed, Mapping):
+            fixed = {as_id(name): coordinates for name, coordinates in fixed.items()}
+        given = {"value": value, "sigma": sigma, "constants": constants, "fixed": fixed, "parameters": parameters}
+        return self._solve(**{name: _merged(name, entry, getattr(self, name)) for name, entry in given.items()})
+
+    def _posed(self, value: Any, sigma: Any, constants: Any, fixed: Any, parameters: Any) -> DenseProblem:
+        problem = self._problem
+        parts = tuple(
+            dataclasses.replace(part, constants=tuple(constants[key][own.name][members] for own in part.kind.constants))
+            for part, (key, members) in zip(problem.parts, self._members, strict=True)
+        )
+        places = [*self._fixed_slots.values(), *self._held_slots.values()]
+        entries = [*(fixed[name] for name in self._fixed_slots), *(parameters[name] for name in self._held_slots)]
+        state = jnp.asarray(problem.state)
+        if places:
+            state = state.at[np.hstack(places)].set(jnp.hstack(entries))
+        sigma = jnp.where(sigma[self._rows] > 0, sigma[self._rows], jnp.nan)
+        return problem.replace(parts=parts, value=(self._sign * value)[self._rows], sigma=sigma, state=state)
+
+    def _estimates(self, **inputs: Any) -> Estimates:
+        problem = self._posed(**inputs)
+        solution = solve_differentiably(problem, self._loss)
+        unique = ~(solution.converged & is_flat(problem, solution))
+        # As a factor, NaN reaches the derivatives too, which a choice by `where` would make zero.
+        valid = jnp.where(solution.converged & unique, 1.0, jnp.nan)
+        sign, noncentrality, loss = self._sign[self._rows], self._levels.noncentrality, solution.loss
+        if loss is not None and loss.loss.has_limit:
+            # The loss's limit, as one on w, takes the place of the test's critical value.
+            limit = jnp.where(loss.share > 0, loss.limit, 0.0) / jnp.sqrt(jnp.where(loss.share > 0, loss.share, 1.0))
+            noncentrality += limit - self._levels.critical
+        by_row = (sign * solution.residual * problem.sigma, solution.redundancy, sign * solution.w, solution.weight)
+        residual, redundancy, w, weight = (in_input_order(self._rows, len(self._sign), valid * row) for row in by_row)
+        return Estimates(
+            converged=solution.converged,
+            unique=unique,
+            covariance=valid * solution.cofactors,
+            residual=residual,
+            redundancy=redundancy,
+            w=w,
+            weight=weight,
+            _problem=problem.replace(state=valid * solution.state),
+            _weights=jnp.maximum(solution.weight, _SMALLEST_WEIGHT),
+            _detectable=detectable_errors(solution.test_weight, noncentrality),
+            _directory=self._directory,
+        )
+
+
+def _merged(name: str, given: Any, own: Any) -> Any:
+    """An input in the shape of the function's own, which stands in for what is left out."""
+    if given is None:
+        return own
+    if isinstance(own, dict):
+        if not isinstance(given, Mapping):
+            raise InputError(f"{name} must be a mapping, with some of the keys {listing(own) or '(there are none)'}")
+        if unknown := [key for key in given if key not in own]:
+            raise InputError(f"{name} has no {listing(map(repr, unknown))}; it has {listing(own) or 'nothing'}")
+        return {key: _merged(f"{name}[{key!r}]", given.get(key), entry) for key, entry in own.items()}
+    try:
+        array = jnp.asarray(given if isinstance(given, jax.Array | list | tuple) else np.asarray(given))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a number or an array of numbers") from None
+    if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype != np.float64:
+        raise InputError(f"{name} is {array.dtype}, which has too few digits: use float64")
+    one_for_all = name.startswith(("sigma", "constants")) and array.shape in ((), own.shape[1:])
+    if array.shape != own.shape and not one_for_all:
+        raise InputError(f"{name} has shape {array.shape}, not {own.shape}; jax.vmap runs over many at once")
+    return jnp.broadcast_to(array.astype(float), own.shape)
+
+
+def _with_error_free_values(snapshot: Snapshot) -> Network:
+    return network_of(snapshot.with_rows(value=fit_network(snapshot, planned=True).snapshot.rows.value))

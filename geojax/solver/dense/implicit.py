@@ -1,0 +1,93 @@
+"""Derivatives of the solution by the implicit function theorem, and the flat minima that have none."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from geojax.solver.dense.loss import BoundLoss, DenseLoss
+from geojax.solver.dense.normal import DenseNormal
+from geojax.solver.dense.problem import DenseProblem
+from geojax.solver.dense.solving import DenseSolution, minimise, solution_at
+from geojax.solver.robust import _AT_THE_LIMIT
+
+_REFINEMENTS = 60
+_TRACE = 1e-8  # the weight of a row that does not hold the solution
+
+_Linear = Callable[[jax.Array], jax.Array]
+
+
+def solve_differentiably(problem: DenseProblem, loss: DenseLoss | None, max_iterations: int = 100) -> DenseSolution:
+    """`solve_densely`, with derivatives of any order by the problem's values, sigmas, constants and fixed slots."""
+    weighting = problem.weighting()
+    still = jax.lax.stop_gradient(problem)
+    run = minimise(still, loss, still.weighting(), max_iterations)
+    found = run.state[problem.unknowns]
+    normal = DenseNormal(still, still.linearise(run.state).design, still.weighting())
+    # Unknowns are counted in about their sigmas, which makes all equations alike in size.
+    unit = 1 / jnp.linalg.norm(normal.factor, axis=1)
+
+    def state_of(of: DenseProblem, correction: jax.Array) -> jax.Array:
+        return jnp.asarray(of.state).at[of.unknowns].set(found + unit * correction)
+
+    def equations(of: DenseProblem, correction: jax.Array, held: DenseNormal | None = None) -> jax.Array:
+        """Zero at the solution. With `held`, the redundancies and the datum's motions do not follow the geometry."""
+        state = state_of(of, correction)
+        residual, transposed = jax.vjp(of.residual, state)
+        current = held or DenseNormal(of, of.linearise(state).design, weighting)
+        if loss is None:
+            pull = weighting.times(residual)
+        else:
+            pull = BoundLoss(loss, weighting, current.checked_share()).gradient(residual)
+        # The gradient has no part along the null space, so the anchors' equations can carry the datum's too.
+        closure = current.condition @ (state[of.unknowns] - of.given) / unit[of.anchors[: of.defect]]
+        conditions = jnp.concatenate([closure, correction[of.anchors[of.defect :]]])
+        return (unit * transposed(pull)[0][of.unknowns]).at[of.anchors].add(conditions)
+
+    zero = jnp.zeros_like(found)
+
+    def tangent_solve(product: _Linear, rhs: jax.Array) -> jax.Array:
+        # The whole Jacobian would take a factorisation's derivative for each column. This one is within about
+        # sigma/distance of it, and refinement does the rest.
+        factor = lu_factor(jax.jacfwd(lambda correction: equations(still, correction, normal))(zero))
+        if loss is None and not problem.defect:
+            solvers = [lambda _, b: lu_solve(factor, b), lambda _, b: lu_solve(factor, b, trans=1)]
+        else:
+            solvers = [
+                lambda times, b: _refined(times, lambda rest: lu_solve(factor, rest), b),
+                lambda times, b: _refined(times, lambda rest: lu_solve(factor, rest, trans=1), b),
+            ]
+        return jax.lax.custom_linear_solve(product, rhs, solvers[0], solvers[1])
+
+    correction = jax.lax.custom_root(lambda at: equations(problem, at), zero, lambda _, start: start, tangent_solve)
+    return solution_at(problem, run._replace(state=state_of(problem, correction)), loss, weighting)
+
+
+def is_flat(problem: DenseProblem, solution: DenseSolution) -> jax.Array:
+    """Whether an unknown can move with no rise of the loss, as no row in a convex part of it holds it."""
+    problem, solution = jax.lax.stop_gradient((problem, solution))
+    loss = solution.loss
+    if loss is None:
+        return jnp.array(False)
+    if loss.loss.has_limit:
+        holds = jnp.abs(loss.equivalent(solution.residual)) < _AT_THE_LIMIT * loss.limit
+    else:
+        weight, curvature = loss.pull(solution.residual)
+        holds = curvature > 1e-9 * weight
+    rest = DenseNormal(problem, solution.normal.design, loss.weighting.reduced(jnp.where(holds, 1.0, _TRACE)))
+    # With a mere trace of weight, those rows lose one degree of freedom for each freedom that the others leave.
+    return ~(jnp.where(holds, 0.0, 1 - rest.diagonals()[0]).sum() < 0.5)
+
+
+def _refined(times: _Linear, nearly_solve: _Linear, rhs: jax.Array) -> jax.Array:
+    """The solution of a linear system by iterative refinement, or NaN if that does not settle."""
+
+    def refine(carry: tuple) -> tuple:
+        solution, _, count = carry
+        change = nearly_solve(rhs - times(solution))
+        return solution + change, jnp.linalg.norm(change) > 1e-7 * jnp.linalg.norm(solution), count + 1
+
+    start = (nearly_solve(rhs), True, 0)
+    solution, unsettled, _ = jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < _REFINEMENTS), refine, start)
+    return jnp.where(unsettled, jnp.nan, solution)
