@@ -57,7 +57,8 @@ def file_of(result: "Result", suffix: str, table: str | None = None, crs: str | 
 def json_bytes(result: "Result") -> bytes:
     """`result.to_dict()` as JSON, with one row of a table to a line, and without holding all rows at once."""
     parts: list[bytes] = []
-    for key, entry in (result._content | {"columns": column_kinds(result._content)}).items():
+    content: dict[str, Any] = result._content | {"columns": column_kinds(result._content)}
+    for key, entry in content.items():
         parts += [b",\n" if parts else b"{\n", dumps(key), b": "]
         if key in TABLES:
             parts += [b"[\n", b",\n".join(b",\n".join(map(dumps, rows)) for rows in row_chunks(entry)), b"\n]"]

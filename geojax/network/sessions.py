@@ -10,6 +10,13 @@ from geojax.errors import InputError, listing
 from geojax.network.network import Network
 from geojax.observations.gnss import HELMERT_PARAMETERS, gnss_position
 
+_OF_SESSION = " of session "
+
+
+def session_of(parameter: str | None) -> str | None:
+    """The session that a parameter is named after."""
+    return (parameter or "").partition(_OF_SESSION)[2] or None
+
 
 class SharingCodes:
     """Turns the codes of successive sessions into the names of their parameters."""
@@ -46,7 +53,7 @@ class SharingCodes:
                 raise InputError(f"session {session} is the first, so its {parameter} cannot be '=': use '+'")
             return next(reversed(self.sessions.values()))[parameter]
         if character == "+" or int(character) == len(earlier) + 1:
-            return f"{parameter} of session {session}"
+            return f"{parameter}{_OF_SESSION}{session}"
         if int(character) > len(earlier):
             raise InputError(f"session {session} asks for {parameter} number {character}, but {len(earlier)} exist")
         return earlier[int(character) - 1]

@@ -1,0 +1,93 @@
+"""`geojax transform`: fit a Helmert transformation, and carry points over."""
+
+import argparse
+from typing import Any
+
+from geojax.cli import common, exports
+from geojax.errors import InputError, located
+from geojax.formats.output import check_outputs, write_whole
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    parser.add_argument("source", metavar="SOURCE", help="the points to carry: a table, a JSON result or a network")
+    parser.add_argument(
+        "target",
+        metavar="TARGET",
+        nargs="+",
+        help="points in the frame that is wanted; for --session, a network's files",
+    )
+    model = parser.add_argument_group("transformation")
+    model.add_argument(
+        "--parameters",
+        type=int,
+        choices=[2, 3, 4, 7],
+        help="shifts, and a rotation, and a scale, or all in space (7 if the common points have heights, else 4)",
+    )
+    model.add_argument("--sigma", help="of the target's coordinates that have none, such as 5mm")
+    model.add_argument(
+        "--source-sigma", metavar="SIGMA", help="the same for the source; with no sigma, one is estimated"
+    )
+    model.add_argument("--exclude", metavar="ID", action="append", default=[], help="a common point that only checks")
+    model.add_argument("--session", metavar="NAME", help="carry from this GNSS session's frame into the network's")
+    spread = parser.add_argument_group("spreading the residuals (what is left out is fitted)")
+    spread.add_argument("--spread", action="store_true", help="interpolate the residuals to the carried points")
+    spread.add_argument("--length", help="the correlation length, such as 2km")
+    spread.add_argument("--signal-sigma", metavar="SIGMA", help="of the distortion, such as 30mm")
+    common.add_estimator_flags(parser)
+    tests = parser.add_argument_group("tests")
+    tests.add_argument("--significance", type=float, metavar="P", help="of the test of one coordinate (0.001)")
+    tests.add_argument("--confidence", type=float, metavar="P", help="of the global test (0.95)")
+    tests.add_argument("--precision-scale", choices=["apriori", "aposteriori"], help="whether sigma0 scales the sigmas")
+    common.add_input_flags(parser)
+    output = common.add_output_flags(parser)
+    output.add_argument("--csv", metavar="FILE", help="write the carried points as a table")
+    output.add_argument("--plot", metavar="FILE", help="draw the residuals as .png, .svg or .pdf")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Read, fit, carry and report."""
+    from geojax.adjustment.storage import FIGURES, sheet_file, suffix_of
+    from geojax.rendering.figure import figure_bytes, main_picture
+    from geojax.transformation.files import read_points
+    from geojax.transformation.transforming import transform
+
+    outputs = exports.checked_piping([arguments.json, arguments.html, arguments.csv, arguments.plot])
+    check_outputs(outputs, [arguments.source, *arguments.target, *arguments.models])
+    figure = None if arguments.plot is None else suffix_of(arguments.plot, FIGURES)
+    estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
+    source = read_points(arguments.source, arguments.axes, arguments.angle_unit)
+    target: Any
+    if arguments.session is not None:
+        target = common.read_network(arguments, arguments.target, outputs)
+    elif len(arguments.target) > 1:
+        raise InputError("name one source and one target; only --session takes a network of several files")
+    else:
+        target = read_points(arguments.target[0], arguments.axes, arguments.angle_unit)
+    plain = ("parameters", "exclude", "session", "spread", "significance", "confidence", "precision_scale")
+    options = {name: getattr(arguments, name) for name in plain}
+    options |= {name: _metres(arguments, name) for name in ("sigma", "source_sigma", "length", "signal_sigma")}
+    result = transform(source, target, estimator, **options)
+    document = result._document()
+    if arguments.csv is not None:
+        write_whole(
+            arguments.csv, sheet_file({"points": result._content["points"]}, exports.sheet_suffix(arguments.csv))
+        )
+    if figure is not None:
+        write_whole(arguments.plot, figure_bytes([main_picture(document)], figure))
+    common.deliver(
+        arguments, lambda _: document, lambda: common.as_json(result.to_dict()), result.warnings, outputs[2:]
+    )
+
+
+def _metres(arguments: argparse.Namespace, name: str) -> float | None:
+    from geojax.formats.tables.cells import measure
+    from geojax.formats.tables.numerals import Marks
+    from geojax.units import LENGTH
+
+    if (text := getattr(arguments, name)) is None:
+        return None
+    try:
+        return measure(text, Marks(), LENGTH)[0]
+    except InputError as error:
+        raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None

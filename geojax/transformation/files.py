@@ -1,0 +1,85 @@
+"""The points in a file: a table, a saved result, or a network."""
+
+import dataclasses
+import re
+
+import numpy as np
+
+from geojax.adjustment.loading import result_from
+from geojax.errors import InputError, listing, located
+from geojax.formats.gama.values import Axes
+from geojax.formats.reading import read
+from geojax.formats.recognition import format_of
+from geojax.formats.tables import layout
+from geojax.formats.tables.cells import measure, unit_name
+from geojax.formats.tables.numerals import Marks
+from geojax.formats.tables.settings import checked_option
+from geojax.formats.tables.sheet import Sheet
+from geojax.formats.tables.sheets import read_sheets
+from geojax.formats.text import file_bytes
+from geojax.network.points import AXES
+from geojax.transformation.point_sets import XYZ, PointSet, from_columns, point_set
+from geojax.units import LENGTH
+
+_ELLIPSE = ("ellipse_major", "ellipse_minor", "ellipse_bearing")
+_SIGMAS = ("sigma", *(f"sigma_{axis}" for axis in (*AXES, *XYZ)))
+_COLUMNS = (*layout.POINTS, *_SIGMAS, "sigma_unit", *_ELLIPSE)
+
+
+def read_points(file: str, axes: str | None, angle_unit: str | None = None) -> PointSet:
+    """A table's x, y and z become east, north and height if `axes` says where they point, and else stay as they are."""
+    data, axes = file_bytes(file), checked_option("axes", axes)
+    if re.match(rb"\W{0,4}?\s*\{", data[:200].replace(b"\0", b"")):
+        return point_set(result_from(data, file), file)
+    if format_of(data, file) == "tables":
+        known = {*_COLUMNS, *layout.OBSERVATIONS, *layout.KEYS, *layout.NAMING}
+        sheets = read_sheets(data, file, known, keys=layout.KEYS, text_columns=layout.NAMING)
+        tables = [sheet for sheet in sheets if "id" in sheet.columns]
+        if not tables:
+            raise sheets[0].error(sheets[0].line, "a table of points is needed here, with id, east and north")
+        # Only a result's own export has sigmas beside other tables. Any other such file is a network.
+        if len(sheets) == 1 or (len(tables) == 1 and tables[0].columns.keys() & set(_SIGMAS)):
+            return _from_table(tables[0], axes)
+    found = point_set(read(file, axes=axes, angle_unit=angle_unit), file)
+    remark = "the coordinates are taken as this network gives them. For adjusted ones, give the JSON of geojax fit."
+    return dataclasses.replace(found, warnings=(located(file, remark),))
+
+
+def _from_table(sheet: Sheet, axes: str | None) -> PointSet:
+    filled = {name for name, cells in sheet.columns.items() if any(cells)}
+    if unread := [name[:60] for name in sheet.columns if name in filled and name not in _COLUMNS]:
+        sheet.warn(sheet.line, f"these columns are not read: {listing(unread)}.")
+    is_xy = "east" not in filled and "x" in filled
+    frame = Axes(axes if is_xy and axes else "en")
+    sources = [*(frame.labels[:2] if is_xy else AXES[:2]), "z" if "z" in filled else "height"]
+    if not filled >= set(sources[:2]):
+        raise sheet.error(sheet.line, "the points need the columns east and north, or x and y")
+    labels = XYZ if is_xy and not axes else AXES
+    columns = {key: np.array(sheet.measures(key), float) for key in _ELLIPSE if not is_xy}
+    for label, source, sign in zip(labels, sources, frame.signs, strict=True):
+        columns[label] = sign * np.array(sheet.measures(source, LENGTH, unit_column="unit"), float)
+        own, common = (_sigmas(sheet, key, source) for key in (f"sigma_{source}", "sigma"))
+        columns[f"sigma_{label}"] = np.where(np.isnan(own), common, own)
+    if stray := sorted(filled & set(_SIGMAS[1:]) - {f"sigma_{source}" for source in sources}):
+        raise sheet.error(sheet.line, f"{stray[0]} belongs to none of the coordinates {listing(sources)}: rename it")
+    ids = sheet.texts("id", required=True)
+    lines: dict[str, int] = {}
+    for name, line in zip(ids, sheet.lines, strict=True):
+        if lines.setdefault(name, line) != line:
+            raise sheet.error(line, f"the id {name} is in line {lines[name]} already: keep one of the two")
+    found = from_columns(ids, columns, sheet.file)
+    return dataclasses.replace(found, axes=axes if is_xy else None, warnings=tuple(sheet.warnings))
+
+
+def _sigmas(sheet: Sheet, column: str, coordinate: str) -> np.ndarray:
+    """In metres. One with no unit has that of its coordinate."""
+    marks, units = sheet.marks.get(column, Marks()), sheet.stated_units(column, "sigma_unit")
+    fallbacks = sheet.stated_units(coordinate, "unit")
+
+    def sigma_of(cell: str, unit: str, fallback: str) -> float:
+        sigma = measure(cell, marks, LENGTH, unit, unit_name(fallback, LENGTH) or None)[0]
+        if sigma < 0:
+            raise InputError("a sigma cannot be negative")
+        return sigma
+
+    return np.array(sheet.parsed(column, sigma_of, units, fallbacks), float)

@@ -1,0 +1,148 @@
+"""The report of a transformation."""
+
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.columns import Columns
+from geojax.adjustment.report.verdict import estimator_name, test_line
+from geojax.errors import counted, listing
+from geojax.rendering.document import Column, Document, Facts, Item, Notes, Plan, Section, Table
+from geojax.units import ARCSEC, GON, MM, PPM
+
+Content = dict[str, Any]
+
+
+def document_of(content: Content) -> Document:
+    """The verdict, the parameters, the common points and the carried ones."""
+    sections = [
+        Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        Section("Plan", [_plan(content)]),
+        Section("Summary", [_summary(content)]),
+        Section("Parameters", _parameters(content)),
+        Section("Common points", _common(content)),
+        Section("Carried points", _carried(content) if content["counts"]["carried"] else []),
+    ]
+    text, passed = _verdict(content)
+    title = "Transformation" if content["session"] is None else f"Transformation from session {content['session']}"
+    return Document(title, text, [section for section in sections if section.items], passed)
+
+
+def _verdict(content: Content) -> tuple[str, bool | None]:
+    counts, common, test = content["counts"], content["common"], content["tests"]["global"]
+    fitted = f"{counted(counts['parameters'], 'parameter')} fitted on {counted(counts['common'], 'common point')}"
+    sentences = [f"{fitted} by {estimator_name(content)}; {counted(counts['carried'], 'point')} carried."]
+    worst_first = np.argsort(-np.nan_to_num(common["w"], nan=np.inf), kind="stable")
+    suspects = common["id"][worst_first][common["flagged"][worst_first]]
+    if content["mirrored"]:
+        sentences.append("The two sides are MIRROR IMAGES, so the result is useless.")
+    if len(suspects):
+        sentences.append(f"SUSPECT{', the worst first' if len(suspects) > 1 else ''}: {listing(suspects, 8)}.")
+    else:
+        sentences.append("No common point is suspect." if counts["dof"] else "No redundancy: no error can show.")
+    if test["passed"] is not None:
+        sentences.append(
+            f"The global test {'passes' if test['passed'] else 'FAILS'}: sigma0 = {content['sigma0']:.3f}."
+        )
+    if content["estimated_sigma"] is not None:
+        sentences.append(f"No sigma is given; the common points agree to {content['estimated_sigma'] / MM:,.2f} mm.")
+    if content["warnings"]:
+        sentences.append(f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}.")
+    return " ".join(sentences), False if len(suspects) or content["mirrored"] else test["passed"]
+
+
+def _summary(content: Content) -> Facts:
+    whose = "" if content["session"] is None else " (of the whole network)"
+    entries = [("Degrees of freedom", f"{content['counts']['dof']:,}{whose}")]
+    if content["estimated_sigma"] is not None:
+        entries.append(("Sigma", f"{content['estimated_sigma'] / MM:,.2f} mm for a coordinate difference, estimated"))
+    if content["tests"]["global"]["passed"] is not None:
+        entries.append(
+            ("Global test", test_line("sigma0^2", content["tests"]["global"], content["levels"]["confidence"]))
+        )
+    is_scaled = content["precision_scale"] == "aposteriori"
+    scale = f"a posteriori: multiplied by sigma0 = {content['sigma0']:.3f}" if is_scaled else "a priori"
+    entries.append(("Precision", scale))
+    for entry in content["spread"] or ():
+        noise = "" if entry["noise_sigma"] is None else f", noise {entry['noise_sigma'] / MM:,.2f} mm"
+        model = f"signal {entry['signal_sigma'] / MM:,.2f} mm, length {entry['length']:,.1f} m{noise}"
+        entries.append((f"Spread in {entry['coordinate']}", model))
+    return Facts(entries)
+
+
+def _parameters(content: Content) -> list[Item]:
+    rows, labels = content["parameters"], content["coordinates"]
+    in_space = len(labels) == 3
+    styles = {"m": ("m", 1.0, 4), "": ("ppm", PPM, 4), "rad": ('"', ARCSEC, 5) if in_space else ("gon", GON, 7)}
+    units, sizes, digits = (np.array(part) for part in zip(*(styles[row["unit"]] for row in rows), strict=True))
+    numbers = [Column(key, np.array([row[key] for row in rows]) / sizes, digits) for key in ("value", "sigma")]
+    rotation = f"R turns from {labels[0]} towards {labels[1]}."
+    if in_space:
+        rotation = (
+            f"R = R({labels[0]}) R({labels[1]}) R({labels[2]}), and turns the points (position vector convention)."
+        )
+    centroid = listing(f"{value:.4f}" for value in content["centroid"])
+    return [
+        f"target = translation + (1 + scale) R source. {rotation} The shift is that of the centroid ({centroid}).",
+        Table([Column("parameter", [row["name"] for row in rows]), *numbers, Column("", units)]),
+    ]
+
+
+def _axes(content: Content) -> list[tuple[str, str, int]]:
+    """Each coordinate as the target names it, with the column that runs along it, and in which sense."""
+    own = [(label, label, 1) for label in content["coordinates"]]
+    for position, letter in enumerate(content["axes"] or ""):
+        own[position] = ("xy"[position], "east" if letter in "ew" else "north", -1 if letter in "ws" else 1)
+    return own
+
+
+def _small(content: Content, table: Columns, name: str) -> list[Column]:
+    return [
+        Column(f"{name} {label}", table[f"{name}_{key}"] * (1 if name == "sigma" else sign) / MM, 1, "mm")
+        for label, key, sign in _axes(content)
+    ]
+
+
+def _common(content: Content) -> list[Item]:
+    common = content["common"]
+    columns = [Column("point", common["id"]), *_small(content, common, "residual")]
+    columns += [Column("|w|", common["w"], 2), Column("redundancy", common["redundancy"], 2)]
+    columns += [Column("weight", common["weight"], 3)] if (common["weight"] < 1).any() else []
+    columns.append(Column("note", np.where(common["used"], "", "not used")))
+    legend = "A residual is transformed less target. |w| is a point's largest, and the redundancy its smallest."
+    return [legend, Table(columns, common["flagged"], links=[common["id"]])]
+
+
+def _carried(content: Content) -> list[Item]:
+    points = content["points"]
+    columns = [Column("point", points["id"]), *(Column(label, points[label], 4, "m") for label, *_ in _axes(content))]
+    columns += _small(content, points, "sigma") + (_small(content, points, "correction") if content["spread"] else [])
+    legend = "The sigmas hold the transformation's uncertainty, and the source's own sigmas if it has any."
+    return [legend, Table(columns, links=[points["id"]])]
+
+
+def _plan(content: Content) -> Plan:
+    common, points, plane = content["common"], content["points"], content["coordinates"][:2]
+    is_common = np.arange(len(common["id"]) + len(points["id"])) < len(common["id"])
+    residuals = np.column_stack([common[f"residual_{label}"] for label in plane])
+    # A common point stands at its target coordinates.
+    places = np.vstack([np.column_stack([table[label] for label in plane]) for table in (common, points)])
+    places[is_common] -= residuals
+    arrows, ellipses = np.full((len(places), 2), np.nan), np.full((len(places), 3), np.nan)
+    arrows[is_common] = residuals
+    ellipses[~is_common] = np.column_stack([points[f"ellipse.{key}"] for key in ("major", "minor", "bearing")])
+    return Plan(
+        np.concatenate([common["id"], points["id"]]),
+        places[:, 0],
+        places[:, 1],
+        fixed=is_common,
+        marked=np.append(common["flagged"], np.zeros(len(points["id"]), bool)),
+        ellipses=ellipses,
+        arrows=arrows,
+        legend={
+            "fixed": "Common point",
+            "points": "Carried point",
+            "arrows": "Residual",
+            "ellipses": "Standard ellipse",
+        },
+    )
