@@ -35,9 +35,7 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
     table |= {f"sigma_{axis}": sigma for axis, sigma in zip(AXES, sigmas.T, strict=True)}
     ellipse = np.where(points.fixed[:, :1], np.nan, ellipses(covariance[:, :2, :2]))
     table |= ellipse_columns("ellipse", ellipse)
-    table |= ellipsoid_columns(
-        ellipsoids(np.where(points.fixed.any(axis=1, keepdims=True)[:, None], np.nan, covariance))
-    )
+    table |= ellipsoid_columns(ellipsoids(np.where(points.fixed.max(axis=1)[:, None, None], np.nan, covariance)))
     table["fixed"] = _parts(points.fixed & known, known)
     table["datum"] = _parts(fit.solution.cofactors.datum.serving[: known.size].reshape(-1, 3), known)
     listed = known.any(axis=1)

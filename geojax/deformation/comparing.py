@@ -20,6 +20,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
 from geojax.formats.reading import read
 from geojax.formats.recognition import is_sinex
+from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
@@ -65,7 +66,7 @@ def compare(
     if precision_scale not in (None, "apriori", "aposteriori"):
         raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
     confidence = Levels().confidence if confidence is None else Levels(confidence=confidence).confidence
-    with showing_progress():
+    with showing_progress(), one_thread():
         sources = [_opened(given) for given in (first, second)]
         if estimator is not None and not any(isinstance(source, Network) for source in sources):
             raise InputError("an estimator adjusts networks, and neither epoch is one: leave it out")

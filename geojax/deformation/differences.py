@@ -112,7 +112,9 @@ class Pairing:
         pairs = np.array([(own, number_of[name]) for own, name in enumerate(first.ids) if name in number_of], int)
         ones, others = pairs.reshape(-1, 2).T
         shared = np.isfinite(first.coordinates[ones] + second.coordinates[others])
-        ones, others, self.shared = (array[shared.any(axis=1)] for array in (ones, others, shared))
+        kept = np.flatnonzero(shared.any(axis=1))
+        ones, others = ones[kept], others[kept]
+        self.shared: np.ndarray = shared[kept]
         if not len(ones):
             raise InputError(
                 f"the epochs determine no coordinate of the same point: the first has {listing(first.ids, 4)}, and the "
@@ -122,7 +124,8 @@ class Pairing:
         self.first, self.second = first.coordinates[ones], second.coordinates[others]
         self._centre, self._size = freedoms.centre_and_size(first.coordinates)
         self._free(first, second, ones, others, freedom)
-        is_still = np.abs(freedoms.velocities(self._fields, self._places(self.first))).max(axis=2, initial=0.0) < 1e-9
+        places = (self.first - self._centre) / self._size
+        is_still = np.abs(freedoms.velocities(self._fields, places)).max(axis=2, initial=0.0) < 1e-9
         self.compared = self.shared & ~(first.fixed[ones] & second.fixed[others] & is_still)
         if not self.compared.any():
             raise NoSolutionError("every common point is fixed in both epochs: release them with --freedom shift")
@@ -149,20 +152,23 @@ class Pairing:
         self.assumed = [name for name in added if freedom is None and name not in own]
         motions = np.hstack([first.motions, freedoms.motions_of(added, first.coordinates)])
         centre = freedoms.centre_and_size(second.coordinates)[0]
-        fields = [
-            freedoms.fields_of(motions, first.pieces, self._places(first.coordinates))[:, ones],
-            freedoms.fields_of(second.motions, second.pieces, (second.coordinates - centre) / self._size)[:, others],
-        ]
         mask = self.shared[:, :, None]
-        offset = np.where(np.isfinite(self.second).any(axis=0), centre - self._centre, 0.0) / self._size
-        self._fields = freedoms.joined(fields[0] * mask, fields[1] * mask, offset)
-
-    def _places(self, coordinates: np.ndarray) -> np.ndarray:
-        return (coordinates - self._centre) / self._size
+        fields = [
+            freedoms.fields_of(own, epoch.pieces, (epoch.coordinates - origin) / self._size)[:, points] * mask
+            for own, epoch, origin, points in (
+                (motions, first, self._centre, ones),
+                (second.motions, second, centre, others),
+            )
+        ]
+        # Along an axis that may shift, each epoch counts from its own centre: the frames can be 10^7 m apart.
+        may_shift = freedoms.free_shifts(np.concatenate(fields), self.shared)
+        self._second_centre = np.where(may_shift, centre, self._centre)
+        offset = np.where(np.isfinite(self.second).any(axis=0), centre - self._second_centre, 0.0)
+        self._fields = freedoms.joined(fields[0], fields[1], offset / self._size)
 
     def differences(self, members: np.ndarray) -> Differences:
         """With the second epoch moved along the freedoms until these points fit the first best."""
-        target, moving = self._places(self.first), self._places(self.second)
+        target, moving = (self.first - self._centre) / self._size, (self.second - self._second_centre) / self._size
         target, moving = (np.nan_to_num(np.where(np.isnan(a), b, a)) for a, b in ((target, moving), (moving, target)))
         motion = freedoms.alignment(self._fields, moving, target, self.compared & members[:, None])
         moved = np.einsum("pij,pj->pi", motion[:, :, :3], moving) + motion[:, :, 3]

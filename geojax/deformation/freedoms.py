@@ -104,6 +104,13 @@ def fields_of(motions: np.ndarray, pieces: np.ndarray, places: np.ndarray) -> np
     return fields.reshape(len(fields), len(places), 3, 4)
 
 
+def free_shifts(fields: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """(3,): whether the fields can shift all coordinates of a (p, 3) mask along each axis."""
+    shifts = np.einsum("kij,pi->pijk", _stacked(SHIFTS), present).reshape(-1, 3)
+    basis = span(fields.reshape(len(fields), len(shifts)).T)
+    return np.abs(shifts - basis @ (basis.T @ shifts)).max(axis=0) < 1e-6
+
+
 def joined(first: np.ndarray, second: np.ndarray, offset: np.ndarray) -> np.ndarray:
     """A basis of both epochs' fields. The second's count from an origin that is `offset` from the first's."""
     shape, size = first.shape[1:], int(np.prod(first.shape[1:]))
@@ -126,14 +133,14 @@ def alignment(fields: np.ndarray, moving: np.ndarray, target: np.ndarray, servin
         now = np.einsum("pij,pj->pi", total[:, :3], at)
         basis = velocities(fields, now)[serving]
         step = np.zeros_like(total)
-        step[:, :3] = np.tensordot(np.linalg.lstsq(basis, (target - now)[serving], rcond=1e-14)[0], fields, 1)
+        step[:, :3] = np.tensordot(np.linalg.lstsq(basis, (target - now)[serving], rcond=1e-10)[0], fields, 1)
         turn = np.abs(step[:, :3, :3]).max()
         if turn > _LARGEST_TURN:
             step *= _LARGEST_TURN / turn
         term = total
-        for order in range(1, 20):  # the exponential, which turns without stretching
+        for order in range(1, 20 if turn > 1e-3 else 6):  # the exponential, which turns without stretching
             term = step @ term / order
             total = total + term
-        if turn < 1e-13 and np.abs(step).max() < 1e-6:
+        if turn < 1e-9 and np.abs(step).max() < 1e-6:
             break
     return total[:, :3]
