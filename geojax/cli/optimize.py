@@ -46,7 +46,7 @@ class _Optimizing(argparse.Action):
 
 def run(arguments: argparse.Namespace) -> None:
     """The whole command, in place of the plain pre-analysis."""
-    from geojax.adjustment.storage import dumps, file_of
+    from geojax.adjustment.storage import file_of
     from geojax.formats.writing import format_for, write
     from geojax.planning.optimizing import optimize
     from geojax.planning.preanalysis import design
@@ -71,7 +71,7 @@ def run(arguments: argparse.Namespace) -> None:
     remarks += [exports._LOCAL_FRAME] if arguments.geojson is not None and arguments.crs is None else []
     names = [path for path, _ in files]
     common.deliver(
-        arguments, schedule._document, lambda: dumps(schedule.to_dict()) + b"\n", remarks + schedule.warnings, names
+        arguments, schedule._document, lambda: common.as_json(schedule.to_dict()), remarks + schedule.warnings, names
     )
     if not schedule.met:
         unsaved = "" if arguments.save is None else f", so {arguments.save} is not written"

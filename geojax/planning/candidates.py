@@ -77,7 +77,7 @@ class Stations:
 def positive(name: str, given: Any) -> float:
     """The number, if it is one."""
     given = given.item() if getattr(given, "shape", None) == () else given
-    if isinstance(given, bool) or not (isinstance(given, numbers.Real) and 0 < given < math.inf):
+    if isinstance(given, bool) or not (isinstance(given, numbers.Real) and 0 < float(given) < math.inf):
         raise InputError(f"{name} must be a positive number, not {given!r}")
     return float(given)
 

@@ -1,5 +1,7 @@
 """The pre-analysis of a choice, as a differentiable function of its repeats and its stations' positions."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,18 @@ _WORST_GROWTH = 1e7  # of a variance beyond that with each candidate once; such 
 _IDLE = 1e29  # the variance of a parameter whose observations are all left out
 
 
+class Figures(NamedTuple):
+    """A plan's pre-analysis, by the rows and columns of the problem with all candidates."""
+
+    problem: DenseProblem
+    design: Any
+    is_determined: Any
+    covariance: Any
+    redundancy: Any
+    test_weight: Any
+    keep: Any
+
+
 class Forecast:
     """Built on the pre-analysis of all candidates, each measured once."""
 
@@ -25,6 +39,11 @@ class Forecast:
         self._base, self._candidates, self._stations = base, candidates, stations
         self._problem, self._directory, self._rows = dense_problem(solution), Directory(base), solution.problem.rows
         self._sigma_parts = [part[self._rows] for part in (given.sigma, given.proportional, given.centring)]
+        # The Jacobian, the variance that repeating divides, and that of centring, against which it does nothing.
+        sigma = solution.problem.sigma
+        repeatable = (self._sigma_parts[0] + self._sigma_parts[1] * np.abs(solution.problem.value)) ** 2
+        lasting = np.maximum(sigma**2 - repeatable, 0.0) * (self._sigma_parts[2] > 0)
+        self._geometry: tuple = (solution.at.design.toarray() * sigma[:, None], repeatable, lasting)
         self._noncentrality = base._analysis.levels.noncentrality
         columns = np.arange(solution.problem.size)
         variance = solution.cofactors.entries(columns, columns)
@@ -35,66 +54,63 @@ class Forecast:
 
     def __call__(self, choice: Choice) -> Estimates:
         """They have `converged` if everything stays determined."""
-        state = jnp.asarray(self._problem.state).at[self._stations.slots].add(choice.offsets)
+        state, geometry = self._problem.state, self._geometry
+        if self._stations.ids:
+            state = jnp.asarray(state).at[self._stations.slots].add(choice.offsets)
+            geometry = self._geometry_at(state)
+        jacobian, repeatable, lasting = geometry
         repeats = choice.repeats[self._candidates.of_row]
         keep = repeats > 0
-        problem = self._problem.replace(state=state, sigma=self._sigma(state, jnp.where(keep, repeats, 1.0)))
-        normal = DenseNormal(problem, problem.linearise(state).design, problem.weighting(keep))
+        sigma = jnp.sqrt(repeatable / jnp.where(keep, repeats, 1.0) + lasting)
+        problem, design = self._problem.replace(state=state, sigma=sigma), jacobian / sigma[:, None]
+        normal = DenseNormal(problem, design, problem.weighting(keep))
         covariance = normal.cofactors()
         variance = jnp.diag(covariance)
         is_determined = normal.is_regular & ((variance <= self._worst_variance) | (variance > _IDLE)).all()
-        return self._estimates(problem, is_determined, covariance, *normal.diagonals(), keep)
+        return self.estimates(Figures(problem, design, is_determined, covariance, *normal.diagonals(), keep))
 
-    def of_result(self, result: Result) -> Estimates:
-        """The same from an ordinary pre-analysis of a plan for this network. Nothing of it is computed densely."""
+    def figures_of(self, result: Result) -> Figures:
+        """Those of an ordinary pre-analysis of a plan for this network. They come from its sparse factor."""
         assert result._analysis is not None
         solution, problem = result._analysis.fit.solution, self._problem
         own, position = solution.problem, solution.problem.position[self._rows]
         keep, columns = position >= 0, own.column_of[problem.unknowns]
-        both = np.outer(columns >= 0, columns >= 0)
         covariance = solution.cofactors.times(np.eye(own.size))[np.ix_(columns, columns)]
-        covariance = np.where(both, covariance, np.diag(np.where(columns < 0, 10 * _IDLE, 0.0)))
-        before, after = self._base._content, result._content
-        is_determined = all(before[key] == after[key] for key in ("undetermined", "datum_freedoms"))
-        problem = problem.replace(
-            state=np.nan_to_num(solution.at.state), sigma=np.where(keep, own.sigma[position], 1.0)
-        )
+        covariance = np.where(np.outer(columns >= 0, columns >= 0), covariance, np.diag(10 * _IDLE * (columns < 0)))
+        design = solution.at.design.toarray()[np.ix_(position, columns)] * np.outer(keep, columns >= 0)
+        is_determined = (columns[problem.unknowns < 3 * problem.point_count] >= 0).all()
+        is_determined &= solution.cofactors.datum.defect == problem.defect
+        sigma = np.where(keep, own.sigma[position], 1.0)
         diagonals = (solution.cofactors.redundancy[position] * keep, solution.cofactors.test_weight[position] * keep)
-        arrays = (is_determined, covariance, *diagonals, keep)
-        return jax.jit(self._estimates)(problem, *arrays)
+        problem = problem.replace(state=np.nan_to_num(solution.at.state), sigma=sigma)
+        return Figures(problem, design, is_determined, covariance, *diagonals, keep)
 
-    def _sigma(self, state: jax.Array, repeats: jax.Array) -> jax.Array:
-        """Of the mean of the repeats. Repeating does nothing against a centring error."""
+    def estimates(self, figures: Figures) -> Estimates:
+        """The figures as the wishes and the objective get them."""
+        count, keep = len(self._base._content["observations"]["used"]), figures.keep
+        blank = jnp.full(count, jnp.nan)
+        return Estimates(
+            converged=figures.is_determined,
+            unique=jnp.array(True),
+            covariance=figures.covariance,
+            residual=blank,
+            redundancy=in_input_order(self._rows, count, jnp.where(keep, figures.redundancy, jnp.nan)),
+            w=blank,
+            weight=in_input_order(self._rows, count, jnp.where(keep, 1.0, jnp.nan)),
+            _problem=figures.problem,
+            _design=figures.design,
+            _weights=keep.astype(float),
+            _detectable=detectable_errors(figures.test_weight, self._noncentrality),
+            _directory=self._directory,
+        )
+
+    def _geometry_at(self, state: jax.Array) -> tuple[jax.Array, ...]:
         constant, proportional, centring = self._sigma_parts
+        predictions, jacobians = self._problem.derivatives(state)
         sizes, levers = [], []
-        for part, predicted, jacobian in zip(self._problem.parts, *self._problem.derivatives(state), strict=True):
+        for part, predicted, jacobian in zip(self._problem.parts, predictions, jacobians, strict=True):
             in_plane = np.flatnonzero([axis < 2 for point in part.kind.points for axis in point.axes])
             sizes.append(jnp.abs(predicted.ravel()[part.used]))
             levers.append((jacobian[:, in_plane] ** 2).sum(axis=1))
-        once = constant + proportional * jnp.concatenate(sizes)
-        return jnp.sqrt(once**2 / repeats + centring**2 * jnp.concatenate(levers))
-
-    def _estimates(
-        self,
-        problem: DenseProblem,
-        is_determined: jax.Array,
-        covariance: jax.Array,
-        redundancy: jax.Array,
-        test_weight: jax.Array,
-        keep: jax.Array,
-    ) -> Estimates:
-        count = len(self._base._content["observations"]["used"])
-        blank = jnp.full(count, jnp.nan)
-        return Estimates(
-            converged=is_determined,
-            unique=jnp.array(True),
-            covariance=covariance,
-            residual=blank,
-            redundancy=in_input_order(self._rows, count, jnp.where(keep, redundancy, jnp.nan)),
-            w=blank,
-            weight=in_input_order(self._rows, count, jnp.where(keep, 1.0, jnp.nan)),
-            _problem=problem,
-            _weights=keep.astype(float),
-            _detectable=detectable_errors(test_weight, self._noncentrality),
-            _directory=self._directory,
-        )
+        repeatable = (constant + proportional * jnp.concatenate(sizes)) ** 2
+        return self._problem.assembled(jacobians), repeatable, centring**2 * jnp.concatenate(levers)

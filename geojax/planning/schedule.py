@@ -11,6 +11,8 @@ from geojax.adjustment.result import Result
 from geojax.errors import counted
 from geojax.network.network import Network
 from geojax.planning.candidates import Choice
+from geojax.planning.compiling import compiled
+from geojax.planning.forecast import Figures
 from geojax.planning.report import schedule_document, unmet_remarks
 from geojax.planning.task import ROUNDING, Task, Trial
 from geojax.rendering.document import Document
@@ -99,13 +101,14 @@ def schedule_content(
     solution, listed = base._analysis.fit.solution, result._content["observations"]
     rows, stations = solution.problem.rows, task.stations
 
-    def judge(estimates: Any, choice: Choice) -> tuple:
+    def judge(analysed: Figures, choice: Choice) -> tuple:
+        estimates = task.forecast.estimates(analysed)
         figures = [wish.figures(estimates, choice) for wish in task.wishes]
         excess = [wish.excess(own) for wish, own in zip(task.wishes, figures, strict=True)]
         return task.goal(estimates, choice), figures, excess
 
-    estimates = task.forecast.of_result(result)
-    goal, figures, excess = jax.tree.map(np.asarray, jax.jit(judge)(estimates, choice))
+    analysed = task.forecast.figures_of(result)
+    goal, figures, excess = jax.tree.map(np.asarray, compiled(judge)(analysed, choice))
     entries = [
         (wish.kind, subject, limit, figure, over <= 100 * ROUNDING)
         for wish, *numbers in zip(task.wishes, figures, excess, strict=True)
@@ -115,7 +118,7 @@ def schedule_content(
     kinds = {"kind": object, "subject": object, "limit": float, "reached": float, "met": bool}
     wishes: Columns = {key: np.array([entry[at] for entry in entries], kinds[key]) for at, key in enumerate(kinds)}
     warnings = unmet_remarks(wishes)
-    if not estimates.converged:
+    if not analysed.is_determined:
         warnings.append(
             "The plan determines less than all the candidates would. Raise min_repeats to keep more of them."
         )

@@ -9,7 +9,7 @@ from geojax.planning.relaxation import Relaxation
 from geojax.planning.task import Task, Trial
 from geojax.progress import announce
 
-_EXPONENTS = (0.3, 0.7)
+_EXPONENTS = (0.4, 1.0)
 _PAIRS_TRIED = 60
 
 
@@ -29,9 +29,8 @@ def best_plan(task: Task, uniform: Trial, effort: int) -> Trial:
     """At least as good as the uniform plan. After `effort` trials, it only takes the steps that are needed."""
     candidates, start = task.candidates, uniform.choice
     halved = task.trial(start.repeats / 2).goal - uniform.goal
-    relax = Relaxation(
-        task, abs(halved) if 1e-9 * abs(uniform.goal) < abs(halved) < np.inf else abs(uniform.goal) or 1.0
-    )
+    scale = abs(halved) if 1e-9 * abs(uniform.goal) < abs(halved) < np.inf else abs(uniform.goal) or 1.0
+    relax = Relaxation(task, scale, steps=int(np.clip(effort / 4, 300, 1500)))
     best = uniform
     for exponent in _EXPONENTS:
         announce("optimising the plan")
@@ -61,16 +60,18 @@ def _best(trials: list[Trial]) -> Trial:
 
 
 def _rounded(task: Task, relaxed: Choice) -> Trial:
-    """Round, and leave out the small fractions as far as everything stays determined."""
+    """Round, and leave out the small fractions, but for those that are needed to determine or check something."""
     fractions, least, most = relaxed.repeats, task.candidates.least, task.candidates.most
-    whole, small = np.clip(np.maximum(np.ceil(fractions - 0.3), 1), least, most), (fractions < 0.1) & (least == 0)
-    trial = task.trial(np.where(small, 0, whole), relaxed.offsets)
-    if trial.violation < np.inf:
-        return trial
+    whole, small = np.clip(np.maximum(np.ceil(fractions - 0.3), 1), least, most), (fractions < 0.2) & (least == 0)
     trial = task.trial(whole, relaxed.offsets)
-    for candidate in np.flatnonzero(small)[np.argsort(fractions[small], kind="stable")]:
-        without = task.trial(np.where(np.arange(len(whole)) == candidate, 0, trial.choice.repeats), relaxed.offsets)
-        trial = without if without.violation < np.inf else trial
+    families = [family for family in task.candidates.families if small[family].all()]
+    singles = np.eye(len(whole), dtype=bool)[small][np.argsort(fractions[small], kind="stable")]
+    for dropped in (small, *families, *singles):
+        if trial.choice.repeats[dropped].any():
+            without = task.trial(np.where(dropped, 0, trial.choice.repeats), relaxed.offsets)
+            # A little may be lost, which other candidates can make up for.
+            if without.violation < np.inf and (np.maximum(trial.excess, 0) + 0.1 >= without.excess).all():
+                trial = without
     return trial
 
 

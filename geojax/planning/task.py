@@ -9,6 +9,7 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.planning.candidates import Candidates, Choice, Stations
+from geojax.planning.compiling import compiled
 from geojax.planning.forecast import Forecast
 from geojax.planning.wishes import Wish, called
 from geojax.sensitivity.estimates import Estimates
@@ -48,7 +49,7 @@ class Task:
         self.wishes, self.objective, self.trials = wishes, objective, 0
         priorities = [np.full(len(wish.limits), _PRIORITY.get(wish.kind, 1.0)) for wish in wishes]
         self.priority = np.concatenate([np.zeros(0), *priorities])
-        self._judge = jax.jit(self.judge)
+        self._judge = compiled(self.judge)
 
     def goal(self, estimates: Estimates, choice: Choice) -> jax.Array:
         if self.objective is None:

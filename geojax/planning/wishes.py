@@ -45,9 +45,10 @@ def point_wish(kind: str, given: Any, problem: Problem, directory: Directory) ->
     if None in limits:
         estimated = np.unique(problem.unknowns[problem.is_coordinate] // 3).tolist()
         limits = dict.fromkeys((directory.ids[point] for point in estimated), limits.pop(None)) | limits
-    subjects, bounds, selections = [], [], []
+    subjects: list[str] = []
+    bounds, selections = [], []
     for key, limit in limits.items():
-        ids = [as_id(end) for end in key] if isinstance(key, tuple) else [key]
+        ids = [as_id(end) for end in key] if isinstance(key, tuple) else [str(key)]
         if len(ids) not in (1, 2):
             raise InputError(f"{name} takes ids and pairs of ids, not {key!r}")
         slots, before = [np.atleast_1d(directory.point(end)) for end in ids], len(subjects)
@@ -67,7 +68,7 @@ def point_wish(kind: str, given: Any, problem: Problem, directory: Directory) ->
     differences = np.array(selections)
 
     def figures(estimates: Estimates, _: Choice) -> jax.Array:
-        spread = differences @ estimates.covariance
+        spread = jnp.matmul(differences, estimates.covariance)
         (east, mixed), (_, north) = jnp.einsum("kac,kbc->abk", spread, differences)
         if kind == "sigma":
             return root((east + north) / 2 + root(((east - north) / 2) ** 2 + mixed**2))

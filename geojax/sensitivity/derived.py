@@ -1,4 +1,4 @@
-"""Any function of adjusted points and parameters, with its precision and reliability, by solves with the sparse factor."""
+"""Any function of adjusted points and parameters, with its precision and reliability, by sparse solves."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -12,13 +12,13 @@ from geojax.adjustment.columns import Columns, as_rows, flat_columns, plain
 from geojax.adjustment.result import Result
 from geojax.errors import InputError
 from geojax.linalg.threads import one_thread
+from geojax.rendering.document import Document
+from geojax.rendering.text import as_text, printable
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.remarks import datum_dependence, derived_warnings, entry_labels, most_important
 from geojax.sensitivity.report import derived_document
 from geojax.sensitivity.undetected import undetected_effects
-from geojax.rendering.document import Document
-from geojax.rendering.text import as_text, printable
 
 if TYPE_CHECKING:
     import pandas
@@ -125,7 +125,7 @@ class Derived:
 
     @cached_property
     def observations(self) -> "pandas.DataFrame":
-        """For each entry, the ten observations with the largest `share` of its variance, and the one of `undetected`."""
+        """Per entry, the ten observations with the largest `share` of its variance, and the worst undetected."""
         import pandas
 
         return pandas.DataFrame(flat_columns(self._table), copy=True)

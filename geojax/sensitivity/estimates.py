@@ -39,6 +39,7 @@ class Estimates(eqx.Module):
     w: jax.Array  # (rows,)
     weight: jax.Array  # (rows,) the robust factor
     _problem: DenseProblem  # its state is the solution
+    _design: jax.Array | None  # None spares the memory, and it is computed again if it is needed
     _weights: jax.Array  # by the problem's rows, those that the covariance has
     _detectable: jax.Array  # by the problem's rows, in sigmas
     _directory: Directory = eqx.field(static=True)
@@ -100,7 +101,7 @@ class Estimates(eqx.Module):
 
     def _influence(self, spread: jax.Array) -> jax.Array:
         """(k, rows): the change of k quantities per sigma of each row, from their covariances with the unknowns."""
-        design = self._problem.linearise(self._problem.state).design
+        design = self._problem.linearise(self._problem.state).design if self._design is None else self._design
         return self._problem.weighting().reduced(self._weights).times(design @ spread.T).T
 
     def _propagated(self, bound: Bound) -> Propagated:

@@ -135,24 +135,27 @@ class AdjustmentFunction:
         problem = self._posed(**inputs)
         solution = solve_differentiably(problem, self._loss)
         unique = ~(solution.converged & is_flat(problem, solution))
-        # As a factor, NaN reaches the derivatives too, which a choice by `where` would make zero.
-        valid = jnp.where(solution.converged & unique, 1.0, jnp.nan)
-        sign, noncentrality, loss = self._sign[self._rows], self._levels.noncentrality, solution.loss
+        # This is 0 or NaN, and so is its derivative by every input. A choice by `where` would leave derivatives of 0.
+        leaves = [leaf for leaf in jax.tree.leaves(problem) if leaf.dtype == np.float64]
+        void = jnp.where(solution.converged & unique, 0.0, jnp.nan) * sum(leaf.sum() for leaf in leaves)
+        sign, loss = self._sign[self._rows], solution.loss
+        noncentrality: Any = self._levels.noncentrality
         if loss is not None and loss.loss.has_limit:
             # The loss's limit, as one on w, takes the place of the test's critical value.
             limit = jnp.where(loss.share > 0, loss.limit, 0.0) / jnp.sqrt(jnp.where(loss.share > 0, loss.share, 1.0))
             noncentrality += limit - self._levels.critical
         by_row = (sign * solution.residual * problem.sigma, solution.redundancy, sign * solution.w, solution.weight)
-        residual, redundancy, w, weight = (in_input_order(self._rows, len(self._sign), valid * row) for row in by_row)
+        residual, redundancy, w, weight = (in_input_order(self._rows, len(self._sign), void + row) for row in by_row)
         return Estimates(
             converged=solution.converged,
             unique=unique,
-            covariance=valid * solution.cofactors,
+            covariance=void + solution.cofactors,
             residual=residual,
             redundancy=redundancy,
             w=w,
             weight=weight,
-            _problem=problem.replace(state=valid * solution.state),
+            _problem=problem.replace(state=void + solution.state),
+            _design=None,
             _weights=jnp.maximum(solution.weight, _SMALLEST_WEIGHT),
             _detectable=detectable_errors(solution.test_weight, noncentrality),
             _directory=self._directory,

@@ -34,7 +34,7 @@ def derived_document(
         table = Table([*columns, *undetected(observations)], np.isinf(observations["undetected"]))
         sections.append(Section("The observations with the largest share of its variance", [table]))
     verdict = (
-        f"The sigma is {'a priori' if result['precision_scale'] == 'apriori' else 'a posteriori'}. The undetected error "
-        "is the largest change that one gross error of just the detectable size would cause."
+        f"The sigma is {'a priori' if result['precision_scale'] == 'apriori' else 'a posteriori'}. The undetected "
+        "error is the largest change that one gross error of just the detectable size would cause."
     )
     return Document(f"Derived quantity: {name}", verdict, sections)

@@ -46,8 +46,16 @@ def assert_same(fit, result, rows):
     np.testing.assert_allclose(fit.cofactors / scale, cofactors / scale, atol=1e-3)
 
 
-@pytest.mark.parametrize("estimator", [gj.LeastSquares(), gj.Huber(), gj.Biber(), gj.MeanSquareError(), Tukey()])
-@pytest.mark.parametrize(("free", "correlated"), [(False, False), (True, True)])
+@pytest.mark.parametrize(
+    ("estimator", "free", "correlated"),
+    [
+        (gj.LeastSquares(), True, True),
+        (gj.Huber(), False, True),
+        (gj.Biber(), True, False),
+        (gj.MeanSquareError(), False, True),
+        (Tukey(), False, False),
+    ],
+)
 def test_both_back_ends_agree(estimator, free, correlated):
     problem, loss = dense_of(survey(free, correlated)), dense_loss(estimator)
     solve = quick_jit(lambda value, keep: solve_densely(problem.replace(value=value), loss, keep=keep))

@@ -82,21 +82,26 @@ class DenseProblem(eqx.Module):
             jacobians.append(jacobian.reshape(-1, jacobian.shape[2])[part.used])
         return predictions, jacobians
 
+    def assembled(self, jacobians: list[jax.Array]) -> jax.Array:
+        """The (rows, columns) Jacobian from those derivatives, in the observations' own units."""
+        blocks = []
+        for part, jacobian in zip(self.parts, jacobians, strict=True):
+            empty = jnp.zeros((len(jacobian), len(self.unknowns)))
+            blocks.append(empty.at[jnp.arange(len(jacobian))[:, None], part.columns].add(jacobian, mode="drop"))
+        return jnp.concatenate(blocks)
+
     def linearise(self, state: jax.Array) -> DenseLinearisation:
         """Residuals and derivatives at a state."""
         predictions, jacobians = self.derivatives(state)
-        designs, reaches, extent = [], [], jnp.zeros(())
+        reaches, extent = [], jnp.zeros(())
         for part, jacobian in zip(self.parts, jacobians, strict=True):
-            rows = jnp.arange(len(jacobian))[:, None]
-            empty = jnp.zeros((len(jacobian), len(self.unknowns)))
-            designs.append(empty.at[rows, part.columns].add(jacobian, mode="drop"))
             coordinates = slice(jacobian.shape[1] - len(part.kind.parameters))
             reaches.append(jnp.linalg.norm(jax.lax.stop_gradient(jacobian[:, coordinates]), axis=1))
             extent = jnp.maximum(extent, jnp.abs(jnp.asarray(state)[part.slots[:, coordinates]]).max(initial=0.0))
         reach = jnp.concatenate(reaches) / self.sigma
         rounding = jax.lax.stop_gradient(reach * extent + jnp.abs(self.value) / self.sigma)
         noise = np.finfo(float).eps * jnp.linalg.norm(rounding)
-        design = jnp.concatenate(designs) / self.sigma[:, None]
+        design = self.assembled(jacobians) / self.sigma[:, None]
         return DenseLinearisation(self._misfit(predictions), design, reach, noise)
 
     def _misfit(self, predictions: list[jax.Array]) -> jax.Array:
