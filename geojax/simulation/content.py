@@ -1,4 +1,4 @@
-"""Turns the kernel's counts into a study's content: rates with their sampling errors, under their observations' names."""
+"""Turns the kernel's counts into a study's content: rates with their sampling errors, and their names."""
 
 from typing import Any
 

@@ -14,34 +14,39 @@ _DEEPEST = 1024  # suspects of one trial; one that has more counts as not conver
 _INDEX_BITS = 13  # hold any row of the largest model
 
 
-class Trial(NamedTuple):
-    """Noise and gross errors, kept apart, so that their sum need not be written to memory."""
+class Samples(NamedTuple):
+    """A block of noise, which all cells share."""
 
-    noise: jax.Array  # (n,) in sigmas
-    noise_view: jax.Array  # the noise times `response`
-    unseen_squares: jax.Array
+    noise: jax.Array  # (samples, n) in sigmas
+    view: jax.Array  # (samples, k): the noise times `response`
+    squares: jax.Array  # (samples,) vᵀPv, if the view is w
+
+
+class Trial(NamedTuple):
+    """One sample of noise and its gross errors, kept apart, so that their sum need not be written to memory."""
+
+    samples: Samples
+    sample: jax.Array
     rows: jax.Array  # (errors,)
     sizes: jax.Array  # (errors,) in sigmas
-    response: jax.Array  # (n, k)
+    response: Array  # (n, k)
 
     @property
-    def errors(self) -> jax.Array:
-        """(n,) noise and gross errors."""
-        return self.noise + self.gross_errors
+    def noise(self) -> jax.Array:
+        """(n,) in sigmas."""
+        return picked(self.samples.noise, self.sample)
 
-    @property
-    def gross_errors(self) -> jax.Array:
-        positions = jnp.arange(len(self.noise))
-        return sum(jnp.where(positions == row, size, 0) for row, size in zip(self.rows, self.sizes, strict=True))  # type: ignore[return-value]
-
-    @property
-    def view(self) -> jax.Array:
-        """What the procedure sees of the errors: their w, unless it has asked for something else."""
-        return self.noise_view + combined(self.response, self.rows, self.sizes)
+    def view(self, *at: jax.Array) -> jax.Array:
+        """What the procedure sees, whole or at one position: the w, unless its `response` is another."""
+        gross = (size * picked(self.response, row, *at) for row, size in zip(self.rows, self.sizes, strict=True))
+        return sum(gross, picked(self.samples.view, self.sample, *at))
 
     def squares(self, model: Model) -> jax.Array:
         """vᵀPv, if the view is w."""
-        return self.unseen_squares - (self.errors * model.spread * self.view).sum()
+        squares = picked(self.samples.squares, self.sample)
+        for row, size in zip(self.rows, self.sizes, strict=True):
+            squares -= size * picked(model.spread, row) * (picked(self.samples.view, self.sample, row) + self.view(row))
+        return squares
 
 
 class Verdict(NamedTuple):
@@ -60,6 +65,7 @@ class Stage(NamedTuple):
     entries: int  # the numbers that one trial holds, which sets the size of a batch
     is_quick: bool = False
     is_last: bool = False
+    is_rare: bool = False  # compiled only once a trial needs it
 
 
 class Judge(eqx.Module):
@@ -73,18 +79,30 @@ class Judge(eqx.Module):
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """The verdict on one trial."""
 
+    @property
+    def effort(self) -> int:
+        """About how often a trial goes through the entries of its first stage."""
+        return 1
+
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""
         return -model.spread[:, None] * model.correlation
 
 
-def deepening(model: Model, expected: float) -> tuple[Stage, ...]:
-    """Stages with room for ever more suspects, if noise alone gives `expected` ones."""
-    count = len(model.spread)
-    deepest = min(int(model.dof) + 1, count + 1, _DEEPEST)
-    first = int(3 + expected + 2 * np.sqrt(expected))
-    depths = [depth for depth in (first, 4 * first) if 2 * depth <= deepest] + [deepest]
-    return tuple(Stage(depth, depth * (count + depth), is_last=depth == deepest) for depth in depths)
+def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[Stage, ...]:
+    """Stages with room for ever more suspects, up to the `most` that there can be.
+
+    Args:
+        expected: the suspects that noise alone gives.
+        quick: whether the procedure has quick stages.
+    """
+    count, deepest = len(model.spread), min(most + 1, _DEEPEST)
+    usual = int(7 + expected + 5 * np.sqrt(expected))
+    # Each quick stage is the first to settle a fair share of the trials.
+    depths = () if not quick or expected > 3 else (1, 3) if expected < 0.8 else (3,)
+    stages = [Stage(depth, count, is_quick=True) for depth in depths]
+    stages += [Stage(usual, usual * (count + usual))] if usual < deepest else []
+    return (*stages, Stage(deepest, deepest * (count + deepest), is_last=True, is_rare=usual < deepest))
 
 
 def combined(matrix: Array, rows: jax.Array, factors: jax.Array) -> jax.Array:

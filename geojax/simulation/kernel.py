@@ -4,6 +4,7 @@ A block of noise samples is drawn once and shared by all cells. Its trials pass 
 batches, and what a stage leaves unsettled is queued for the next, so a rare hard trial holds up no easy one.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,8 +12,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from geojax.simulation.judging import Judge, Stage, Trial, Verdict, combined, picked
+from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, picked
 from geojax.simulation.model import Array, Model
+from geojax.simulation.running import Job
 
 CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED = OUTCOMES = range(6)
 
@@ -48,7 +50,7 @@ class Noise(eqx.Module):
         return errors if self.colour is None else errors @ self.colour.T, unseen
 
 
-class Experiment(eqx.Module):
+class Experiment(Job):
     """Everything that the kernel needs. A cell is one choice of faulty rows with one size of error."""
 
     judge: Judge
@@ -62,6 +64,19 @@ class Experiment(eqx.Module):
     stages: tuple[Stage, ...] = eqx.field(static=True)
     counts_blame: bool = eqx.field(static=True)
     is_on_cpu: bool = eqx.field(static=True)
+    with_rare_stage: bool = eqx.field(static=True, default=False)
+
+    @property
+    def work(self) -> int:
+        return len(self.sizes) * self.stages[0].entries * self.judge.effort
+
+    def __call__(self, start: jax.Array, stop: jax.Array) -> "Tally":
+        return _run(self, start, stop)
+
+    def widened(self, sums: "Tally") -> "Experiment | None":
+        if self.with_rare_stage or not self.stages[-1].is_rare or not sums.outcomes[:, UNCONVERGED].any():
+            return None
+        return dataclasses.replace(self, with_rare_stage=True)
 
 
 class Tally(NamedTuple):
@@ -73,26 +88,25 @@ class Tally(NamedTuple):
 
 
 class _Block(NamedTuple):
-    noise: jax.Array  # (samples, n)
-    view: jax.Array  # (samples, k)
-    unseen_squares: jax.Array
+    samples: Samples
     candidates: jax.Array  # (samples, errors) distinct rows, for the random errors
     signs: jax.Array  # (samples, random errors)
 
 
-def run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
+def _run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
     """Take the noise samples with these numbers through every cell."""
     cells, count = len(experiment.sizes), experiment.noise.count
     factor = 1 if experiment.is_on_cpu else _ACCELERATOR_FACTOR
     samples = max(1, factor * min(_BLOCK_TRIALS // cells, _BLOCK_ENTRIES // count))
+    stages = [stage for stage in experiment.stages if experiment.with_rare_stage or not stage.is_rare]
 
     def with_block(number: jax.Array, tally: Tally) -> Tally:
         first = start + number * samples
         block = _drawn(experiment, first + jnp.arange(samples))
         queue, length = None, (jnp.minimum(stop - first, samples) * cells).astype(jnp.int32)
-        for stage in experiment.stages:
+        for stage in stages:
             batch = max(1, factor * min(_BATCH_ENTRIES // stage.entries, _LARGEST_BATCH))
-            tally, queue, length = _through(experiment, stage, block, batch, tally, queue, length)
+            tally, queue, length = _through(experiment, stage, block, batch, tally, queue, length, stage == stages[-1])
         return tally
 
     empty = Tally(
@@ -106,14 +120,17 @@ def run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
 
 def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
     noise, dtype = experiment.noise, experiment.response.dtype
-    errors, unseen = (part.astype(dtype) for part in noise(numbers))
+    errors, squares = (part.astype(dtype) for part in noise(numbers))
     candidates = signs = jnp.zeros((len(numbers), 0), jnp.int32)
     if extra := experiment.random_errors:
         wanted = experiment.rows.shape[1] + extra
         lots = jax.vmap(lambda key: jax.random.uniform(key, (noise.count,)))(noise.keys(numbers, 2))
         candidates = jax.lax.top_k(lots, wanted)[1]
         signs = jax.vmap(lambda key: jax.random.rademacher(key, (extra,), dtype))(noise.keys(numbers, 3))
-    return _Block(errors, errors @ experiment.response, unseen, candidates, signs)
+    view = errors @ experiment.response
+    if view.shape == errors.shape:
+        squares -= (errors * experiment.model.spread * view).sum(axis=1)
+    return _Block(Samples(errors, view, squares), candidates, signs)
 
 
 def _through(
@@ -124,10 +141,11 @@ def _through(
     tally: Tally,
     queue: jax.Array | None,
     length: jax.Array,
+    is_last: bool,
 ) -> tuple[Tally, jax.Array, jax.Array]:
     """Judge the queued trials, or with no queue all, and queue those that stay unsettled."""
-    cells, is_last = len(experiment.sizes), stage == experiment.stages[-1]
-    room = 0 if is_last else len(block.noise) * cells
+    cells = len(experiment.sizes)
+    room = 0 if is_last else len(block.signs) * cells
 
     def with_batch(number: jax.Array, carry: tuple[Tally, jax.Array, jax.Array]) -> tuple[Tally, jax.Array, jax.Array]:
         tally, later, waiting = carry
@@ -156,24 +174,22 @@ def _judged(
     experiment: Experiment, stage: Stage, block: _Block, sample: jax.Array, cell: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
     """One trial's outcome, suspects and damage."""
-    noise, view, unseen, candidates, signs = (picked(part, sample) for part in block)
+    candidates, signs = block.candidates[sample], block.signs[sample]
     rows, size = picked(experiment.rows, cell), picked(experiment.sizes, cell)
     sizes = jnp.concatenate([jnp.full(len(rows), size), size * signs])
     if experiment.random_errors:
         free_first = jnp.argsort((candidates[:, None] == rows).any(axis=1), stable=True)
         rows = jnp.concatenate([rows, candidates[free_first[: experiment.random_errors]]])
-    trial = Trial(noise, view, unseen, rows, sizes, jnp.asarray(experiment.response))
+    trial = Trial(block.samples, sample, rows, sizes, experiment.response)
     verdict = experiment.judge(experiment.model, trial, stage)
     suspects = verdict.suspects
     if suspects.dtype == bool:
         count, has_all = suspects.sum(dtype=jnp.int32), picked(suspects, rows).all()
     else:
         count, has_all = (suspects >= 0).sum(), (suspects[:, None] == rows).any(axis=0).all()
-    outcome = jnp.select(
-        [~verdict.is_settled, count == 0, has_all & (count == len(rows)), count == 1, has_all],
-        [UNCONVERGED, MISSED, CORRECT, WRONG, FOUND_AMONG_SEVERAL],
-        SEVERAL,
-    )
+    outcome = jnp.where(count == 1, WRONG, jnp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))
+    outcome = jnp.where(count == 0, MISSED, jnp.where(has_all & (count == len(rows)), CORRECT, outcome))
+    outcome = jnp.where(verdict.is_settled, outcome, UNCONVERGED)
     return outcome.astype(jnp.int32), suspects, _damage(experiment.point_shifts, trial, verdict)
 
 

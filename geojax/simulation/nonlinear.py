@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from geojax.simulation.judging import Judge, Stage, Trial, Verdict, deepening, largest, with_twins
+from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, deepening, largest, with_twins
 from geojax.simulation.model import Array, Model, Watched, point_columns
 from geojax.simulation.readmission import stay_out
-from geojax.simulation.snooping import TWINS, Snooping, favouring_the_best_checked, is_beyond
+from geojax.simulation.snooping import TWINS, Snooping, favouring_the_best_checked, squared_limit
 from geojax.solver.dense.loss import DenseLoss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem, dense_problem
@@ -40,11 +40,15 @@ class Nonlinear(Judge):
         return np.zeros((len(model.spread), 0))
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        depth = deepening(model._replace(dof=np.array(len(model.spread))), 0.0)[-1].depth
+        depth = deepening(model, 0.0, len(model.spread), quick=False)[-1].depth
         return (Stage(depth, 2 * len(model.spread) * (len(self.problem.unknowns) + 8), is_last=True),)
 
+    @property
+    def effort(self) -> int:
+        return 3
+
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        problem = self._with_errors(trial.errors)
+        problem = self._with_errors(trial.noise.at[trial.rows].add(trial.sizes))
         if isinstance(self.linear, Snooping):
             suspects, state, converged = _snooped(problem, self.linear, model.dof)
         else:
@@ -64,10 +68,10 @@ class Nonlinear(Judge):
         residual, normal = solution.residual, solution.normal
         if self.linear is not None:
             # Where the fit has ended, its residuals are errors that would lead to the same verdict.
-            view = residual @ -jnp.asarray(self.linear_response)
-            ended = Trial(
-                -residual, view, jnp.zeros(()), trial.rows, 0 * trial.sizes, jnp.asarray(self.linear_response)
-            )
+            assert self.linear_response is not None
+            squares = normal.weighting.squares(residual)
+            samples = Samples(-residual[None], -residual[None] @ self.linear_response, squares[None])
+            ended = Trial(samples, jnp.int32(0), trial.rows[:0], trial.sizes[:0], self.linear_response)
             return self.linear(model, ended, stage)[:2]
         assert solution.loss is not None
         if (own := solution.loss.own_suspects(residual)) is not None:
@@ -104,9 +108,8 @@ def _snooped(problem: DenseProblem, procedure: Snooping, dof: Array) -> tuple[ja
         w_squared, test_weight = jnp.nan_to_num(solution.w) ** 2, solution.test_weight
         worst = largest(favouring_the_best_checked(w_squared, test_weight))
         squares = solution.normal.weighting.squares(solution.residual) if procedure.estimated_variance else None
-        goes_on = solution.converged & is_beyond(
-            w_squared[worst], procedure.critical, squares, dof - (~search.keep).sum()
-        )
+        limit = squared_limit(procedure.critical, squares, dof - (~search.keep).sum())
+        goes_on = solution.converged & (w_squared[worst] > limit)
         is_worst = jnp.arange(len(w_squared)) == worst
         column = _test_weights(solution.normal, is_worst.astype(float))
         is_twin = is_worst | ((test_weight > 0) & (column**2 >= (1 - TWINS) * test_weight * test_weight[worst]))

@@ -66,8 +66,20 @@ def document_of(content: Content, pictures: bool) -> Document:
     return Document(title, _verdict(content, order), sections)
 
 
-def comparison(contents: Sequence[Content], pictures: bool) -> Section:
-    """Several studies of one network, side by side."""
+def joined(contents: Sequence[Content], further: Sequence[list[Section]], pictures: bool) -> Document:
+    """The report of one study, or of several on the same noise, each with its further sections."""
+    documents = [document_of(content, pictures) for content in contents]
+    if len(contents) == 1:
+        return Document(documents[0].title, documents[0].verdict, [*documents[0].sections, *further[0]])
+    sections = [_comparison(contents, pictures)]
+    for content, document, more in zip(contents, documents, further, strict=True):
+        name = procedure_name(content["procedure"])
+        sections.append(Section(name, [document.verdict]))
+        sections += [Section(f"{name}: {section.title}", section.items) for section in (*document.sections, *more)]
+    return Document(documents[0].title, f"{len(contents)} procedures are compared on the same noise.", sections)
+
+
+def _comparison(contents: Sequence[Content], pictures: bool) -> Section:
     names, sizes = [procedure_name(content["procedure"]) for content in contents], contents[0]["sizes"]
     means = {name: np.array([_mean(content, name) for content in contents]) for name in RATES}
     alarms = np.array([content["answers"]["false_alarm"] for content in contents])
@@ -83,7 +95,7 @@ def comparison(contents: Sequence[Content], pictures: bool) -> Section:
         items.append(
             Curves("Gross error in sigmas", "Mean rate of found", sizes[rising], means["found"][:, rising], names)
         )
-    return Section("The procedures on the same noise, mean over the observations", items)
+    return Section("The procedures side by side, mean over the observations", items)
 
 
 def power_curves(content: Content) -> Curves:

@@ -8,7 +8,19 @@ from scipy.special import ndtr
 from geojax.errors import InputError
 from geojax.estimators.losses import Biber
 from geojax.quality.readmission import LIMIT
-from geojax.simulation.judging import Judge, Stage, Trial, Verdict, deepening, in_sigmas, with_twins
+from geojax.simulation.elimination import Elimination
+from geojax.simulation.judging import (
+    Judge,
+    Stage,
+    Trial,
+    Verdict,
+    by_precision,
+    deepening,
+    in_sigmas,
+    largest,
+    picked,
+    with_twins,
+)
 from geojax.simulation.model import Array, Model
 from geojax.simulation.readmission import stay_out
 from geojax.simulation.reweighting import residuals, reweight
@@ -18,25 +30,35 @@ from geojax.solver.loss import Loss
 from geojax.solver.weighting import Weighting
 
 _FIRST_STEPS, _MOST_STEPS = 80, 4000  # of reweighting
+_MULTIPLES = np.outer([-1, 1], [*np.linspace(0, 1 - 1e-9, 11), *(1 + np.geomspace(1e-9, 1e6, 16))]).ravel()
 
 
 class Robust(Judge):
-    """`bounds` are the (n,) limits of the w: the estimator's own, BIBER's for the start of one that lets go, or None."""
+    """An estimator bound to a model."""
 
     loss: DenseLoss
-    bounds: Array | None
+    bounds: Array | None  # (n,) of the w: the estimator's own, or BIBER's for the start of one that lets go
+    is_lone: Array | None  # (n,) whether a row has no twin; None unless the suspects are just the shifted rows
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        bounds = np.full(len(model.spread), LIMIT) if self.bounds is None else np.asarray(self.bounds)
-        # A loss that lets go of residuals sets many more aside than least squares would.
-        expected = 2 * ndtr(-bounds * (1.0 if self.loss.has_limit else 0.7)).sum()
-        stages = deepening(model, float(expected))
-        if self.loss.names_suspects or stages[-1].depth >= len(model.spread):
+        count = len(model.spread)
+        # Reweighting sets more residuals aside than least squares would, and they need not be independent.
+        bounds = np.asarray(self.bounds) if self.loss.has_limit else np.full(count, 0.7 * LIMIT)
+        most = int(model.dof) if self.is_lone is not None else count
+        stages = deepening(model, float(2 * ndtr(-bounds).sum()), most, quick=self.is_lone is not None)
+        if self.loss.has_limit:
             return stages
-        return (*stages[:-1], deepening(model._replace(dof=np.array(len(model.spread))), float(expected))[-1])
+        # A few reweightings take far more steps than the rest, and get a batch of their own.
+        return (stages[0]._replace(is_last=False), stages[-1]._replace(is_rare=False))
+
+    @property
+    def effort(self) -> int:
+        return 1 if self.loss.has_limit else 10
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        w, estimator = trial.view, self.loss.estimator
+        if stage.is_quick:
+            return self._quickly(model, trial, stage.depth)
+        w, estimator = trial.view(), self.loss.estimator
         share = jnp.where(model.share > 0, model.share, 1)
         fit = Shifted(w, jnp.zeros_like(w), jnp.array(True))
         if self.bounds is not None:
@@ -58,6 +80,22 @@ class Robust(Judge):
             suspects, has_room = stay_out(model, w, trial.squares(model), equivalent, stage.depth)
         return Verdict(with_twins(model, suspects), fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
 
+    def _quickly(self, model: Model, trial: Trial, depth: int) -> Verdict:
+        """It gives up at a twin, and where a shifted row would have to be released."""
+        assert self.bounds is not None and self.is_lone is not None
+        search, signs = Elimination(model, trial), []
+        goes_on, is_plain = jnp.array(True), jnp.array(True)
+        bounds = self.bounds + by_precision(self.bounds, 1e-9, 2e-5)
+        for _ in range(depth):
+            worst = largest(jnp.maximum(jnp.abs(search.afresh().w()) - bounds, 0))
+            w, bound = search.w(worst), picked(self.bounds, worst)
+            goes_on &= jnp.abs(w) > picked(bounds, worst)
+            is_plain &= ~goes_on | (picked(self.is_lone, worst) & (search.variance(worst) > 1e-3))
+            search = search.shifted(worst, jnp.where(goes_on, w - jnp.sign(w) * bound, 0), goes_on & is_plain)
+            signs.append(jnp.sign(w))
+        is_plain &= (jnp.stack(signs) * jnp.stack(search.shifts) >= 0).all()
+        return search.verdict(is_plain & ((jnp.abs(search.afresh().w()) > bounds).sum() == 0))
+
 
 def robust_judge(loss: DenseLoss, model: Model) -> Robust:
     """Bind a loss to a model."""
@@ -65,10 +103,22 @@ def robust_judge(loss: DenseLoss, model: Model) -> Robust:
     checked = share > 0
     bound = Loss(loss.estimator, Weighting(np.ones(len(share)), []), share)
     if bound.limit is not None:
-        return Robust(loss, bound.limit / np.sqrt(np.where(checked, share, 1.0)))
+        eldest = np.arange(len(share)) if model.eldest is None else np.asarray(model.eldest)
+        is_lone = np.bincount(eldest)[eldest] == 1 if _suspects_the_shifted(bound, checked) else None
+        return Robust(loss, bound.limit / np.sqrt(np.where(checked, share, 1.0)), is_lone)
     if model.noise_correlation is not None and not loss.is_smooth:
         raise InputError(
             f"the loss {type(loss.estimator).__name__} has a kink at zero, which the residual engine cannot combine "
             "with correlated observations: use nonlinear=True, or --nonlinear"
         )
-    return Robust(loss, np.where(checked, Biber().c, np.inf) if loss.lets_go else None)
+    return Robust(loss, np.where(checked, Biber().c, np.inf) if loss.lets_go else None, None)
+
+
+def _suspects_the_shifted(loss: Loss, checked: np.ndarray) -> bool:
+    """Whether the estimator suspects exactly what is beyond its limit, as far as probing shows."""
+    assert loss.limit is not None
+    for multiple in _MULTIPLES:
+        suspects = loss.own_suspects(multiple * np.where(checked, loss.limit, 0.0))
+        if suspects is None or (suspects != (checked & (abs(multiple) > 1))).any():
+            return False
+    return True

@@ -1,9 +1,11 @@
 """Spreads the trials over processes, devices and cores, in chunks, and adds up what comes back."""
 
+import abc
 import contextlib
 import functools
 import os
 import sys
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -15,13 +17,35 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-Kernel = Callable[[Any, jax.Array, jax.Array], Any]
+from geojax.progress import announce, showing_progress
+from geojax.solver.kernels import _QUICK_OPTIONS
 
 # Without these two rewrites, XLA fuses each pass over the rows into one vectorised loop, which is five times as fast.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter", "xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_WORK_WORTH_OPTIMISING = 60_000_000  # less is done sooner than XLA would optimise its code
 _CHUNK_SECONDS = 0.2
 _LARGEST_CHUNK = 1 << 30  # the kernels count in 32 bits
 _THREAD_BYTES = 500_000_000
+
+
+class Job(eqx.Module):
+    """Sums over noise samples, each of which is known by its number."""
+
+    @abc.abstractmethod
+    def __call__(self, start: jax.Array, stop: jax.Array) -> Any:
+        """The arrays of sums over this range of samples. It is traceable."""
+
+    @property
+    @abc.abstractmethod
+    def work(self) -> int:
+        """About how many numbers are computed for each sample."""
+
+    def widened(self, sums: Any) -> "Job | None":
+        """The job that must replace this one, if these sums show that it has too little room."""
+        return None
 
 
 class Sums(NamedTuple):
@@ -31,25 +55,23 @@ class Sums(NamedTuple):
     samples: int
 
 
-def summed(kernel: Kernel, jobs: Sequence[Any], samples: int, chunk: int | None, trials_per_sample: int) -> Sums:
-    """Add up `kernel(job, start, stop)` over the sample numbers from 0 up. After Ctrl-C, there are fewer samples.
+def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_sample: int) -> Sums:
+    """Add up each job over the sample numbers from 0 up. After Ctrl-C, there are fewer samples.
 
     Args:
         chunk: the samples in one call. By default it grows until a call takes a fifth of a second.
         trials_per_sample: for the progress bar.
     """
     mesh = Mesh(np.array(jax.local_devices()), ("trials",))
-    placed = [eqx.filter_shard(job, NamedSharding(mesh, PartitionSpec())) for job in jobs]
-    sharded, by_device = _sharded(kernel, mesh), NamedSharding(mesh, PartitionSpec("trials"))
+    with showing_progress():
+        announce("compiling")
+        runners = [_Runner(job, mesh, job.work * samples > _WORK_WORTH_OPTIMISING) for job in jobs]
 
     def work(start: int, stop: int) -> tuple[Sums, float]:
         began = time.perf_counter()
-        edges = start + np.arange(mesh.size + 1) * (stop - start) // mesh.size
-        ranges = jax.device_put(np.column_stack([edges[:-1], edges[1:]]), by_device)
-        parts = [jax.tree.map(_over_devices, sharded(job, ranges)) for job in placed]
-        return Sums(parts, stop - start), time.perf_counter() - began
+        return Sums([runner(start, stop) for runner in runners], stop - start), time.perf_counter() - began
 
-    sums = work(0, 0)[0]  # which compiles, once for all threads
+    sums = work(0, 0)[0]
     process, processes = jax.process_index(), jax.process_count()
     start, end = process * samples // processes, (process + 1) * samples // processes
     threads, size = _threads(mesh, sums), chunk or mesh.size
@@ -82,30 +104,58 @@ def is_on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
 
 
-@functools.cache
-def _sharded(kernel: Kernel, mesh: Mesh) -> Callable[[Any, jax.Array], Any]:
-    """The kernel with one (start, stop) range for each device, and results stacked by device."""
+class _Runner:
+    """A job on all local devices, each of which takes a part of a range. Several threads may call it."""
 
-    def on_all(job: Any, ranges: jax.Array) -> Any:
+    def __init__(self, job: Job, mesh: Mesh, optimise: bool) -> None:
+        self._mesh, self._sharded, self._lock = mesh, _sharded(mesh, optimise), threading.Lock()
+        self._job = self._compiled(eqx.filter_shard(job, NamedSharding(mesh, PartitionSpec())))
+
+    def __call__(self, start: int, stop: int) -> Any:
+        job = self._job
+        sums = self._run(job, start, stop)
+        if (wider := job.widened(sums)) is None:
+            return sums
+        with self._lock:
+            self._job = self._compiled(wider)
+        return self(start, stop)
+
+    def _compiled(self, job: Job) -> Job:
+        self._run(job, 0, 0)
+        return job
+
+    def _run(self, job: Job, start: int, stop: int) -> Any:
+        edges = start + np.arange(self._mesh.size + 1) * (stop - start) // self._mesh.size
+        by_device = NamedSharding(self._mesh, PartitionSpec("trials"))
+        ranges = jax.device_put(np.column_stack([edges[:-1], edges[1:]]), by_device)
+        return jax.tree.map(_over_devices, self._sharded(job, ranges))
+
+
+@functools.cache
+def _sharded(mesh: Mesh, optimise: bool) -> Callable[[Job, jax.Array], Any]:
+    """Runs a job with one (start, stop) range for each device, and stacks the sums by device."""
+
+    def on_all(job: Job, ranges: jax.Array) -> Any:
         arrays, rest = eqx.partition(job, eqx.is_array)
 
         def on_one(arrays: Any, ranges: jax.Array) -> Any:
-            return jax.tree.map(lambda sums: sums[None], kernel(eqx.combine(arrays, rest), *ranges[0]))
+            return jax.tree.map(lambda sums: sums[None], eqx.combine(arrays, rest)(*ranges[0]))
 
         specs = (PartitionSpec(), PartitionSpec("trials"))
         return jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(arrays, ranges)
 
-    return eqx.filter_jit(on_all, compiler_options=_compiler_options())  # type: ignore[call-overload]
+    return eqx.filter_jit(on_all, compiler_options=_compiler_options(optimise))  # type: ignore[call-overload]
 
 
-def _compiler_options() -> dict[str, str]:
+def _compiler_options(optimise: bool) -> dict[str, Any]:
     if not is_on_cpu():
         return {}
+    options = _CPU_OPTIONS if optimise else _CPU_OPTIONS | _QUICK_OPTIONS
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:  # they only save time, and XLA does not promise to keep them
         return {}
-    return _CPU_OPTIONS
+    return options
 
 
 def _over_devices(sums: Any) -> np.ndarray:

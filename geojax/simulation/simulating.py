@@ -7,7 +7,7 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.network.network import Network
-from geojax.simulation import arguments, kernel
+from geojax.simulation import arguments
 from geojax.simulation.content import content_of
 from geojax.simulation.kernel import Sampler
 from geojax.simulation.procedures import Procedure, checked_procedures
@@ -83,7 +83,7 @@ def simulate(  # type: ignore[misc]
         experiment_of(setting, each, rows, cell_sizes, random_errors=errors - named, blame=True, **options)
         for each in procedures
     ]
-    tallies, done = summed(kernel.run, experiments, trials, chunk, len(rows) * len(procedures))
+    tallies, done = summed(experiments, trials, chunk, len(rows) * len(procedures))
     if not done:
         raise KeyboardInterrupt
     settings = {"seed": int(seed), "trials": done, "trials_wanted": trials, "errors": errors, "sizes": amounts}

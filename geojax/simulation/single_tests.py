@@ -10,21 +10,21 @@ class _SingleTest(Judge):
     limit: Array
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        return (Stage(0, len(model.spread)),)
+        return (Stage(0, len(model.spread), is_last=True),)
 
 
 class EveryW(_SingleTest):
     """Least squares suspects every |w| beyond the limit."""
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        return Verdict(with_twins(model, jnp.abs(trial.view) > self.limit), jnp.array(True))
+        return Verdict(with_twins(model, jnp.abs(trial.view()) > self.limit), jnp.array(True))
 
 
 class SumOfSquares(_SingleTest):
     """The F test, with the limit for vᵀPv."""
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        is_worst = jnp.arange(len(model.spread)) == largest(jnp.abs(trial.view))
+        is_worst = jnp.arange(len(model.spread)) == largest(jnp.abs(trial.view()))
         return Verdict(with_twins(model, is_worst & (trial.squares(model) > self.limit)), jnp.array(True))
 
 
@@ -38,7 +38,7 @@ class LargestComponent(_SingleTest):
         return self.coefficients
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        sizes = jnp.abs(trial.view)
+        sizes = jnp.abs(trial.view())
         worst = largest(sizes)
         suspects = picked(self.pointed_to, worst) & (picked(sizes, worst) > self.limit)
         return Verdict(with_twins(model, suspects), jnp.array(True))

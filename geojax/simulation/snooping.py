@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from scipy.special import ndtr
 
+from geojax.simulation.elimination import Elimination
 from geojax.simulation.judging import (
     Judge,
     Stage,
@@ -23,13 +24,14 @@ from geojax.simulation.model import Array, Model
 from geojax.solver.cofactors import UNCHECKED
 
 TWINS = 2e-6  # 1 - correlation², below which two rows cannot be told apart
+_PLAIN_VARIANCE = 1e-3
 
 
-def is_beyond(w_squared: jax.Array, critical: Array, squares: jax.Array | None, dof: Array) -> jax.Array:
-    """Whether the test rejects. With vᵀPv in `squares`, w is divided by the sigma0 of the other rows."""
+def squared_limit(critical: Array, squares: jax.Array | None, dof: Array) -> jax.Array:
+    """The limit for w². With vᵀPv in `squares`, it is that at which w over the sigma0 of the other rows is critical."""
     if squares is None:
-        return w_squared > critical**2
-    return (dof >= 2) & (w_squared * (dof - 1) > critical**2 * (squares - w_squared))
+        return jnp.asarray(critical**2)
+    return jnp.where(dof >= 2, critical**2 * jnp.maximum(squares, 1e-12) / (dof - 1 + critical**2), jnp.inf)
 
 
 def favouring_the_best_checked(w_squared: jax.Array, test_weight: jax.Array) -> jax.Array:
@@ -45,7 +47,7 @@ class _Search(NamedTuple):
     rows: jax.Array  # (depth,) removed
     inverse: jax.Array  # (depth, depth) of their correlations
     shifts: jax.Array  # (depth,)
-    count: jax.Array
+    removals: jax.Array
     worst: jax.Array
     goes_on: jax.Array
 
@@ -57,20 +59,41 @@ class Snooping(Judge):
     estimated_variance: bool = eqx.field(static=True)
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        return deepening(model, len(model.spread) * 2 * ndtr(-float(self.critical)))
+        return deepening(model, len(model.spread) * 2 * ndtr(-float(self.critical)), int(model.dof), quick=True)
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        w, depth = trial.view, stage.depth
-        slots = jnp.arange(depth)
+        return (self._quickly if stage.is_quick else self._thoroughly)(model, trial, stage.depth)
+
+    def _quickly(self, model: Model, trial: Trial, depth: int) -> Verdict:
+        """It gives up where a removal leaves another row nearly unchecked, as that of a twin does."""
+        search, goes_on, is_plain = Elimination(model, trial), jnp.array(True), jnp.array(True)
+        squares = trial.squares(model) if self.estimated_variance else None
+        for count in range(depth):
+            rows = search.afresh()
+            floor = by_precision(self.critical, 1e-12, 1e-5)
+            worst = largest(rows.w() ** 2 / (rows.variance() + floor) if count else jnp.abs(rows.w()))
+            w, variance = search.w(worst), search.variance(worst)
+            is_plain &= ~goes_on | (variance > _PLAIN_VARIANCE)
+            goes_on &= is_plain & (w**2 > variance * squared_limit(self.critical, squares, model.dof - count))
+            search = search.shifted(worst, w, goes_on)
+            squares = None if squares is None else squares - jnp.where(goes_on, w**2 / variance, 0)
+        # A row that was removed has no variance left, and so is among those that fail here.
+        rows, removals = search.afresh(), sum(search.is_real, jnp.int32(0))
+        limit = squared_limit(self.critical, squares, model.dof - removals)
+        fails = ~(rows.w() ** 2 < limit * (rows.variance() - _PLAIN_VARIANCE))
+        return search.verdict(is_plain & (fails.sum() == removals))
+
+    def _thoroughly(self, model: Model, trial: Trial, depth: int) -> Verdict:
+        w, slots = trial.view(), jnp.arange(depth)
 
         def tested(search: _Search) -> _Search:
             w_squared = jnp.where(search.variance > 0, search.w**2 / search.variance, 0)
             worst = largest(favouring_the_best_checked(w_squared, search.variance * model.spread**2))
-            goes_on = is_beyond(picked(w_squared, worst), self.critical, search.squares, model.dof - search.count)
-            return search._replace(worst=worst, goes_on=goes_on & (search.count < model.dof))
+            goes_on = picked(w_squared, worst) > squared_limit(self.critical, search.squares, model.dof - search.removals)
+            return search._replace(worst=worst, goes_on=goes_on & (search.removals < model.dof))
 
         def removed(search: _Search) -> _Search:
-            worst, is_new = search.worst, slots == search.count
+            worst, is_new = search.worst, slots == search.removals
             rows = jnp.where(is_new, worst, search.rows)
             factors = is_new - (search.inverse * picked(model.correlation, worst, rows)).sum(axis=1)
             column, pivot = combined(model.correlation, rows, factors), picked(search.variance, worst)
@@ -87,7 +110,7 @@ class Snooping(Judge):
                     rows=rows,
                     inverse=search.inverse + factors[:, None] * factors / pivot,
                     shifts=search.shifts + shift * factors,
-                    count=search.count + 1,
+                    removals=search.removals + 1,
                 )
             )
 
@@ -104,5 +127,5 @@ class Snooping(Judge):
             zero,
             jnp.array(False),
         )
-        end = jax.lax.while_loop(lambda search: search.goes_on & (search.count < depth), removed, tested(start))
+        end = jax.lax.while_loop(lambda search: search.goes_on & (search.removals < depth), removed, tested(start))
         return Verdict(end.suspects, ~end.goes_on, -in_sigmas(model, jnp.zeros_like(w).at[end.rows].add(end.shifts)))

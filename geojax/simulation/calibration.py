@@ -1,0 +1,186 @@
+"""Two questions the other way round: the critical value for a false-alarm rate, and the error for a power."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from geojax.errors import InputError
+from geojax.network.network import Network
+from geojax.simulation import arguments, kernel
+from geojax.simulation.content import network_content, run_remarks, standard_error
+from geojax.simulation.kernel import Noise, Sampler
+from geojax.simulation.model import Array
+from geojax.simulation.procedures import Procedure, check_probability, checked_procedures, described
+from geojax.simulation.running import Job, is_on_cpu, summed
+from geojax.simulation.setting import Setting, experiment_of, setting_of
+from geojax.simulation.smallest import SmallestErrors
+
+_BINS, _LOWEST, _HIGHEST = 1 << 17, 1e-3, 1e6  # each bin is 0.016 % wide
+_FEWEST_BEYOND = 10  # samples on either side of a quantile
+_COARSE = np.array([1, 2, 3, 4, 5, 6, 7.5, 10, 14, 22, 45, 200])  # errors, as the mean of their own w
+_FINE = len(_COARSE) // 2
+
+
+class Estimate(float):
+    """A number with its `sampling_error`."""
+
+    sampling_error: float
+
+
+class _Maxima(Job):
+    """The histogram of the logarithm of the largest statistic in a network with no gross error."""
+
+    noise: Noise
+    response: Array
+    spread: Array
+    dof: int | None = eqx.field(static=True)  # if the variance factor is estimated
+    block: int = eqx.field(static=True)
+
+    @property
+    def work(self) -> int:
+        return 4 * self.noise.count
+
+    def __call__(self, start: jax.Array, stop: jax.Array) -> jax.Array:
+        def with_block(number: jax.Array, counts: jax.Array) -> jax.Array:
+            numbers = start + number * self.block + jnp.arange(self.block)
+            errors = self.noise(numbers)[0]
+            w = errors @ self.response
+            statistic = jnp.abs(w).max(axis=1)
+            if self.dof is not None:
+                rest = (errors * self.spread * w).sum(axis=1) - statistic**2
+                statistic /= jnp.sqrt(jnp.maximum(rest, 1e-300) / (self.dof - 1))
+            bins = jnp.clip(_BINS * jnp.log(statistic / _LOWEST) / np.log(_HIGHEST / _LOWEST), 0, _BINS - 1)
+            return counts.at[bins.astype(jnp.int32)].add((numbers < stop).astype(jnp.int32))
+
+        return jax.lax.fori_loop(0, -((start - stop) // self.block), with_block, jnp.zeros(_BINS, jnp.int32))
+
+
+def critical_value(
+    network: Network,
+    false_alarm: float = 0.05,
+    *,
+    estimated_variance: bool = False,
+    trials: int = 200_000,
+    seed: int = 0,
+    noise: Sampler | None = None,
+) -> Estimate:
+    """The limit for the largest |w| that a network with no gross error exceeds at the rate `false_alarm`.
+
+    It serves as `critical` of `DataSnooping` and as `c` of `Biber`. The result is a float that also has a
+    `sampling_error`.
+
+    Args:
+        estimated_variance: as in `DataSnooping`.
+        trials, seed, noise: as in `simulate`.
+    """
+    check_probability("false_alarm", false_alarm)
+    trials, rarer = arguments.whole_number("trials", trials, 1), min(false_alarm, 1 - false_alarm)
+    if trials * rarer < _FEWEST_BEYOND:
+        raise InputError(f"a rate of {false_alarm:g} needs at least {np.ceil(_FEWEST_BEYOND / rarer):,.0f} trials")
+    setting = setting_of(network, None, seed, noise)
+    model, dof = setting.watched.model, setting.fit.solution.dof
+    if estimated_variance and dof < 2:
+        raise InputError(
+            "with one degree of freedom, the variance factor cannot be estimated from the other observations"
+        )
+    block = max(1, (1 << (16 if is_on_cpu() else 22)) // len(model.spread))
+    response = model.spread[:, None] * model.correlation
+    job = _Maxima(setting.noise, response, model.spread, dof if estimated_variance else None, block)
+    (counts,) = _complete([job], trials, 1)
+    edges, below = np.geomspace(_LOWEST, _HIGHEST, _BINS + 1), np.append(0, counts.cumsum()) / trials
+    # The quantiles two standard errors to either side show how steep the distribution is here.
+    margin = 2 * np.sqrt(false_alarm * (1 - false_alarm) / trials)
+    low, middle, high = np.interp(1 - false_alarm + margin * np.array([-1, 0, 1]), below, edges)
+    estimate = Estimate(middle)
+    estimate.sampling_error = float(high - low) / 4
+    return estimate
+
+
+def smallest_errors(
+    network: Network,
+    procedure: Procedure,
+    *,
+    power: float = 0.8,
+    trials: int = 2000,
+    seed: int = 0,
+    nonlinear: bool = False,
+    observations: Any = None,
+    noise: Sampler | None = None,
+    dtype: Any = "float64",
+) -> SmallestErrors:
+    """For each observation, the smallest error that is detected, and the smallest that is identified, with a power.
+
+    Detected means that anything is suspected, and identified that this observation alone is. The other keywords are
+    those of `simulate`; `trials` is for each of the 24 sizes that are tried.
+    """
+    (procedure,), dtype = checked_procedures([procedure]), arguments.precision(dtype, nonlinear)
+    check_probability("power", power)
+    trials = arguments.whole_number("trials", trials, 1)
+    setting = setting_of(network, observations, seed, noise)
+    if setting.cases.shape[1] > 1:
+        raise InputError("the smallest errors are those of single observations: give row numbers, not tuples")
+    rows, spread = setting.model_rows[:, 0], np.asarray(setting.watched.model.spread)
+    is_checked = (rows >= 0) & (spread[rows] > 0)
+    sizes, errors = np.full((2, 2, len(rows)), np.nan)
+    search = _Search(setting, procedure, rows[is_checked], trials, {"dtype": dtype, "nonlinear": bool(nonlinear)})
+    sizes[:, is_checked], errors[:, is_checked] = search.crossings(power)
+    warnings = [*run_remarks(trials, trials, np.concatenate(search.unconverged)), *setting.warnings]
+    settings = {"procedure": described(procedure), "power": float(power), "trials": trials, "seed": int(seed)}
+    answers = {"sizes": sizes, "sampling_errors": errors, "false_alarm": search.false_alarm, "warnings": warnings}
+    return SmallestErrors(network_content(setting) | settings | answers)
+
+
+class _Search:
+    """Brackets each crossing on a coarse scale of sizes, and then looks inside the bracket, all on the same noise."""
+
+    def __init__(self, setting: Setting, procedure: Procedure, rows: np.ndarray, trials: int, options: dict) -> None:
+        self._setting, self._procedure, self._rows, self._trials = setting, procedure, rows, trials
+        self._options = options
+        self.unconverged: list[np.ndarray] = []
+        self.false_alarm = np.nan
+
+    def crossings(self, power: float) -> tuple[np.ndarray, np.ndarray]:
+        """The (2, rows) sizes in sigmas at which detection and identification reach the power, and their errors."""
+        spread = np.asarray(self._setting.watched.model.spread)[self._rows]
+        coarse = np.minimum(_COARSE / spread[:, None], arguments.LARGEST_SIZES[self._options["dtype"]])
+        rates = self._rates(coarse)
+        at_zero = np.broadcast_to(np.array([self.false_alarm, 0.0])[:, None, None], (2, len(spread), 1))
+        sizes = np.broadcast_to(np.pad(coarse, ((0, 0), (1, 0))), (2, len(spread), len(_COARSE) + 1))
+        (low, high), (low_rate, high_rate) = _bracket(sizes, np.concatenate([at_zero, rates], axis=2), power)
+        sizes = np.linspace(low, high, _FINE + 2, axis=2)
+        inner = self._rates(np.hstack(list(np.nan_to_num(sizes[:, :, 1:-1]))))
+        rates = np.dstack([low_rate, np.stack([inner[0, :, :_FINE], inner[1, :, _FINE:]]), high_rate])
+        (low, high), (low_rate, high_rate) = _bracket(sizes, rates, power)
+        per_rate = (high - low) / (high_rate - low_rate)
+        return low + (power - low_rate) * per_rate, per_rate * standard_error(np.array(power), np.array(self._trials))
+
+    def _rates(self, sizes: np.ndarray) -> np.ndarray:
+        """(2, rows, sizes): of detection and of identification."""
+        rows = np.append(np.repeat(self._rows, sizes.shape[1]), 0)[:, None]
+        experiment = experiment_of(self._setting, self._procedure, rows, np.append(sizes, 0.0), **self._options)
+        outcomes = _complete([experiment], self._trials, len(rows))[0].outcomes
+        self.unconverged.append(outcomes[:, kernel.UNCONVERGED])
+        settled = self._trials - self.unconverged[-1]
+        counts = np.stack([settled - outcomes[:, kernel.MISSED], outcomes[:, kernel.CORRECT]])
+        rates = counts / np.where(settled > 0, settled, np.nan)
+        self.false_alarm = float(rates[0, -1])
+        return rates[:, :-1].reshape(2, *sizes.shape)
+
+
+def _bracket(sizes: np.ndarray, rates: np.ndarray, power: float) -> tuple[np.ndarray, np.ndarray]:
+    """The sizes and the rates on both sides of the first crossing along the last axis; NaN if there is none."""
+    first = (rates >= power).argmax(axis=-1)[..., None]
+    low, high = (np.take_along_axis(np.stack([sizes, rates]), at[None], -1)[..., 0] for at in (first - 1, first))
+    ends = np.where(first[..., 0] > 0, np.stack([low, high], axis=1), np.nan)
+    return ends[0], ends[1]
+
+
+def _complete(jobs: list[Job], trials: int, trials_per_sample: int) -> list[Any]:
+    """A search cannot use a part of its trials, so Ctrl-C ends it."""
+    totals, done = summed(jobs, trials, None, trials_per_sample)
+    if done < trials:
+        raise KeyboardInterrupt
+    return totals
