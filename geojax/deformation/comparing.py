@@ -109,7 +109,8 @@ def _epoch(given: Given, name: str, estimator: Any, release: bool, precision_sca
     try:
         result = adjust(network, estimator, precision_scale=precision_scale, nmax=False, external=False)
     except GeojaxError as error:
-        raise type(error)(f"in {name}: {error}") from None
+        how = ", with no point fixed" if release else ""
+        raise type(error)(f"in {name}{how}: {error}") from None
     return _epoch(result, name, None, False, precision_scale)
 
 
@@ -140,7 +141,8 @@ def _finding(pairing: Pairing, named: np.ndarray | None, dof: int | None, confid
     if not overall.rank:
         raise NoSolutionError(
             f"the common points, {listing(pairing.ids)}, only just tie the epochs' frames together ({freed}), so no "
-            "displacement can show. Measure more points in both epochs, or state less with --freedom (freedom=)"
+            "displacement can show. Measure more points in both epochs. If their frames are the same, use "
+            "--freedom none (freedom='none')"
         )
     if not judge.differences.closes_datum(candidates):
         raise InputError(f"the stable points that both epochs have do not define the datum ({freed}): name more")

@@ -126,7 +126,7 @@ class Pairing:
         self._free(first, second, ones, others, freedom)
         places = (self.first - self._centre) / self._size
         is_still = np.abs(freedoms.velocities(self._fields, places)).max(axis=2, initial=0.0) < 1e-9
-        self.compared = self.shared & ~(first.fixed[ones] & second.fixed[others] & is_still)
+        self.compared: np.ndarray = self.shared & ~(first.fixed[ones] & second.fixed[others] & is_still)
         if not self.compared.any():
             raise NoSolutionError("every common point is fixed in both epochs: release them with --freedom shift")
         if self.compared.sum() > MOST_COORDINATES:

@@ -14,6 +14,7 @@ from geojax.cli.main import main
 from geojax.deformation.congruence import Judge
 from geojax.deformation.differences import Pairing
 from geojax.deformation.epochs import epoch_of_arrays
+from geojax.linalg.threads import one_thread
 from tests import surveys
 
 TRUTH = surveys.scattered(8)
@@ -27,6 +28,12 @@ KINDS = {
     "ranges": (("slope_distance",), [0, 1, 2]),
     "plane and levelling": (("direction", "height_difference"), [0, 1, 2]),
 }
+
+
+@pytest.fixture
+def single_threaded():
+    with one_thread():
+        yield
 
 
 def shifted(**moves):
@@ -164,6 +171,7 @@ def test_the_statistics_equal_a_plain_dense_computation():
         assert test["limit"] == pytest.approx(scipy.stats.chi2.ppf(0.95, size - 3) / (size - 3))
 
 
+@pytest.mark.usefixtures("single_threaded")
 def test_unmoved_points_raise_alarms_at_the_stated_rate():
     rng, covariance = np.random.default_rng(2), some_covariance()
     one = epoch_of_arrays(IDS, TRUTH, covariance, "")
