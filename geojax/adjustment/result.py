@@ -5,6 +5,8 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from geojax.adjustment.columns import TABLES, as_rows, column_kinds, flat_columns, plain
+from geojax.adjustment.diagram import with_diagram
+from geojax.adjustment.report.design import design_document
 from geojax.adjustment.report.document import document_of
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text, printable
@@ -75,7 +77,7 @@ class Result:
         write_whole(path, file_of(self, suffix_of(path), table, crs), inputs=self._content["files"])
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the plan with matplotlib, into these axes or a new figure. With no plan, the histogram of w."""
+        """Draw the plan with matplotlib, into these axes or a new figure. A levelling gets a diagram."""
         from geojax.rendering.figure import draw, main_picture
 
         return draw(main_picture(self._document(pictures=True)), ax)
@@ -95,11 +97,9 @@ class Result:
         return as_fragment(self._document(pictures=True))
 
     def _document(self, pictures: bool = False) -> Document:
-        if self._content.get("planned"):
-            from geojax.adjustment.report.design import design_document
-
-            return design_document(self._content, pictures)
-        return document_of(self._content, pictures)
+        describe = design_document if self._content.get("planned") else document_of
+        document = describe(self._content, pictures)
+        return with_diagram(document, self._content) if pictures else document
 
     def _frame(self, table: str, label: str | None) -> "pandas.DataFrame":
         import pandas

@@ -67,6 +67,7 @@ class Plan:
     rectangles: np.ndarray | None = None  # (p, 3): half sides, and the longer one's bearing
     arrows: np.ndarray | None = None  # (p, 2): east and north
     legend: dict[str, str] = field(default_factory=dict)  # what "ellipses", "marked", "shade" and the like mean here
+    to_scale: bool = True  # False for a diagram, whose places mean nothing
 
 
 @dataclass(frozen=True)

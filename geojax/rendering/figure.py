@@ -159,15 +159,14 @@ def _plan(scene: Scene, ax: Axes) -> None:
     ax.locator_params(nbins=6)
     ax.tick_params(labelsize=8)
     _caption(ax, " ".join(remarks))
-    factors = {
-        layer.key: f" (× {view.scales[layer.scale] / view.scales['map']:,.12g})"
-        for layer in scene.layers
-        if layer.scale in view.typical
-    }
+    if not view.to_scale:
+        ax.set(xlabel="", ylabel="", xticks=[], yticks=[])
+    factors = {layer.key: view.exaggeration(layer.scale) for layer in scene.layers if layer.scale in view.typical}
     entries = [(samples[key], text + factors.get(key, "")) for key, text in scene.legend.items()]
     columns = 1 if width < 450 else 2
     _legend(ax, entries, loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.5, ncols=columns)
-    _scale_bars(ax, view)
+    if view.bars:
+        _scale_bars(ax, view)
 
 
 def _scale_bars(ax: Axes, view: layout.View) -> None:
@@ -176,7 +175,7 @@ def _scale_bars(ax: Axes, view: layout.View) -> None:
     from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, HPacker, TextArea, VPacker
 
     rows: list[Any] = []
-    for name in ("map", *view.typical):
+    for name in view.bars:
         length, caption = layout.scale_bar(view, name)
         bar = AuxTransformBox(ax.transData)
         bar.add_artist(Line2D([0, length / view.scales["map"]], [0, 0], color=INK, lw=2, solid_capstyle="butt"))

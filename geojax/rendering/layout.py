@@ -16,6 +16,8 @@ SIZES = {
     "dots": (0.06, 1.0, 3.2),
     "signs": (0.1, 2.2, 3.0),
     "figures": (0.25, 12.0, 36.0),
+    "ellipses": (0.18, 9.0, 24.0),
+    "rectangles": (0.3, 14.0, 44.0),
     "residuals": (0.15, 8.0, 22.0),
 }
 LONGEST = 130.0  # a longer symbol is drawn at this size, dashed
@@ -35,6 +37,16 @@ class View:
     spacing: float  # metres between neighbouring points
     typical: dict[str, float]  # metres, for each exaggerated scale
     scales: dict[str, float]  # pixels to a symbol's unit, for each scale
+    to_scale: bool
+
+    @property
+    def bars(self) -> tuple[str, ...]:
+        """The scales that get a bar."""
+        return ("map", *self.typical) if self.to_scale else tuple(self.typical)
+
+    def exaggeration(self, name: str) -> str:
+        """` (× 2,000)`; nothing in a diagram."""
+        return f" (× {self.scales[name] / self.scales['map']:,.12g})" if self.to_scale else ""
 
     @property
     def is_thinned(self) -> bool:
@@ -67,7 +79,7 @@ def fit(scene: Scene, width: float, height: float) -> View:
         share, fewest, most = SIZES[name]
         return min(max(share * spacing * scale, fewest), most)
 
-    # Ellipses, rectangles and arrows share one exaggeration, because a reader compares them.
+    # The layers of one scale share an exaggeration, because a reader compares them.
     typical: dict[str, float] = {}
     for name in EXAGGERATED:
         layers = [layer for layer in scene.layers if layer.scale == name]
@@ -76,7 +88,7 @@ def fit(scene: Scene, width: float, height: float) -> View:
             typical[name] = max(map(_typical, sizes)) or 1e-3
     scales = {name: scale * round_down(1.5 * pixels(name) / (size * scale)) for name, size in typical.items()}
     scales |= {"map": scale} | {name: pixels(name) for name in MARKERS}
-    return View(centre, width, height, spacing, typical, scales)
+    return View(centre, width, height, spacing, typical, scales, scene.to_scale)
 
 
 def _typical(sizes: np.ndarray) -> float:
@@ -150,5 +162,5 @@ def scale_bar(view: View, name: str) -> tuple[float, str]:
     size, unit = (1e3, "km") if metres >= 1e3 else (1.0, "m") if metres >= 1 else (1e-3, "mm")
     caption = f"{metres / size:g} {unit}"
     if name != "map":
-        caption += f" in {name} (× {view.scales[name] / view.scales['map']:,.12g})"
+        caption += f" in {name}{view.exaggeration(name)}"
     return metres * view.scales[name], caption

@@ -15,6 +15,9 @@ from geojax.rendering.text import printable, screen_width
 MOST_LINES = 50_000
 WIDTH, FOOT = 960, 40
 _RULES = ("SIZES", "LONGEST", "CROWDED", "LETTER", "LINE", "CELL", "BAR_LENGTH")
+_SECOND_ROW = 22
+_BAR_PLACES = {"map": (16, 0), "figures": (220, 0), "ellipses": (220, 0), "rectangles": (220, _SECOND_ROW)}
+_BAR_PLACES |= {"residuals": (560, 0)}
 _DASHES = (4, 3)
 _COMMANDS = {"M": "M%.1f %.1f", "L": "L%.1f %.1f", "C": "C" + " ".join(["%.1f"] * 6), "Z": "Z"}
 
@@ -44,9 +47,10 @@ def plan_html(plan: Plan, interactive: bool) -> str:
             ("shortened", layout.SHORTENED, any(shortened.any() for _, shortened in drawn)),
         )
     )
+    foot = FOOT + (_SECOND_ROW if "rectangles" in view.bars else 0)
     return (
         f'<figure class="plan">{_controls(view) if interactive else ""}'
-        f'<svg class="drawing" viewBox="0 0 {WIDTH} {view.height + FOOT}" role="img" aria-label="Network plan">'
+        f'<svg class="drawing" viewBox="0 0 {WIDTH} {view.height + foot}" role="img" aria-label="Network plan">'
         f'<svg class="map" width="{WIDTH}" height="{view.height}" stroke-linejoin="round">'
         f'<g class="highlight"><path/></g>{layers}<g data-key="labels">{_labels(scene, view)}</g></svg>'
         f'{_furniture(view)}</svg><figcaption><div class="legend">{"".join(legend)}</div>'
@@ -112,13 +116,13 @@ def _specimen(layer: Layer) -> str:
 def _furniture(view: View) -> str:
     """The scale bars and the north arrow, in a strip under the map."""
     parts = [f'<g transform="translate(0 {view.height})">', svg_path(f"M0 0H{WIDTH}", "#d9dee4")]
-    for name, x in (("map", 16), ("figures", 220), ("residuals", 560)):
-        if name in view.scales:
+    for name, (x, y) in _BAR_PLACES.items():
+        if name in view.bars:
             length, caption = layout.scale_bar(view, name)
             bar = svg_path(f"M0 16v7h{length:.1f}v-7", INK, 1.4) + svg_text(length + 8, 24, caption)
-            parts.append(f'<g class="bar" data-scale="{name}" transform="translate({x} 0)">{bar}</g>')
+            parts.append(f'<g class="bar" data-scale="{name}" transform="translate({x} {y})">{bar}</g>')
     north = svg_path(f"M{WIDTH - 20} 7l6 26l-6 -6l-6 6Z", INK, fill=INK) + svg_text(WIDTH - 32, 24, "N", "end")
-    return "".join(parts) + f'<g class="north">{north}</g></g>'
+    return "".join(parts) + (f'<g class="north">{north}</g>' if view.to_scale else "") + "</g>"
 
 
 def _controls(view: View) -> str:
@@ -165,6 +169,7 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
         "width": view.width,
         "height": view.height,
         "wholeScale": view.scales["map"],
+        "toScale": view.to_scale,
         "spacing": view.spacing,
         "typical": view.typical,
         "rules": {name: getattr(layout, name) for name in _RULES},

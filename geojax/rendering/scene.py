@@ -4,7 +4,7 @@ A symbol is a row (east, north, u east, u north, v east, v north): the vertex (a
 anchor plus a u + b v, times the layer's scale. Places are complex numbers here, east + i north.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from geojax.rendering.text import printable
 
 LARGEST = 1e15  # metres; anything beyond counts as infinite
 MARKERS = ("dots", "signs")  # sized for the paper
-EXAGGERATED = ("figures", "residuals")
+EXAGGERATED = ("figures", "ellipses", "rectangles", "residuals")
+_DWARFED = 4.0  # rectangles this many times as large as the ellipses get a scale of their own
 _K = 0.5523  # the handle of a Bézier curve that is a quarter circle
 
 
@@ -57,6 +58,7 @@ class Scene:
     layers: list[Layer]  # from the bottom up, none empty
     legend: dict[str, str]
     remarks: list[str]  # what could not be drawn
+    to_scale: bool
 
 
 _MEANINGS = {
@@ -81,6 +83,7 @@ def compose(plan: Plan) -> Scene:
     fixed, marked = flags(plan.fixed, len(places)), flags(plan.marked, len(places))
     layers = [] if plan.lines is None else _line_layers(plan.lines, places)
     remarks = [] if drawn.all() else [f"Points without coordinates, not drawn: {np.sum(~drawn):,}."]
+    remarks += [] if plan.to_scale else ["The result has no plane coordinates: this only shows how points are joined."]
     for key, shape, colour, values in (
         ("rectangles", SQUARE, GREEN, plan.rectangles),
         ("ellipses", CIRCLE, BLUE, plan.ellipses),
@@ -107,7 +110,7 @@ def compose(plan: Plan) -> Scene:
         Layer("fixed", "signs", TRIANGLE, _symbols(places[fixed], 2.6), INK, 1.2, "#ffffff"),
         Layer("marked", "signs", CIRCLE, _symbols(places[marked], 3.4), ALERT, 2.0),
     ]
-    layers = [layer for layer in layers if len(layer.symbols)]
+    layers = _with_legible_ellipses([layer for layer in layers if len(layer.symbols)])
     keys = {layer.key for layer in layers}
     legend = {key: printable(plan.legend.get(key, meaning)) for key, meaning in _MEANINGS.items() if key in keys}
     urgent = marked.copy()
@@ -115,7 +118,8 @@ def compose(plan: Plan) -> Scene:
         suspect = flags(plan.lines.marked, len(plan.lines.start))
         urgent[np.asarray([plan.lines.start, plan.lines.end], int)[:, suspect]] = True
     ranking = np.lexsort((~fixed, ~urgent, ~marked))
-    return Scene([printable(str(name)) for name in plan.ids], places, ranking[drawn[ranking]], layers, legend, remarks)
+    ids = [printable(str(name)) for name in plan.ids]
+    return Scene(ids, places, ranking[drawn[ranking]], layers, legend, remarks, plan.to_scale)
 
 
 def flags(mask: np.ndarray | None, count: int) -> np.ndarray:
@@ -127,6 +131,13 @@ def finite(values: np.ndarray) -> np.ndarray:
     """The values with NaN for those that cannot be drawn."""
     values = np.asarray(values, float)
     return np.where(np.abs(values) < LARGEST, values, np.nan)
+
+
+def _with_legible_ellipses(layers: list[Layer]) -> list[Layer]:
+    sizes = {layer.key: np.median(layer.sizes) for layer in layers if layer.scale == "figures"}
+    if sizes.keys() != {"ellipses", "rectangles"} or sizes["rectangles"] < _DWARFED * sizes["ellipses"]:
+        return layers
+    return [replace(layer, scale=layer.key) if layer.key in sizes else layer for layer in layers]
 
 
 def _symbols(anchors: np.ndarray, u: np.ndarray | float, v: np.ndarray | None = None) -> np.ndarray:

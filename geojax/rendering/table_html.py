@@ -13,6 +13,7 @@ from geojax.rendering.text import cells, filled_columns
 MOST_ROWS = 50_000
 FIRST_ROWS = 10  # in a notebook
 PAGE_ROWS = 50
+_PRINT_CLASSES = ((95, ""), (122, " dense"), (145, " wide"), (180, " wide dense"))  # by the letters in a row
 
 
 def table_html(table: Table, interactive: bool) -> str:
@@ -47,7 +48,7 @@ def _print_class(columns: list[Column], texts: list[list[str]]) -> str:
     letters = sum(
         1.5 + max(map(len, [*column.title.split(), *shown])) for column, shown in zip(columns, texts, strict=True)
     )
-    return "" if letters <= 95 else " dense" if letters <= 122 else " wide" if letters <= 180 else " wide tiny"
+    return next((name for most, name in _PRINT_CLASSES if letters <= most), " wide tiny")
 
 
 def _pick(values: object, rows: np.ndarray) -> np.ndarray:

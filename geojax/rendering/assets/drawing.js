@@ -121,7 +121,9 @@ function drawBar(data, bar, scales) {
   path.setAttribute("d", `M0 16v7h${tenth(length)}v-7`);
   text.setAttribute("x", tenth(length + 8));
   text.textContent = `${grouped(metres / size)} ${unit}`;
-  if (name !== "map") text.textContent += ` in ${name} (\u00d7 ${grouped(scales[name] / scales.map)})`;
+  if (name === "map") return;
+  text.textContent += ` in ${name}`;
+  if (data.toScale) text.textContent += ` (\u00d7 ${grouped(scales[name] / scales.map)})`;
 }
 
 function drawPlan(figure, data, view, selected) {
