@@ -11,6 +11,8 @@ from geojax.solver.gauss_newton import NotConverged
 from geojax.solver.problem import Linearisation, Problem
 
 _SITE_NAMES = ("position", "height")
+_BLAMED_SHARE = 0.05  # of the largest misclosure; smaller ones would only distract from it
+_HARMLESS = 10.0  # sigmas
 
 
 def left_out_messages(snapshot: Snapshot, reasons: Mapping[int, str], limit: int | None = None) -> list[str]:
@@ -80,14 +82,18 @@ def not_finite(problem: Problem, at: Linearisation) -> GeojaxError:
 
 def not_converged(failure: NotConverged) -> NoSolutionError:
     """The error for an iteration that oscillates or diverges, with the observations that are most to blame."""
-    problem, misclosure = failure.problem, np.abs(failure.first_residual)
-    causes = []
-    for when, sizes in (("at the starting values", misclosure), ("at the end", np.abs(failure.at.residual))):
-        worst = np.argsort(-sizes)[:3]
+    problem, causes = failure.problem, []
+    for when, residual in (("at the starting values", failure.first_residual), ("at the end", failure.at.residual)):
+        sizes = np.abs(residual)
+        worst = [row for row in np.argsort(-sizes)[:3] if not sizes[row] < _BLAMED_SHARE * sizes.max()]
         named = [f"{problem.snapshot.describe([problem.rows[row]])} by {sizes[row]:,.0f} sigma" for row in worst]
         causes.append(f"The largest misclosures {when}: {'; '.join(named)}.")
-    causes.append(
-        "Check those observations, their units and their points' starting values, or use the estimator BIBER."
-    )
+    if np.abs(failure.at.residual).max() < _HARMLESS:
+        causes.append("No observation is far off by now: allow more iterations, or give better starting values.")
+    else:
+        causes.append(
+            "Check those observations, their units and their points' coordinates. If only a few are wrong, the "
+            "estimator BIBER (--estimator biber) withstands and names them."
+        )
     headline = f"the adjustment does not converge in {counted(failure.iterations, 'iteration')}."
     return no_solution(problem.snapshot, headline, causes)

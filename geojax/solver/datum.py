@@ -19,8 +19,8 @@ TOO_FEW = (
     "Add an observation across it, or fix a point"
 )
 ILL_PLACED = (
-    "the geometry is close to singular, as with a resection on the danger circle or sights along one line. "
-    "Add a distance, or a sight to another point"
+    "the geometry is close to singular, as with a resection on the danger circle, sights along one line, or rays and "
+    "circles that do not meet. Check the observations, and add a distance or a sight to another point"
 )
 
 
@@ -159,9 +159,10 @@ class Datum:
             self._note(piece.slots[moves], TOO_FEW)
             return
         cause = "there is too little datum" if tied else "this part is not connected to any fixed or datum point"
+        free = f"{listing(names[:-1])} and {names[-1]} are" if len(names) > 1 else f"{listing(names)} is"
         self._note(
             piece.slots[moves],
-            f"{cause}, so that its {listing(names)} {'is' if len(names) == 1 else 'are'} free. "
+            f"{cause}, so that its {free} free. "
             f"Fix {'more' if tied else 'some'} of its points, mark them as datum points with given coordinates, "
             "or observe a link to a fixed point",
         )

@@ -98,7 +98,7 @@ def test_a_part_that_is_not_connected():
     net = network(TRUTH + 5000, sights(TRUTH), fixed=(), net=base(), prefix="Q")
     result = gj.adjust(net)
     assert left_out(result) == [f"Q{number}" for number in range(5)]
-    assert "not connected" in result.warnings[0] and "shift, rotation" in result.warnings[0]
+    assert "not connected" in result.warnings[0] and "shift and rotation" in result.warnings[0]
 
 
 def test_two_free_pieces_have_a_datum_each():
@@ -114,7 +114,7 @@ def test_two_free_pieces_have_a_datum_each():
     ("kinds", "fixed", "datum", "free"),
     [
         (("direction", "distance"), (0,), (), "its rotation is free"),
-        (("direction",), (0,), (), "its rotation, scale are free"),
+        (("direction",), (0,), (), "its rotation and scale are free"),
         (("azimuth",), (0,), (), "its scale is free"),
         (("direction", "distance"), (), (2,), "its rotation is free"),
     ],

@@ -1,18 +1,115 @@
-"""Where an adjustment asks for hints."""
+"""Where an adjustment asks for hints. A healthy network shows no symptom, and then nothing is tried."""
 
+import dataclasses
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+import numpy as np
 
 from geojax.adjustment.fitting import Fit
+from geojax.adjustment.hints import conventions, ids, readings
+from geojax.adjustment.hints.evidence import (
+    TRIAL_ROWS,
+    coordinates_of,
+    neighbourhood,
+    sight_lengths,
+    sketch_of,
+    stray_points,
+    trial,
+)
+from geojax.adjustment.hints.sigmas import sigma_hints
+from geojax.errors import GeojaxError, NoSolutionError
+from geojax.estimators.losses import Biber
 from geojax.network.snapshot import Snapshot
+
+# A slip leaves a residual of at least so many sigmas, and of so many metres plus this share of its sight.
+_SIGMAS, _METRES, _SHARE = 20.0, 0.01, 1e-3
+_SHARE_IF_LARGE, _LARGE = 3e-3, 20_000  # a large network always has some ordinary gross errors of that size
 
 
 def hints_for(given: Snapshot, fit: Fit) -> list[str]:
     """Warnings for the slips that the evidence points to."""
-    return []
+    return _hints(given, fit)
 
 
 @contextmanager
 def hinting(given: Snapshot) -> Iterator[None]:
     """Adds hints to the error of an adjustment that fails."""
-    yield
+    try:
+        yield
+    except NoSolutionError as error:
+        raise NoSolutionError("\n".join([str(error), *_hints(given, None)])) from None
+
+
+def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
+    hints: list[str] = []
+    # A mended network may be refused, which only speaks against the mending.
+    with np.errstate(all="ignore"), suppress(GeojaxError):
+        hints += sigma_hints(given, fit)
+        if fit is None:
+            hints += ids.unobserved_hints(given)
+        else:
+            hints += ids.loose_end_hints(given, fit) + ids.twin_hints(given, fit)
+        seeds = _worst_at_the_start(given) if fit is None else _troubled_points(given, fit)
+        slips = _slips(neighbourhood(given, seeds), fit) if len(seeds) else []
+        if not slips and len(rows := conventions.beyond_the_circle(given)):
+            piece = neighbourhood(given, _points_of(given, rows[0]))
+            slips = conventions.overfull_circle_hints(piece, rows[piece.rows.use[rows]])
+        hints += slips
+    return [f"Hint: {hint}" for hint in hints]
+
+
+def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
+    """The first kind of slip that explains the trouble."""
+    if not piece.rows.use.any():
+        return []
+    sketch = sketch_of(piece)
+    sketches = [sketch, sketch_of(piece, distrust=False)] if sketch.contradicted.any() else [sketch]
+    if hints := readings.face_hints(piece, min(sketches, key=lambda one: (one.contradicted | one.unplaced).sum())):
+        return hints
+    if hints := conventions.convention_hints(piece, sketch) or conventions.packed_hints(piece):
+        return hints
+    if fit is not None and np.abs(fit.solution.at.residual).max() < _SIGMAS and not fit.removed:
+        return []
+    robust = fit if fit is not None and fit.loss is not None else trial(_started(piece, sketch.state), Biber())
+    return [] if robust is None else readings.reading_hints(robust) + ids.wrong_point_hints(robust)
+
+
+def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:
+    """Where the fit shows a symptom of a slip; empty if nowhere."""
+    problem, at = fit.solution.problem, fit.solution.at
+    coordinates = coordinates_of(given, at.state)
+    share = _SHARE_IF_LARGE if given.row_count > _LARGE else _SHARE
+    largest, points = 1.0, np.zeros(0, int)
+    for part in problem.parts:
+        sizes = np.abs(at.residual[part.span])
+        if len(places := np.flatnonzero(sizes > _SIGMAS)):
+            batch = part.batch.take(np.arange(part.batch.rows.size)[part.used][places] // part.batch.kind.width)
+            metres = sizes[places] / at.reach[part.span][places]
+            excess = metres / (_METRES + share * np.nan_to_num(sight_lengths(batch, coordinates)))
+            if excess.max() > largest:
+                largest, points = excess.max(), batch.points[excess.argmax()]
+    if len(points):
+        return points
+    if len(lost := np.flatnonzero(given.rows.use & ~fit.snapshot.rows.use)):
+        return _points_of(given, lost[0])
+    return stray_points(given, at.state)
+
+
+def _worst_at_the_start(given: Snapshot) -> np.ndarray:
+    if given.row_count <= TRIAL_ROWS:
+        return np.arange(1)
+    sketch = sketch_of(given, distrust=False)
+    return _points_of(given, int(np.argmax(np.nan_to_num(np.abs(sketch.misclosure) / sketch.slack) * given.rows.use)))
+
+
+def _points_of(given: Snapshot, row: int) -> np.ndarray:
+    number, position, _ = given.addresses[row]
+    return given.batches[number].points[position]
+
+
+def _started(piece: Snapshot, state: np.ndarray) -> Snapshot:
+    """With the sketch's coordinates as starting values, and no datum left open."""
+    points = piece.points
+    started = dataclasses.replace(points, coordinates=coordinates_of(piece, state), datum=~points.fixed)
+    return dataclasses.replace(piece, points=started)

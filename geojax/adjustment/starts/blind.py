@@ -33,13 +33,14 @@ class BlindSearch:
         self._roughness = _ROUGHNESS * ~snapshot.points.fixed
         self._narrow: dict[int, Answer] = {}
         self._tried: set[tuple[Problem, int]] = set()
+        self._discordant: set[Problem] = set()
 
     def advance(self, undecided: Collection[int]) -> bool:
         """Place what can be placed, and say whether there was any. `undecided` points are known to have mirrors."""
         has_advanced = False
         while self._solve(self._single_points()) or self._accept_narrow():
             has_advanced = True
-        return has_advanced or self._solve(self._clusters(undecided)) or self._accept_narrow()
+        return has_advanced or self._loosen() or self._solve(self._clusters(undecided)) or self._accept_narrow()
 
     def seed(self, anchor: int) -> bool:
         """Place a few points about the only known one, in any frame, and say whether they had one shape."""
@@ -63,6 +64,16 @@ class BlindSearch:
                     self.coordinates.flat[answer.slots] = answer.values[0]
                     return True
         return False
+
+    def _loosen(self) -> bool:
+        """Where nothing fitted, the given starting values may be metres off. Say whether that is worth a new try."""
+        points = self.snapshot.points
+        rough = np.isfinite(points.coordinates) & ~points.fixed & (self._roughness < _ROUGHEST)
+        if not self._discordant or not rough.any():
+            return False
+        self._roughness[rough] = _ROUGHEST
+        self._tried = {key for key in self._tried if key[0] not in self._discordant}
+        return True
 
     def _trials(self) -> Trials:
         return Trials(self.snapshot, self.coordinates, self._roughness, self.slots)
@@ -128,6 +139,8 @@ class BlindSearch:
             else:
                 unsure.append(answer.problem)
         for answer in trials.answers(unsure, _MANY_STARTS):
+            if not answer.fits_well:
+                self._discordant.add(answer.problem)
             if len(answer.values) > 2:  # If the best was hit so rarely, its equal may have been missed.
                 self._consider(answer)
         return bool(np.isnan(self.coordinates).sum() < missing.sum())

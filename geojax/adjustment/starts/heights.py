@@ -4,12 +4,14 @@ from collections import deque
 
 import numpy as np
 
-from geojax.adjustment.starts.clues import Ties
+from geojax.adjustment.starts.clues import Clues, Ties
 from geojax.linalg.cholesky import factorize
 from geojax.linalg.pattern import Pattern
+from geojax.network.snapshot import Snapshot
 
 _BLUNDER = 0.5  # metres of misclosure that matter to a starting value
 _STEPS = 20
+_LEVEL = 0.05  # the slope below which a distance says next to nothing about the rise
 
 
 def carried_heights(rises: Ties, known: np.ndarray) -> np.ndarray:
@@ -21,6 +23,18 @@ def carried_heights(rises: Ties, known: np.ndarray) -> np.ndarray:
     if (np.abs(misclosures) > _BLUNDER + 5 * rises.sigma).any():
         _least_absolute(rises, heights, np.flatnonzero(np.isnan(known) & np.isfinite(heights)))
     return heights
+
+
+def level_heights(snapshot: Snapshot, clues: Clues, found: np.ndarray) -> np.ndarray:
+    """The points whose height is not given, and was found from nearly level slope distances alone."""
+    slopes, count = clues.slope_distances, len(snapshot.points.ids)
+    doubtful = np.zeros(len(found), bool)
+    doubtful[slopes.first], doubtful[slopes.second] = True, True
+    steep = slopes.take(np.abs(found[slopes.second, 2] - found[slopes.first, 2] + slopes.lift) > _LEVEL * slopes.value)
+    for ties in (steep, clues.rises, clues.zeniths):
+        doubtful[ties.first], doubtful[ties.second] = False, False
+    is_new = np.isnan(np.fmax(snapshot.points.coordinates[:, 2], clues.positions[:, 2]))
+    return np.flatnonzero(doubtful[:count] & is_new & np.isfinite(found[:count, 2]))
 
 
 def _along_a_tree(rises: Ties, known: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ from geojax.adjustment.starts.misclosures import Misclosures
 
 _CONFLICT = 10.0  # tolerances: a hundredth of a sight's length
 _MOST_ATTEMPTS, _MOST_REPAIRS = 8, 4
+_HOPELESS_COUNT, _HOPELESS_SHARE = 20, 0.25  # of the ties: so many conflicts are a wrong unit, not a few blunders
 _POINTS_RETRIED = 4000  # over all further attempts, of which there is at least one
 
 
@@ -24,6 +25,7 @@ class Attempt:
     assumptions: list[Assumption]
     cost: float
     conflicts: int
+    is_hopeless: bool
     troubled: set[int]  # points with more conflicts than a lone blunder among many good ties explains
 
 
@@ -39,7 +41,7 @@ def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> A
     count = min(_MOST_ATTEMPTS, max(1, _POINTS_RETRIED // max(len(found), 1)))
     rng = np.random.default_rng(0)
     for number in range(count if found else 0):
-        if not best.troubled:
+        if not best.troubled or (best.is_hopeless and number > 0):
             break
         troubled = sorted(best.troubled - known.keys())
         first = int(rng.choice(troubled if troubled and number % 2 else found))
@@ -62,13 +64,14 @@ def _attempt(
         np.bincount(some.ravel(), minlength=len(misclosures.points)) for some in (ends, misclosures.ends)
     )
     troubled = misclosures.points[(conflicts > 2) | (conflicts > ties / 8)]
-    return Attempt(assembly, assumptions, misclosures.cost(), len(ends), set(troubled.tolist()))
+    is_hopeless = len(ends) > max(_HOPELESS_COUNT, _HOPELESS_SHARE * len(misclosures.ends))
+    return Attempt(assembly, assumptions, misclosures.cost(), len(ends), is_hopeless, set(troubled.tolist()))
 
 
 def _repaired(attempt: Attempt, known: Placement, attempt_from: Callable[[Placement], Attempt]) -> Attempt:
     """Place the troubled points again, now that all their neighbours have a say, and go on while that helps."""
     for _ in range(_MOST_REPAIRS):
-        if attempt.troubled <= known.keys():
+        if attempt.troubled <= known.keys() or attempt.is_hopeless:
             break
         positions = attempt.assembly.main.positions
         kept = {point: at for point, at in positions.items() if point in known or point not in attempt.troubled}

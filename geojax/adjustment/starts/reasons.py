@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from geojax.adjustment.starts.heights import level_heights
 from geojax.adjustment.starts.loci import ARC, RAY, Locus
 from geojax.adjustment.starts.parts import touched_coordinates
 from geojax.adjustment.starts.rounds import Rounds
@@ -42,6 +43,9 @@ class Explainer:
         for assumption in self.rounds.assumptions:
             by_part[assumption.part] += assumption.freedoms
         for part, assumed in by_part.items():
+            needed = 2 if {"rotation", "scale"} & {*assumed} else int("position" in assumed)
+            if not self._has_datum(parts, part, 0, needed):
+                continue
             *others, last = dict.fromkeys(assumed)
             placed = np.flatnonzero((parts == part) & np.isfinite(self.rounds.found[:, 0])).tolist()
             freedoms = f"{', '.join(others)} and {last}" if others else last
@@ -51,11 +55,27 @@ class Explainer:
                 f"{self._names(placed)}, so its coordinates are in a local frame with an arbitrary choice. "
                 f"To choose the frame, give coordinates for {count}."
             )
-        return warnings + [
+        warnings += [
             f"No height is given for {self.ids[point]} or the points tied to it, so their heights are in a local frame "
             f"that starts from 0 m at {self.ids[point]}. To choose the frame, give one of them a height."
             for point in self.rounds.zero_heights
+            if self._has_datum(self.rounds.height_parts, self.rounds.height_parts[point], 2, 1)
         ]
+        if len(level := level_heights(self.rounds.snapshot, self.rounds.clues, self.rounds.found)):
+            warnings.append(
+                f"Only nearly level slope distances give the height of {self._names(level.tolist())}, and they hardly "
+                "tell above from below. Give approximate heights, or observe a zenith angle or a height difference."
+            )
+        return warnings
+
+    def _has_datum(self, parts: np.ndarray, part: int, axis: int, needed: int) -> bool:
+        """Whether the adjustment will keep a local frame. If not, it leaves the part out and names what is free."""
+        points = self.rounds.snapshot.points
+        serving = (points.fixed | points.datum)[:, axis] | np.isfinite(self.rounds.clues.positions[:, axis])
+        if not (points.fixed.any() or points.datum.any()):
+            serving |= np.isfinite(points.coordinates[:, axis])
+        has_ruleless = any(parts[point] == part for point in self.without_clues)
+        return has_ruleless or bool(serving[parts[: len(serving)] == part].sum() >= needed)
 
     def reason(self, point: int, lacks: np.ndarray) -> str:
         """Completes "Point X is left out: ", for a point that lacks the coordinates of this (3,) mask."""
@@ -82,14 +102,13 @@ class Explainer:
         rounds = self.rounds
         if rounds.plane_parts[point] not in self.tied_plane:
             return (
-                "it lies in a part of the network that is not connected to any point with coordinates. Observe "
-                "between that part and the rest, or give coordinates for two of its points"
+                "this part of the network is not connected to any point with coordinates. Observe "
+                "between it and the rest, or give coordinates for two of its points"
             )
         assert rounds.attempt is not None
         main = rounds.attempt.assembly.main
         loci = main.loci(point)
         anchors = self._names(anchor for locus in loci for anchor in locus.points)
-        unplaced = self._names(other for other in main.graph.neighbours(point) if other not in main.positions)
         if point in self.without_clues:
             return _TOO_FEW
         if point in self.sloped and np.isnan(rounds.found[point, 2]) and not main.graph.lengths[point]:
@@ -101,13 +120,13 @@ class Explainer:
             return _no_crossing(loci, anchors)
         if point in self.hinges:
             return (
-                f"it lies in a part that can turn about {self.ids[self.hinges[point]]}, its only known point. Add a "
+                f"this part can turn about {self.ids[self.hinges[point]]}, its only known point. Add a "
                 "direction or a distance to another known point, or give approximate coordinates"
             )
-        if unplaced:
+        if any(other not in main.positions for other in main.graph.neighbours(point)):
             return (
-                f"no starting position follows from its observations, which lead to points that have none either "
-                f"({unplaced}). Give approximate coordinates, or add observations from known points"
+                "no starting position follows from the observations, which lead to points that have none either. "
+                "Give approximate coordinates, or add observations from known points"
             )
         if len(loci) == 1 and anchors:
             return (

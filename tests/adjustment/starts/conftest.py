@@ -51,6 +51,10 @@ class Survey:
     def levelling(self, pairs, error=0.0):
         return self.add(gj.height_difference, pairs, self.offsets(pairs)[:, 2] + error, 0.001)
 
+    def as_datum(self, points):
+        self.net.add_point([str(point) for point in points], datum=True)
+        return self
+
     def snapshot(self):
         snapshot = snapshot_of(self.net)
         return completed(snapshot, snapshot.points.coordinates)

@@ -144,7 +144,7 @@ def test_no_coordinates_at_all(survey, sighted, measured, word):
         made.directions(both_ways(pairs))
     if measured:
         made.distances(pairs)
-    start = made.start()
+    start = made.as_datum(range(7)).start()
     found = np.hypot(*np.diff(start.coordinates[pairs, :2], axis=1)[:, 0].T)
     ratios = found / np.hypot(*made.offsets(pairs)[:, :2].T)
     assert ratios == pytest.approx(1 if measured else ratios[0], rel=1e-3)

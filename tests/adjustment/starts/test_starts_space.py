@@ -40,7 +40,9 @@ def test_levelling_leaves_a_blunder_where_it_is(survey):
 
 
 def test_levelling_without_heights_starts_from_zero(survey):
-    start = survey(POINTS[:5]).levelling([(0, 1), (1, 2), (3, 4)]).start()
+    made = survey(POINTS[:5]).levelling([(0, 1), (1, 2), (3, 4)])
+    assert not made.start().warnings  # with no datum, the adjustment keeps no local frame
+    start = made.as_datum([0]).start()
     assert start.coordinates[:3, 2] == pytest.approx(POINTS[:3, 2] - 250, abs=0.01)
     assert "0 m at 1" in start.warnings[0]
     assert "not connected" in start.reasons[3]
@@ -127,6 +129,7 @@ def test_a_type_without_a_rule_minds_mirrors(survey):
 def test_a_free_figure_without_clues(survey, axes, fixed):
     truth = np.random.default_rng(1).uniform(0, 500, (25, axes))
     made, pairs = survey(truth, fixed=fixed), np.transpose(np.triu_indices(25, 1))
+    made.as_datum(range(1, 25))
     start = (made.slopes(pairs) if axes == 3 else made.add(tape, pairs, ranges(made, pairs), 0.003)).start()
     found = np.linalg.norm(np.diff(start.coordinates[pairs, :axes], axis=1)[:, 0], axis=1)
     assert found == pytest.approx(ranges(made, pairs), abs=1.0)
@@ -154,3 +157,16 @@ def test_a_broken_rule_is_named(survey):
 def test_a_slope_distance_that_nothing_reduces(survey):
     made = survey(POINTS[:3], fixed=[0, 1]).directions([(0, 1), (0, 2)]).slopes([(0, 2)])
     assert "cannot be reduced" in made.start().reasons[2]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("rise", [1.5, 60.0])
+def test_a_height_from_level_slope_distances_is_right_or_doubted(survey, rise, seed):
+    rng = np.random.default_rng(seed)
+    known = np.column_stack([rng.uniform(0, 300, (5, 2)), rng.uniform(-1, 1, 5) * rise / 2])
+    made = survey([*known, [140, 160, rise]], fixed=range(5), seed=seed).slopes([(point, 5) for point in range(5)])
+    start = made.start()
+    if rise > 10:
+        assert start.coordinates[5, 2] == pytest.approx(rise, abs=0.1) and not start.warnings
+    else:
+        assert "mirror" in start.reasons.get(5, "") or "nearly level slope distances" in start.warnings[0]
