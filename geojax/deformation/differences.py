@@ -144,7 +144,7 @@ class Pairing:
         added = () if freedom == "none" else freedoms.named_freedoms(freedom or "shift", self.shared)
         if freedom is None:
             # Only fixed points tie two frames together; without them in both epochs, the frames may be shifted.
-            is_tied = first.fixed.any(axis=0) & second.fixed.any(axis=0)
+            is_tied = first.fixed.max(axis=0) & second.fixed.max(axis=0)
             added = tuple(name for name in added if not is_tied[2 if name == "shift in height" else 0])
         has_axis = {"shift in height": self.shared[:, 2].any()}
         own = [name for name in first.freedoms + second.freedoms if has_axis.get(name, self.shared[:, 0].any())]
