@@ -133,15 +133,15 @@ def test_adjustments_find_the_detectable_error_and_their_regions_cover_the_truth
     rng, trials, row = np.random.default_rng(5), 300, 4
     net = surveys.network(TRUTH[:3, :2], exact := surveys.sights(TRUTH[:3], noise=0.0))
     detectable = gj.design(net).observations.mdb[row]
-    found, covered = [], []
+    found, covered, quick = [], [], {"external": False, "nmax": False, "conditions": False}
     for _ in range(trials):
         rows = [[*sight[:3], sight[3] + sight[4] * rng.normal(), sight[4]] for sight in exact]
-        point = gj.adjust(surveys.network(TRUTH[:3, :2], rows), external=False, nmax=False).to_dict()["points"][2]
+        point = gj.adjust(surveys.network(TRUTH[:3, :2], rows), **quick).to_dict()["points"][2]
         major, minor, bearing = point["confidence_ellipse"].values()
         error = complex(point["north"] - TRUTH[2, 1], point["east"] - TRUTH[2, 0]) * np.exp(-1j * bearing)
         covered.append(np.hypot(error.real / major, error.imag / minor) <= 1)
         rows[row][3] += detectable
-        result = gj.adjust(surveys.network(TRUTH[:3, :2], rows), external=False, nmax=False)
+        result = gj.adjust(surveys.network(TRUTH[:3, :2], rows), **quick)
         found.append(result.to_dict()["observations"][row]["flagged"])
     # With 4 degrees of freedom, the a priori factor would cover 84 %.
     assert np.mean(covered) == pytest.approx(0.95, abs=0.03) and np.mean(found) == pytest.approx(0.8, abs=0.055)
