@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from geojax.adjustment.fitting import Fit, fit_network, refit
-from geojax.errors import NoSolutionError
+from geojax.errors import NoSolutionError, counted
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber
 from geojax.estimators.snooping import DataSnooping
@@ -20,6 +20,7 @@ from geojax.solver.problem import Problem
 from geojax.solver.reweighting import LARGE
 
 _MANY = 30  # removals, from which a new factorisation is cheaper than a solve for each
+_MOST_SINGLE_STEPS = 300
 _ANY_SIZE = DataSnooping(1e-300)
 
 
@@ -47,7 +48,21 @@ def snooped(fit: Fit, procedure: DataSnooping, max_iterations: int) -> Fit:
         removals = one_by_one(solution, procedure)
         if not removals and fit.loss is None:
             return fit
-        fit = without(fit, removals, max_iterations)
+        fit = _without_the_first(fit, removals, max_iterations)
+
+
+def _without_the_first(fit: Fit, removals: list[Removal], max_iterations: int) -> Fit:
+    """As many as lead to a solution: where the geometry is weak, one linearisation may not hold for them all."""
+    while True:
+        try:
+            return without(fit, removals, max_iterations)
+        except NoSolutionError as error:
+            if len(removals) <= 1:
+                steps = [*fit.removed, *removals]
+                named = fit.snapshot.describe(step.row for step in reversed(steps))
+                note = f"Data snooping had removed {counted(len(steps), 'observation')}, last first: {named}."
+                raise NoSolutionError(f"{error}\n{note}" if steps else str(error)) from None
+            removals = removals[: len(removals) // 2]
 
 
 def second_step(fit: Fit, estimator: Estimator, max_iterations: int) -> Fit:
@@ -61,12 +76,18 @@ def second_step(fit: Fit, estimator: Estimator, max_iterations: int) -> Fit:
     removals = [removal_of(solution, twins, assessment.w, solution.cofactors.test_weight) for twins in groups]
     with contextlib.suppress(NoSolutionError):
         rest = without(fit, sorted(removals, key=lambda removal: -abs(removal.statistic)), max_iterations)
-        if _holds_together(fit, rest):
+        # A row that has lost its last check is a twin of one that was removed, which only single steps bring out.
+        lost = _unchecked(rest) - _unchecked(fit) - sum(len(removal.twins) for removal in removals)
+        if _holds_together(fit, rest) and (lost <= 0 or len(removals) > _MOST_SINGLE_STEPS):
             return rest
     suspects = solution.problem.rows[assessment.flagged]
     while removals := one_by_one(fit.solution, _ANY_SIZE, np.isin(fit.solution.problem.rows, suspects)):
         fit = without(fit, removals, max_iterations)
     return fit
+
+
+def _unchecked(fit: Fit) -> int:
+    return int((fit.solution.cofactors.test_weight == 0).sum())
 
 
 def _holds_together(fit: Fit, rest: Fit) -> bool:

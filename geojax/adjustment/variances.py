@@ -3,13 +3,14 @@
 import dataclasses
 
 import numpy as np
+from scipy.special import ndtr, stdtrit
 
 from geojax.adjustment.failures import no_solution
 from geojax.adjustment.fitting import Fit, refit
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber
-from geojax.quality.readmission import LIMIT, readmit, truncated_variance
-from geojax.quality.variances.iteration import MOST_STEPS, Estimate, iterate
+from geojax.quality.readmission import LIMIT, CleanFit, readmit, truncated_variance
+from geojax.quality.variances.iteration import MOST_STEPS, Estimate, Step, iterate
 from geojax.quality.variances.model import WHOLE, VarianceModel, variance_model
 from geojax.quality.variances.steps import NEWTON, SIMPLIFIED
 from geojax.quality.variances.sums import Sums
@@ -18,6 +19,7 @@ from geojax.solver.problem import Problem
 
 _ROUNDS = 12
 _NEGLIGIBLE_DRIFT = 1e-4
+_WIDEST_LIMIT = 5.0
 _MEDIAN_OF_W = 0.6745
 _TOO_MANY_SUSPECTS = 0.3  # of a group: then its sigmas are too small to judge by
 _UNSPLIT = "No group consists of distances of clearly different lengths, so none has a length-dependent part."
@@ -31,7 +33,8 @@ def with_estimated_sigmas(fit: Fit, estimator: Estimator, method: str, length_pa
         start = _unmasking(fit, model, max_iterations)
         fit = _under(fit, model, start, estimator, max_iterations)
     truncation = truncated_variance(LIMIT) if is_robust else 1.0
-    out, seen, course = _gross_errors(fit), [], []
+    out, seen = _gross_errors(fit), []
+    course: list[Step] = []
     for _ in range(_ROUNDS):
         near = fit.solution
         estimate = _iterate(fit, model, out, start, NEWTON if course else method, truncation)
@@ -67,10 +70,17 @@ def _under(fit: Fit, model: VarianceModel, variances: np.ndarray, estimator: Est
 
 
 def _gross_errors(fit: Fit) -> np.ndarray:
-    residual = fit.solution.at.residual
-    return (
-        np.zeros(len(residual), bool) if fit.loss is None else readmit(fit.solution, fit.loss.equivalent(residual)).out
-    )
+    """The default suspects, by a wider limit in a group whose sigma rests on few degrees of freedom."""
+    if fit.loss is None:
+        return np.zeros(len(fit.solution.at.residual), bool)
+    clean, group = _clean(fit), fit.snapshot.rows.group[fit.solution.problem.rows]
+    limits = -stdtrit(np.maximum(np.bincount(group, clean.redundancy), 1.0), ndtr(-LIMIT))
+    return clean.out & (np.abs(clean.w) > np.minimum(limits, _WIDEST_LIMIT)[group])
+
+
+def _clean(fit: Fit) -> CleanFit:
+    assert fit.loss is not None
+    return readmit(fit.solution, fit.loss.equivalent(fit.solution.at.residual))
 
 
 def _rest(fit: Fit, out: np.ndarray) -> Problem:
@@ -92,14 +102,18 @@ def _iterate(
 def _unmasking(fit: Fit, model: VarianceModel, max_iterations: int) -> np.ndarray:
     """Components under which gross errors stand out, whatever sigmas were given.
 
-    Sigmas that are too small make everything suspect, so they are first raised to those of least squares. Sigmas that
+    Sigmas that are too small make everything suspect, so they are first raised by least squares. Sigmas that
     are too large hide the errors, so they are then lowered until each group's median |w| is what it should be.
     """
     group = fit.snapshot.rows.group[fit.solution.problem.rows]
     members = {number: np.flatnonzero(group == number) for number in set(model.group.tolist())}
     variances, w = model.start, _sizes(fit)
-    if any(np.mean(w[rows] > LIMIT) > _TOO_MANY_SUSPECTS for rows in members.values()):
-        variances = _iterate(fit, model, np.zeros(len(w), bool), variances, SIMPLIFIED, 1.0).variances
+    clean = _clean(fit)
+    out = clean.out.copy()
+    for rows in members.values():
+        out[rows] &= out[rows].sum() <= max(2, _TOO_MANY_SUSPECTS * len(rows))
+    if (out != clean.out).any() or (clean.sigma0 or 0.0) > 1.5:
+        variances = _iterate(fit, model, out, variances, SIMPLIFIED, 1.0).variances
         variances = np.where(model.of_group((variances > 0) != (model.start > 0)) > 0, model.start, variances)
     for _ in range(_ROUNDS):
         if variances is not model.start:

@@ -45,9 +45,9 @@ def variances_section(content: Content) -> Section:
             name = f"{component['group']} {labels[number]}".strip()
             steps += [Column(name, values[:, number] / sizes[number], 4), Column("s^2", estimates[:, number], 4)]
         text = "The course: each sigma before the step, and the factor s^2 that is estimated for its square."
-        if is_negative := (estimates < 0).any():
+        if (is_negative := np.any(estimates < 0, axis=1)).any():
             text += " A negative estimate (starred) is never used: the component is lowered instead."
         if len(components) > _MOST_IN_COURSE:
             text += f" The JSON has all {len(components):,} components."
-        items += [text, Table(steps, (estimates < 0).any(axis=1) if is_negative else None)]
+        items += [text, Table(steps, np.asarray(is_negative))]
     return Section(title, items)

@@ -55,7 +55,8 @@ def _independent_loops(edges: list[_Edge], numbers: list[int]) -> list[_Path]:
     closing = _closing_edges(edges, numbers)
     for number in _without_spurs(edges, numbers):
         _link(links, edges, number)
-    candidates, passed = [], set()
+    candidates = []
+    passed: set[int] = set()
     for number in sorted({link[1] for around in links.values() for link in around}):
         if number not in passed and (path := _shortest_loop(links, edges, number)):
             candidates.append(path)
@@ -144,6 +145,8 @@ def _is_new(basis: dict[int, int], path: _Path) -> bool:
 
 def _condition(edges: list[_Edge], path: _Path) -> Condition:
     """It begins at a fixed point if it has one. It is a line if it ends at another."""
+    if 2 * sum(forward for _, forward in path) < len(path):  # the way in which most of it was measured
+        path = [(edge, not forward) for edge, forward in reversed(path)]
     begin = next((step for step, (edge, forward) in enumerate(path) if edges[edge].nodes[not forward] == _GROUND), 0)
     steps = [(edges[edge], forward) for edge, forward in path[begin:] + path[:begin]]
     points = [edge.points[not forward] for edge, forward in steps]

@@ -18,6 +18,7 @@ MOST_STEPS = 200
 
 _OWN_STEPS = 5  # the estimators converge linearly, the simplified one often over hundreds of steps
 _TOLERANCE = 1e-6
+_ABSURD = 50.0  # a ratio of two groups' sigmas, each as a shift of its points
 
 
 @dataclass(frozen=True)
@@ -102,21 +103,25 @@ def _spread(values: np.ndarray, places: np.ndarray, size: int, blank: float) -> 
 
 
 def _first_sums(estimate: Estimate, problem: Problem, near: Solution) -> Sums:
-    """A group may lack redundancy only because its sigmas are far too small, so it is judged under even weights."""
+    """Absurd sigmas give way to even ones, under which a metre weighs the same in every group.
+
+    Otherwise a group could lack redundancy only because its sigmas are far too small, or a lesser maximum could win.
+    """
     model = estimate.model
     sums = Sums(model, problem, near, estimate.variances)
     is_weak = model.of_group(sums.redundancy) < LEAST_REDUNDANCY
-    if not is_weak.any():
-        return sums
     at, shares = sums.normal.at, sums.shares
     # How many sigmas a metre is worth to a row, a parameter counting by its lever.
     strength = np.maximum(at.reach**2, problem.sparse(at.design.data**2) @ sums.normal.lever**-2)
     counts = model.of_group(shares.T @ (strength > 0))
     level = model.of_group(shares.T @ np.log(np.where(strength > 0, strength, 1.0))) / np.maximum(counts, 1)
     even = estimate.variances * np.where(counts > 0, np.exp(level - np.average(level, weights=counts + 1e-9)), 1.0)
+    is_absurd = estimate.method != NEWTON and (counts > 0).any() and np.ptp(level[counts > 0]) > 2 * np.log(_ABSURD)
+    if not is_weak.any() and not is_absurd:
+        return sums
     is_single = model.of_group(shares.sum(axis=0)) < 1.5
     is_unchecked = is_single | (model.of_group(Sums(model, problem, near, even).redundancy) < 0.01)
-    if (is_weak & ~is_unchecked).any():
+    if is_absurd or (is_weak & ~is_unchecked).any():
         estimate.variances = even
     for component in np.flatnonzero(is_weak & is_unchecked):
         estimate.hold(component, NO_REDUNDANCY)
@@ -132,7 +137,7 @@ def _let_go_of_one(estimate: Estimate, sums: Sums, vanished: np.ndarray) -> bool
             estimate.variances[component], estimate.reasons[component] = 0.0, VANISHES
         else:
             estimate.hold(component, VANISHES)
-    weakest = free[np.argmin(redundancy[free])]
+    weakest = int(free[np.argmin(redundancy[free])])
     if not len(vanished) and redundancy[weakest] < LEAST_REDUNDANCY:
         estimate.hold(weakest, NO_REDUNDANCY)
     return len(estimate.free) < len(free)
