@@ -1,7 +1,7 @@
 """Fits the transformation to the common points."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +13,13 @@ from geojax.errors import InputError, NoSolutionError, listing
 from geojax.estimators.losses import LeastSquares
 from geojax.quality.levels import Levels
 from geojax.transformation.consensus import Consensus, consensus_of
-from geojax.transformation.helmert import helmert_network
+from geojax.transformation.helmert import helmert_network, scale_of
 from geojax.transformation.similarity import Similarity, fitted_similarity
 
 _GROSS = 10.0  # sigmas
 _LEVER = 3.0  # times as far from the centroid as any sound point
 _FEW_CHECKS = 8  # degrees of freedom
+_ODD = 0.01  # a misfit or a change of scale, over the size of the figure
 _STAND_IN = 1e-3  # the sigma where none is given and none can be estimated; no figure of the result depends on it
 
 
@@ -53,7 +54,13 @@ class Fitted:
     @property
     def flagged(self) -> np.ndarray:
         """The suspects: by the estimator's rule, or set aside before it."""
-        return self.column("flagged").any(axis=1) | (self.gross & ~self.column("used").any(axis=1))
+        flagged = self.column("flagged").any(axis=1) | (self.gross & ~self.column("used").any(axis=1))
+        return self.common.use.copy() if flagged.any() and self.is_inseparable else flagged
+
+    @property
+    def is_inseparable(self) -> bool:
+        """Whether the rest would fit exactly without any one point, so that no test can tell which is wrong."""
+        return self.session is None and self.common.source[self.common.use][1:].size <= self.parameters
 
 
 def fit_common(
@@ -75,32 +82,44 @@ def fit_common(
 
     def adjusted(members: np.ndarray) -> Fitted:
         network = helmert_network(ids, source, target, covariance, members, parameters)
-        result = adjust(network, estimator, nmax=False, external=False, **options)
+        result = adjust(network, estimator, nmax=False, conditions=False, external=False, **options)
         assert result._analysis is not None
         batch = result._analysis.fit.snapshot.batches[0]
         similarity = fitted_similarity(result._analysis, batch, source[members].mean(axis=0))
         return Fitted(common, result, batch.rows, similarity, parameters, [], gross)
 
-    fitted, warnings = _withstanding(adjusted, common, gross, estimator), []
+    fitted = _withstanding(adjusted, common, gross, estimator)
+    if not has_sigmas and consensus.sigma is None:
+        unknown = {key: getattr(fitted.similarity, key) * np.nan for key in ("image_errors", "matrix_errors")}
+        fitted = dataclasses.replace(fitted, similarity=dataclasses.replace(fitted.similarity, **unknown))
+    given: dict[str, Any] = {"covariance": covariance} if has_sigmas else {"estimated_sigma": consensus.sigma}
+    fitted = dataclasses.replace(fitted, is_mirrored=_is_mirrored(common, consensus, parameters, significance), **given)
+    return dataclasses.replace(fitted, warnings=list(_doubts(fitted, consensus)))
+
+
+def _doubts(fitted: Fitted, consensus: Consensus) -> Iterator[str]:
+    common, gross, factor = fitted.common, fitted.gross, scale_of(consensus.matrix)
+    far = f"These common points are far from what the others agree on: {listing(common.ids[gross])}. Check them."
     if gross.any() and _is_misled(fitted):
-        cure = "Least squares spreads that over all points: use BIBER (--estimator biber), or exclude them."
-        warnings.append(f"{_disagreement(ids[gross])} {cure}")
+        yield f"{far} Least squares spreads that over all points: use BIBER (--estimator biber), or exclude them."
     elif (gross & ~fitted.column("used").any(axis=1)).any():
-        warnings.append(f"{_disagreement(ids[gross])} They take no part in the fit.")
-    if is_mirrored := _is_mirrored(common, consensus, parameters, significance):
-        warnings.append(
+        yield f"{far} They take no part in the fit."
+    if fitted.flagged.any() and fitted.is_inseparable:
+        yield "With so few common points, no test can tell which one is wrong. Add another."
+    target = common.target[common.use]
+    if fitted.is_mirrored:
+        yield (
             "The source fits far better as its mirror image, which no Helmert transformation gives. "
             "East and north, or x and y, are probably swapped on one side."
         )
-    if not has_sigmas and consensus.sigma is None:
-        similarity = dataclasses.replace(fitted.similarity, image_errors=fitted.similarity.image_errors * np.nan)
-        similarity = dataclasses.replace(similarity, matrix_errors=similarity.matrix_errors * np.nan)
-        fitted = dataclasses.replace(fitted, similarity=similarity)
-        warnings.append("No sigma is given and there is no redundancy, so the precision is unknown.")
-    elif not has_sigmas and target[use].size - parameters < _FEW_CHECKS:
-        warnings.append("With so few common points and no sigma, a bad one can hardly show. Give sigma (--sigma).")
-    given: dict[str, Any] = {"covariance": covariance} if has_sigmas else {"estimated_sigma": consensus.sigma}
-    return dataclasses.replace(fitted, warnings=warnings, is_mirrored=is_mirrored, **given)
+    elif (consensus.sigma or 0.0) > _ODD * np.ptp(target, axis=0).max():
+        yield "The two sides differ in shape. Check the ids, the axes, the units and the number of parameters."
+    elif abs(factor - 1) > _ODD:
+        yield f"The target is {factor:.6g} times as large as the source. Check that both are in metres."
+    if fitted.covariance is None and consensus.sigma is None:
+        yield "No sigma is given and there is no redundancy, so the precision is unknown."
+    elif fitted.covariance is None and target.size - fitted.parameters < _FEW_CHECKS:
+        yield "With so few common points and no sigma, a bad one can hardly show. Give sigma (--sigma)."
 
 
 def _withstanding(
@@ -122,12 +141,6 @@ def _is_misled(fitted: Fitted) -> bool:
     """Whether the fit clears a point that is far off, or blames many that are not."""
     sound = fitted.common.use & ~fitted.gross
     return bool((fitted.gross & ~fitted.flagged).any() or fitted.flagged[sound].mean() > 0.25)
-
-
-def _disagreement(ids: np.ndarray) -> str:
-    return (
-        f"These common points are far from what the others agree on: {listing(ids)}. Check their ids and coordinates."
-    )
 
 
 def _is_mirrored(common: Common, consensus: Consensus, parameters: int, significance: float) -> bool:

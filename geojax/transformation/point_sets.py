@@ -71,7 +71,7 @@ def point_set(points: Any, name: str) -> PointSet:
         return from_columns(points["id"] if "id" in points.columns else points.index, dict(points.items()), name)
     rows = list(points.values()) if isinstance(points, Mapping) else points
     try:
-        widths = {len(row) for row in rows}
+        widths = {len(row) for row in rows} if len(rows) else set()
     except TypeError:
         widths = {0}
     if isinstance(points, str) or not widths <= {2, 3}:

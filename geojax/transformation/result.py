@@ -77,9 +77,7 @@ class Transformation:
 
     def __repr__(self) -> str:
         counts = self._content["counts"]
-        return "<Transformation: {parameters} parameters, {common:,} common points, {carried:,} carried>".format(
-            **counts
-        )
+        return "<Transformation: {parameters} parameters, {common:,} common, {carried:,} carried>".format(**counts)
 
     def _repr_html_(self) -> str:
         from geojax.rendering.page import as_fragment

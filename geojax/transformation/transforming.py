@@ -132,7 +132,7 @@ def _plain(name: str) -> str:
 
 def _adjusted(target: Any, estimator: Any, options: dict[str, Any]) -> Result:
     if isinstance(target, Network):
-        return adjust(target, estimator, nmax=False, external=False, **options)
+        return adjust(target, estimator, nmax=False, conditions=False, external=False, **options)
     if not isinstance(target, Result):
         raise InputError(f"with a session, the target is a Network or its Result, not {type(target).__name__}")
     if estimator is not None or any(option is not None for option in options.values()):

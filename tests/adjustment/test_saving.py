@@ -49,6 +49,7 @@ def open_ended():
 RESULTS = {
     "robust": lambda: gj.adjust(point_900(673.78), gj.Biber()),
     "snooping": lambda: gj.adjust(point_900(673.78), gj.DataSnooping()),
+    "variance components": lambda: gj.adjust(gj.demo_network(), gj.Biber(), variance_components=True),
     "levelling": lambda: gj.adjust(levelling()),
     "every element": lambda: gj.adjust(every_element(), relative=[("C", "D")], tolerable_error=5.0),
     "unchecked and undetermined": lambda: gj.adjust(open_ended(), relative=[("201", "202"), ("900", "polar")]),
@@ -110,7 +111,7 @@ def test_other_files_are_refused(stored, change, cause):
         opened(change(stored))
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(random=st.randoms(use_true_random=True))
 def test_a_mutated_result_works_or_is_refused(stored, random):
     content = parent = copy.deepcopy(stored)

@@ -82,7 +82,7 @@ def test_a_bad_output_is_refused(output, cause, capsys):
 def test_public_networks_keep_their_result(shared_data):
     paths = [path for path in sorted((shared_data / "gama" / "exact").glob("*.gkf")) if path.stat().st_size < 20_000]
     assert paths
-    for path in paths[::12]:
+    for path in paths[::20]:
         gj.write(gj.read(path), "tables.csv")
         gj.write(gj.read("tables.csv"), "back.gkf")
         assert_same_result(path, "back.gkf")

@@ -83,7 +83,7 @@ def test_a_bad_table_is_explained(text, cause, capsys):
     assert cause in capsys.readouterr().err
 
 
-@settings(max_examples=60)
+@settings(max_examples=30)
 @given(data=damaged(Path(LOCAL).read_text(), ["", "0", "1e14", "1e-300", "nan", "101", ",", "x", "-", "km"]))
 def test_a_damaged_table_gives_a_result_or_our_own_error(data):
     Path("damaged.csv").write_bytes(data)

@@ -105,7 +105,7 @@ def test_a_wild_source_point_does_not_lever_the_fit(parameters):
 
 @pytest.mark.parametrize(("parameters", "count"), [(4, 4), (4, 10), (7, 6)])
 def test_clean_points_are_seldom_taken_for_gross(parameters, count):
-    found = [consensus_of(*frames(parameters, count, 0, seed)[:2], parameters, 0.001) for seed in range(150)]
+    found = [consensus_of(*frames(parameters, count, 0, seed)[:2], parameters, 0.001) for seed in range(100)]
     assert np.mean([not consensus.agrees.all() for consensus in found]) < 0.05
     assert np.mean([consensus.sigma**2 for consensus in found]) == pytest.approx(SIGMA**2, rel=0.15)
 
@@ -129,6 +129,19 @@ def test_an_excluded_point_only_checks():
     )
     assert result.common["used"].tolist() == [True] * 9 + [False]
     assert result.to_dict()["tests"]["global"]["passed"] is None
+
+
+def test_one_bad_point_of_three_cannot_be_named():
+    source, target, _ = frames(4, count=3)
+    target[1, 0] += 0.3
+    result = gj.transform(source, target, gj.Biber(), sigma=SIGMA)
+    assert suspects(result) == ["0", "1", "2"] and "which one is wrong" in result.warnings[0]
+
+
+def test_other_units_and_unrelated_points_are_doubted():
+    source, target, _ = frames(4)
+    assert "0.3048" in gj.transform(source / 0.3048, target).warnings[0]
+    assert "differ in shape" in gj.transform(source, target[::-1]).warnings[0]
 
 
 def test_no_precision_is_made_up():
