@@ -4,9 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from geojax.errors import GeojaxError, InputError
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.observations.rules import Readings
+from geojax.observations.rules import InferenceRule, Readings
 
 
 def readings_of(snapshot: Snapshot, batch: Batch, coordinates: np.ndarray) -> Readings:
@@ -37,7 +38,7 @@ def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
         ]
         if kind.infer is not None:
             plain = dataclasses.replace(batch, constants=tuple(constants))
-            inferred = kind.infer(readings_of(snapshot, plain, coordinates))
+            inferred = _inferred(batch, kind.infer, readings_of(snapshot, plain, coordinates))
             for position, constant in enumerate(kind.constants):
                 if constant.name not in inferred:
                     continue
@@ -51,6 +52,19 @@ def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
                 constants[position] = chosen
         batches.append(dataclasses.replace(batch, constants=tuple(constants)))
     return dataclasses.replace(snapshot, batches=tuple(batches), warnings=(*snapshot.warnings, *warnings))
+
+
+def _inferred(batch: Batch, rule: InferenceRule, readings: Readings) -> dict[str, np.ndarray]:
+    try:
+        shapes = {name: values.shape for name, values in readings.constants.items()}
+        return {name: np.broadcast_to(np.asarray(found, float), shapes[name]) for name, found in rule(readings).items()}
+    except GeojaxError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"the infer rule of {batch.kind.name} failed ({type(error).__name__}: {error}). It must return a "
+            "dictionary from the names of constants to a value for each observation"
+        ) from error
 
 
 def _filled(given: np.ndarray, substitute: object) -> np.ndarray:

@@ -105,3 +105,26 @@ def test_the_decorator_refuses_what_it_cannot_serve():
             gj.observation(gj.LENGTH)(function)
     with pytest.raises(gj.InputError, match="quantity"):
         gj.observation(bare)
+
+
+def test_a_function_that_is_nowhere_defined_is_named_even_without_starting_values():
+    @gj.observation(gj.LENGTH)
+    def nowhere(a: gj.Plane, b: gj.Plane):
+        return jnp.sqrt(-jnp.sum((a - b) ** 2))
+
+    net = point_900()
+    net.add(nowhere, ["201", "202", "203"], "X", value=500.0, sigma=0.1)
+    with pytest.raises(gj.InputError, match="nowhere 201 to X.*returns NaN"):
+        gj.adjust(net)
+
+
+@pytest.mark.parametrize("rule", [lambda readings: 1 / 0, lambda readings: {"gian": 1.0}, lambda readings: 2.0])
+def test_a_faulty_rule_is_named(rule):
+    @gj.observation(gj.LENGTH, infer=rule)
+    def scaled(a: gj.Plane, gain=1.0):
+        return gain * a[0]
+
+    net = point_900()
+    net.add(scaled, "900", value=522300.0, sigma=0.1)
+    with pytest.raises(gj.InputError, match="infer rule of scaled"):
+        gj.adjust(net)

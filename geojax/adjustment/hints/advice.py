@@ -91,7 +91,9 @@ def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:
                 largest, points = excess.max(), batch.points[excess.argmax()]
     if len(points):
         return points
-    if len(lost := np.flatnonzero(given.rows.use & ~fit.snapshot.rows.use)):
+    if gross := [step.row for step in fit.removed if abs(step.statistic) > readings.GROSS]:
+        return _points_of(given, gross[0])
+    if fit.left_out and len(lost := np.flatnonzero(given.rows.use & ~fit.snapshot.rows.use)):
         return _points_of(given, lost[0])
     return stray_points(given, at.state)
 

@@ -13,6 +13,7 @@ Placement = Mapping[int, complex]
 
 _LOOK_AHEAD = 12  # points
 _DEPTH = 3  # further mirror choices within one look ahead
+_FUTILE, _PAUSE = 20.0, 25  # after a look ahead of this cost per point, so many contested points go without one
 _DRIFT = 0.004  # the cost of a locus that misses its point by 6 % of its tolerance
 
 
@@ -32,14 +33,18 @@ def develop(figure: Figure, enough: Callable[[int], bool] = lambda point: False)
         return enough(point)
 
     undecided: dict[int, Fix] = {}
-    size = len(figure.positions)
+    size, pause = len(figure.positions), 0
     while not figure.grow(Trust.GLANCING, is_done):
         if (contested := figure.next_point(Trust.CONTESTED)) is not None:
             point, fix = contested
             options = _options(point, fix)
-            figure.place(
-                min(options, key=lambda option: _outcome(figure, option, 0).cost) if options[1:] else options[0]
-            )
+            best, pause = 0, pause - 1
+            if options[1:] and pause < 0:
+                outcomes = [_outcome(figure, option, 0) for option in options]
+                best = outcomes.index(min(outcomes))
+                # Where everything contradicts, as with a wrong unit, looking ahead is slow and shows nothing.
+                pause = _PAUSE * (outcomes[best].cost > _FUTILE * max(outcomes[best].placed, 5))
+            figure.place(options[best])
             if is_done(point, fix):
                 return True
             continue

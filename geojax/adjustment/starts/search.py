@@ -6,6 +6,7 @@ import numpy as np
 
 from geojax.adjustment.starts.parts import touched_coordinates
 from geojax.network.snapshot import Snapshot
+from geojax.solver.linearisation import linearise, slots_of, state_of
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,30 @@ def starting_coordinates(snapshot: Snapshot, *, distrust: bool = False) -> Start
         rounds.run()
     coordinates = np.where(wanted & np.isnan(trusted), rounds.coordinates, given)
     lacking = np.isnan(coordinates) & touched_coordinates(snapshot, snapshot.rows.use)
+    if lacking.any():
+        _refuse_undefined_functions(snapshot, coordinates)
     explainer = Explainer(rounds)
     reasons = {point: explainer.reason(point, lacking[point]) for point in np.flatnonzero(lacking.any(axis=1)).tolist()}
     return Start(coordinates, explainer.warnings(), reasons)
+
+
+def _refuse_undefined_functions(snapshot: Snapshot, coordinates: np.ndarray) -> None:
+    """A function that is NaN wherever its point is put is why that has no starting value, and must be named."""
+    state = state_of(coordinates, np.nan_to_num(snapshot.parameters.values))
+    for batch in snapshot.batches:
+        unknowns = state[slots_of(batch, len(coordinates))]
+        lacking = np.flatnonzero(np.isnan(unknowns).any(axis=1) & snapshot.rows.use[batch.rows].any(axis=1))
+        if not len(lacking):
+            continue
+        member, count = lacking[0], 256
+        slots = slots_of(batch.take(lacking[:1]), len(coordinates))[0]
+        near = np.nan_to_num(np.fmax.reduce(coordinates[batch.points[member]], initial=np.nan))[slots % 3]
+        offsets = np.random.default_rng(0).normal(size=(count, len(slots))) * np.geomspace(1, 1e5, count)[:, None]
+        tried = np.where(np.isnan(unknowns[member]), near + offsets, unknowns[member])
+        constants = [constant[np.full(count, member)] for constant in batch.constants]
+        if not np.isfinite(linearise(batch.kind, tried, constants)[0]).all(axis=1).any():
+            raise snapshot.refusal(
+                batch.rows[member, 0],
+                f"the function {batch.kind.name} returns NaN or infinity wherever its points were tried. Check the "
+                "function and this observation's constants, or give starting values",
+            )

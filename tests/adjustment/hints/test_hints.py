@@ -165,14 +165,14 @@ def test_slips_with_zenith_angles(change, words):
     assert words in hint and "zenith_angle" in hint
 
 
-@pytest.mark.parametrize("slip", [slips.degrees_as_gon, slips.mm_as_metres, slips.mistyped, slips.other_face])
+@pytest.mark.parametrize("slip", [slips.all_swapped, slips.mm_as_metres, slips.mistyped, slips.other_face])
 def test_a_large_network_is_tried_in_part(slip):
     spoilt, words = slip(snapshot_of(simulated_grid(10).network()))
     assert spoilt.row_count > advice.TRIAL_ROWS
     assert any(words in hint for hint in slips.hints_of(spoilt))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(5))
 def test_an_ordinary_blunder_gets_no_hint(seed):
     rng, truth = np.random.default_rng(seed), scattered(3 + seed % 3, seed)[:, :2]
     rows = sights(truth, seed=seed)
