@@ -26,7 +26,7 @@ from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates
 from geojax.sensitivity.limits import check_dense
 
-MOST_UNKNOWNS, MOST_ROWS = 400, 2_000
+MOST_UNKNOWNS, MOST_ROWS = 300, 1_200
 
 _EFFORT = 2e10  # trials times rows times unknowns squared, after which the search stops refining
 _MOST_TRIALS = 20_000
@@ -58,7 +58,7 @@ def optimize(
 
     Args:
         network: its used observations are the candidates, with the sigmas of one measurement. They need no values.
-            It may have up to 400 unknowns and 2,000 observations.
+            It may have up to 300 unknowns and 1,200 observations.
         cost: of one measurement: a number, one for each row, or a mapping by group or type, with None for the rest.
         max_sigma: in metres, of the standard ellipse's major semi-axis and of the height's sigma: a number for every
             point, or a mapping by id, by pair of ids for their difference, and by None for all other points.

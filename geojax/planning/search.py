@@ -79,7 +79,6 @@ def _improved(task: Task, trial: Trial, effort: int) -> Trial:
     """Take single steps while one helps, the most rewarding first, and then pairs of them."""
     candidates = task.candidates
     while trial.violation < np.inf:
-        announce(f"rounding the plan: {task.trials:,} tried")
         before, repeats = trial, trial.choice.repeats
         unit = np.eye(len(repeats))
         drops = [-repeats * family for family in candidates.families if (repeats * family > 0).sum() > 1]

@@ -12,9 +12,11 @@ from geojax.planning.candidates import Candidates, Choice, Stations
 from geojax.planning.compiling import compiled
 from geojax.planning.forecast import Forecast
 from geojax.planning.wishes import Wish, called
+from geojax.progress import announce
 from geojax.sensitivity.estimates import Estimates
 
 ROUNDING = 1e-10  # a figure this close to its limit meets it
+_HUGE = 1e100  # stands for an objective with no bound, so that plans still compare
 _PRIORITY = {"budget": 1e3, "sight": 1e3}  # where not all wishes can be met, these are the last to give way
 
 
@@ -70,9 +72,12 @@ class Task:
     def trial(self, repeats: np.ndarray, offsets: np.ndarray | None = None) -> Trial:
         """Judge a plan. Without `offsets`, the stations stay where they are."""
         self.trials += 1
+        if self.trials % 50 == 0:
+            announce(f"rounding the plan: {self.trials:,} tried")
         choice = Choice(np.asarray(repeats, float), np.zeros(self.stations.slots.shape) if offsets is None else offsets)
         goal, excess, is_determined = map(np.asarray, self._judge(choice))
         is_valid = is_determined and not np.isnan(goal + excess.sum())
+        goal = goal.clip(-_HUGE, _HUGE)
         return Trial(choice, float(goal), excess, float(self.violation(excess)) if is_valid else np.inf)
 
     def violation(self, excess: np.ndarray) -> np.ndarray:
