@@ -24,7 +24,7 @@ def ellipses(covariances: np.ndarray) -> np.ndarray:
     mean, spread = (east + north) / 2, np.hypot((north - east) / 2, mixed)
     bearing = np.arctan2(2 * mixed, north - east) / 2 % np.pi
     semi_axes = np.sqrt(np.maximum([mean + spread, mean - spread], 0.0))
-    return np.column_stack([*semi_axes, np.where(bearing < np.pi, bearing, 0.0)])
+    return np.column_stack([*semi_axes, np.where(bearing >= np.pi, 0.0, bearing)])
 
 
 def ellipsoids(covariances: np.ndarray) -> np.ndarray:

@@ -84,8 +84,10 @@ def fit(scene: Scene, width: float, height: float) -> View:
     for name in EXAGGERATED:
         layers = [layer for layer in scene.layers if layer.scale == name]
         if keys := {layer.key for layer in layers}:
-            sizes = [np.concatenate([layer.sizes for layer in layers if layer.key == key]) for key in keys]
-            typical[name] = max(map(_typical, sizes)) or 1e-3
+            sizes = {key: np.concatenate([layer.sizes for layer in layers if layer.key == key]) for key in keys}
+            # The longest arrow is what the reader looks for, so it must not be shortened as an outlier.
+            longest = np.nanmax(sizes.get("arrows", np.zeros(0)), initial=0.0)
+            typical[name] = max(longest / 2, *map(_typical, sizes.values())) or 1e-3
     scales = {name: scale * round_down(1.5 * pixels(name) / (size * scale)) for name, size in typical.items()}
     scales |= {"map": scale} | {name: pixels(name) for name in MARKERS}
     return View(centre, width, height, spacing, typical, scales, scene.to_scale)

@@ -91,6 +91,8 @@ def _external_section(content: Content) -> Section:
         legend += " At a starred point an unchecked observation acts, so there is no bound: measure a check."
     if content["counts"]["defect"]:
         legend += " In a free network the shifts are relative to the datum points."
+        if is_unbounded.all():
+            legend += " One unchecked datum point leaves every point unbounded: mark only checked points as datum."
     if extent == "chosen":
         legend += " Only the chosen points are listed."
     table = Table([Column("point", points["id"]), *_rectangle_columns(content, points)], is_unbounded, [points["id"]])
