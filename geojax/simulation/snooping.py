@@ -89,7 +89,9 @@ class Snooping(Judge):
         def tested(search: _Search) -> _Search:
             w_squared = jnp.where(search.variance > 0, search.w**2 / search.variance, 0)
             worst = largest(favouring_the_best_checked(w_squared, search.variance * model.spread**2))
-            goes_on = picked(w_squared, worst) > squared_limit(self.critical, search.squares, model.dof - search.removals)
+            goes_on = picked(w_squared, worst) > squared_limit(
+                self.critical, search.squares, model.dof - search.removals
+            )
             return search._replace(worst=worst, goes_on=goes_on & (search.removals < model.dof))
 
         def removed(search: _Search) -> _Search:
