@@ -92,3 +92,13 @@ def test_other_conditions_follow_from_the_design_matrix():
     assert condition["kind"] == "general" and len(condition["rows"]) == 6
     assert condition["misclosure"] == pytest.approx((matrix_of([condition], 6) @ errors)[0], rel=1e-3)
     assert abs(condition["statistic"]) == pytest.approx(result.sigma0)
+
+
+def test_each_distance_among_directions_gets_a_condition_in_its_triangle():
+    truth = surveys.scattered(7)
+    exact, noisy = (surveys.sights(truth, noise=noise) for noise in (0, 1))
+    errors = np.array([row[3] - true[3] for row, true in zip(noisy, exact, strict=True)])
+    general = [entry for entry in conditions_of(surveys.network(truth, noisy, fixed=())) if entry["kind"] == "general"]
+    matrix = matrix_of(general, len(errors))
+    assert matrix[:, 42:].any(axis=0).all() and {len(entry["points"]) for entry in general} == {3}
+    assert [entry["misclosure"] for entry in general] == pytest.approx(matrix @ errors, abs=2e-6)

@@ -118,5 +118,9 @@ def conditions_section(content: Content) -> Section:
     text = "A misclosure is the observed sum less what it should be."
     if len(shown) < len(conditions):
         text += f" The worst {len(shown)} stand here; the JSON has all {counted(len(conditions), 'condition')}."
+    is_missed = np.isfinite(observations["w"])
+    is_missed[[row for entry in conditions for row in entry["rows"]]] = False
+    if missed := int(is_missed.sum()):
+        text += f" No short condition was found for {counted(missed, 'checked observation')}."
     items: list[Item] = [text, Table(columns, np.array([not entry["passed"] for entry in shown]))]
     return Section(title, items)

@@ -72,7 +72,7 @@ def iterate(
         if not len(free):
             break
         if (is_error_free := sums.is_error_free[free]).any():
-            for component in free[is_error_free]:
+            for component in free[is_error_free].tolist():
                 estimate.hold(component, ERROR_FREE)
         else:
             used, estimates, factors, vanished = step(sums, free, method if number < _OWN_STEPS else NEWTON, truncation)
@@ -123,7 +123,7 @@ def _first_sums(estimate: Estimate, problem: Problem, near: Solution) -> Sums:
     is_unchecked = is_single | (model.of_group(Sums(model, problem, near, even).redundancy) < 0.01)
     if is_absurd or (is_weak & ~is_unchecked).any():
         estimate.variances = even
-    for component in np.flatnonzero(is_weak & is_unchecked):
+    for component in np.flatnonzero(is_weak & is_unchecked).tolist():
         estimate.hold(component, NO_REDUNDANCY)
     return Sums(model, problem, near, estimate.variances)
 
