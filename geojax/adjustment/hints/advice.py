@@ -24,6 +24,7 @@ from geojax.network.snapshot import Snapshot
 
 # A slip leaves a residual of at least so many sigmas, and of so many metres plus this share of its sight.
 _SIGMAS, _METRES, _SHARE = 20.0, 0.01, 1e-3
+_LOOSE_ENDS = 20  # if more rows are left out, a gross error may have bent the network out of shape
 _SHARE_IF_LARGE, _LARGE = 3e-3, 20_000  # a large network always has some ordinary gross errors of that size
 
 
@@ -69,10 +70,14 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
         return hints
     if hints := conventions.convention_hints(piece, sketch) or conventions.packed_hints(piece):
         return hints
-    if fit is not None and np.abs(fit.solution.at.residual).max() < _SIGMAS and not fit.removed:
+    is_calm = fit is not None and np.abs(fit.solution.at.residual).max() < _SIGMAS and not fit.removed
+    if is_calm and not sketch.contradicted.any():
         return []
     robust = fit if fit is not None and fit.loss is not None else trial(_started(piece, sketch.state), Biber())
-    return [] if robust is None else readings.reading_hints(robust) + ids.wrong_point_hints(robust)
+    if robust is None:
+        return []
+    hints = readings.reading_hints(robust) + ids.wrong_point_hints(robust)
+    return hints or ([] if fit is None else readings.culprit_hints(fit, robust))
 
 
 def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:
@@ -94,7 +99,7 @@ def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:
     if gross := [step.row for step in fit.removed if abs(step.statistic) > readings.GROSS]:
         return _points_of(given, gross[0])
     if fit.left_out and len(lost := np.flatnonzero(given.rows.use & ~fit.snapshot.rows.use)):
-        return _points_of(given, lost[0])
+        return _worst_at_the_start(given) if len(lost) > _LOOSE_ENDS else _points_of(given, lost[0])
     return stray_points(given, at.state)
 
 

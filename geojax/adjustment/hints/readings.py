@@ -62,3 +62,14 @@ def reading_hints(robust: Fit) -> list[str]:
         f"{'each of ' * (len(rows) > 1)}{snapshot.describe(rows)} agrees with the other observations if it {text}."
         for text, rows in found.items()
     ]
+
+
+def culprit_hints(fit: Fit, robust: Fit) -> list[str]:
+    """Gross errors that a robust fit finds among the observations that fell with undetermined points."""
+    rows = np.setdiff1d(gross_rows(robust), [step.row for step in fit.removed]).astype(int)
+    if not len(rows := rows[~fit.snapshot.rows.use[rows]]):
+        return []
+    return [
+        f"a gross error in {robust.snapshot.describe(rows)} may be why points are left out. Correct it, or use the "
+        "estimator BIBER (--estimator biber)."
+    ]
