@@ -103,7 +103,10 @@ def _complement(design: np.ndarray, rank: int) -> np.ndarray:
 def _eigenpairs(axes: np.ndarray, spread: float) -> tuple[np.ndarray, np.ndarray]:
     """Those of axesᵀ axes, rising."""
     if spread <= _WIDEST_SQUARED_SPREAD:
-        return np.linalg.eigh(axes.T @ axes)
+        square = axes.T @ axes
+        if np.allclose(square, square[0, 0] * (unit := np.eye(len(square))), rtol=0, atol=1e-12 * square[0, 0]):
+            return np.full(len(square), square[0, 0]), unit  # as when all sigmas are equal
+        return np.linalg.eigh(square)
     _, values, directions = np.linalg.svd(axes, full_matrices=False)
     return values[::-1] ** 2, directions[::-1].T.copy()
 

@@ -95,3 +95,16 @@ def test_it_can_be_left_out_and_needs_redundancy():
     assert gj.adjust(triangles(1).without([0]), nmax=True).to_dict()["tests"]["nmax"]["passed"] is None
     with pytest.raises(gj.InputError, match="switched off"):
         gj.adjust(triangles(1), nmax=True, statistics=False)
+
+
+def test_a_symmetric_network_breaks_its_ties_by_name():
+    cells = [(x, y) for x in range(5) for y in range(5)]
+    lines = [(f"{x}{y}", "{}{}".format(*to)) for x, y in cells for to in ((x + 1, y), (x, y + 1)) if to in cells]
+    rng, found = np.random.default_rng(0), []
+    values = rng.normal(0, gj.MM, len(lines))
+    for _ in range(3):
+        net, order = gj.Network(), rng.permutation(len(lines))
+        net.add_point("00", height=0.0, fixed=True)
+        net.add(gj.height_difference, *np.array(lines)[order].T.tolist(), value=values[order], sigma=gj.MM)
+        found.append(gj.adjust(net).to_dict()["tests"]["nmax"]["components"])
+    assert found[0] == pytest.approx(found[1]) and found[0] == pytest.approx(found[2])
