@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.planning.candidates import Choice
-from geojax.planning.compiling import compiled
 from geojax.planning.task import Task
+from geojax.solver.dense.compiling import compiled
 
 _FEWEST = 1e-2  # repeats; from here a candidate can still come back
 _FIRST_STIFFNESS, _LAST_STIFFNESS = 5.0, 500.0

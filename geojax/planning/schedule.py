@@ -11,12 +11,12 @@ from geojax.adjustment.result import Result
 from geojax.errors import counted
 from geojax.network.network import Network
 from geojax.planning.candidates import Choice
-from geojax.planning.compiling import compiled
 from geojax.planning.forecast import Figures
 from geojax.planning.report import schedule_document, unmet_remarks
 from geojax.planning.task import ROUNDING, Task, Trial
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text
+from geojax.solver.dense.compiling import compiled
 
 if TYPE_CHECKING:
     import pandas

@@ -19,6 +19,7 @@ from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.remarks import datum_dependence, derived_warnings, entry_labels, most_important
 from geojax.sensitivity.report import derived_document
 from geojax.sensitivity.undetected import undetected_effects
+from geojax.solver.dense.compiling import compiled
 
 if TYPE_CHECKING:
     import pandas
@@ -45,8 +46,12 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     analysis = _analysis_of(result)
     problem, directory = analysis.fit.solution.problem, Directory(result)
     bound = bind(directory, function, point_ids, arguments)
-    entries = jnp.asarray((analysis.fit.solution.at.state + directory.offset)[bound.slots])
-    value, jacobian = map(np.array, bound.linearised(entries))
+    entries = (analysis.fit.solution.at.state + directory.offset)[bound.slots]
+    try:
+        value, jacobian = map(np.array, compiled(bound.linearised)(entries))
+    except InputError:
+        # One operation at a time is slower, but allows the function a plain `if`.
+        value, jacobian = map(np.array, bound.linearised(jnp.asarray(entries)))
     columns = problem.column_of[bound.slots]
     if not (np.isfinite(value).all() and np.isfinite(jacobian[:, columns >= 0]).all()):
         raise InputError(f"{bound.name} or its derivative is not finite at these points, as where two of them coincide")

@@ -77,7 +77,7 @@ def test_a_measured_quantity_gets_its_adjusted_value_and_sigma():
     assert "900 to 203" in str(derived) and "<table" in derived._repr_html_()
 
     def turned(orientation: gj.Parameter, factor):
-        return factor * orientation
+        return factor * orientation if orientation > 0 else 0.0
 
     name, own = result.parameters.index[0], result.parameters.iloc[0]
     derived = gj.derive(result, turned, orientation=name, factor=2.0)

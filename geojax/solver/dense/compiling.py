@@ -1,4 +1,4 @@
-"""Compiling takes longer than the search for a plan does, so it is done in the quick way."""
+"""The quick way of compiling, for jobs in which it takes longer than running does."""
 
 import functools
 from collections.abc import Callable
