@@ -1,47 +1,75 @@
-from .adjustment.adjusting import adjust
-from .adjustment.loading import load_result
-from .adjustment.result import Result
-from .collocation.field import Prediction
-from .collocation.result import Collocation
-from .collocation.solve import collocate
-from .deformation.comparing import compare
-from .deformation.comparison import Comparison
-from .demo.network import demo_network
-from .errors import GeojaxError, InputError, NoSolutionError
-from .estimators.base import Estimator
-from .estimators.losses import Biber, Huber, LeastSquares, MeanSquareError
-from .estimators.snooping import DataSnooping
-from .formats.reading import read
-from .formats.writing import write
-from .network.network import Network
-from .network.records import Sigma
-from .network.sessions import GnssSessions
-from .observations.arguments import Height, Parameter, Plane, Space
-from .observations.coordinates import height, plane_position, plane_vector, position, vector
-from .observations.definition import observation
-from .observations.gnss import gnss_position
-from .observations.rules import Clue
-from .observations.terrestrial import (
-    angle,
-    azimuth,
-    direction,
-    distance,
-    gyro_azimuth,
-    height_difference,
-    slope_distance,
-    zenith_angle,
+# The whole public API. Each name loads on first use; "as" tells type checkers that it is exported.
+from .adjustment.adjusting import adjust as adjust
+from .adjustment.loading import load_result as load_result
+from .adjustment.result import Result as Result
+from .collocation.field import Prediction as Prediction
+from .collocation.result import Collocation as Collocation
+from .collocation.solve import collocate as collocate
+from .deformation.comparing import compare as compare
+from .deformation.comparison import Comparison as Comparison
+from .demo.network import demo_network as demo_network
+from .errors import GeojaxError as GeojaxError, InputError as InputError, NoSolutionError as NoSolutionError
+from .estimators.base import Estimator as Estimator
+from .estimators.losses import (
+    Biber as Biber,
+    Huber as Huber,
+    LeastSquares as LeastSquares,
+    MeanSquareError as MeanSquareError,
 )
-from .planning.optimizing import optimize
-from .planning.preanalysis import design
-from .planning.schedule import Schedule
-from .quality.location_estimators import location
-from .quality.order_statistics import Nmax, OrderStatistic, Range, sigma_from_range
-from .sensitivity.derived import Derived, derive
-from .sensitivity.function import AdjustmentFunction, as_function
-from .simulation.calibration import critical_value, smallest_errors
-from .simulation.procedures import GlobalTest, NmaxTest
-from .simulation.simulating import simulate
-from .simulation.study import Study
-from .transformation.result import Transformation
-from .transformation.transforming import transform
-from .units import ANGLE, ARCSEC, CC, DEG, GON, LENGTH, MM, PPM, RATIO, Quantity
+from .estimators.snooping import DataSnooping as DataSnooping
+from .formats.reading import read as read
+from .formats.writing import write as write
+from .network.network import Network as Network
+from .network.records import Sigma as Sigma
+from .network.sessions import GnssSessions as GnssSessions
+from .observations.arguments import Height as Height, Parameter as Parameter, Plane as Plane, Space as Space
+from .observations.coordinates import (
+    height as height,
+    plane_position as plane_position,
+    plane_vector as plane_vector,
+    position as position,
+    vector as vector,
+)
+from .observations.definition import observation as observation
+from .observations.gnss import gnss_position as gnss_position
+from .observations.rules import Clue as Clue
+from .observations.terrestrial import (
+    angle as angle,
+    azimuth as azimuth,
+    direction as direction,
+    distance as distance,
+    gyro_azimuth as gyro_azimuth,
+    height_difference as height_difference,
+    slope_distance as slope_distance,
+    zenith_angle as zenith_angle,
+)
+from .planning.optimizing import optimize as optimize
+from .planning.preanalysis import design as design
+from .planning.schedule import Schedule as Schedule
+from .quality.location_estimators import location as location
+from .quality.order_statistics import (
+    Nmax as Nmax,
+    OrderStatistic as OrderStatistic,
+    Range as Range,
+    sigma_from_range as sigma_from_range,
+)
+from .sensitivity.derived import Derived as Derived, derive as derive
+from .sensitivity.function import AdjustmentFunction as AdjustmentFunction, as_function as as_function
+from .simulation.calibration import critical_value as critical_value, smallest_errors as smallest_errors
+from .simulation.procedures import GlobalTest as GlobalTest, NmaxTest as NmaxTest
+from .simulation.simulating import simulate as simulate
+from .simulation.study import Study as Study
+from .transformation.result import Transformation as Transformation
+from .transformation.transforming import transform as transform
+from .units import (
+    ANGLE as ANGLE,
+    ARCSEC as ARCSEC,
+    CC as CC,
+    DEG as DEG,
+    GON as GON,
+    LENGTH as LENGTH,
+    MM as MM,
+    PPM as PPM,
+    RATIO as RATIO,
+    Quantity as Quantity,
+)
