@@ -1,7 +1,11 @@
+import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+# The test processes already fill the cores, and BLAS threads that wait for one spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Seeded and quick: a failure must repeat, and JAX compiles on the first example.
 settings.register_profile(
