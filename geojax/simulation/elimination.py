@@ -4,12 +4,13 @@ Only the factors of the updates are kept. The w are formed anew from rows of the
 needed, so that XLA fuses each search into one loop that writes nothing.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from geojax.simulation.judging import Trial, Verdict, picked
+from geojax.simulation.judging import Trial, Verdict, largest, picked
 from geojax.simulation.model import Model
 
 
@@ -45,6 +46,16 @@ class Elimination(NamedTuple):
         return self._replace(
             rows=(*self.rows, row), shifts=shifts, is_real=(*self.is_real, is_real), columns=(*self.columns, column)
         )
+
+    def worst(self, size_of: Callable[..., jax.Array], guess: bool) -> jax.Array:
+        """The row with the largest `size_of(elimination, *at)`; to `guess`, among the faulty rows and the loudest."""
+        if not guess:
+            return largest(size_of(self.afresh()))
+        assert self.trial.samples.loudest is not None
+        worst = picked(self.trial.samples.loudest, self.trial.sample)
+        for row in self.trial.rows:
+            worst = jnp.where(size_of(self, row) >= size_of(self, worst), row, worst)
+        return worst
 
     def afresh(self) -> "Elimination":
         """The same, but XLA does not know it, and so reads the rows again instead of keeping a copy for each trial."""

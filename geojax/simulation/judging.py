@@ -20,6 +20,7 @@ class Samples(NamedTuple):
     noise: jax.Array  # (samples, n) in sigmas
     view: jax.Array  # (samples, k): the noise times `response`
     squares: jax.Array  # (samples,) vᵀPv, if the view is w
+    loudest: jax.Array | None = None  # (samples,) the row of the largest |w|, if the view is w
 
 
 class Trial(NamedTuple):
@@ -64,6 +65,7 @@ class Stage(NamedTuple):
     depth: int  # how many suspects there is room for
     entries: int  # the numbers that one trial holds, which sets the size of a batch
     is_quick: bool = False
+    guesses: bool = False  # a quick stage that tries only the likeliest rows, and then checks its choice
     is_last: bool = False
     is_rare: bool = False  # compiled only once a trial needs it
 
@@ -84,6 +86,11 @@ class Judge(eqx.Module):
         """About how often a trial goes through the entries of its first stage."""
         return 1
 
+    @property
+    def may_run_at_once(self) -> bool:
+        """Whether several calls may share a CPU's cores."""
+        return True
+
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""
         return -model.spread[:, None] * model.correlation
@@ -99,8 +106,8 @@ def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[St
     count, deepest = len(model.spread), min(most + 1, _DEEPEST)
     usual = int(7 + expected + 5 * np.sqrt(expected))
     # Each quick stage is the first to settle a fair share of the trials.
-    depths = () if not quick or expected > 3 else (1, 3) if expected < 0.8 else (3,)
-    stages = [Stage(depth, count, is_quick=True) for depth in depths]
+    stages = [Stage(1, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []
+    stages += [Stage(3, count, is_quick=True)] if quick and expected < 3 else []
     stages += [Stage(usual, usual * (count + usual))] if usual < deepest else []
     return (*stages, Stage(deepest, deepest * (count + deepest), is_last=True, is_rare=usual < deepest))
 

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, picked
+from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, largest, picked
 from geojax.simulation.model import Array, Model
 from geojax.simulation.running import Job
 
@@ -70,8 +70,16 @@ class Experiment(Job):
     def work(self) -> int:
         return len(self.sizes) * self.stages[0].entries * self.judge.effort
 
+    @property
+    def may_run_at_once(self) -> bool:
+        return self.judge.may_run_at_once
+
     def __call__(self, start: jax.Array, stop: jax.Array) -> "Tally":
         return _run(self, start, stop)
+
+    def briefer(self) -> "Experiment":
+        stages = tuple(stage for stage in self.stages if stage.guesses or not stage.is_quick)
+        return dataclasses.replace(self, stages=stages)
 
     def widened(self, sums: "Tally") -> "Experiment | None":
         if self.with_rare_stage or not self.stages[-1].is_rare or not sums.outcomes[:, UNCONVERGED].any():
@@ -128,9 +136,10 @@ def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
         candidates = jax.lax.top_k(lots, wanted)[1]
         signs = jax.vmap(lambda key: jax.random.rademacher(key, (extra,), dtype))(noise.keys(numbers, 3))
     view = errors @ experiment.response
-    if view.shape == errors.shape:
-        squares -= (errors * experiment.model.spread * view).sum(axis=1)
-    return _Block(Samples(errors, view, squares), candidates, signs)
+    if view.shape != errors.shape:
+        return _Block(Samples(errors, view, squares), candidates, signs)
+    squares -= (errors * experiment.model.spread * view).sum(axis=1)
+    return _Block(Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view))), candidates, signs)
 
 
 def _through(

@@ -17,7 +17,6 @@ from geojax.simulation.judging import (
     by_precision,
     deepening,
     in_sigmas,
-    largest,
     picked,
     with_twins,
 )
@@ -57,7 +56,7 @@ class Robust(Judge):
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         if stage.is_quick:
-            return self._quickly(model, trial, stage.depth)
+            return self._quickly(model, trial, stage)
         w, estimator = trial.view(), self.loss.estimator
         share = jnp.where(model.share > 0, model.share, 1)
         fit = Shifted(w, jnp.zeros_like(w), jnp.array(True))
@@ -80,14 +79,21 @@ class Robust(Judge):
             suspects, has_room = stay_out(model, w, trial.squares(model), equivalent, stage.depth)
         return Verdict(with_twins(model, suspects), fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
 
-    def _quickly(self, model: Model, trial: Trial, depth: int) -> Verdict:
-        """It gives up at a twin, and where a shifted row would have to be released."""
+    def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
+        """It gives up at a twin, and where a shifted row would have to be released.
+
+        A guess needs no check of its own: shifts of the right signs that leave every w in bounds are the minimum.
+        """
         assert self.bounds is not None and self.is_lone is not None
         search, signs = Elimination(model, trial), []
         goes_on, is_plain = jnp.array(True), jnp.array(True)
         bounds = self.bounds + by_precision(self.bounds, 1e-9, 2e-5)
-        for _ in range(depth):
-            worst = largest(jnp.maximum(jnp.abs(search.afresh().w()) - bounds, 0))
+
+        def excess(search: Elimination, *at: jax.Array) -> jax.Array:
+            return jnp.maximum(jnp.abs(search.w(*at)) - picked(bounds, *at), 0)
+
+        for _ in range(stage.depth):
+            worst = search.worst(excess, stage.guesses)
             w, bound = search.w(worst), picked(self.bounds, worst)
             goes_on &= jnp.abs(w) > picked(bounds, worst)
             is_plain &= ~goes_on | (picked(self.is_lone, worst) & (search.variance(worst) > 1e-3))

@@ -20,10 +20,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from geojax.progress import announce, showing_progress
 from geojax.solver.kernels import _QUICK_OPTIONS
 
-# Without these two rewrites, XLA fuses each pass over the rows into one vectorised loop, which is five times as fast.
+# Without the first two rewrites, XLA fuses each pass over the rows into one vectorised loop, five times as fast.
+# The third would split those short loops over cores that are all busy already.
 _CPU_OPTIONS: dict[str, Any] = {
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _WORK_WORTH_OPTIMISING = 60_000_000  # less is done sooner than XLA would optimise its code
 _CHUNK_SECONDS = 0.2
@@ -42,6 +43,15 @@ class Job(eqx.Module):
     @abc.abstractmethod
     def work(self) -> int:
         """About how many numbers are computed for each sample."""
+
+    @property
+    def may_run_at_once(self) -> bool:
+        """Whether several calls may share a CPU's cores."""
+        return True
+
+    def briefer(self) -> "Job":
+        """The same job in less code, for a run that is shorter than its compiling."""
+        return self
 
     def widened(self, sums: Any) -> "Job | None":
         """The job that must replace this one, if these sums show that it has too little room."""
@@ -71,10 +81,11 @@ def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_samp
         began = time.perf_counter()
         return Sums([runner(start, stop) for runner in runners], stop - start), time.perf_counter() - began
 
-    sums = work(0, 0)[0]
+    sums, overhead = work(0, 0)
     process, processes = jax.process_index(), jax.process_count()
     start, end = process * samples // processes, (process + 1) * samples // processes
-    threads, size = _threads(mesh, sums), chunk or mesh.size
+    threads = _threads(mesh, sums) if all(job.may_run_at_once for job in jobs) else 1
+    size = chunk or mesh.size
     running: deque[Future[tuple[Sums, float]]] = deque()
     with (
         contextlib.suppress(KeyboardInterrupt),
@@ -91,8 +102,8 @@ def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_samp
             sums = jax.tree.map(np.add, sums, part)  # one assignment, so an interruption cannot split it
             advance(part.samples * trials_per_sample)
             if chunk is None:
-                size = max(mesh.size, int(part.samples * min(8.0, max(_CHUNK_SECONDS / seconds, 0.5))))
-                size = max(size, 2 * part.samples) if part.samples < 4 * mesh.size and seconds < 5 else size
+                growth = np.clip(max(_CHUNK_SECONDS, 10 * overhead) / seconds, 0.5, 8.0)
+                size = max(mesh.size, round(part.samples * growth))
     if processes > 1:
         from jax.experimental.multihost_utils import process_allgather
 
@@ -109,6 +120,7 @@ class _Runner:
 
     def __init__(self, job: Job, mesh: Mesh, optimise: bool) -> None:
         self._mesh, self._sharded, self._lock = mesh, _sharded(mesh, optimise), threading.Lock()
+        job = job if optimise else job.briefer()
         self._job = self._compiled(eqx.filter_shard(job, NamedSharding(mesh, PartitionSpec())))
 
     def __call__(self, start: int, stop: int) -> Any:

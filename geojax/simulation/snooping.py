@@ -62,25 +62,33 @@ class Snooping(Judge):
         return deepening(model, len(model.spread) * 2 * ndtr(-float(self.critical)), int(model.dof), quick=True)
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        return (self._quickly if stage.is_quick else self._thoroughly)(model, trial, stage.depth)
+        return self._quickly(model, trial, stage) if stage.is_quick else self._thoroughly(model, trial, stage.depth)
 
-    def _quickly(self, model: Model, trial: Trial, depth: int) -> Verdict:
+    def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """It gives up where a removal leaves another row nearly unchecked, as that of a twin does."""
+
+        def size_of(search: Elimination, *at: jax.Array) -> jax.Array:
+            return search.w(*at) ** 2 / (search.variance(*at) + by_precision(self.critical, 1e-12, 1e-5))
+
         search, goes_on, is_plain = Elimination(model, trial), jnp.array(True), jnp.array(True)
         squares = trial.squares(model) if self.estimated_variance else None
-        for count in range(depth):
-            rows = search.afresh()
-            floor = by_precision(self.critical, 1e-12, 1e-5)
-            worst = largest(rows.w() ** 2 / (rows.variance() + floor) if count else jnp.abs(rows.w()))
+        guesses = []
+        for count in range(stage.depth):
+            worst = search.worst(size_of, stage.guesses)
             w, variance = search.w(worst), search.variance(worst)
-            is_plain &= ~goes_on | (variance > _PLAIN_VARIANCE)
-            goes_on &= is_plain & (w**2 > variance * squared_limit(self.critical, squares, model.dof - count))
+            is_plain &= ~goes_on | (variance > _PLAIN_VARIANCE) | stage.guesses
+            goes_on &= variance > _PLAIN_VARIANCE
+            goes_on &= w**2 > variance * squared_limit(self.critical, squares, model.dof - count)
+            guesses.append((search, jnp.where(goes_on, w**2 / variance, jnp.inf)))
             search = search.shifted(worst, w, goes_on)
             squares = None if squares is None else squares - jnp.where(goes_on, w**2 / variance, 0)
         # A row that was removed has no variance left, and so is among those that fail here.
         rows, removals = search.afresh(), sum(search.is_real, jnp.int32(0))
         limit = squared_limit(self.critical, squares, model.dof - removals)
         fails = ~(rows.w() ** 2 < limit * (rows.variance() - _PLAIN_VARIANCE))
+        for before, size in guesses if stage.guesses else ():
+            before = before._replace(trial=rows.trial, rows=rows.rows[: len(before.rows)])
+            fails |= before.w() ** 2 > size * before.variance()
         return search.verdict(is_plain & (fails.sum() == removals))
 
     def _thoroughly(self, model: Model, trial: Trial, depth: int) -> Verdict:

@@ -1,0 +1,27 @@
+"""One of two processes with two CPU devices each: `python -m tests.simulation.process PORT NUMBER`."""
+
+import functools
+import json
+import sys
+
+import jax
+from jax._src import xla_bridge
+
+import geojax as gj
+from tests.simulation.studied import ten_lines
+
+
+def study():
+    return gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5)
+
+
+if __name__ == "__main__":
+    address = f"127.0.0.1:{sys.argv[1]}"
+    # Gloo would listen on whatever address the machine's name has.
+    connect = xla_bridge._jax.make_gloo_tcp_collectives
+    xla_bridge._jax.make_gloo_tcp_collectives = functools.partial(connect, hostname="127.0.0.1")
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.distributed.initialize(
+        address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
+    )
+    print(json.dumps({"devices": [jax.local_device_count(), jax.device_count()], "study": study().to_dict()}))

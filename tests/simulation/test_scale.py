@@ -1,0 +1,94 @@
+"""Chunks, devices, processes, precision and other platforms change no count."""
+
+import json
+import os
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import geojax as gj
+from geojax.simulation import running
+from geojax.simulation.setting import experiment_of, setting_of
+from tests.simulation import process
+from tests.simulation.studied import awkward, ten_lines
+
+
+def test_chunks_change_no_count():
+    expected = process.study().to_dict()
+    for chunk in (37, 5000):
+        study = gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5, chunk=chunk)
+        assert study.to_dict() == expected
+    other = gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=6)
+    assert other.to_dict()["observations"] != expected["observations"]
+
+
+def test_two_processes_with_two_devices_each_change_no_count():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    environment = {key: value for key, value in os.environ.items() if not key.lower().endswith("_proxy")}
+    options = {"cwd": Path(__file__).parents[2], "env": environment | {"JAX_PLATFORMS": "cpu"}, "text": True}
+    command = [sys.executable, "-m", process.__name__, str(port)]
+    workers = [subprocess.Popen([*command, number], stdout=subprocess.PIPE, **options) for number in "01"]
+    try:
+        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for output in outputs:
+        answer = json.loads(output[output.index('{"devices"') :].splitlines()[0])
+        assert answer == {"devices": [2, 4], "study": process.study().to_dict()}
+
+
+def test_an_interruption_keeps_the_finished_trials(monkeypatch):
+    call = running._Runner.__call__
+
+    def interrupted(runner, start, stop):
+        if start >= 300:
+            raise KeyboardInterrupt
+        return call(runner, start, stop)
+
+    options = {"sizes": range(12), "chunk": 100}
+    whole = gj.simulate(ten_lines(), gj.DataSnooping(), trials=300, **options)
+    monkeypatch.setattr(running._Runner, "__call__", interrupted)
+    part = gj.simulate(ten_lines(), gj.DataSnooping(), trials=1000, **options)
+    assert part.trials == 300 and "300 of the 1,000" in part.warnings[0]
+    assert np.array_equal(part.blamed, whole.blamed)
+
+
+@pytest.mark.parametrize("procedure", [gj.DataSnooping(2.0), gj.Biber(2.0)], ids=["snooping", "biber"])
+def test_float32_holds_the_rates(procedure):
+    options = {"sizes": [4, 900], "trials": 500, "damage": True}
+    double, single = (gj.simulate(awkward(), procedure, dtype=dtype, **options) for dtype in ("float64", "float32"))
+    assert not single.unconverged.any()
+    assert np.abs(single.blamed - double.blamed).max() <= 2 / 500
+
+
+@pytest.mark.parametrize(
+    ("procedure", "options"),
+    [
+        (gj.DataSnooping(), {"dtype": "float32", "random_errors": 1}),
+        (gj.Biber(), {"dtype": "float64"}),
+        (gj.MeanSquareError(), {"dtype": "float32", "damage": True}),
+        (gj.Huber(), {"dtype": "float64", "nonlinear": True}),
+    ],
+    ids=["snooping", "biber", "mse", "nonlinear"],
+)
+def test_the_kernels_lower_for_cuda_with_no_host_callback(procedure, options, monkeypatch):
+    monkeypatch.setattr("geojax.simulation.setting.is_on_cpu", lambda: False)
+    setting = setting_of(ten_lines(), None, 0, None)
+    experiment = experiment_of(setting, procedure, setting.model_rows, np.full(10, 5.0), blame=True, **options)
+    arrays, rest = eqx.partition(experiment, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    kernel = jax.jit(lambda leaves, start, stop: tuple(eqx.combine(structure.unflatten(leaves), rest)(start, stop)))
+    exported = jax.export.export(kernel, platforms=["cuda"])(leaves, 0, 1000)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",) and "stablehlo.while" in text
+    assert not [call for call in re.findall(r"custom_call @(\w+)", text) if "callback" in call or "lapack" in call]
