@@ -13,7 +13,7 @@ from geojax.simulation.content import RATES
 from geojax.units import MM
 
 _WEAKEST, _LABELLED, _MOST_CURVES = 10, 3, 300
-_WEAK = 0.5  # marked below this rate of `found` at the largest size
+_WEAK = 0.5
 _LEGEND = (
     "correct: the faulty observation alone is suspected; missed: none is; wrong: one other alone; several: two or "
     "more; found: the faulty one is among the suspects."
@@ -50,7 +50,7 @@ def most_blamed(content: Content, case: int, count: int) -> list[tuple[int, np.n
 
 def document_of(content: Content, pictures: bool) -> Document:
     """The report. With `pictures` it also lists every observation."""
-    order, top = _weakest_first(content), _largest(content)
+    order, top = _weakest_first(content), _telling(content)
     sections = [Section("Warnings", [Notes(content["warnings"])])] if content["warnings"] else []
     sections.append(Section("The study", [_facts(content)]))
     if len(order):
@@ -112,14 +112,22 @@ def power_curves(content: Content) -> Curves:
 
 
 def weakness_plan(content: Content) -> Plan | None:
-    """The sights, shaded by `found` at the largest size; None if no point has a plane position."""
-    points, observations, top = content["points"], content["observations"], _largest(content)
-    if not np.isfinite(points["east"]).any():
+    """The sights, shaded by `found` at the telling size. A levelling gets a diagram; None if that is not possible."""
+    from geojax.rendering.sketch import MOST_POINTS, sketched_places
+
+    points, observations, top = content["points"], content["observations"], _telling(content)
+    count, east, north = len(points["id"]), points["east"], points["north"]
+    to_scale = bool(np.isfinite(east).any())
+    if not to_scale and not 1 < count <= MOST_POINTS:
         return None
+    rows, start, end = sight_rows(content if to_scale else content | {"points": points | {"east": np.zeros(count)}})
+    if not to_scale:
+        if not len(rows):
+            return None
+        east, north = sketched_places(count, start, end).T
     found = np.full(len(observations["used"]), np.nan)
     np.fmin.at(found, content["cases"], content["answers"]["found"][:, top, None])
-    is_weak = observations["used"] & (found < _WEAK)
-    rows, start, end = sight_rows(content)
+    is_weak = observations["used"] & np.isin(np.arange(len(found)), content["cases"][_is_weak(content)])
     labels = [
         name_of(observations, row) + ("" if np.isnan(found[row]) else f": found in {100 * found[row]:.0f} %")
         for row in rows.tolist()
@@ -129,27 +137,38 @@ def weakness_plan(content: Content) -> Plan | None:
     size = f"{content['sizes'][top]:g} sigma"
     return Plan(
         points["id"],
-        points["east"],
-        points["north"],
-        fixed=np.array([choice is True or choice == "plane" for choice in points["fixed"].tolist()], bool),
+        east,
+        north,
+        fixed=np.array(
+            [choice in (True, "plane" if to_scale else "height") for choice in points["fixed"].tolist()], bool
+        ),
         marked=np.array([name in alone for name in points["id"].tolist()], bool),
         lines=Lines(start, end, labels, marked=is_weak[rows], faint=~observations["used"][rows], shade=found[rows]),
         legend={
             "shade": f"An error of {size} is found: never (dark) to always (light)",
-            "marked": f"Found in less than {100 * _WEAK:.0f} %",
+            "marked": f"{np.abs(content['sizes']).max():g} sigma is found in less than {100 * _WEAK:.0f} %",
         },
+        to_scale=to_scale,
     )
 
 
-def _largest(content: Content) -> int:
-    return int(np.abs(content["sizes"]).argmax())
+def _telling(content: Content) -> int:
+    """The size at which the checked observations differ most. A large error is found everywhere, a small one nowhere."""
+    is_checked = content["observations"]["checked"][content["cases"]].all(axis=1)
+    found, falling = np.nan_to_num(content["answers"]["found"][is_checked]), np.argsort(-np.abs(content["sizes"]))
+    return int(falling[found.var(axis=0)[falling].argmax() if len(found) else 0])
+
+
+def _is_weak(content: Content) -> np.ndarray:
+    """(cases,): whether even the largest error is mostly not found."""
+    return content["answers"]["found"][:, np.abs(content["sizes"]).argmax()] < _WEAK
 
 
 def _weakest_first(content: Content) -> np.ndarray:
-    """The cases of used rows, by `correct` at the largest size, and then by `found` over all sizes."""
+    """The cases of used rows, by `correct` at the telling size, and then by `found` over all sizes."""
     cases = np.flatnonzero(content["observations"]["used"][content["cases"][:, 0]])
     correct, found = (np.nan_to_num(content["answers"][name][cases]) for name in ("correct", "found"))
-    return cases[np.lexsort((found.sum(axis=1), correct[:, _largest(content)]))]
+    return cases[np.lexsort((found.sum(axis=1), correct[:, _telling(content)]))]
 
 
 def _mean(content: Content, name: str) -> np.ndarray:
@@ -167,7 +186,7 @@ def _verdict(content: Content, order: np.ndarray) -> str:
     alarm = f"With no gross error, there is a false alarm in {_percent(content['answers']['false_alarm'])}."
     if not len(order):
         return f"None of the chosen observations is used. {alarm}"
-    top, answers = _largest(content), content["answers"]
+    top, answers = _telling(content), content["answers"]
     what = "An error" if content["errors"] == 1 else f"A set of {content['errors']} errors"
     unchecked = int((~content["observations"]["checked"][content["cases"][order]].all(axis=1)).sum())
     return (
@@ -204,7 +223,7 @@ def _means(content: Content) -> Table:
 
 
 def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> Table:
-    top, answers, rows = _largest(content), content["answers"], content["cases"][cases]
+    top, answers, rows = _telling(content), content["answers"], content["cases"][cases]
     shown = chosen(content["observations"], rows[:, 0])
     columns = [Column("row", rows[:, 0], 0), *naming_columns(shown)]
     columns += [Column("and", [name_of(content["observations"], row) for row in further]) for further in rows.T[1:]]
@@ -215,14 +234,14 @@ def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> T
         columns += [Column(f"found at {size:g}", 100 * answers["found"][cases, at], 1, "%") for at, size in others]
     if content["damage"]:
         columns.append(Column("damage", answers["damage"][cases, top] / MM, 2, "mm"))
-    blamed = [_scapegoat(content, case) for case in cases.tolist()]
+    blamed = [_scapegoat(content, case, top) for case in cases.tolist()]
     columns.append(Column("most blamed instead", blamed))
-    return Table(columns, marked=answers["found"][cases, top] < _WEAK, links=(shown["from"], shown["to"]))
+    return Table(columns, marked=_is_weak(content)[cases], links=(shown["from"], shown["to"]))
 
 
-def _scapegoat(content: Content, case: int) -> str:
+def _scapegoat(content: Content, case: int, size: int) -> str:
     """The innocent row that is suspected most, if that is in one trial of fifty or more."""
     for row, rates in most_blamed(content, case, 1):
-        if (rate := rates[_largest(content)]) >= 0.02:
+        if (rate := rates[size]) >= 0.02:
             return f"{name_of(content['observations'], row)} ({100 * rate:.0f} %)"
     return ""

@@ -121,7 +121,8 @@ class _Runner:
     def __init__(self, job: Job, mesh: Mesh, optimise: bool) -> None:
         self._mesh, self._sharded, self._lock = mesh, _sharded(mesh, optimise), threading.Lock()
         job = job if optimise else job.briefer()
-        self._job = self._compiled(eqx.filter_shard(job, NamedSharding(mesh, PartitionSpec())))
+        arrays, rest = eqx.partition(job, eqx.is_array)
+        self._job = self._compiled(eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest))
 
     def __call__(self, start: int, stop: int) -> Any:
         job = self._job

@@ -121,7 +121,9 @@ class Study:
 
         picture = report.weakness_plan(self._content) if plan else report.power_curves(self._content)
         if picture is None:
-            raise InputError("there is no plan to draw: no point has a plane position")
+            raise InputError(
+                "there is no plan to draw: no point has a plane position, and a diagram would show nothing"
+            )
         return draw(picture, ax)
 
     def to_dict(self) -> dict[str, Any]:
