@@ -153,7 +153,7 @@ def weakness_plan(content: Content) -> Plan | None:
 
 
 def _telling(content: Content) -> int:
-    """The size at which the checked observations differ most. A large error is found everywhere, a small one nowhere."""
+    """The size at which the checked observations differ most. A large error is found in all, a small one in none."""
     is_checked = content["observations"]["checked"][content["cases"]].all(axis=1)
     found, falling = np.nan_to_num(content["answers"]["found"][is_checked]), np.argsort(-np.abs(content["sizes"]))
     return int(falling[found.var(axis=0)[falling].argmax() if len(found) else 0])

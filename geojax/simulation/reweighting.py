@@ -14,8 +14,9 @@ from geojax.simulation.judging import by_precision, in_sigmas
 from geojax.simulation.model import Model
 from geojax.simulation.shifting import Shifted
 
-_REDUCTION = 0.03  # of a reweighting's misclosure; the next one starts from what is left
+_REDUCTION = 0.2  # of a reweighting's misclosure; the next one starts from what is left
 _MOST_GRADIENTS = 100
+_SHORT_STEP = 0.05  # in sigmas; by then, plain reweighting has chosen among the minima of a loss that is not convex
 
 
 def residuals(model: Model, fit: Shifted) -> jax.Array:
@@ -24,23 +25,40 @@ def residuals(model: Model, fit: Shifted) -> jax.Array:
     return (pull if model.noise_correlation is None else pull @ model.noise_correlation) + in_sigmas(model, fit.shifts)
 
 
+class _Reweighting(NamedTuple):
+    fit: Shifted
+    earlier: Shifted
+    run: jax.Array  # the short steps in a row that have kept their direction
+    steps: jax.Array
+
+
 def reweight(model: Model, start: Shifted, weight_of: Callable[[jax.Array], jax.Array], most_steps: int) -> Shifted:
     """Go on from a fit to the fixed point of weights from 0 to 1, which are a function of the (n,) residuals."""
     checked = jnp.asarray(model.spread) > 0
     tiny = by_precision(start.w, 1e-9, 1e-6)
     tolerance = by_precision(start.w, 1e-5, 3e-4)
 
-    def stepped(carry: tuple[Shifted, jax.Array, jax.Array]) -> tuple[Shifted, jax.Array, jax.Array]:
-        fit, before, steps = carry
+    def stepped(state: _Reweighting) -> _Reweighting:
+        # Nesterov's momentum shortens the long, slow end.
+        fit, earlier, momentum = state.fit, state.earlier, (state.run / (state.run + 2)).astype(start.w.dtype)
+        ahead = fit._replace(
+            w=fit.w + momentum * (fit.w - earlier.w), shifts=fit.shifts + momentum * (fit.shifts - earlier.shifts)
+        )
+        before = residuals(model, ahead)
         weights = jnp.clip(weight_of(before), tiny, 1 - tiny)
         price = jnp.where(checked, weights / (1 - weights) / jnp.where(checked, model.spread, 1) ** 2, 1)
-        fit, is_solved = _solved(model, fit, price, tolerance / 10)
-        after = residuals(model, fit)
-        is_settled = is_solved & (jnp.abs(after - before) <= tolerance * (1 + jnp.abs(after) / 100)).all()
-        return fit._replace(is_settled=is_settled), after, steps + 1
+        moved, is_solved = _solved(model, ahead, price, tolerance / 10)
+        after = residuals(model, moved)
+        pull, step = after - before, after - residuals(model, fit)
+        scale = 1 + jnp.abs(after) / 100
+        is_settled = is_solved & (jnp.maximum(jnp.abs(pull), jnp.abs(step) / 10) <= tolerance * scale).all()
+        keeps_on = (jnp.abs(pull).max() < _SHORT_STEP) & ((pull * step).sum() > 0)
+        run = jnp.where(keeps_on, state.run + 1, 0)
+        return _Reweighting(moved._replace(is_settled=is_settled), fit, run, state.steps + 1)
 
-    first = (start._replace(is_settled=jnp.array(False)), residuals(model, start), jnp.zeros((), jnp.int32))
-    end = jax.lax.while_loop(lambda carry: ~carry[0].is_settled & (carry[2] < most_steps), stepped, first)[0]
+    unsettled, zero = start._replace(is_settled=jnp.array(False)), jnp.zeros((), jnp.int32)
+    first = _Reweighting(unsettled, unsettled, zero, zero)
+    end = jax.lax.while_loop(lambda state: ~state.fit.is_settled & (state.steps < most_steps), stepped, first).fit
     return end._replace(is_settled=end.is_settled & start.is_settled)
 
 

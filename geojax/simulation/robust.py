@@ -28,7 +28,7 @@ from geojax.solver.dense.loss import DenseLoss
 from geojax.solver.loss import Loss
 from geojax.solver.weighting import Weighting
 
-_FIRST_STEPS, _MOST_STEPS = 80, 4000  # of reweighting
+_FIRST_STEPS, _MOST_STEPS = 60, 4000  # of reweighting
 _MULTIPLES = np.outer([-1, 1], [*np.linspace(0, 1 - 1e-9, 11), *(1 + np.geomspace(1e-9, 1e6, 16))]).ravel()
 
 
@@ -48,11 +48,12 @@ class Robust(Judge):
         if self.loss.has_limit:
             return stages
         # A few reweightings take far more steps than the rest, and get a batch of their own.
-        return (stages[0]._replace(is_last=False), stages[-1]._replace(is_rare=False))
+        first = stages[0]._replace(is_last=False, is_rare=False)
+        return first, first._replace(entries=4 * first.entries, is_last=True), *stages[1:]
 
     @property
     def effort(self) -> int:
-        return 1 if self.loss.has_limit else 10
+        return 1 if self.loss.has_limit else 20
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         if stage.is_quick:

@@ -1,5 +1,6 @@
 """Chunks, devices, processes, precision and other platforms change no count."""
 
+import dataclasses
 import json
 import os
 import re
@@ -15,6 +16,7 @@ import pytest
 
 import geojax as gj
 from geojax.simulation import running
+from geojax.simulation.kernel import Experiment
 from geojax.simulation.setting import experiment_of, setting_of
 from tests.simulation import process
 from tests.simulation.studied import awkward, ten_lines
@@ -63,12 +65,26 @@ def test_an_interruption_keeps_the_finished_trials(monkeypatch):
     assert np.array_equal(part.blamed, whole.blamed)
 
 
-@pytest.mark.parametrize("procedure", [gj.DataSnooping(2.0), gj.Biber(2.0)], ids=["snooping", "biber"])
-def test_float32_holds_the_rates(procedure):
-    options = {"sizes": [4, 900], "trials": 500, "damage": True}
-    double, single = (gj.simulate(awkward(), procedure, dtype=dtype, **options) for dtype in ("float64", "float32"))
+@pytest.mark.parametrize(
+    "procedure", [gj.DataSnooping(2.3, estimated_variance=True), gj.Biber(2.3)], ids=["snooping", "biber"]
+)
+def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, monkeypatch):
+    def study(dtype, stages):
+        monkeypatch.setattr(Experiment, "briefer", lambda job: dataclasses.replace(job, stages=stages(job.stages)))
+        return gj.simulate(awkward(planned=True), procedure, sizes=[4, 90], trials=60, damage=True, dtype=dtype)
+
+    def every(stages):
+        assert [stage.is_quick for stage in stages[:3]] == [True, True, False]
+        return (*stages[:2], *only_the_last(stages))
+
+    def only_the_last(stages):
+        return (stages[-1]._replace(is_rare=False),)
+
+    thorough, double, single = study("float64", only_the_last), study("float64", every), study("float32", every)
+    assert np.array_equal(double.blamed, thorough.blamed) and np.array_equal(double.correct, thorough.correct)
+    assert double.damage == pytest.approx(thorough.damage, rel=0.05)  # it varies along a flat minimum
     assert not single.unconverged.any()
-    assert np.abs(single.blamed - double.blamed).max() <= 2 / 500
+    assert np.abs(single.blamed - double.blamed).max() <= 1.01 / 60
 
 
 @pytest.mark.parametrize(
