@@ -54,6 +54,7 @@ from .quality.order_statistics import (
     sigma_from_range as sigma_from_range,
 )
 from .sensitivity.derived import Derived as Derived, derive as derive
+from .sensitivity.estimates import Estimates as Estimates
 from .sensitivity.function import AdjustmentFunction as AdjustmentFunction, as_function as as_function
 from .simulation.calibration import critical_value as critical_value, smallest_errors as smallest_errors
 from .simulation.procedures import GlobalTest as GlobalTest, NmaxTest as NmaxTest

@@ -10,6 +10,7 @@ from geojax.adjustment import groups, remarks, tables, testing, unknowns
 from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.hints.advice import hints_for
+from geojax.adjustment.sights import sight_effects
 from geojax.adjustment.variances import sigma0_of_given
 from geojax.estimators.base import Estimator, description_of
 from geojax.estimators.snooping import DataSnooping
@@ -121,6 +122,7 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "points": points,
         "parameters": parameters,
         "observations": tables.observation_table(fit, assessment, levels),
+        "sight_effects": sight_effects(solution),
         "groups": groups.group_table(fit, assessment),
         "variance_components": groups.variance_content(fit),
         "tests": tests,

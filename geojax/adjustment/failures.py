@@ -7,7 +7,7 @@ import numpy as np
 
 from geojax.errors import GeojaxError, NoSolutionError, counted, listing, located
 from geojax.network.snapshot import Snapshot
-from geojax.solver.gauss_newton import NotConverged
+from geojax.solver.gauss_newton import NotConverged, Solution
 from geojax.solver.problem import Linearisation, Problem
 
 _SITE_NAMES = ("position", "height")
@@ -84,10 +84,7 @@ def not_converged(failure: NotConverged) -> NoSolutionError:
     """The error for an iteration that oscillates or diverges, with the observations that are most to blame."""
     problem, causes = failure.problem, []
     for when, residual in (("at the starting values", failure.first_residual), ("at the end", failure.at.residual)):
-        sizes = np.abs(residual)
-        worst = [row for row in np.argsort(-sizes)[:3] if not sizes[row] < _BLAMED_SHARE * sizes.max()]
-        named = [f"{problem.snapshot.describe([problem.rows[row]])} by {sizes[row]:,.0f} sigma" for row in worst]
-        causes.append(f"The largest misclosures {when}: {'; '.join(named)}.")
+        causes.append(f"The largest misclosures {when}: {_largest(problem, residual)}.")
     if np.abs(failure.at.residual).max() < _HARMLESS:
         causes.append("No observation is far off by now: allow more iterations, or give better starting values.")
     else:
@@ -97,3 +94,19 @@ def not_converged(failure: NotConverged) -> NoSolutionError:
         )
     headline = f"the adjustment does not converge in {counted(failure.iterations, 'iteration')}."
     return no_solution(problem.snapshot, headline, causes)
+
+
+def thrown_off(robust: Solution, lost: int) -> NoSolutionError:
+    """The error for least squares that a gross error has bent until it lost points, which a robust fit keeps."""
+    causes = [
+        f"The largest misclosures of a robust fit: {_largest(robust.problem, robust.at.residual)}.",
+        "Correct those observations, or use the estimator BIBER (--estimator biber), which withstands them.",
+    ]
+    headline = f"least squares diverges: a gross error bends the network until {counted(lost, 'point')} are lost."
+    return no_solution(robust.problem.snapshot, headline, causes)
+
+
+def _largest(problem: Problem, residual: np.ndarray) -> str:
+    sizes = np.abs(residual)
+    worst = [row for row in np.argsort(-sizes)[:3] if not sizes[row] < _BLAMED_SHARE * sizes.max()]
+    return "; ".join(f"{problem.snapshot.describe([problem.rows[row]])} by {sizes[row]:,.0f} sigma" for row in worst)

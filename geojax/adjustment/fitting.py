@@ -30,9 +30,10 @@ from geojax.solver.topology import site_of
 MAX_ITERATIONS = 100
 
 _UNOBSERVED = "no used observation reaches it. Add observations, or check the spelling of the id"
-_ORPHANED = "its only observations lead to points that are left out themselves"
+_ORPHANED = "the only observations lead to points that are left out themselves"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
+_LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,10 @@ def fit_network(
                 best = dataclasses.replace(other, remarks=(_replacement_remark(given, other),))
     if isinstance(best, GeojaxError):
         raise best
+    if not (planned or job.is_robust) and len(best.left_out) > _LOCAL_LOSS and ILL_PLACED in best.left_out.values():
+        robust = _attempt(given, dataclasses.replace(job, estimator=Biber()), from_least_squares=False)
+        if isinstance(robust, Fit) and len(robust.left_out) < len(best.left_out) - _LOCAL_LOSS:
+            raise failures.thrown_off(robust.solution, len(best.left_out) - len(robust.left_out))
     return best
 
 

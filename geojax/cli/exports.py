@@ -50,15 +50,22 @@ def sheet_suffix(path: str) -> str:
 
 def deliver(arguments: argparse.Namespace, result: "Result") -> None:
     """Write the files that were asked for, the warnings and the report."""
-    from geojax.adjustment.storage import file_of, json_bytes
+    from geojax.adjustment.storage import json_bytes
+
+    names, remarks = write_exports(arguments, result)
+    common.deliver(arguments, result._document, lambda: json_bytes(result), remarks + result.warnings, names)
+
+
+def write_exports(arguments: argparse.Namespace, result: "Result") -> tuple[list[str], list[str]]:
+    """Write the tables, the GeoJSON and the plot. Returns their names, and the warnings about them."""
+    from geojax.adjustment.storage import file_of
 
     # All are made before the first is written, so that a refusal leaves none behind.
     files = [(path, file_of(result, *choices)) for path, *choices in _exports(arguments)]
     for path, content in files:
         write_whole(path, content)
     remarks = [_LOCAL_FRAME] if arguments.geojson is not None and arguments.crs is None else []
-    names = [path for path, _ in files]
-    common.deliver(arguments, result._document, lambda: json_bytes(result), remarks + result.warnings, names)
+    return [path for path, _ in files], remarks
 
 
 def _exports(arguments: argparse.Namespace) -> list[tuple[Any, ...]]:

@@ -8,7 +8,6 @@ from typing import Any
 
 from geojax.cli import common, exports, reliability_flags
 from geojax.errors import InputError, NoSolutionError
-from geojax.formats.output import write_whole
 from geojax.units import LENGTH_UNITS
 
 # Each flag's metavar and help. All but `_SINGLE` may be repeated.
@@ -46,7 +45,6 @@ class _Optimizing(argparse.Action):
 
 def run(arguments: argparse.Namespace) -> None:
     """The whole command, in place of the plain pre-analysis."""
-    from geojax.adjustment.storage import file_of
     from geojax.formats.writing import format_for, write
     from geojax.planning.optimizing import optimize
     from geojax.planning.preanalysis import design
@@ -64,12 +62,9 @@ def run(arguments: argparse.Namespace) -> None:
     shown["relative"] += [(pair["from"], pair["to"]) for pair in schedule.result._content["relative"]]
     schedule.result = design(schedule.network, **levels, **shown)
 
-    files = [(path, file_of(schedule.result, *choices)) for path, *choices in exports._exports(arguments)]
     remarks = write(schedule.network, arguments.save) if schedule.met and arguments.save is not None else []
-    for path, content in files:
-        write_whole(path, content)
-    remarks += [exports._LOCAL_FRAME] if arguments.geojson is not None and arguments.crs is None else []
-    names = [path for path, _ in files]
+    names, further_remarks = exports.write_exports(arguments, schedule.result)
+    remarks += further_remarks
     common.deliver(
         arguments, schedule._document, lambda: common.as_json(schedule.to_dict()), remarks + schedule.warnings, names
     )

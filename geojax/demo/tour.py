@@ -65,7 +65,7 @@ def _damage(truth: Content, plain: Content, robust: Content) -> Section:
 def _monte_carlo(clean: Network, truth: Content) -> Section:
     study = simulate(clean, DataSnooping(), sizes=_SIZES, trials=_TRIALS, seed=0)
     rates = {"found alone": study.correct, "missed": study.missed, "wrong one": study.wrong, "several": study.several}
-    weakest = study.correct[:, -1].argmin()
+    weakest = int(study.correct[:, -1].argmin())
     table = Table(
         [
             Column("error", _SIZES, 0, "sigma"),

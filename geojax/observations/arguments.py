@@ -16,17 +16,17 @@ RESERVED_NAMES = ("value", "sigma", "covariance", "group", "use")
 
 
 @dataclass(frozen=True)
-class _Role:
+class Role:
     axes: tuple[int, ...]  # into (east, north, height); none for a parameter
 
 
-Plane: TypeAlias = Annotated[jax.Array, _Role((0, 1))]
+Plane: TypeAlias = Annotated[jax.Array, Role((0, 1))]
 """A point's (east, north) in metres, shape (2,)."""
-Height: TypeAlias = Annotated[jax.Array, _Role((2,))]
+Height: TypeAlias = Annotated[jax.Array, Role((2,))]
 """A point's height in metres, a scalar."""
-Space: TypeAlias = Annotated[jax.Array, _Role((0, 1, 2))]
+Space: TypeAlias = Annotated[jax.Array, Role((0, 1, 2))]
 """A point's (east, north, height) in metres, shape (3,)."""
-Parameter: TypeAlias = Annotated[jax.Array, _Role(())]
+Parameter: TypeAlias = Annotated[jax.Array, Role(())]
 """A scalar unknown. It has its function's quantity unless annotated: `Annotated[Parameter, ANGLE]`."""
 
 
@@ -59,7 +59,7 @@ def read_arguments(
     for argument in inspect.signature(function).parameters.values():
         _check_argument(function, argument)
         marks = _marks(function, argument, caller_names)
-        role = next((mark for mark in marks if isinstance(mark, _Role)), None)
+        role = next((mark for mark in marks if isinstance(mark, Role)), None)
         stated = next((mark for mark in reversed(marks) if isinstance(mark, Quantity)), None)
         default = None if argument.default is argument.empty else argument.default
         if role is None:
@@ -97,11 +97,11 @@ def _marks(function: Callable, argument: inspect.Parameter, caller_names: Mappin
     # Twice, for a quoted annotation under `from __future__ import annotations`.
     for _ in range(2):
         if isinstance(annotation, str):
-            annotation = _evaluate(function, argument.name, annotation, caller_names)
+            annotation = evaluated_annotation(function, argument.name, annotation, caller_names)
     return typing.get_args(annotation)[1:] if typing.get_origin(annotation) is Annotated else ()
 
 
-def _evaluate(function: Callable, name: str, annotation: str, caller_names: Mapping[str, Any]) -> Any:
+def evaluated_annotation(function: Callable, name: str, annotation: str, caller_names: Mapping[str, Any]) -> Any:
     plain = inspect.unwrap(function)
     names = dict(caller_names)
     with suppress(TypeError, ValueError):

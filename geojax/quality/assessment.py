@@ -10,11 +10,10 @@ from geojax.quality.levels import Levels
 from geojax.quality.readmission import CleanFit, plain_fit, readmit
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
-from geojax.solver.loss import Loss
+from geojax.solver.loss import REJECTED_WEIGHT, Loss
 from geojax.solver.normal import NormalEquations
 
 _MOST_NAMED_SUSPECTS = 5000
-_SMALLEST_WEIGHT = 1e-12  # a point whose observations are all rejected gets a huge sigma, not none
 
 
 @dataclass(frozen=True)
@@ -57,7 +56,7 @@ def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment
 
     cofactors = given
     if (weight < 1).any():
-        weighting = solution.problem.weighting.reduced(np.maximum(weight, _SMALLEST_WEIGHT))
+        weighting = solution.problem.weighting.reduced(np.maximum(weight, REJECTED_WEIGHT))
         cofactors = Cofactors(NormalEquations(solution.problem, solution.at, weighting), given.datum)
     return Assessment(clean, w, weight, flagged, inseparable, cofactors)
 

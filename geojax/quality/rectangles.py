@@ -10,7 +10,7 @@ from geojax.solver.cofactors import Cofactors
 _SOLVED_AT_ONCE = 48  # points
 _LARGEST_BLOCK = 2**23  # numbers in the solves of those points
 _SEARCHED_AT_ONCE = 2**16  # numbers; what stays in the cache
-_NO_EFFECT = 1e-5  # of the point's sigma, for an error of one sigma; rounding errors stay below it
+NO_EFFECT = 1e-5  # of the point's sigma, for an error of one sigma; rounding errors stay below it
 _TIE = 1e-8  # of two equal effects the earlier row wins, whatever the rounding
 
 
@@ -57,7 +57,7 @@ def rectangles(cofactors: Cofactors, errors: np.ndarray, ends: np.ndarray, start
             columns = cofactor_columns(cofactors, end.ravel(), start.ravel())
             each = np.arange(end.size).reshape(end.shape)
             variance = (columns[end, each] * (end >= 0) - columns[start, each] * (start >= 0)).sum(axis=1)
-            sizes, rows, bearings = search.largest(columns, _NO_EFFECT * np.sqrt(np.maximum(variance, 0.0)))
+            sizes, rows, bearings = search.largest(columns, NO_EFFECT * np.sqrt(np.maximum(variance, 0.0)))
             found.sizes[chosen[:, None], axes], found.rows[chosen[:, None], axes] = sizes, rows
             if len(axes) == 2:
                 found.bearings[chosen] = bearings

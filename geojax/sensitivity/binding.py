@@ -13,7 +13,7 @@ import numpy as np
 from geojax.errors import GeojaxError, InputError, counted, listing
 from geojax.network.additions import is_sequence
 from geojax.network.points import as_id
-from geojax.observations.arguments import _evaluate, _Role
+from geojax.observations.arguments import Role, evaluated_annotation
 from geojax.observations.definition import ObservationType
 from geojax.sensitivity.directory import Directory
 
@@ -116,10 +116,10 @@ def _annotated_arguments(function: Callable) -> list[_Argument]:
     for argument in signature.parameters.values():
         annotation = argument.annotation
         while isinstance(annotation, str):
-            annotation = _evaluate(function, argument.name, annotation, {})
+            annotation = evaluated_annotation(function, argument.name, annotation, {})
         is_list = typing.get_origin(annotation) in (list, tuple, Sequence)
         for mark in typing.get_args(typing.get_args(annotation)[0] if is_list else annotation)[1:]:
-            if isinstance(mark, _Role):
+            if isinstance(mark, Role):
                 found.append(_Argument(argument.name, mark.axes, is_list, argument.default))
     return found
 

@@ -24,7 +24,7 @@ from geojax.sensitivity.undetected import detectable_errors
 from geojax.solver.dense.implicit import is_flat, solve_differentiably
 from geojax.solver.dense.loss import dense_loss
 from geojax.solver.dense.problem import DenseProblem, dense_problem
-from geojax.solver.dense.solving import _SMALLEST_WEIGHT
+from geojax.solver.loss import REJECTED_WEIGHT
 
 MOST_UNKNOWNS, MOST_ROWS = 1_500, 10_000
 
@@ -156,7 +156,7 @@ class AdjustmentFunction:
             weight=weight,
             _problem=problem.replace(state=void + solution.state),
             _design=None,
-            _weights=jnp.maximum(solution.weight, _SMALLEST_WEIGHT),
+            _weights=jnp.maximum(solution.weight, REJECTED_WEIGHT),
             _detectable=detectable_errors(solution.test_weight, noncentrality),
             _directory=self._directory,
         )

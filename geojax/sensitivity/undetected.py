@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from geojax.quality.rectangles import _NO_EFFECT
+from geojax.quality.rectangles import NO_EFFECT
 
 
 def detectable_errors(test_weight: jax.Array, noncentrality: Any) -> jax.Array:
@@ -24,5 +24,5 @@ def undetected_effects(xp: Any, influence: Any, detectable: Any, sigma: Any) -> 
         sigma: (...) the quantity's, on the a priori scale.
     """
     checked, size = xp.isfinite(detectable), xp.abs(influence)
-    unbounded = xp.where(size > _NO_EFFECT * sigma[..., None] + 1e-15, xp.inf, 0.0)
+    unbounded = xp.where(size > NO_EFFECT * sigma[..., None] + 1e-15, xp.inf, 0.0)
     return xp.where(checked, size * xp.where(checked, detectable, 0.0), unbounded)

@@ -15,6 +15,8 @@ from geojax.solver.kernels import Kernel
 from geojax.solver.shifts import block_shifts
 from geojax.solver.weighting import Weighting
 
+REJECTED_WEIGHT = 1e-12  # a point whose observations are all rejected gets a huge sigma, not none
+
 _PROBES = np.concatenate([[0.0, 1e-4], np.geomspace(1e-2, 1e4, 60), -np.geomspace(1e-2, 1e4, 60)])
 
 
@@ -27,7 +29,8 @@ class Pull:
     curvature: np.ndarray
 
 
-def _all_of(estimator: Estimator, u: jax.Array, redundancy: jax.Array) -> tuple[Any, ...]:
+def answers_of(estimator: Estimator, u: jax.Array, redundancy: jax.Array) -> tuple[Any, ...]:
+    """One row's loss, weight, curvature, limit and suspicion; NaN for what the estimator does not state."""
     limit, suspect = stated_limit(estimator, redundancy), estimator.suspects(u, redundancy)
     weight, slope = jax.jvp(lambda at: estimator.weight(at, redundancy), (u,), (jnp.ones_like(u),))
     answers = (estimator.rho(u, redundancy), weight, weight + u * slope, limit, suspect)
@@ -36,13 +39,13 @@ def _all_of(estimator: Estimator, u: jax.Array, redundancy: jax.Array) -> tuple[
 
 @functools.lru_cache(maxsize=32)
 def _cached_kernel(estimator: Estimator) -> Kernel:
-    return Kernel(functools.partial(_all_of, estimator))
+    return Kernel(functools.partial(answers_of, estimator))
 
 
 def _kernel(estimator: Estimator) -> Kernel:
     with contextlib.suppress(TypeError):  # one with arrays among its fields has no hash
         return _cached_kernel(estimator)
-    return Kernel(functools.partial(_all_of, estimator))
+    return Kernel(functools.partial(answers_of, estimator))
 
 
 class Loss:
@@ -63,10 +66,10 @@ class Loss:
         self.is_convex = bool((curvature > -1e-9 * np.abs(weight)).all())
         pulls = np.abs(weight * _PROBES)
         self.lets_go = bool(pulls[np.abs(_PROBES) <= 100][-1] < 1e-3 * pulls.max())
-        self._names_suspects = not np.isnan(suspect).any()
+        self.names_suspects = not np.isnan(suspect).any()
         # A multiple of a loss is the same estimator. One with a kink at zero has no weight there to be scaled by.
-        self._is_smooth = bool(abs(weight[0] - weight[1]) < 0.01 * weight[0])
-        self._scale = float(weight[0]) if self._is_smooth else 1.0
+        self.is_smooth = bool(abs(weight[0] - weight[1]) < 0.01 * weight[0])
+        self.scale = float(weight[0]) if self.is_smooth else 1.0
         self.limit = None
         if not np.isnan(limit).any():
             self.limit = np.where(self._checked, self._evaluate(np.zeros(len(redundancy)))[3], np.inf)
@@ -107,7 +110,7 @@ class Loss:
     def value(self, residual: np.ndarray) -> float:
         """The loss of (rows,) residuals, if it `has_value`."""
         if self.limit is None:
-            return float(np.where(self._checked, self._evaluate(residual)[0] / self._scale, residual**2 / 2).sum())
+            return float(np.where(self._checked, self._evaluate(residual)[0] / self.scale, residual**2 / 2).sum())
         shifts = self._shifts(residual)
         shifted = shifts != 0
         rest = self.weighting.whiten(residual - shifts)
@@ -126,14 +129,14 @@ class Loss:
             gradient = np.clip(self.weighting.times(residual - shifts), -self._bounds, self._bounds)
             return Pull(gradient, 1 / (1 + np.abs(shifts) / self._bounds), (shifts == 0).astype(float))
         _, weight, curvature, *_ = self._evaluate(residual)
-        weight = np.where(self._checked, np.maximum(weight, 0) / self._scale, 1.0)
-        curvature = np.where(self._checked, np.nan_to_num(curvature) / self._scale, 1.0)
+        weight = np.where(self._checked, np.maximum(weight, 0) / self.scale, 1.0)
+        curvature = np.where(self._checked, np.nan_to_num(curvature) / self.scale, 1.0)
         return Pull(self.weighting.reduced(weight).times(residual), weight, curvature)
 
     def reported_weight(self, residual: np.ndarray) -> np.ndarray:
         """Each row's robust factor, from 0 to 1."""
         weight = self.pull(residual).weight
-        if self.limit is None and self._is_smooth:
+        if self.limit is None and self.is_smooth:
             weight = weight / self.pull(np.zeros(len(residual))).weight
         return np.minimum(weight, 1.0)
 
@@ -146,6 +149,6 @@ class Loss:
 
     def own_suspects(self, residual: np.ndarray) -> np.ndarray | None:
         """The mask of rows that the estimator suspects, or None if it leaves that to the default rule."""
-        if not self._names_suspects:
+        if not self.names_suspects:
             return None
         return (self._evaluate(self.equivalent(residual))[4] > 0) & self._checked

@@ -13,10 +13,10 @@ from geojax.solver.problem import Linearisation
 
 LARGE = 2000  # unknowns from which a factorisation costs several solves
 
-_GRADIENT_TOLERANCE = 1e-6
-_STEPS = 60
-_PLAIN_STEPS = 40
-_SMALLEST_WEIGHT = 1e-9
+GRADIENT_TOLERANCE = 1e-6
+STEPS = 60
+PLAIN_STEPS = 40
+SMALLEST_WEIGHT = 1e-9
 
 
 class Reweighting:
@@ -28,17 +28,17 @@ class Reweighting:
         self._guide: NormalEquations | None = None
         self._damping = 0.1
         # Which minimum a loss that is not convex ends in is defined by plain reweighting.
-        self._plain_steps = 0 if loss.is_convex else _PLAIN_STEPS
+        self._plain_steps = 0 if loss.is_convex else PLAIN_STEPS
 
     def step(self, at: Linearisation, normal: NormalEquations, reduction: float = 1e-3) -> np.ndarray:
         """The (columns,) step that shrinks the gradient by `reduction`, measured with the given weights' `normal`."""
         design, is_large = at.design, normal.problem.size > LARGE
-        tolerance = _GRADIENT_TOLERANCE * max(1.0, np.sqrt(design.shape[0]) / 10)
+        tolerance = GRADIENT_TOLERANCE * max(1.0, np.sqrt(design.shape[0]) / 10)
         residual, step = at.residual.copy(), np.zeros(design.shape[1])
         sizes: list[float] = []
         direction = previous = np.zeros(0)
         target = 0.0
-        for _ in range(_STEPS):
+        for _ in range(STEPS):
             gradient = design.T @ self.loss.gradient(residual)
             guided = (self._guide or normal).solve(gradient)
             size = _length(gradient, guided)
@@ -77,7 +77,7 @@ class Reweighting:
 
     def _weights(self, pull: Pull, is_plain: bool) -> np.ndarray:
         weights = pull.weight if is_plain else np.maximum(pull.curvature, self._damping * pull.weight)
-        return np.maximum(weights, _SMALLEST_WEIGHT * min(1.0, float(np.median(pull.weight))) + 1e-30)
+        return np.maximum(weights, SMALLEST_WEIGHT * min(1.0, float(np.median(pull.weight))) + 1e-30)
 
     def _best_length(self, residual: np.ndarray, change: np.ndarray, first_slope: float) -> float:
         """The first root of the loss's slope along a change of the residuals, by expansion and regula falsi."""

@@ -13,9 +13,9 @@ from geojax.solver.motions import localised
 from geojax.solver.normal import NormalEquations, TooManyModes
 from geojax.solver.reweighting import LARGE, Reweighting
 
-_REFRESHES = 4
-_NEGLIGIBLE_DRIFT = 1e-4
-_AT_THE_LIMIT = 0.99
+REFRESHES = 4
+NEGLIGIBLE_DRIFT = 1e-4
+AT_THE_LIMIT = 0.99
 
 
 def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int) -> tuple[Solution, Loss]:
@@ -34,7 +34,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
         iterations = solution.iterations
     elif loss.is_convex and problem.size > LARGE:
         solution = _straightened(solution, loss)
-    for refresh in range(_REFRESHES):
+    for refresh in range(REFRESHES):
         cofactors = solution.cofactors
         loss = Loss(estimator, problem.weighting, cofactors.checked_share)
         cofactors.release()
@@ -42,7 +42,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
             problem, solution.at, loss, max_iterations=max_iterations, cofactors=cofactors, exact_cofactors=False
         )
         iterations += solution.iterations
-        if solution.at.drift_from(cofactors.normal.at) <= _NEGLIGIBLE_DRIFT * 10**refresh:
+        if solution.at.drift_from(cofactors.normal.at) <= NEGLIGIBLE_DRIFT * 10**refresh:
             break
         if solution.cofactors.normal.at.design is not solution.at.design:
             solution = dataclasses.replace(solution, cofactors=cofactors_at(problem, solution.at))
@@ -65,7 +65,7 @@ def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
     """A mask of the unknowns that can move with no rise of the loss, as no row in a convex part of it holds them."""
     problem, residual = solution.problem, solution.at.residual
     if loss.limit is not None:
-        holds = np.abs(loss.equivalent(residual)) < _AT_THE_LIMIT * loss.limit
+        holds = np.abs(loss.equivalent(residual)) < AT_THE_LIMIT * loss.limit
     else:
         pull = loss.pull(residual)
         holds = pull.curvature > 1e-9 * pull.weight

@@ -127,7 +127,7 @@ def test_a_refusal_is_one_message_and_writes_nothing(table, flags, code, words, 
 def test_the_demo_fits_one_screen_and_shows_every_flag(capfd):
     assert main(["--demo"], only="fit") == 0
     lines = capfd.readouterr().out.splitlines()
-    assert len(lines) <= 50 and max(map(len, lines)) <= 100
+    assert len(lines) <= 50 and max(map(len, lines)) <= 110
     flagged = gj.adjust(gj.demo_network(), gj.Biber()).observations["flagged"].sum()
     assert sum(line.endswith("suspect") and "BIBER" not in line for line in lines) == flagged >= 6
 

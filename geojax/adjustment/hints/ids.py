@@ -68,7 +68,7 @@ def twin_hints(given: Snapshot, fit: Fit) -> list[str]:
     order = np.argsort(coordinates[:, 0] + 0.754877 * coordinates[:, 1])
     gaps = np.diff(coordinates[order], axis=0)
     close = np.flatnonzero((np.hypot(gaps[:, 0], gaps[:, 1]) < _SAME_PLACE) & ~(np.abs(gaps[:, 2]) > _SAME_PLACE))
-    hints = []
+    hints: list[str] = []
     for pair in np.column_stack([order[close], order[close + 1]]).tolist():
         point, other = sorted(pair, key=lambda one: (bool(points.declared[one]), -one))
         if len(hints) < _MOST_SUSPECTS and _is_misspelt(given, point, other):
@@ -158,11 +158,11 @@ def _slip(given: Snapshot, point: int, meant: list[int], rows: np.ndarray, reaso
 
 def _known(fit: Fit) -> np.ndarray:
     problem = fit.solution.problem
-    return coordinates_of(fit.snapshot, problem.touched | problem.fixed).any(axis=1)
+    return np.any(coordinates_of(fit.snapshot, problem.touched | problem.fixed), axis=1)
 
 
 def _observed(given: Snapshot) -> np.ndarray:
-    return touched_coordinates(given, np.ones(given.row_count, bool)).any(axis=1)
+    return np.any(touched_coordinates(given, np.ones(given.row_count, bool)), axis=1)
 
 
 def _alike(ids: list[str], point: int, other: int) -> bool:

@@ -23,7 +23,6 @@ def document_of(content: Content, pictures: bool) -> Document:
         Section("Plan", [plan] if plan else []),
         summary_section(content),
         listings.points_section(content),
-        *reliability_sections(content),
         listings.parameters_section(content),
         listings.groups_section(content),
         variances_section(content),
@@ -31,6 +30,7 @@ def document_of(content: Content, pictures: bool) -> Document:
         testing.conditions_section(content),
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
         listings.observations_section(content),
+        *reliability_sections(content),
     ]
     text, passed = verdict(content)
     first_line = content["title"].strip().partition("\n")[0][:100]

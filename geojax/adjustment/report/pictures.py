@@ -27,8 +27,9 @@ def plan_of(content: Content) -> Plan | None:
         return None
     rows, start, end = sight_rows(content)
     residual = np.where(observations["used"], observations["residual"], np.nan)[rows]
-    is_angle = observations["quantity"][rows] == "angle"
-    is_length = observations["quantity"][rows] == "length"
+    effect = np.array([content.get("sight_effects", {}).get(name, "") for name in observations["type"][rows].tolist()])
+    is_angle = (observations["quantity"][rows] == "angle") & (effect == "across")
+    is_length = (observations["quantity"][rows] == "length") & (effect == "along")
     sight = np.hypot(east[end] - east[start], north[end] - north[start])
     is_target = points["id"][end] == observations["to"][rows]
     is_planned = content.get("planned")

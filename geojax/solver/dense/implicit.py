@@ -10,7 +10,7 @@ from geojax.solver.dense.loss import BoundLoss, DenseLoss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
 from geojax.solver.dense.solving import DenseSolution, minimise, solution_at
-from geojax.solver.robust import _AT_THE_LIMIT
+from geojax.solver.robust import AT_THE_LIMIT
 
 _REFINEMENTS = 60
 _TRACE = 1e-8  # the weight of a row that does not hold the solution
@@ -71,7 +71,7 @@ def is_flat(problem: DenseProblem, solution: DenseSolution) -> jax.Array:
     if loss is None:
         return jnp.array(False)
     if loss.loss.has_limit:
-        holds = jnp.abs(loss.equivalent(solution.residual)) < _AT_THE_LIMIT * loss.limit
+        holds = jnp.abs(loss.equivalent(solution.residual)) < AT_THE_LIMIT * loss.limit
     else:
         weight, curvature = loss.pull(solution.residual)
         holds = curvature > 1e-9 * weight

@@ -33,7 +33,8 @@ def iterate(
         at = problem.linearise(run.state)
         normal = DenseNormal(problem, at.design, weighting)
         if loss is None:
-            step, memory, is_settled = -normal.solve(at.design.T @ weighting.times(at.residual)), run.memory, True
+            step = -normal.solve(at.design.T @ weighting.times(at.residual))
+            memory, is_settled = run.memory, jnp.array(True)
             misfit = jnp.sqrt(weighting.squares(at.residual))
         else:
             step, memory, is_settled = reweighted_step(problem, at.residual, normal, loss, run.memory)

@@ -11,7 +11,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
 from geojax.solver.dense.shifts import block_shifts
 from geojax.solver.dense.weighting import DenseWeighting
-from geojax.solver.loss import Loss, _all_of
+from geojax.solver.loss import Loss, answers_of
 from geojax.solver.weighting import Weighting
 
 
@@ -35,7 +35,7 @@ def dense_loss(estimator: Estimator | None) -> DenseLoss | None:
         loss = Loss(estimator, Weighting(np.ones(1), []), np.full(1, 0.5))
     has_limit = loss.limit is not None
     return DenseLoss(
-        estimator, has_limit, loss.is_convex, loss._is_smooth, loss.lets_go, loss._names_suspects, loss._scale
+        estimator, has_limit, loss.is_convex, loss.is_smooth, loss.lets_go, loss.names_suspects, loss.scale
     )
 
 
@@ -106,7 +106,7 @@ class BoundLoss(eqx.Module):
 
     def _evaluate(self, residual: jax.Array) -> tuple[jax.Array, ...]:
         share = jnp.where(self.share > 0, self.share, 1.0)
-        return jax.vmap(functools.partial(_all_of, self.loss.estimator))(residual, share)
+        return jax.vmap(functools.partial(answers_of, self.loss.estimator))(residual, share)
 
     def _root(self) -> jax.Array:
         diagonal = self.weighting.diagonal

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from geojax.solver.dense.loss import BoundLoss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
-from geojax.solver.reweighting import _GRADIENT_TOLERANCE, _PLAIN_STEPS, _SMALLEST_WEIGHT, _STEPS
+from geojax.solver.reweighting import GRADIENT_TOLERANCE, PLAIN_STEPS, SMALLEST_WEIGHT, STEPS
 
 
 class Memory(NamedTuple):
@@ -19,14 +19,14 @@ class Memory(NamedTuple):
 
 
 def first_memory(loss: BoundLoss | None) -> Memory:
-    return Memory(jnp.array(0.1), jnp.array(0 if loss is None or loss.loss.is_convex else _PLAIN_STEPS))
+    return Memory(jnp.array(0.1), jnp.array(0 if loss is None or loss.loss.is_convex else PLAIN_STEPS))
 
 
 def reweighted_step(
     problem: DenseProblem, residual: jax.Array, normal: DenseNormal, loss: BoundLoss, memory: Memory
 ) -> tuple[jax.Array, Memory, jax.Array]:
     """The (columns,) step that shrinks the gradient a thousandfold, the memory, and whether the gradient is gone."""
-    design, tolerance = normal.design, _GRADIENT_TOLERANCE * max(1.0, len(residual) ** 0.5 / 10)
+    design, tolerance = normal.design, GRADIENT_TOLERANCE * max(1.0, len(residual) ** 0.5 / 10)
 
     def gradient_at(residual: jax.Array) -> tuple[jax.Array, jax.Array]:
         gradient = design.T @ loss.gradient(residual)
@@ -38,7 +38,7 @@ def reweighted_step(
         is_plain = (plain_steps > 0) | (not loss.has_value)
         weight, curvature = loss.pull(residual)
         weights = jnp.where(is_plain, weight, jnp.maximum(curvature, damping * weight))
-        weights = jnp.maximum(weights, _SMALLEST_WEIGHT * jnp.minimum(1.0, weight.mean()) + 1e-30)
+        weights = jnp.maximum(weights, SMALLEST_WEIGHT * jnp.minimum(1.0, weight.mean()) + 1e-30)
         direction = -DenseNormal(problem, design, loss.weighting.reduced(weights)).solve(gradient)
         change = design @ direction
         length = _best_length(loss, residual, change, gradient @ direction, is_plain)
@@ -51,7 +51,7 @@ def reweighted_step(
     target = jnp.maximum(tolerance, 1e-3 * first[1])
     start = (0, jnp.zeros(design.shape[1]), residual, first, memory)
     _, step, _, (_, size), memory = jax.lax.while_loop(
-        lambda carry: (carry[3][1] > target) & (carry[0] < _STEPS), reweight, start
+        lambda carry: (carry[3][1] > target) & (carry[0] < STEPS), reweight, start
     )
     return step, memory, size <= tolerance
 

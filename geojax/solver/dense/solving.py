@@ -10,9 +10,8 @@ from geojax.solver.dense.loss import BoundLoss, DenseLoss, dense_loss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
 from geojax.solver.dense.weighting import DenseWeighting
-from geojax.solver.robust import _NEGLIGIBLE_DRIFT, _REFRESHES
-
-_SMALLEST_WEIGHT = 1e-12  # a point whose observations are all rejected gets a huge sigma, not none
+from geojax.solver.loss import REJECTED_WEIGHT
+from geojax.solver.robust import NEGLIGIBLE_DRIFT, REFRESHES
 
 
 class DenseSolution(eqx.Module):
@@ -73,7 +72,7 @@ def solution_at(problem: DenseProblem, run: Run, loss: DenseLoss | None, weighti
     if loss is not None:
         bound = BoundLoss(loss, weighting, normal.checked_share())
         weight = bound.reported_weight(at.residual)
-        reduced = DenseNormal(problem, at.design, weighting.reduced(jnp.maximum(weight, _SMALLEST_WEIGHT)))
+        reduced = DenseNormal(problem, at.design, weighting.reduced(jnp.maximum(weight, REJECTED_WEIGHT)))
     converged = run.converged & normal.is_regular
     statistics = (at.residual, redundancy, test_weight, w, weight, reduced.cofactors())
     return DenseSolution(run.state, converged, run.iterations, *statistics, normal, bound)
@@ -89,7 +88,7 @@ def _with_refreshed_limits(
         at = problem.linearise(before.state)
         bound = BoundLoss(loss, weighting, DenseNormal(problem, at.design, weighting).checked_share())
         after = iterate(problem, before.state, weighting, bound, max_iterations)
-        has_drifted = problem.linearise(after.state).drift_from(at) > _NEGLIGIBLE_DRIFT * 10.0**refresh
+        has_drifted = problem.linearise(after.state).drift_from(at) > NEGLIGIBLE_DRIFT * 10.0**refresh
         return after._replace(iterations=before.iterations + after.iterations), has_drifted, refresh + 1
 
-    return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < _REFRESHES), refreshed, (run, True, 0))[0]
+    return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < REFRESHES), refreshed, (run, True, 0))[0]
