@@ -36,7 +36,7 @@ def reweight(model: Model, start: Shifted, weight_of: Callable[[jax.Array], jax.
     """Go on from a fit to the fixed point of weights from 0 to 1, which are a function of the (n,) residuals."""
     checked = jnp.asarray(model.spread) > 0
     tiny = by_precision(start.w, 1e-9, 1e-6)
-    tolerance = by_precision(start.w, 1e-5, 3e-4)
+    tolerance = by_precision(start.w, 1e-4, 3e-4)
 
     def stepped(state: _Reweighting) -> _Reweighting:
         # Nesterov's momentum shortens the long, slow end.

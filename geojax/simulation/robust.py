@@ -28,7 +28,7 @@ from geojax.solver.dense.loss import DenseLoss
 from geojax.solver.loss import Loss
 from geojax.solver.weighting import Weighting
 
-_FIRST_STEPS, _MOST_STEPS = 60, 4000  # of reweighting
+_FIRST_STEPS, _MOST_STEPS = 50, 4000  # of reweighting
 _MULTIPLES = np.outer([-1, 1], [*np.linspace(0, 1 - 1e-9, 11), *(1 + np.geomspace(1e-9, 1e6, 16))]).ravel()
 
 

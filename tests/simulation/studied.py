@@ -19,7 +19,7 @@ def taped(start: gj.Plane, end: gj.Plane, constant: gj.Parameter):
     return jnp.linalg.norm(end - start) + constant
 
 
-def awkward(errors=0.0, planned=False):
+def awkward(errors=0.0, planned=False, scale=1.0):
     """A free network with a user's type, correlated, unused and unchecked rows, and twins. Errors are in sigmas."""
     sights = [(station, target) for station in (0, 1, 2) for target in range(5) if target != station]
     rows = [("distance", 0, 1), *(("direction", *sight) for sight in sights)]
@@ -29,7 +29,7 @@ def awkward(errors=0.0, planned=False):
     net = gj.Network()
     for number, position in enumerate(TRUTH):
         net.add_point(f"P{number}", *position, datum=number < 5)
-    sigmas = np.array(
+    sigmas = scale * np.array(
         [5 * gj.CC if kind == "direction" else (2 + 0.1 * row) * gj.MM for row, (kind, *_) in enumerate(rows)]
     )
     for row, ((kind, start, end), error) in enumerate(zip(rows, errors * sigmas, strict=True)):

@@ -1,5 +1,7 @@
 """The engines' verdicts against `adjust`, trial by trial."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,16 +43,18 @@ def no_hints(monkeypatch):
     ids=["snooping", "estimated", "biber", "huber", "own"],
 )
 def test_suspects_and_damage_are_those_of_adjust(procedure, sampler, seeds):
-    net, counts, borderline = awkward(planned=True), [], 0
+    # Small sigmas keep the errors from bending the geometry, which the residual engine does not follow.
+    precise = functools.partial(awkward, scale=0.1)
+    net, counts, borderline = precise(planned=True), [], 0
     for seed in range(seeds):
         study = gj.simulate(net, procedure, sizes=SIZES, trials=1, seed=seed, noise=sampler, damage=True)
         (noise,) = noise_of(net, seed, sampler=sampler)
-        clean = gj.adjust(awkward(noise)).points
+        clean = gj.adjust(precise(noise)).points
         for row in range(1 + seed, len(noise), 8):
             if row in TWINS and not isinstance(procedure, gj.DataSnooping):
                 continue  # the loss is flat there, and `adjust` is slow to stop
             for column, size in enumerate(SIZES):
-                result = gj.adjust(awkward(noise + size * (np.arange(len(noise)) == row)), procedure)
+                result = gj.adjust(precise(noise + size * (np.arange(len(noise)) == row)), procedure)
                 flagged = result.observations["flagged"].to_numpy()
                 counts.append(flagged.sum())
                 if (flagged != study.blamed[row, column]).any():
@@ -61,7 +65,7 @@ def test_suspects_and_damage_are_those_of_adjust(procedure, sampler, seeds):
                 assert study.found[row, column] == flagged[row]
                 if not result.to_dict()["ambiguous"] or isinstance(procedure, gj.DataSnooping):
                     moved = np.hypot(*(result.points[axis] - clean[axis] for axis in ("east", "north"))).max()
-                    assert study.damage[row, column] == pytest.approx(moved, rel=2e-3, abs=2e-5)
+                    assert study.damage[row, column] == pytest.approx(moved, rel=2e-3, abs=2e-6)
     assert borderline <= 0.03 * len(counts)
     assert len(set(counts)) > 1 and max(counts) >= 3
 
