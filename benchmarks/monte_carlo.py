@@ -138,6 +138,8 @@ def rows() -> list[Row]:
         return f"{theirs / wall:,.1f} × ({theirs * 1e6:,.2f} µs / {wall * 1e6:.3f} µs); per core {theirs / cpu:,.1f} ×"
 
     snooping, biber = gj.DataSnooping(CRITICAL), gj.Biber(C)
+    # These come first, before the checks of the baselines have compiled anything.
+    double, single, robust = ours(snooping), ours(snooping, "float32"), ours(biber)
     with one_thread():
         times = best_times(*(partial(batched_snooping, projector, noise, chunk) for chunk in CHUNKS), repeats=1)
     chunk = CHUNKS[int(np.argmin(times))]
@@ -145,7 +147,6 @@ def rows() -> list[Row]:
     batched = baseline(partial(batched_snooping, projector, chunk=chunk), BATCHED_SAMPLES, snooping, every_row)
     loop = baseline(partial(looped, partial(snooping_loop, design)), LOOPED_SAMPLES, snooping, LOOPED_ROWS)
     reweighting = baseline(partial(looped, partial(biber_loop, design, limits)), LOOPED_SAMPLES, biber, LOOPED_ROWS)
-    double, single, robust = ours(snooping), ours(snooping, "float32"), ours(biber)
     return [
         (f"k = 5: snooping on {os.cpu_count()} cores", double[2], ""),
         ("k = 5: snooping in float32", single[2], ""),

@@ -5,7 +5,6 @@ batches, and what a stage leaves unsettled is queued for the next, so a rare har
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,40 +13,16 @@ import jax.numpy as jnp
 
 from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, largest, picked
 from geojax.simulation.model import Array, Model
+from geojax.simulation.noise import Noise
 from geojax.simulation.running import Job
 
 CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED = OUTCOMES = range(6)
 
-Sampler = Callable[[jax.Array, tuple[int, ...]], jax.Array]
 
 _BLOCK_TRIALS, _BLOCK_ENTRIES = 1 << 17, 1 << 16
 _BATCH_ENTRIES, _LARGEST_BATCH = 1 << 17, 1024
+_BOOKKEEPING = 30  # a trial's counting and queuing take as long as this many entries
 _ACCELERATOR_FACTOR = 64  # a CPU wants a batch that fits its cache, and a GPU one that fills it
-
-
-class Noise(eqx.Module):
-    """n errors in sigmas for each trial number, whichever device or chunk asks for them."""
-
-    key: jax.Array
-    colour: Array | None
-    count: int = eqx.field(static=True)
-    unseen_dof: int = eqx.field(static=True)
-    sampler: Sampler | None = eqx.field(static=True)
-
-    def keys(self, numbers: jax.Array, purpose: int) -> jax.Array:
-        """One key per trial number."""
-        key = jax.random.fold_in(self.key, purpose)
-        high, low = (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32)
-        return jax.vmap(lambda high, low: jax.random.fold_in(jax.random.fold_in(key, high), low))(high, low)
-
-    def __call__(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The (trials, n) errors, and the (trials,) part of vᵀPv that lies outside the watched rows."""
-        sampler: Any = self.sampler or jax.random.normal
-        errors = jax.vmap(lambda key: jnp.asarray(sampler(key, (self.count,)), float))(self.keys(numbers, 0))
-        unseen = jnp.zeros(len(numbers))
-        if self.unseen_dof:
-            unseen = jax.vmap(lambda key: jax.random.chisquare(key, self.unseen_dof))(self.keys(numbers, 1))
-        return errors if self.colour is None else errors @ self.colour.T, unseen
 
 
 class Experiment(Job):
@@ -68,7 +43,7 @@ class Experiment(Job):
 
     @property
     def work(self) -> int:
-        return len(self.sizes) * self.stages[0].entries * self.judge.effort
+        return len(self.sizes) * (self.stages[0].entries + _BOOKKEEPING) * self.judge.effort
 
     @property
     def may_run_at_once(self) -> bool:

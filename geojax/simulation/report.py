@@ -1,56 +1,35 @@
 """A study as a document: the verdict, the weakest observations, power curves and a map."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.report.pictures import sight_rows
 from geojax.adjustment.report.shown import Content, chosen, name_of, naming_columns
 from geojax.errors import counted
-from geojax.rendering.document import Column, Curves, Document, Facts, Item, Lines, Notes, Plan, Section, Table
+from geojax.rendering.document import Column, Curves, Document, Facts, Item, Notes, Section, Table
 from geojax.simulation.content import RATES
+from geojax.simulation.pictures import power_curves, weakness_plan
+from geojax.simulation.ranking import (
+    case_name,
+    mean_of,
+    most_blamed,
+    procedure_name,
+    telling_size,
+    weak_cases,
+    weakest_first,
+)
 from geojax.units import MM
 
-_WEAKEST, _LABELLED, _MOST_CURVES = 10, 3, 300
-_WEAK = 0.5
+_WEAKEST = 10
 _LEGEND = (
     "correct: the faulty observation alone is suspected; missed: none is; wrong: one other alone; several: two or "
     "more; found: the faulty one is among the suspects."
 )
 
 
-def procedure_name(procedure: dict[str, Any]) -> str:
-    """`snooping (critical 3.29)`."""
-    settings = [
-        key.replace("_", " ") + ("" if value is True else f" {value:.4g}" if isinstance(value, float) else f" {value}")
-        for key, value in procedure.items()
-        if key != "name" and value is not False
-    ]
-    return procedure["name"] + (f" ({', '.join(settings)})" if settings else "")
-
-
-def case_name(content: Content, case: int) -> str:
-    """`distance 900 to 201`, or several joined by `+`."""
-    return " + ".join(name_of(content["observations"], row) for row in content["cases"][case])
-
-
-def blame_rates(content: Content, cases: Any = slice(None)) -> np.ndarray:
-    """(cases, sizes, watched rows)."""
-    settled = content["trials"] - content["unconverged"][cases]
-    return content["blame_counts"][cases] / np.where(settled > 0, settled, np.nan)[..., None]
-
-
-def most_blamed(content: Content, case: int, count: int) -> list[tuple[int, np.ndarray]]:
-    """The innocent rows that are suspected most, each with its (sizes,) rates."""
-    rates, rows = blame_rates(content, case), content["watched"]
-    worst = np.where(np.isin(rows, content["cases"][case]), 0.0, np.nan_to_num(rates).max(axis=0))
-    return [(int(rows[at]), rates[:, at]) for at in np.argsort(-worst, kind="stable")[:count] if worst[at] > 0]
-
-
 def document_of(content: Content, pictures: bool) -> Document:
     """The report. With `pictures` it also lists every observation."""
-    order, top = _weakest_first(content), _telling(content)
+    order, top = weakest_first(content), telling_size(content)
     sections = [Section("Warnings", [Notes(content["warnings"])])] if content["warnings"] else []
     sections.append(Section("The study", [_facts(content)]))
     if len(order):
@@ -81,7 +60,7 @@ def joined(contents: Sequence[Content], further: Sequence[list[Section]], pictur
 
 def _comparison(contents: Sequence[Content], pictures: bool) -> Section:
     names, sizes = [procedure_name(content["procedure"]) for content in contents], contents[0]["sizes"]
-    means = {name: np.array([_mean(content, name) for content in contents]) for name in RATES}
+    means = {name: np.array([mean_of(content, name) for content in contents]) for name in RATES}
     alarms = np.array([content["answers"]["false_alarm"] for content in contents])
     columns = [
         Column("procedure", np.repeat(np.array(names, object), len(sizes))),
@@ -98,86 +77,6 @@ def _comparison(contents: Sequence[Content], pictures: bool) -> Section:
     return Section("The procedures side by side, mean over the observations", items)
 
 
-def power_curves(content: Content) -> Curves:
-    """The rate of `found` by size: the mean, the weakest by name, and the others faintly."""
-    order, rising = _weakest_first(content), np.argsort(content["sizes"])
-    checked = content["observations"]["checked"][content["cases"][order]].all(axis=1)
-    named, rest = order[checked][:_LABELLED], np.setdiff1d(order, order[checked][:_LABELLED], assume_unique=True)
-    rest = rest[np.unique(np.linspace(0, len(rest) - 1, min(len(rest), _MOST_CURVES)).astype(int))]
-    found = content["answers"]["found"]
-    curves = np.vstack([_mean(content, "found"), found[named], found[rest]])
-    labels = ["mean", *(case_name(content, case) for case in named), *[""] * len(rest)]
-    y_label = "Rate at which it is among the suspects"
-    return Curves("Gross error in sigmas", y_label, content["sizes"][rising], curves[:, rising], labels)
-
-
-def weakness_plan(content: Content) -> Plan | None:
-    """The sights, shaded by `found` at the telling size. A levelling gets a diagram; None if that is not possible."""
-    from geojax.rendering.sketch import MOST_POINTS, sketched_places
-
-    points, observations, top = content["points"], content["observations"], _telling(content)
-    count, east, north = len(points["id"]), points["east"], points["north"]
-    to_scale = bool(np.isfinite(east).any())
-    if not to_scale and not 1 < count <= MOST_POINTS:
-        return None
-    rows, start, end = sight_rows(content if to_scale else content | {"points": points | {"east": np.zeros(count)}})
-    if not to_scale:
-        if not len(rows):
-            return None
-        east, north = sketched_places(count, start, end).T
-    found = np.full(len(observations["used"]), np.nan)
-    np.fmin.at(found, content["cases"], content["answers"]["found"][:, top, None])
-    is_weak = observations["used"] & np.isin(np.arange(len(found)), content["cases"][_is_weak(content)])
-    labels = [
-        name_of(observations, row) + ("" if np.isnan(found[row]) else f": found in {100 * found[row]:.0f} %")
-        for row in rows.tolist()
-    ]
-    # A weak observation that joins no two points, such as an observed position, is marked at its point.
-    alone = {*observations["from"][np.setdiff1d(np.flatnonzero(is_weak), rows)].tolist()}
-    size = f"{content['sizes'][top]:g} sigma"
-    return Plan(
-        points["id"],
-        east,
-        north,
-        fixed=np.array(
-            [choice in (True, "plane" if to_scale else "height") for choice in points["fixed"].tolist()], bool
-        ),
-        marked=np.array([name in alone for name in points["id"].tolist()], bool),
-        lines=Lines(start, end, labels, marked=is_weak[rows], faint=~observations["used"][rows], shade=found[rows]),
-        legend={
-            "shade": f"An error of {size} is found: never (dark) to always (light)",
-            "marked": f"{np.abs(content['sizes']).max():g} sigma is found in less than {100 * _WEAK:.0f} %",
-        },
-        to_scale=to_scale,
-    )
-
-
-def _telling(content: Content) -> int:
-    """The size at which the checked observations differ most. A large error is found in all, a small one in none."""
-    is_checked = content["observations"]["checked"][content["cases"]].all(axis=1)
-    found, falling = np.nan_to_num(content["answers"]["found"][is_checked]), np.argsort(-np.abs(content["sizes"]))
-    return int(falling[found.var(axis=0)[falling].argmax() if len(found) else 0])
-
-
-def _is_weak(content: Content) -> np.ndarray:
-    """(cases,): whether even the largest error is mostly not found."""
-    return content["answers"]["found"][:, np.abs(content["sizes"]).argmax()] < _WEAK
-
-
-def _weakest_first(content: Content) -> np.ndarray:
-    """The cases of used rows, by `correct` at the telling size, and then by `found` over all sizes."""
-    cases = np.flatnonzero(content["observations"]["used"][content["cases"][:, 0]])
-    correct, found = (np.nan_to_num(content["answers"][name][cases]) for name in ("correct", "found"))
-    return cases[np.lexsort((found.sum(axis=1), correct[:, _telling(content)]))]
-
-
-def _mean(content: Content, name: str) -> np.ndarray:
-    """(sizes,) over the used rows that have a verdict."""
-    values = content["answers"][name][_weakest_first(content)]
-    counts = np.isfinite(values).sum(axis=0)
-    return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
-
-
 def _percent(rate: float) -> str:
     return "no trial that converged" if np.isnan(rate) else f"{100 * rate:.1f} %"
 
@@ -186,12 +85,12 @@ def _verdict(content: Content, order: np.ndarray) -> str:
     alarm = f"With no gross error, there is a false alarm in {_percent(content['answers']['false_alarm'])}."
     if not len(order):
         return f"None of the chosen observations is used. {alarm}"
-    top, answers = _telling(content), content["answers"]
+    top, answers = telling_size(content), content["answers"]
     what = "An error" if content["errors"] == 1 else f"A set of {content['errors']} errors"
     unchecked = int((~content["observations"]["checked"][content["cases"][order]].all(axis=1)).sum())
     return (
-        f"{what} of {content['sizes'][top]:g} sigma is found in {_percent(_mean(content, 'found')[top])} on average, "
-        f"and with no other suspect in {_percent(_mean(content, 'correct')[top])}. The weakest is "
+        f"{what} of {content['sizes'][top]:g} sigma is found in {_percent(mean_of(content, 'found')[top])} on average, "
+        f"and with no other suspect in {_percent(mean_of(content, 'correct')[top])}. The weakest is "
         f"{case_name(content, order[0])}, with {_percent(answers['found'][order[0], top])} and "
         f"{_percent(answers['correct'][order[0], top])}. {alarm}"
     ) + (f" Nothing checks {counted(unchecked, 'observation')}." if unchecked else "")
@@ -199,7 +98,7 @@ def _verdict(content: Content, order: np.ndarray) -> str:
 
 def _facts(content: Content) -> Facts:
     answers, errors = content["answers"], content["sampling_errors"]
-    cells = len(_weakest_first(content)) * len(content["sizes"]) + 1
+    cells = len(weakest_first(content)) * len(content["sizes"]) + 1
     largest = max(np.nan_to_num(errors[name]).max() for name in RATES)
     return Facts(
         [
@@ -218,12 +117,12 @@ def _size_column(sizes: np.ndarray) -> Column:
 
 
 def _means(content: Content) -> Table:
-    columns = [_size_column(content["sizes"]), *(Column(name, 100 * _mean(content, name), 1, "%") for name in RATES)]
-    return Table(columns + ([Column("damage", _mean(content, "damage") / MM, 2, "mm")] if content["damage"] else []))
+    columns = [_size_column(content["sizes"]), *(Column(name, 100 * mean_of(content, name), 1, "%") for name in RATES)]
+    return Table(columns + ([Column("damage", mean_of(content, "damage") / MM, 2, "mm")] if content["damage"] else []))
 
 
 def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> Table:
-    top, answers, rows = _telling(content), content["answers"], content["cases"][cases]
+    top, answers, rows = telling_size(content), content["answers"], content["cases"][cases]
     shown = chosen(content["observations"], rows[:, 0])
     columns = [Column("row", rows[:, 0], 0), *naming_columns(shown)]
     columns += [Column("and", [name_of(content["observations"], row) for row in further]) for further in rows.T[1:]]
@@ -236,7 +135,7 @@ def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> T
         columns.append(Column("damage", answers["damage"][cases, top] / MM, 2, "mm"))
     blamed = [_scapegoat(content, case, top) for case in cases.tolist()]
     columns.append(Column("most blamed instead", blamed))
-    return Table(columns, marked=_is_weak(content)[cases], links=(shown["from"], shown["to"]))
+    return Table(columns, marked=weak_cases(content)[cases], links=(shown["from"], shown["to"]))
 
 
 def _scapegoat(content: Content, case: int, size: int) -> str:

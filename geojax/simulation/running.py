@@ -26,7 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
-_WORK_WORTH_OPTIMISING = 60_000_000  # less is done sooner than XLA would optimise its code
+_WORK_WORTH_OPTIMISING = 150_000_000  # less is done sooner than XLA would optimise its code
 _CHUNK_SECONDS = 0.2
 _LARGEST_CHUNK = 1 << 30  # the kernels count in 32 bits
 _THREAD_BYTES = 500_000_000

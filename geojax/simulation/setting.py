@@ -23,8 +23,9 @@ from geojax.quality.levels import Levels, chosen_levels
 from geojax.quality.order_statistics import Nmax
 from geojax.simulation import arguments
 from geojax.simulation.judging import Judge
-from geojax.simulation.kernel import Experiment, Noise, Sampler
+from geojax.simulation.kernel import Experiment
 from geojax.simulation.model import Watched, point_shifts, watch
+from geojax.simulation.noise import Noise, Sampler
 from geojax.simulation.nonlinear import nonlinear_judge
 from geojax.simulation.procedures import GlobalTest, NmaxTest, Procedure
 from geojax.simulation.robust import robust_judge

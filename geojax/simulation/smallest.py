@@ -11,7 +11,7 @@ from geojax.errors import InputError
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.rendering.text import as_text
 from geojax.simulation.content import VERSION
-from geojax.simulation.report import case_name, procedure_name
+from geojax.simulation.ranking import case_name, procedure_name
 from geojax.simulation.study import named_cases
 
 if TYPE_CHECKING:

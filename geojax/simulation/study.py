@@ -10,7 +10,7 @@ from geojax.adjustment.result import plain
 from geojax.errors import InputError, listing
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text
-from geojax.simulation import report
+from geojax.simulation import pictures, ranking, report
 from geojax.simulation.content import FORMAT, VERSION, standard_error
 
 if TYPE_CHECKING:
@@ -82,7 +82,7 @@ class Study:
         """(observations, sizes, rows of the network): how often each row is among the suspects."""
         content = self._content
         rates = np.zeros((*content["unconverged"].shape, len(content["observations"]["used"])))
-        rates[:, :, content["watched"]] = report.blame_rates(content)
+        rates[:, :, content["watched"]] = ranking.blame_rates(content)
         return rates
 
     @property
@@ -119,7 +119,7 @@ class Study:
         """The power curves in matplotlib, or with `plan` the map of weak observations."""
         from geojax.rendering.figure import draw
 
-        picture = report.weakness_plan(self._content) if plan else report.power_curves(self._content)
+        picture = pictures.weakness_plan(self._content) if plan else pictures.power_curves(self._content)
         if picture is None:
             raise InputError(
                 "there is no plan to draw: no point has a plane position, and a diagram would show nothing"
@@ -139,7 +139,7 @@ class Study:
             entry["unconverged"] = content["unconverged"][case]
             entry["blamed"] = [
                 {"row": row, "rate": rate, "rate_error": standard_error(rate, self.trials - entry["unconverged"])}
-                for row, rate in report.most_blamed(content, case, _MOST_BLAMED)
+                for row, rate in ranking.most_blamed(content, case, _MOST_BLAMED)
             ]
         head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in _SETTINGS}
         return plain(head | alarm | {"observations": entries, "warnings": self.warnings})
@@ -149,7 +149,7 @@ class Study:
 
     def __repr__(self) -> str:
         cases, sizes = self._content["unconverged"].shape
-        name = report.procedure_name(self._content["procedure"])
+        name = ranking.procedure_name(self._content["procedure"])
         return f"<Study of {name}: {cases:,} observations, {sizes} sizes, {self.trials:,} trials each>"
 
     def _repr_html_(self) -> str:
