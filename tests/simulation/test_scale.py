@@ -66,12 +66,14 @@ def test_an_interruption_keeps_the_finished_trials(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "procedure", [gj.DataSnooping(2.3, estimated_variance=True), gj.Biber(2.3)], ids=["snooping", "biber"]
+    ("procedure", "trials", "borderline"),
+    [(gj.DataSnooping(2.3, estimated_variance=True), 300, 2), (gj.Biber(2.3), 60, 1)],
+    ids=["snooping", "biber"],
 )
-def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, monkeypatch):
+def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, trials, borderline, monkeypatch):
     def study(dtype, stages):
         monkeypatch.setattr(Experiment, "briefer", lambda job: dataclasses.replace(job, stages=stages(job.stages)))
-        return gj.simulate(awkward(planned=True), procedure, sizes=[4, 90], trials=60, damage=True, dtype=dtype)
+        return gj.simulate(awkward(planned=True), procedure, sizes=[4, 90], trials=trials, damage=True, dtype=dtype)
 
     def every(stages):
         assert [stage.is_quick for stage in stages[:3]] == [True, True, False]
@@ -84,7 +86,7 @@ def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, monkeypa
     assert np.array_equal(double.blamed, thorough.blamed) and np.array_equal(double.correct, thorough.correct)
     assert double.damage == pytest.approx(thorough.damage, rel=0.05)  # it varies along a flat minimum
     assert not single.unconverged.any()
-    assert np.abs(single.blamed - double.blamed).max() <= 1.01 / 60
+    assert round(trials * np.abs(single.blamed - double.blamed).max()) <= borderline
 
 
 @pytest.mark.parametrize(
