@@ -150,18 +150,17 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
 def _solved(
     problem: Problem, at: Linearisation, job: _Job, from_least_squares: bool
 ) -> tuple[Solution, Loss | None, float]:
-    """The solution, its loss, and the furthest that the way there has turned a sight."""
+    """The solution, its loss, and the furthest that it has turned a sight."""
     limit = job.max_iterations
     if from_least_squares or not job.is_robust:
         start = solve(problem, at, max_iterations=limit, exact_cofactors=job.exact_cofactors and not job.is_robust)
     else:
         # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
         start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), 0), Biber(), max_iterations=limit)[0]
-    drift = start.at.drift_from(at)
     if not job.is_robust:
-        return start, None, drift
+        return start, None, start.at.drift_from(at)
     solution, loss = solve_robustly(start, job.estimator, max_iterations=limit)
-    return solution, loss, max(drift, solution.at.drift_from(at))
+    return solution, loss, solution.at.drift_from(at)
 
 
 def _with_unreached(whole: Snapshot, problem: Problem, left_out: dict[int, str]) -> dict[int, str]:

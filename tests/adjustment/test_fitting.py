@@ -7,6 +7,8 @@ import pytest
 
 import geojax as gj
 from benchmarks.grid import simulated_grid
+from geojax.adjustment.fitting import fit_network
+from geojax.network.snapshot import snapshot_of
 from tests.surveys import coordinates, network, point_900, rough, scattered, sights
 
 
@@ -66,3 +68,11 @@ def test_with_no_redundancy_nothing_is_tested():
     assert content["tests"]["global"]["passed"] is None
     assert all(row["w"] is None and row["mdb"] is None for row in content["observations"])
     assert "no redundancy" in str(result)
+
+
+def test_a_blunder_that_tears_the_railway_survey_apart_is_no_solution(shared_data):
+    survey = snapshot_of(gj.read(shared_data / "gama" / "exact" / "gama-railway-survey-with-aproximate-xy.gkf"))
+    (row,) = np.flatnonzero(survey.rows.line == 134)
+    value = survey.rows.value + 199 * gj.GON * (np.arange(survey.row_count) == row)
+    with pytest.raises(gj.NoSolutionError, match=r"(?s)least squares diverges.*line 134.*BIBER"):
+        fit_network(survey.with_rows(value=value))

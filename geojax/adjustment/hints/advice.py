@@ -13,6 +13,7 @@ from geojax.adjustment.hints.evidence import (
     coordinates_of,
     neighbourhood,
     sight_lengths,
+    sketch_at,
     sketch_of,
     stray_points,
     trial,
@@ -64,13 +65,24 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
     """The first kind of slip that explains the trouble."""
     if not piece.rows.use.any():
         return []
+    # Trying the slips that spoil many observations takes a search each, so ordinary gross errors are ruled in first.
+    if fit is not None and (robust := _with_lone_errors(piece, fit)) is not None:
+        return (
+            readings.face_hints(robust.snapshot, sketch_at(robust.snapshot, robust.solution.at.state))
+            or conventions.packed_hints(piece)
+            or readings.reading_hints(robust) + ids.wrong_point_hints(robust)
+        )
     sketch = sketch_of(piece)
+    is_calm = fit is not None and np.abs(fit.solution.at.residual).max() < _SIGMAS and not fit.removed
+    # What the greater part of a network confirms is in the right units, whatever keeps the rest from being placed.
+    is_confirmed = fit is not None and is_calm and fit.solution.dof > sketch.unplaced.sum()
+    if is_confirmed and not sketch.contradicted.any() and not len(stray_points(piece, sketch.state)):
+        return []
     sketches = [sketch, sketch_of(piece, distrust=False)] if sketch.contradicted.any() else [sketch]
     if hints := readings.face_hints(piece, min(sketches, key=lambda one: (one.contradicted | one.unplaced).sum())):
         return hints
     if hints := conventions.convention_hints(piece, sketch) or conventions.packed_hints(piece):
         return hints
-    is_calm = fit is not None and np.abs(fit.solution.at.residual).max() < _SIGMAS and not fit.removed
     if is_calm and not sketch.contradicted.any():
         return []
     robust = fit if fit is not None and fit.loss is not None else trial(_started(piece, sketch.state), Biber())
@@ -78,6 +90,25 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
         return []
     hints = readings.reading_hints(robust) + ids.wrong_point_hints(robust)
     return hints or ([] if fit is None else readings.culprit_hints(fit, robust))
+
+
+def _with_lone_errors(piece: Snapshot, fit: Fit) -> Fit | None:
+    """A robust fit, if it misses only a few rows, and not most of any type's or any fixed point's."""
+    if fit.left_out:
+        return None
+    robust = fit if fit.loss is not None else trial(_started(piece, fit.solution.at.state), Biber())
+    if robust is None or len(stray_points(piece, robust.solution.at.state)):
+        return None
+    solution, fixed = robust.solution, piece.points.fixed.any(axis=1)
+    missed = np.zeros(piece.row_count, bool)
+    missed[solution.problem.rows] = np.abs(solution.at.residual) > _SIGMAS
+    balance = np.zeros(len(fixed))
+    for batch in piece.batches:
+        votes = (2.0 * missed[batch.rows] - piece.rows.use[batch.rows]).sum(axis=1)
+        if votes.sum() > 0:
+            return None
+        np.add.at(balance, batch.points, votes[:, None])
+    return robust if missed.sum() <= max(1, solution.dof // 4) and not (balance[fixed] > 0).any() else None
 
 
 def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:

@@ -93,14 +93,18 @@ class Sketch:
 def sketch_of(snapshot: Snapshot, *, distrust: bool = True) -> Sketch:
     """With `distrust`, the given starting values are computed anew."""
     prepared = prepare(snapshot, distrust=distrust)
-    complete, state = prepared.snapshot, prepared.state
+    return sketch_at(prepared.snapshot, prepared.state)
+
+
+def sketch_at(snapshot: Snapshot, state: np.ndarray) -> Sketch:
+    """Of a snapshot with all its constants, at a state that is already known."""
     misclosure, slack = np.full((2, snapshot.row_count), np.nan)
-    for batch in complete.batches:
-        misclosure[batch.rows], reach = misclosures(complete, batch, state)
+    for batch in snapshot.batches:
+        misclosure[batch.rows], reach = misclosures(snapshot, batch, state)
         metres = _SLACK * sight_lengths(batch, coordinates_of(snapshot, state)) + _PLANE_SLACK
         slack[batch.rows] = reach * np.nan_to_num(metres, nan=_HEIGHT_SLACK)[:, None]
         slack[batch.rows] += 5 * rough_sigmas(snapshot, batch.rows)
-    return Sketch(complete, state, misclosure, slack)
+    return Sketch(snapshot, state, misclosure, slack)
 
 
 def trial(snapshot: Snapshot, estimator: Estimator | None = None) -> Fit | None:

@@ -24,11 +24,3 @@ def test_a_slip_is_found(name, slip, shared_data):
     spoilt, words = slip(snapshot_of(gj.read(shared_data / "gama" / "exact" / f"{name}.gkf")))
     (hint,) = slips.hints_of(spoilt)
     assert words in hint
-
-
-def test_the_blunder_that_breaks_the_railway_survey_apart_is_named(shared_data):
-    survey = snapshot_of(gj.read(shared_data / "gama" / "exact" / "gama-railway-survey.gkf"))
-    value = survey.rows.value.copy()
-    value[1846] += 2.8
-    (hint,) = slips.hints_of(survey.with_rows(value=value))
-    assert survey.describe([1846]) in hint and "BIBER" in hint
