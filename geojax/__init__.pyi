@@ -59,6 +59,7 @@ from .sensitivity.function import AdjustmentFunction as AdjustmentFunction, as_f
 from .simulation.calibration import critical_value as critical_value, smallest_errors as smallest_errors
 from .simulation.procedures import GlobalTest as GlobalTest, NmaxTest as NmaxTest
 from .simulation.simulating import simulate as simulate
+from .simulation.smallest import SmallestErrors as SmallestErrors
 from .simulation.study import Study as Study
 from .transformation.result import Transformation as Transformation
 from .transformation.transforming import transform as transform
