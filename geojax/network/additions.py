@@ -7,7 +7,7 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
-from geojax.network.points import LARGEST_MAGNITUDE, as_id
+from geojax.network.points import LARGEST_MAGNITUDE, as_id, check_intact
 from geojax.network.records import Batch, Records, Rows, Sigma
 from geojax.observations.arguments import ConstantArgument, ParameterArgument
 from geojax.observations.definition import ObservationType
@@ -30,6 +30,13 @@ class Origin:
 def is_sequence(thing: Any) -> TypeGuard[Any]:
     """Whether this is many values rather than one."""
     return not isinstance(thing, str | bytes) and hasattr(thing, "__len__") and getattr(thing, "ndim", 1) > 0
+
+
+def in_order(things: Any) -> list[Any]:
+    """The entries of a sequence, which are paired with those of others by their position."""
+    if isinstance(things, set | frozenset):
+        raise InputError("a set has no order, so its entries cannot be paired with others: give a list")
+    return things.tolist() if hasattr(things, "tolist") else list(things)
 
 
 def add_observations(
@@ -57,8 +64,7 @@ def add_observations(
     def column(name: str, given: Any, lowest: float) -> np.ndarray:
         return _numbers(name, given, lambda array: _by_row(name, array, shape), lowest, refuse)
 
-    if getattr(value, "dtype", None) in (np.float32, np.float16):
-        raise InputError(f"{kind.name}: the values are {value.dtype}, which has too few digits: use float64")
+    check_intact(f"{kind.name}: the value", value)
     model = sigma if isinstance(sigma, Sigma) else Sigma(sigma)
     values, constant = column("value", value, -np.inf), column("sigma", model.constant, 0)
     proportional = column("proportional part", model.proportional, 0)
@@ -66,11 +72,17 @@ def add_observations(
     nothing = (constant < _SMALLEST_SIGMA) & (proportional == 0) & (centring == 0)
     if nothing.any():
         raise refuse(_first(nothing), "sigma is zero, but must be positive; only coordinates can be fixed")
-    uses = np.asarray(use)
+    try:
+        uses = np.asarray(use)
+    except ValueError:  # rows of unequal length
+        uses = np.asarray(None)
     if uses.dtype.kind not in "biu":
         raise InputError(f"{kind.name}: use must be True or False, not {use!r}")
     constants = tuple(_constant(argument, arguments.get(argument.name), count, refuse) for argument in kind.constants)
-    groups = [kind.name if name is None else str(name) for name in _per_observation(kind, "groups", group, count)]
+    groups = [  # pandas has NaN for a blank cell
+        kind.name if name is None or (isinstance(name, float) and np.isnan(name)) else str(name)
+        for name in _per_observation(kind, "groups", group, count)
+    ]
     for position, first in enumerate(ids):
         for second in ids[:position]:
             same = np.array(first, object) == np.array(second, object)
@@ -129,7 +141,7 @@ def _count(kind: ObservationType, point_ids: Sequence[Any], value: Any, argument
     for given in (*point_ids, *(arguments.get(argument.name) for argument in kind.parameters)):
         if is_sequence(given):
             return len(given)
-    if is_sequence(value) and (not kind.components or np.ndim(value) > 1):
+    if is_sequence(value) and (not kind.components or getattr(value, "ndim", 1) > 1 or any(map(is_sequence, value))):
         return len(value)
     return 1
 
@@ -137,14 +149,18 @@ def _count(kind: ObservationType, point_ids: Sequence[Any], value: Any, argument
 def _per_observation(kind: ObservationType, name: str, given: Any, count: int) -> list[Any]:
     """A list of one entry for all, or of one each."""
     if not is_sequence(given):
-        return [given]
+        return [given.item() if hasattr(given, "ndim") else given]
     if len(given) != count:
         raise InputError(f"{kind.name}: {count} observations are added, but with {len(given)} {name}")
-    return given.tolist() if hasattr(given, "tolist") else list(given)
+    return in_order(given)
 
 
 def _numbered(keys: list[Any], number_of: Callable[[Any], int]) -> np.ndarray:
-    numbers = {key: number_of(key) for key in dict.fromkeys(keys)}
+    try:
+        distinct = dict.fromkeys(keys)
+    except TypeError:
+        raise InputError("ids and parameters take one entry for each observation, in a flat list") from None
+    numbers = {key: number_of(key) for key in distinct}
     return np.fromiter(map(numbers.__getitem__, keys), np.int64, len(keys))
 
 
@@ -167,6 +183,7 @@ def _numbers(
 ) -> np.ndarray:
     """A copy as float64, with NaN for None. A NaN that was given is refused."""
     try:
+        check_intact(f"the {name}", given, needs_all_digits=False)
         array = shaped(np.array(given, float))
     except InputError as error:
         raise refuse(0, str(error)) from None
@@ -196,7 +213,12 @@ def _constant(argument: ConstantArgument, given: Any, count: int, refuse: _Refus
 
     array = _numbers(argument.name, given, shaped, -np.inf, refuse)
     if argument.default is None and np.isnan(array).any():
-        raise refuse(_first(np.isnan(array)), f"{argument.name} is not given, and has no default")
+        raise refuse(_first(np.isnan(array)), f"{argument.name} is not given, and has no number as its default")
+    if (
+        argument.dtype is not float
+        and (unfit := ~np.isnan(array) & (array != np.nan_to_num(array).astype(argument.dtype))).any()
+    ):
+        raise refuse(_first(unfit), f"{argument.name} is annotated {argument.dtype.__name__}, but is {array[unfit][0]}")
     return np.broadcast_to(array, (count, *array.shape[1:]))
 
 
@@ -211,7 +233,7 @@ def _parameter_numbers(
     def number_of(key: Any) -> int:
         if key is None and argument.default is None:
             return -1 if argument.owner is not None else number_of(kind.parameter_name(argument))
-        key = argument.default if key is None else key
+        key = argument.default if key is None else 0.0 if type(key) is int and key == 0 else key
         if not (key if isinstance(key, str) else isinstance(key, float | np.floating) and np.isfinite(key)):
             cause = f"{argument.name} takes the name of an unknown, or a float to hold it at, not {key!r}"
             raise refuse(next(i for i, other in enumerate(keys) if other is key), cause)

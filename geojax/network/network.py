@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geojax.errors import InputError, counted
-from geojax.network.additions import Origin, add_observations, is_sequence
+from geojax.network.additions import Origin, add_observations, in_order, is_sequence
 from geojax.network.covariance import checked_correlation
-from geojax.network.points import as_id, declare_point
+from geojax.network.points import AXES, as_id, check_intact, declare_point
 from geojax.network.records import Records, Sigma
 from geojax.observations.definition import ObservationType
 
@@ -48,10 +48,12 @@ class Network:
             declare_point(self._records, as_id(id), (east, north, height), fixed, datum)
             return
         arguments: tuple[Any, ...] = (east, north, height, fixed, datum)
-        columns = [list(given) if is_sequence(given) else [given] * len(id) for given in arguments]
+        for axis, given in zip(AXES, arguments, strict=False):
+            check_intact(axis, given)
+        columns = [in_order(given) if is_sequence(given) else [given] * len(id) for given in arguments]
         if any(len(column) != len(id) for column in columns):
             raise InputError(f"{len(id)} points are added, so every other argument needs one value or {len(id)}")
-        for name, *entries in zip(id, *columns, strict=True):
+        for name, *entries in zip(in_order(id), *columns, strict=True):
             declare_point(self._records, as_id(name), (entries[0], entries[1], entries[2]), entries[3], entries[4])
 
     def add(
@@ -84,23 +86,20 @@ class Network:
         if sigma is not None and covariance is not None:
             raise InputError("give sigma or covariance, not both")
         records = self._records
-        before = len(records.additions), records.row_count
-        rows = add_observations(records, type, point_ids, value, sigma, group, use, arguments, Origin())
-        if covariance is not None:
-            try:
+        with records.all_or_nothing():
+            rows = add_observations(records, type, point_ids, value, sigma, group, use, arguments, Origin())
+            if covariance is not None:
                 records.correlations.append(checked_correlation(rows, covariance, type.name))
-            except InputError:
-                del records.additions[before[0] :]
-                records.row_count = before[1]
-                raise
         return rows.flatten()
 
     def add_parameter(self, name: str, value: float | None = None, fixed: bool = False) -> None:
         """Give a named unknown a starting value, in metres or radians, or hold it at that value."""
         if not isinstance(name, str) or not name:
             raise InputError(f"a parameter's name must be a text, not {name!r}")
-        if (fixed and value is None) or (value is not None and not math.isfinite(value)):
-            raise InputError(f"the parameter {name!r} needs a finite value, not {value}")
+        if fixed not in (True, False):
+            raise InputError(f"the parameter {name!r} has fixed={fixed!r}: use True or False")
+        if (fixed or value is not None) and not _is_finite(value):
+            raise InputError(f"the parameter {name!r} needs a finite value, not {value!r}")
         record = self._records.parameters[self._records.parameter_number(name)]
         record.value, record.fixed = math.nan if value is None else float(value), bool(fixed)
 
@@ -114,9 +113,11 @@ class Network:
     def set_default_sigma(self, group: ObservationType | str, sigma: float | Sigma) -> None:
         """Set the sigma, in metres or radians, for a group's or a type's observations that have none of their own."""
         model = sigma if isinstance(sigma, Sigma) else Sigma(sigma)
-        parts = np.array([model.constant, model.proportional, model.centring], float)
-        if not (np.isfinite(parts).all() and parts.min() >= 0 and parts.max() > 0):
-            raise InputError(f"a default sigma must be positive, not {sigma}")
+        parts = (model.constant, model.proportional, model.centring)
+        if not (all(map(_is_finite, parts)) and min(parts) >= 0 and max(parts) > 0):
+            raise InputError(f"a default sigma must be a positive number, such as 2 * MM, not {sigma!r}")
+        if not isinstance(group, ObservationType | str):
+            raise InputError(f"a default sigma is for an observation type or a group's name, not for {group!r}")
         self._records.default_sigmas[group if isinstance(group, str) else group.name] = model
 
     def copy(self) -> Self:
@@ -147,3 +148,10 @@ class Network:
         if numbers.dtype.kind not in "iu" or (numbers < 0).any() or (numbers >= count).any():
             raise InputError(f"rows are numbers from 0 to {count - 1}, as Network.add returns them")
         return numbers.astype(np.int64)
+
+
+def _is_finite(number: Any) -> bool:
+    try:
+        return math.isfinite(number)
+    except TypeError:
+        return False

@@ -11,6 +11,7 @@ from geojax.network.records import Records
 AXES = ("east", "north", "height")
 LARGEST_MAGNITUDE = 1e15  # beyond it squares and products overflow, and no survey is meant
 
+_PLAIN = {float, int, type(None)}
 _PARTS = {False: (False, False), True: (True, True), "plane": (True, False), "height": (False, True)}
 
 
@@ -21,6 +22,25 @@ def as_id(name: Any) -> str:
     if isinstance(name, int | np.integer) and not isinstance(name, bool):
         return str(name)
     raise InputError(f"a point's id must be a text that is not empty, not {name!r}")
+
+
+def check_intact(name: str, given: Any, needs_all_digits: bool = True) -> None:
+    """Refuse numbers that would become other numbers on their way into an array of float64."""
+    if isinstance(given, list | tuple):
+        parts = [] if set(map(type, given)) <= _PLAIN else given
+    else:
+        parts = ()
+        if np.ma.is_masked(given):
+            raise InputError(f"{name} has masked entries: remove them, or write None for what is left out")
+        # A pandas table has a dtype for each column.
+        dtypes = [given.dtype] if hasattr(given, "dtype") else getattr(given, "dtypes", ())
+        for dtype in map(str, dtypes):
+            if "complex" in dtype:
+                raise InputError(f"{name} is {dtype}, but must be real")
+            if needs_all_digits and ("float32" in dtype.lower() or "float16" in dtype):
+                raise InputError(f"{name} is in {dtype}, which has too few digits for millimetres: use float64")
+    for part in parts:
+        check_intact(name, part, needs_all_digits)
 
 
 def declare_point(
@@ -66,8 +86,7 @@ def _coordinate(axis: str, number: Any) -> float:
     if number is None:
         return math.nan
     if type(number) is not float:
-        if getattr(number, "dtype", None) in (np.float32, np.float16):
-            raise InputError(f"has its {axis} in {number.dtype}, which cannot hold millimetres: use float64")
+        check_intact(f"has a coordinate ({axis}) that", number)
         try:
             number = float(number)
         except (TypeError, ValueError):

@@ -1,5 +1,7 @@
 """How a network is stored: columns of numbers, in metres and radians, along east, north and up."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
@@ -121,6 +123,20 @@ class Records:
     texts: dict[str, int] = field(default_factory=lambda: {"": 0})
     conventions: Conventions = field(default_factory=Conventions)
     warnings: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def all_or_nothing(self) -> Iterator[None]:
+        """Take back the observations that were added, with their new points and parameters, if one is refused."""
+        points, parameters, additions = len(self.points), len(self.parameters), len(self.additions)
+        row_count = self.row_count
+        try:
+            yield
+        except InputError:
+            del self.points[points:], self.parameters[parameters:], self.additions[additions:]
+            self.point_numbers = dict(list(self.point_numbers.items())[:points])
+            self.parameter_numbers = dict(list(self.parameter_numbers.items())[:parameters])
+            self.row_count = row_count
+            raise
 
     def point_number(self, name: str) -> int:
         """The number of the point with this id, which is created if it is new."""

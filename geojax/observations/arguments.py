@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any, TypeAlias
 
 import jax
+import numpy as np
 
 from geojax.errors import InputError
 from geojax.units import Quantity
@@ -49,6 +50,7 @@ class ConstantArgument:
     name: str
     quantity: Quantity | None
     default: Any  # None if it must be given
+    dtype: type = float  # or int or bool, if it is annotated so
 
 
 def read_arguments(
@@ -58,15 +60,18 @@ def read_arguments(
     points, parameters, constants = [], [], []
     for argument in inspect.signature(function).parameters.values():
         _check_argument(function, argument)
-        marks = _marks(function, argument, caller_names)
+        plain, *marks = _annotation(function, argument, caller_names)
         role = next((mark for mark in marks if isinstance(mark, Role)), None)
         stated = next((mark for mark in reversed(marks) if isinstance(mark, Quantity)), None)
         default = None if argument.default is argument.empty else argument.default
         if role is None:
-            constants.append(ConstantArgument(argument.name, stated, default))
+            _check_default(function, argument.name, default)
+            dtype = plain if plain is int or plain is bool else float
+            constants.append(ConstantArgument(argument.name, stated, default, dtype))
         elif role.axes:
             points.append(PointArgument(argument.name, role.axes))
         else:
+            _check_default(function, argument.name, default)
             parameters.append((argument.name, stated or quantity, None if default is None else float(default)))
     if not points and not parameters:
         raise InputError(
@@ -92,13 +97,22 @@ def _check_argument(function: Callable, argument: inspect.Parameter) -> None:
         )
 
 
-def _marks(function: Callable, argument: inspect.Parameter, caller_names: Mapping[str, Any]) -> tuple[Any, ...]:
+def _check_default(function: Callable, name: str, default: Any) -> None:
+    if default is not None and np.asarray(default).dtype.kind not in "biuf":
+        raise InputError(
+            f"{function.__name__}: {name} has the default {default!r}, but arguments are numbers or arrays: "
+            "define it outside the function"
+        )
+
+
+def _annotation(function: Callable, argument: inspect.Parameter, caller_names: Mapping[str, Any]) -> tuple[Any, ...]:
+    """The argument's type, followed by what `Annotated` adds to it."""
     annotation = argument.annotation
     # Twice, for a quoted annotation under `from __future__ import annotations`.
     for _ in range(2):
         if isinstance(annotation, str):
             annotation = evaluated_annotation(function, argument.name, annotation, caller_names)
-    return typing.get_args(annotation)[1:] if typing.get_origin(annotation) is Annotated else ()
+    return typing.get_args(annotation) if typing.get_origin(annotation) is Annotated else (annotation,)
 
 
 def evaluated_annotation(function: Callable, name: str, annotation: str, caller_names: Mapping[str, Any]) -> Any:

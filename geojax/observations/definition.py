@@ -59,7 +59,8 @@ class ObservationType:
             offset += size
         for position, parameter in enumerate(self.parameters):
             arguments[parameter.name] = unknowns[offset + position]
-        arguments.update((constant.name, given) for constant, given in zip(self.constants, constants, strict=True))
+        for constant, given in zip(self.constants, constants, strict=True):
+            arguments[constant.name] = given if constant.dtype is float else jnp.asarray(given).astype(constant.dtype)
         predicted = jnp.asarray(self.function(**arguments))
         if predicted.size != self.width or predicted.ndim > 1:
             wanted = f"its {self.width} components" if self.components else "one number"
@@ -104,6 +105,10 @@ def observation(
     caller_names = dict(sys._getframe(1).f_locals)
 
     def define(function: Callable) -> ObservationType:
+        if not hasattr(function, "__name__"):
+            raise InputError(
+                f"{function!r} has no name for tables to know it by: call it from a function made with def"
+            )
         kind = ObservationType(function, quantity, tuple(components), owner or {}, start, infer, caller_names)
         DEFINED_TYPES.append(kind)
         return kind

@@ -1,6 +1,8 @@
 import pickle
 
+import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 
 import geojax as gj
@@ -23,12 +25,20 @@ from tests.surveys import coordinates, point_900
         ({"scael": "m"}, "scael"),
         ({"scale": 1}, "name of an unknown"),
         ({"use": "no"}, "True or False"),
+        ({"use": [[1], [1, 0]]}, "True or False"),
+        ({"value": [np.float32(1)]}, "float32"),
+        ({"value": pandas.DataFrame([[1]], dtype="float32")}, "float32"),
+        ({"value": np.ma.array([869.4], mask=True)}, "masked"),
+        ({"sigma": np.array(1j)}, "complex"),
+        ({"value": [[1, 2], [3]]}, "not a number"),
+        ({"scale": [["a"]]}, "flat list"),
+        ({"group": {"a"}}, "no order"),
     ],
 )
 def test_a_bad_observation_is_refused_and_leaves_no_trace(keywords, cause):
     net = point_900()
     with pytest.raises(gj.InputError, match=cause):
-        net.add(gj.distance, "900", "201", **{"value": 869.4, "sigma": 0.01} | keywords)
+        net.add(gj.distance, "900", "new", **{"value": 869.4, "sigma": 0.01} | keywords)
     assert gj.adjust(net).to_dict() == gj.adjust(point_900()).to_dict()
 
 
@@ -112,3 +122,31 @@ def test_a_held_parameter_is_no_unknown():
     sight = one.points.loc["900", ["east", "north"]] - one.points.loc["201", ["east", "north"]]
     assert one.observations["residual"][6] == pytest.approx(np.hypot(*sight) * (1 + 1e-4) - 869.487, abs=1e-8)
     np.testing.assert_array_equal(coordinates(one), coordinates(other))
+
+
+@pytest.mark.parametrize(
+    ("action", "cause"),
+    [
+        (lambda net: net.add_point(["X"], east=pandas.Series([2600000.1], dtype="float32"), north=0), "float32"),
+        (lambda net: net.add_point(["X"], height=np.ma.array([-999.0], mask=True)), "masked"),
+        (lambda net: net.add_point({"X", "Y"}, height=[1, 2]), "no order"),
+        (lambda net: net.add(gj.distance, "900", {"201", "202"}, value=[1, 2]), "no order"),
+        (lambda net: net.add_parameter("edm", 1e-6, fixed="no"), "True or False"),
+        (lambda net: net.add_parameter("edm", "1"), "finite value"),
+        (lambda net: net.set_default_sigma(gj.distance, "2 mm"), "positive number"),
+        (lambda net: net.set_default_sigma(3, 0.1), "type or a group"),
+    ],
+)
+def test_what_would_be_taken_for_something_else_is_refused(action, cause):
+    with pytest.raises(gj.InputError, match=cause):
+        action(point_900())
+
+
+@pytest.mark.parametrize("keywords", [{"scale": 0}, {"scale": jnp.zeros(())}, {"group": [np.nan]}])
+def test_other_spellings_of_the_defaults(keywords):
+    def adjusted(**more):
+        net = point_900()
+        net.add(gj.distance, "900", "201", value=869.4, sigma=0.01, **more)
+        return gj.adjust(net).to_dict()
+
+    assert adjusted(**keywords) == adjusted()

@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+import functools
 import math
 from typing import Annotated
 
@@ -128,3 +129,26 @@ def test_a_faulty_rule_is_named(rule):
     net.add(scaled, "900", value=522300.0, sigma=0.1)
     with pytest.raises(gj.InputError, match="infer rule of scaled"):
         gj.adjust(net)
+
+
+def test_constants_annotated_int_or_bool_arrive_as_such(tmp_path):
+    @gj.observation(gj.LENGTH)
+    def ordinate(point: gj.Plane, axis: int, backward: bool = False):
+        return jnp.where(~backward, point[axis], -point[axis])
+
+    rows = "id,east,north\nP,1,1\ntype,from,value,sigma,axis,backward\nordinate,P,3,1,0,\nordinate,P,4,1,1,yes"
+    (tmp_path / "site.csv").write_text(rows)
+    net = gj.read(tmp_path / "site.csv")
+    assert gj.adjust(net).points.loc["P", ["east", "north"]].tolist() == pytest.approx([3, -4])
+    with pytest.raises(gj.InputError, match=r"annotated int, but is 0\.5"):
+        net.add(ordinate, "P", value=1.0, sigma=1.0, axis=0.5)
+
+
+def test_what_cannot_be_a_type_is_refused_at_once():
+    def worded(point: gj.Height, mode="up"):
+        return point
+
+    with pytest.raises(gj.InputError, match="mode has the default 'up'"):
+        gj.observation(gj.LENGTH)(worded)
+    with pytest.raises(gj.InputError, match="has no name"):
+        gj.observation(gj.LENGTH)(functools.partial(worded, mode=1))
