@@ -43,7 +43,9 @@ def write_whole(path: AnyPath, content: str | bytes, *, inputs: Iterable[AnyPath
     check_outputs([name], inputs)
     data = content.encode(errors="backslashreplace") if isinstance(content, str) else content
     try:
-        if (descriptor := _standard_stream(name)) is not None:
+        if name == "-" and not hasattr(sys.stdout, "buffer"):  # a notebook's, or one that a script collects
+            sys.stdout.write(data.decode(errors="backslashreplace"))
+        elif (descriptor := _standard_stream(name)) is not None:
             sys.stdout.flush()
             with open(descriptor, "wb", closefd=False) as stream:
                 stream.write(data)

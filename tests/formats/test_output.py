@@ -1,4 +1,6 @@
+import contextlib
 import errno
+import io
 import os
 
 import pytest
@@ -48,3 +50,9 @@ def test_standard_output(capfd):
 def test_outputs_are_checked_beforehand(tmp_path, names, cause):
     with pytest.raises(InputError, match=cause):
         check_outputs([None, "-", *(f"{tmp_path}/{name}" for name in names)])
+
+
+def test_standard_output_may_be_collected_by_a_script():
+    with contextlib.redirect_stdout(io.StringIO()) as collected:
+        write_whole("-", "Zürich".encode())
+    assert collected.getvalue() == "Zürich"

@@ -2,6 +2,7 @@ import gc
 import itertools
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -79,8 +80,10 @@ def test_bad_paths(paths, cause):
         gj.read(*paths)
 
 
-def test_a_gama_file_loads_no_other_format_and_nothing_slow(tmp_path):
+def test_a_text_file_loads_no_other_format_and_nothing_slow(tmp_path):
     (tmp_path / "site.gkf").write_text(survey())
-    code = "import sys, geojax; geojax.read(sys.argv[1]); print(*sys.modules)"
-    loaded = subprocess.check_output([sys.executable, "-c", code, tmp_path / "site.gkf"], text=True).split()
-    assert not {"pandas", "openpyxl", "scipy.stats", "geojax.formats.tables", "geojax.formats.ltop"} & set(loaded)
+    code = "import sys, geojax\nfor file in sys.argv[1:]: geojax.read(file); print(*sys.modules)"
+    files = tmp_path / "site.gkf", Path(__file__).with_name("tables") / "version1.csv"
+    gama, tables = subprocess.check_output([sys.executable, "-c", code, *files], text=True).splitlines()
+    assert "geojax.formats.tables" not in gama.split()
+    assert not {"pandas", "openpyxl", "scipy.stats", "geojax.formats.ltop"} & set(tables.split())

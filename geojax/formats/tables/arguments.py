@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.formats.tables.cells import as_name, measure, quantity_of, text_of, unit_name, units_of
+from geojax.formats.tables.cells import as_name, flag, measure, quantity_of, text_of, unit_name, units_of
 from geojax.formats.tables.numerals import NUMBER, Marks
 from geojax.formats.tables.settings import Settings
 from geojax.formats.tables.sheet import Sheet
@@ -16,6 +16,7 @@ from geojax.observations.definition import ObservationType
 
 _HELD = re.compile(rf"{NUMBER}(\s+\S+)?")
 _ARRAY = re.compile(r"(\[.*\])\s*(.*)", re.DOTALL)
+_FACES = {"I": 1.0, "II": 2.0}
 _ENTRY = re.compile(r"[^\s,;\[\]]+")
 
 
@@ -60,7 +61,13 @@ def constant_values(sheet: Sheet, argument: ConstantArgument, settings: Settings
     shapes = [] if argument.default is None else [np.shape(argument.default)]
 
     def value(cell: str, unit: str) -> Any:
-        if match := _ARRAY.fullmatch(cell):
+        given: Any
+        shape: tuple[int, ...]
+        if argument.name == "face" and cell.upper() in _FACES:
+            given, shape = _FACES[cell.upper()], ()
+        elif argument.dtype is bool and not _ARRAY.fullmatch(cell):
+            given, shape = float(flag(cell)), ()
+        elif match := _ARRAY.fullmatch(cell):
             if unit and match[2] and unit_name(unit, quantity) != unit_name(match[2], quantity):
                 raise InputError(f"its unit is also given as {unit}: remove one of them")
             written = measure("1", Marks(), quantity, match[2] or unit, fallback)[1]

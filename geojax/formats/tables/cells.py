@@ -74,7 +74,7 @@ def choice(cell: str, choices: Mapping[str, T]) -> T:
 
 def flag(cell: str, *words: str) -> bool | str:
     """Yes, no, or one of the further words."""
-    word = cell.casefold()
+    word = re.sub(r"(?<=^[01])[.,]0+$", "", cell.casefold())  # pandas writes 1.0 in a column with blanks
     if word not in FLAGS and word not in words:
         raise InputError(f"write {listing(('yes', 'no', *words))}, or leave the cell blank")
     return FLAGS.get(word, word)

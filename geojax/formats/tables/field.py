@@ -3,36 +3,66 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from geojax.errors import InputError, located, place
+from geojax.errors import InputError, listing, located, place
 from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings
 from geojax.network.records import Records
 from geojax.network.sessions import SharingCodes, unshifted_centroid
 from geojax.observations.gnss import HELMERT_PARAMETERS, gnss_position
 from geojax.observations.terrestrial import EARTH_RADIUS, direction, distance, slope_distance, zenith_angle
-from geojax.units import CC
+from geojax.units import CC, GON, PPM
 
 _USUAL_REFRACTION = 0.13
+_MOVED_CIRCLE = 0.05 * GON  # far above the errors of pointing and collimation
 _FLAT = "refraction is blank, so space is taken as flat"
 
 
 def complete_field_data(entries: Entries, settings: Settings) -> None:
-    """Refuse impossible distances and faces, and fill in the file's coefficient of refraction."""
+    """Refuse impossible distances, scales and faces, and fill in the file's coefficient of refraction."""
     kind, sheet = entries.kind, entries.sheet
     if kind in (distance, slope_distance):
         for line, value in zip(sheet.lines, entries.values[0], strict=True):
             if value is not None and value <= 0:
                 raise sheet.error(line, f"a {kind.name} must be positive; leave the value blank if it is only planned")
+        for line, scale in zip(sheet.lines, entries.arguments["scale"], strict=True):
+            if isinstance(scale, float) and abs(scale) >= 0.5:
+                cure = f"for the factor {scale:.10g} write {(scale - 1) / PPM:.6g} ppm"
+                raise sheet.error(line, f"scale is what the factor differs from 1 by: {cure}")
     if kind in (direction, zenith_angle):
         for line, face in zip(sheet.lines, entries.arguments["face"], strict=True):
             if face not in (None, 1, 2):
                 raise sheet.error(line, f"the face is 1 or 2, not {face:g}")
+    if kind is direction:
+        _warn_of_joined_sets(entries)
     if "refraction" in entries.arguments:
         given = entries.arguments["refraction"]
         given[:] = [settings.refraction if own is None else own for own in given]
+
+
+def _warn_of_joined_sets(entries: Entries) -> None:
+    """Two set-ups with one orientation show as targets that are read again, all turned by the same angle."""
+    first: dict[tuple[Any, ...], float] = {}
+    turns: dict[tuple[Any, ...], tuple[int, str, float]] = {}
+    lines: dict[str, int] = {}
+    columns = (entries.arguments["orientation"], *entries.ids, entries.values[0], entries.uses[0])
+    for line, orientation, station, target, value, use in zip(entries.sheet.lines, *columns, strict=True):
+        if value is None or not use:
+            continue
+        turn = math.remainder(value - first.setdefault((orientation, station, target), value), math.pi)
+        if abs(turn) > _MOVED_CIRCLE:
+            start, other, earlier = turns.setdefault((orientation, station), (line, target, turn))
+            if other != target and abs(math.remainder(turn - earlier, math.pi)) < _MOVED_CIRCLE / 2:
+                lines.setdefault(station, start)
+    if lines:
+        entries.sheet.warn(
+            None,
+            f"the directions at {listing(f'{station} (line {line})' for station, line in lines.items())} are read "
+            "again with the circle turned, but are one set. Give each set-up its own name in the column set.",
+        )
 
 
 def name_session_parameters(all_entries: Sequence[Entries], records: Records) -> None:

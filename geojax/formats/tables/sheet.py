@@ -121,4 +121,4 @@ class Sheet:
 def _one_line(cell: str) -> str:
     if "\n" in cell:
         raise InputError("a name cannot have a line break; check the quotation marks")
-    return text_of(cell)
+    return text_of(cell).replace("\xa0", " ").replace("\u202f", " ")  # no one can see that these differ

@@ -1,15 +1,18 @@
 """Reads the cells of an xlsx workbook as text."""
 
+import datetime
 import io
 import re
 import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 from xml.parsers import expat
 
 from geojax.errors import InputError, located, place
+from geojax.formats.tables.cells import quantity_of
 from geojax.formats.tables.delimited import LONGEST_LINE, Row
 from geojax.formats.tables.numerals import StoredNumber
 
@@ -18,6 +21,7 @@ MOST_CELLS = 20_000_000  # blank ones between the others included
 _LAST_ROW = 2**20
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
+_WITH_SUFFIX = re.compile(r"[#0,.]*[#0]([^#0,;][^#0;]*)(?:;.*)?")
 _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):\1([0-9]{1,7})"')
 
 
@@ -118,14 +122,30 @@ def _text(cell: Any) -> str:
         if len(value) > LONGEST_LINE:
             return Unreadable("a text that is far too long")
         return unicodedata.normalize("NFC", value).strip()
+    shown = cell.number_format or ""
+    if isinstance(value, datetime.timedelta) and "°" in shown:  # the usual way to make a spreadsheet count in d-m-s
+        minutes, seconds = divmod(abs(value.total_seconds()), 60)
+        return f"{'-' * (value.days < 0)}{minutes // 60:.0f}°{minutes % 60:.0f}'{seconds:.6f}\""
     if not isinstance(value, int | float):
         return Unreadable(f"the date or time {value}: format the column as text, and type the entry again")
+    if unit := _unit_shown(shown):
+        # With three decimals, the point could be taken for a thousands mark.
+        return StoredNumber(f"{value!r}{'0' * (repr(value)[-4:-3] == '.')} {unit}")
+    if "°" in shown:
+        return Unreadable(f"{value}, which only its format shows as an angle: type it as text, as in 12°30'15\"")
     # Zeros that the format shows belong to an id such as 007 or 1.10, and change no number.
-    shown = cell.number_format or ""
     if value % 1 == 0 and abs(value) < 1e15:
         return StoredNumber(str(int(value)).zfill(0 if shown.strip("0") else len(shown)))
     padded = f"{value:.{len(shown) - 2}f}" if re.fullmatch(r"0\.0+", shown) else repr(value)
     return StoredNumber(padded if float(padded) == value else repr(value))
+
+
+@lru_cache(maxsize=256)
+def _unit_shown(number_format: str) -> str:
+    """The unit that a format such as `0.0 "mm"` puts behind a number."""
+    match = _WITH_SUFFIX.fullmatch(number_format)
+    suffix = re.sub(r'\\(.)|"|_.', r"\1", match[1]).strip() if match else ""
+    return suffix if suffix != "%" and quantity_of("", suffix) else ""
 
 
 def _fill_merged(rows: dict[int, list[str]], source: bytes) -> None:

@@ -4,14 +4,11 @@ import datetime
 import io
 import random
 import re
-import subprocess
-import sys
 import zipfile
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import geojax as gj
 from geojax.formats.tables import workbook as workbook_module
@@ -232,13 +229,6 @@ def test_a_mutated_workbook_gives_a_network_or_our_own_error(read, workbook, see
         assert "/a" in str(error)
     else:
         assert snapshot.row_count <= 3
-
-
-def test_text_tables_need_no_slow_import():
-    script = (
-        "import sys, geojax; geojax.read(sys.argv[1]); sys.exit('pandas' in sys.modules or 'openpyxl' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", script, Path(__file__).with_name("version1.csv")]).returncode == 0
 
 
 @pytest.mark.parametrize("row", ["distance,A,B,869,40,0.007,,", "distance,A,B,869,40,7 mm"])

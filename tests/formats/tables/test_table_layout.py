@@ -187,3 +187,41 @@ def test_a_chain_of_correlations_has_a_limit(read):
             f"type,from,value,sigma,label\n{rows}first,second,correlation\n"
             + "".join(f"{i},{i + 1},0.1\n" for i in range(5000))
         )
+
+
+def test_no_break_spaces_roman_faces_and_flags_as_floats(read):
+    net = read("id,height,fixed\nP 1,5,1.0\nQ,6,0.0", "type,from,to,value,sigma,face\ndirection,P\xa01,Q,1 gon,1 cc,II")
+    assert (list(net.points.ids), net.points.fixed[:, 2].tolist()) == (["P 1", "Q"], [True, False])
+    assert net.batches[0].constants[0].tolist() == [2]
+
+
+def test_a_scale_factor_is_not_taken_for_its_difference_from_one(read):
+    with pytest.raises(gj.InputError, match=r"line 2.*factor 0\.9996 write -400 ppm"):
+        read("type,from,to,value,sigma,scale\ndistance,A,B,100,2 mm,0.9996")
+
+
+@pytest.mark.parametrize(
+    ("again", "set_name", "warned"), [((20, 370), "", 1), ((20, 370), "2", 0), ((200, 150), "", 0), ((20, 350), "", 0)]
+)
+def test_two_set_ups_in_one_set_are_named(read, again, set_name, warned):
+    rows = zip("BCBC", (0, 350, *again), ("", "", set_name, set_name), strict=True)
+    net = read(
+        "type,from,to,value,sigma,set\n" + "".join("direction,A,{},{} gon,5 cc,{}\n".format(*row) for row in rows)
+    )
+    assert sum("A (line 4) are read again" in warning for warning in net.warnings) == warned
+
+
+def test_a_workbook_s_numbers_have_the_unit_that_their_format_shows(read, workbook):
+    def formatted(**formats):
+        def edit(book):
+            for cell, number_format in formats.items():
+                book["day"][cell].number_format = number_format
+
+        rows = [["distance", "A", "B", 1.234, 2], ["direction", "A", "B", (270 + 30 / 60 + 3.25 / 3600) / 24, 1.5]]
+        return read(workbook(edit, day=[["type", "from", "to", "value", "sigma"], *rows]))
+
+    net = formatted(D2='#,##0.000\\ "km"', E2='0.0 "mm";-0.0 "mm"', D3="[h]\\°mm\\'ss.00\\\"", E3='0.0\\"')
+    assert net.rows.value == pytest.approx([1234, 270.5 * gj.DEG + 3.25 * gj.ARCSEC], abs=1e-12)
+    assert net.rows.sigma == pytest.approx([0.002, 1.5 * gj.ARCSEC])
+    with pytest.raises(gj.InputError, match="only its format shows as an angle"):
+        formatted(D3="0\\°00\\'00")
