@@ -20,7 +20,9 @@ def with_diagram(document: Document, content: Content) -> Document:
     if not len(start):
         return document
     east, north = sketched_places(count, start, end).T
-    plan = plan_of(content | {"points": points | {"east": east, "north": north}})
+    # Height differences move nothing on a plan, but a diagram has no other residuals to show.
+    effects = dict.fromkeys(content["observations"]["type"].tolist(), "along")
+    plan = plan_of(content | {"points": points | {"east": east, "north": north}, "sight_effects": effects})
     assert plan is not None
     fixed = np.array([part is not False for part in points["fixed"].tolist()], bool)
     legend = plan.legend | {"along": "Residual"}

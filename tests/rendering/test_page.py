@@ -7,7 +7,6 @@ from geojax.rendering import plan_html, table_html
 from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Table
 from geojax.rendering.page import as_fragment, as_page
 from geojax.rendering.text import printable
-from tests.browser import browser, open_page  # noqa: F401
 from tests.rendering.documents import HOSTILE, degenerate_drawings, document_of, hostile, railway
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -49,13 +48,13 @@ def on_screen(page, pixel):
 
 
 @pytest.fixture
-def page(request, railway_html):
-    return request.getfixturevalue("open_page")(railway_html)
+def page(open_page, railway_html):
+    return open_page(railway_html)
 
 
 @pytest.fixture
-def show(request):
-    return lambda document, **options: request.getfixturevalue("open_page")(as_page(document), **options)
+def show(open_page):
+    return lambda document, **options: open_page(as_page(document), **options)
 
 
 def test_the_script_draws_what_python_drew(page):

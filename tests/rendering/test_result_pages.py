@@ -10,7 +10,6 @@ import geojax as gj
 from geojax.rendering.sketch import sketched_places
 from geojax.rendering.text import printable
 from tests import surveys
-from tests.browser import browser, open_page  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 HOSTILE = [
@@ -23,10 +22,10 @@ HOSTILE = [
 
 
 @pytest.fixture
-def show(request, tmp_path):
+def show(open_page, tmp_path):
     def shown(result, **options):
         result.save(tmp_path / "result.html")
-        return request.getfixturevalue("open_page")((tmp_path / "result.html").read_text("utf-8"), **options)
+        return open_page((tmp_path / "result.html").read_text("utf-8"), **options)
 
     return shown
 
@@ -123,8 +122,8 @@ def test_large_rectangles_leave_the_ellipses_legible(show):
     assert symbols(page, "rectangles") == pytest.approx(before / 10, abs=0.3)
 
 
-def test_a_notebook_shows_a_result_with_no_script(request):
-    page = request.getfixturevalue("open_page")(gj.adjust(surveys.point_900())._repr_html_(), scripts=False)
+def test_a_notebook_shows_a_result_with_no_script(open_page):
+    page = open_page(gj.adjust(surveys.point_900())._repr_html_(), scripts=False)
     assert page.locator("script").count() == 0
     assert page.locator(".plan .drawing").is_visible() and "522300.0025" in page.locator(".geojax").text_content()
 

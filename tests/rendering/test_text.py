@@ -2,8 +2,7 @@ import subprocess
 import sys
 
 import numpy as np
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from geojax.rendering.document import Column, Document, Facts, Histogram, Notes, Section, Table
 from geojax.rendering.text import as_text, cells, printable
