@@ -13,7 +13,8 @@ from geojax.estimators.losses import Biber
 from geojax.estimators.snooping import DataSnooping
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
-from geojax.quality.assessment import assess
+from geojax.quality.assessment import Assessment, assess, global_test
+from geojax.quality.levels import Levels
 from geojax.quality.snooping_rounds import Removal, far_apart, one_by_one, removal_of
 from geojax.solver.motions import localised
 from geojax.solver.problem import Problem
@@ -22,6 +23,7 @@ from geojax.solver.reweighting import LARGE
 _MANY = 30  # removals, from which a new factorisation is cheaper than a solve for each
 _MOST_SINGLE_STEPS = 300
 _ANY_SIZE = DataSnooping(1e-300)
+_BEYOND_DOUBT = Levels(confidence=0.999)
 
 
 def start_of_snooping(given: Snapshot, max_iterations: int) -> Fit:
@@ -68,7 +70,8 @@ def _without_the_first(fit: Fit, removals: list[Removal], max_iterations: int) -
 def second_step(fit: Fit, estimator: Estimator, max_iterations: int) -> Fit:
     """Least squares without the suspects of a robust fit. Those that the network cannot spare stay, unchecked."""
     solution, assessment = fit.solution, assess(fit.solution, fit.loss, np.inf)
-    fit = dataclasses.replace(fit, first_step=estimator)
+    assessment, remarks = _beyond_the_noise(assessment)
+    fit = dataclasses.replace(fit, first_step=estimator, remarks=(*fit.remarks, *remarks))
     is_alone = assessment.flagged.copy()
     for twins in assessment.inseparable:
         is_alone[twins] = False
@@ -84,6 +87,25 @@ def second_step(fit: Fit, estimator: Estimator, max_iterations: int) -> Fit:
     while removals := one_by_one(fit.solution, _ANY_SIZE, np.isin(fit.solution.problem.rows, suspects)):
         fit = without(fit, removals, max_iterations)
     return fit
+
+
+def _beyond_the_noise(assessment: Assessment) -> tuple[Assessment, list[str]]:
+    """Under sigmas that are too small, a fixed limit cuts off the tail of the noise. That stays in, with a warning."""
+    clean = assessment.clean
+    if global_test(clean.sigma0, clean.dof, _BEYOND_DOUBT)["passed"] is not False:
+        return assessment, []
+    inseparable = [twins for twins in assessment.inseparable if clean.out[twins].any()]
+    flagged = assessment.flagged & clean.out
+    for twins in inseparable:
+        flagged[twins] = True
+    if not (kept := int((assessment.flagged & ~flagged).sum())):
+        return assessment, []
+    remark = (
+        f"The noise is {clean.sigma0:.2f} times the given sigmas, even without the gross errors. That explains "
+        f"{kept:,} of the first step's suspects, which {'was' if kept == 1 else 'were'} not removed. Check the sigmas, "
+        "or estimate them with --variance-components."
+    )
+    return dataclasses.replace(assessment, flagged=flagged, inseparable=inseparable), [remark]
 
 
 def _unchecked(fit: Fit) -> int:

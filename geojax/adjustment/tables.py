@@ -8,8 +8,9 @@ from geojax.adjustment.columns import Columns
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.preparation import predictions
 from geojax.adjustment.unknowns import known_coordinates
-from geojax.quality.assessment import Assessment
+from geojax.quality.assessment import Assessment, gross_errors
 from geojax.quality.levels import Levels
+from geojax.quality.readmission import spread_of
 from geojax.solver.linearisation import wrapped
 from geojax.solver.problem import Problem
 
@@ -36,15 +37,11 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
             assessment.weight,
             assessment.flagged,
         )
-        test_weight = solution.cofactors.test_weight
-        spread = problem.sigma / np.sqrt(np.where(test_weight > 0, test_weight, np.nan))
-        mdb = levels.noncentrality * spread
-        gross_error = -w * spread
+        mdb = levels.noncentrality * problem.sigma * spread_of(solution.cofactors)
+        gross_error = np.where(flagged | (fit.loss is None), problem.sigma * gross_errors(solution, assessment), np.nan)
     if fit.loss is not None:
         weight = fit.loss.reported_weight(solution.at.residual) if weight is None else weight
         robust_residual = weight * solution.at.residual * problem.sigma
-        # A robust fit has all but let go of a suspect, so its residual is the error itself.
-        gross_error = None if flagged is None else np.where(flagged, -solution.at.residual * problem.sigma, np.nan)
     texts = np.array(fit.snapshot.texts, object)
     names = _names(fit, texts)
     table = {key: names[key] for key in ("type", "from", "to", "points", "component")} | {

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from geojax.quality.inseparable import Twins
 from geojax.quality.levels import Levels
-from geojax.quality.readmission import CleanFit, plain_fit, readmit
+from geojax.quality.readmission import CleanFit, plain_fit, readmit, spread_of
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.loss import REJECTED_WEIGHT, Loss
@@ -59,6 +59,23 @@ def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment
         weighting = solution.problem.weighting.reduced(np.maximum(weight, REJECTED_WEIGHT))
         cofactors = Cofactors(NormalEquations(solution.problem, solution.at, weighting), given.datum)
     return Assessment(clean, w, weight, flagged, inseparable, cofactors)
+
+
+def gross_errors(solution: Solution, assessment: Assessment) -> np.ndarray:
+    """Each row's error in its sigmas, if it is wrong: what the fit without the gross errors leaves of it.
+
+    A robust residual falls short of that, by the pull that is left over the redundancy.
+    """
+    clean, given = assessment.clean, solution.cofactors
+    errors = -clean.w * clean.spread
+    if assessment.inseparable and clean.out.any():
+        # The twins of a row that stays out are unchecked there, but their errors are in a fixed proportion to its.
+        alone = given.standardised(given.normal.fitted(solution.at.residual)) * spread_of(given)
+        for twins in assessment.inseparable:
+            known = twins[np.argmax(np.isfinite(errors[twins]))]
+            errors[twins] = errors[known] * alone[twins] / (alone[known] or np.nan)
+    # A suspect that the rest cannot predict has only its residual.
+    return np.where(assessment.flagged & np.isnan(errors), -solution.at.residual, errors)
 
 
 def global_test(sigma0: float | None, dof: int, levels: Levels) -> dict[str, float | bool | None]:

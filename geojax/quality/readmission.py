@@ -32,6 +32,7 @@ class CleanFit:
     squares: np.ndarray  # each row's part of vᵀPv
     redundancy: np.ndarray
     w: np.ndarray  # predicted for a row that stays out; NaN for an unchecked one
+    spread: np.ndarray  # the sigma of each row's estimated gross error, which is -w times it, in the row's sigmas
 
     @cached_property
     def t(self) -> np.ndarray:
@@ -45,7 +46,13 @@ def plain_fit(solution: Solution, w: np.ndarray) -> CleanFit:
     """A solution of least squares, with no row left out."""
     squares = solution.at.residual * solution.problem.weighting.times(solution.at.residual)
     out = np.zeros(len(squares), bool)
-    return CleanFit(out, solution.dof, least_squares_sigma0(solution), squares, solution.cofactors.redundancy, w)
+    given = solution.cofactors
+    return CleanFit(out, solution.dof, least_squares_sigma0(solution), squares, given.redundancy, w, spread_of(given))
+
+
+def spread_of(cofactors: Cofactors) -> np.ndarray:
+    """1 / √(P Qvv P)ᵢᵢ, or NaN for an unchecked row."""
+    return 1 / np.sqrt(np.where(cofactors.test_weight > 0, cofactors.test_weight, np.nan))
 
 
 def least_squares_sigma0(solution: Solution) -> float | None:
@@ -61,7 +68,7 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
     out = size > LIMIT
     is_large = solution.problem.size > LARGE
     for round_number in range(_ROUNDS):
-        squares, redundancy, all_w, needed = _without(solution, out)
+        squares, redundancy, all_w, spread, needed = _without(solution, out)
         w = all_w[out]
         rows, dof = np.flatnonzero(out), round(float(redundancy.sum()))
         sigma0 = _corrected(squares.sum(), dof)
@@ -76,11 +83,11 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
             # So few among so many are as good as independent, which saves a factorisation.
             squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
             break
-    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w)
+    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w, spread)
 
 
 def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rest's squares and redundancies; every w, an outsider's predicted; and whether an outsider has none."""
+    """The rest's squares and redundancies; every w and spread, an outsider's predicted; which outsiders have none."""
     given = solution.cofactors
     cofactors = given
     if out.any():
@@ -95,7 +102,9 @@ def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
     variance = np.maximum(1 / test_weight - (1 / _TRACE - 1), 1e-12)
     w = cofactors.standardised(fitted)
     w[out] = np.where(needed, np.nan, (solution.at.residual[out] + pull[out] / test_weight) / np.sqrt(variance))
-    return np.where(out, 0.0, fitted * pull), np.where(out, 0.0, cofactors.redundancy), w, needed
+    spread = spread_of(cofactors)
+    spread[out] = np.sqrt(variance)
+    return np.where(out, 0.0, fitted * pull), np.where(out, 0.0, cofactors.redundancy), w, spread, needed
 
 
 def _corrected(squares: float, dof: int) -> float | None:

@@ -3,8 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import geojax as gj
 from geojax.adjustment import removal
@@ -97,6 +96,38 @@ def test_sigmas_that_are_too_small_get_a_warning():
     model = levelling()
     result = gj.adjust(replace(model, sigmas=model.sigmas / 3).network(), gj.DataSnooping())
     assert any("sigmas may be too small" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("scale", [0.5, 1.0, 2.0])
+def test_two_steps_remove_the_blunders_and_not_the_tail_of_the_noise(scale):
+    model, rng, ratios = levelling(33, 135), np.random.default_rng(1), []
+    matrix = model.test_matrix()
+    for blunders in [0, 3] * 3:
+        values = model.drawn(rng, scale * model.sigmas).values
+        unbiased, rows = np.sqrt(values @ matrix @ values / 103), rng.choice(135, blunders, replace=False)
+        values[rows] += scale * model.sigmas[rows] * rng.uniform(15, 50, blunders)
+        result = gj.adjust(replace(model, values=values).network(), two_step=True, nmax=False, conditions=False)
+        assert set(rows) <= set(removed(result))
+        assert any("not removed" in warning for warning in result.warnings) == (scale == 2)
+        ratios.append(result.sigma0 / unbiased)
+    assert np.mean(ratios) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("estimator", [gj.Biber(), gj.Huber(), gj.MeanSquareError()], ids=["biber", "huber", "mse"])
+def test_the_likely_error_of_a_robust_fit_is_the_whole_error(estimator):
+    model = levelling(correlation=0.5)
+    model.sigmas[7] /= 4
+    model.values[7] += 0.012
+    matrix = model.test_matrix()
+    found = gj.adjust(model.network(), estimator).observations.gross_error
+    assert found[7] == pytest.approx((matrix @ model.values)[7] / matrix[7, 7], rel=1e-5)
+    # Whichever section of a line is wrong, it is so by the line's misclosure.
+    net = levelling().network()
+    rows = net.add(rise, ["3", "Y", "Y"], ["X", "X", "7"], value=[1.0, -1.05, -2.0], sigma=[0.001, 0.002, 0.003])
+    heights = gj.adjust(levelling().network()).points.height
+    error = 0.05 - (heights["7"] - heights["3"])
+    found = gj.adjust(net, estimator).observations.gross_error
+    assert found[rows].tolist() == pytest.approx([error, -error, error], rel=1e-5)
 
 
 def test_hubers_factor_on_point_900():
