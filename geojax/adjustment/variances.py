@@ -13,7 +13,7 @@ from geojax.quality.readmission import LIMIT, CleanFit, readmit, truncated_varia
 from geojax.quality.variances.iteration import MOST_STEPS, Estimate, Step, iterate
 from geojax.quality.variances.model import WHOLE, VarianceModel, variance_model
 from geojax.quality.variances.steps import NEWTON, SIMPLIFIED
-from geojax.quality.variances.sums import Sums
+from geojax.quality.variances.sums import Sums, rounding_of
 from geojax.solver.normal import TooManyModes
 from geojax.solver.problem import Problem
 
@@ -21,6 +21,7 @@ _ROUNDS = 12
 _NEGLIGIBLE_DRIFT = 1e-4
 _WIDEST_LIMIT = 5.0
 _MEDIAN_OF_W = 0.6745
+_FINEST = 1000.0  # times the rounding of the arithmetic: no measurement has a smaller sigma
 _TOO_MANY_SUSPECTS = 0.3  # of a group: then its sigmas are too small to judge by
 _UNSPLIT = "No group consists of distances of clearly different lengths, so none has a length-dependent part."
 
@@ -115,22 +116,33 @@ def _unmasking(fit: Fit, model: VarianceModel, max_iterations: int) -> np.ndarra
     if (out != clean.out).any() or (clean.sigma0 or 0.0) > 1.5:
         variances = _iterate(fit, model, out, variances, SIMPLIFIED, 1.0).variances
         variances = np.where(model.of_group((variances > 0) != (model.start > 0)) > 0, model.start, variances)
+    raised = variances
     for _ in range(_ROUNDS):
         if variances is not model.start:
             fit = _under(fit, model, variances, Biber(2.0), max_iterations)
             w = _sizes(fit)
-        factors = np.ones(len(variances))
-        for number, rows in members.items():
-            sizes = w[rows][w[rows] > 1e-9]
-            # The median of a few values is often small by chance.
-            if len(sizes) > 2 and (scale := np.median(sizes) / _MEDIAN_OF_W) < min(
-                0.85, np.exp(-2 / len(sizes) ** 0.5)
-            ):
-                factors[model.group == number] = max(scale, 1e-3) ** 2
-        if (factors == 1).all():
+        lowered, rounding = variances.copy(), rounding_of(fit.solution.problem, fit.solution.at)
+        for number, rows in list(members.items()):
+            own, scale = model.group == number, _median_scale(w[rows])
+            lowered[own] *= scale**2
+            if scale < min(1.0, _FINEST * rounding[rows].max()):
+                # Most values fit exactly, as coarsely rounded ones can. Their median says nothing about the noise.
+                lowered[own] = raised[own]
+                del members[number]
+        if (lowered == variances).all():
             break
-        variances = variances * factors
+        variances = lowered
     return variances
+
+
+def _median_scale(w: np.ndarray) -> float:
+    """The factor for a group's sigmas that its median |w| asks for, or 1 unless that is clearly smaller."""
+    sizes = w[w > 1e-9]
+    if len(sizes) <= 2:
+        return 1.0
+    scale = float(np.median(sizes)) / _MEDIAN_OF_W
+    # The median of a few values is often small by chance.
+    return max(scale, 1e-3) if scale < min(0.85, np.exp(-2 / len(sizes) ** 0.5)) else 1.0
 
 
 def _sizes(fit: Fit) -> np.ndarray:

@@ -159,6 +159,16 @@ def test_gross_errors_do_not_inflate_the_components(estimator, factors, correlat
     assert column(content["observations"], "flagged")[errors].all()
 
 
+@pytest.mark.parametrize("estimator", [gj.Huber(), gj.Biber()], ids=["huber", "biber"])
+def test_values_that_mostly_fit_exactly_do_not_shrink_the_sigmas_to_nothing(estimator):
+    net = gj.Network()
+    net.add_point("A", height=400.0, fixed=True)
+    rises = np.full(12, 1.234) + np.array([0, 0, 0, 0, 0, 0, 0, 0, 1, -1, 1, 1]) * gj.MM
+    net.add(gj.height_difference, "A", ["B"] * 12, value=rises, sigma=gj.MM)
+    found = gj.adjust(net, estimator, variance_components=True).to_dict()["groups"][0]["ratio"]
+    assert found == pytest.approx(np.std(rises, ddof=1) / gj.MM, rel=0.01)
+
+
 def test_an_unknown_method_is_refused():
     with pytest.raises(gj.InputError, match="'simplified' or 'helmert'"):
         gj.adjust(levelling().network(), variance_components="minque")

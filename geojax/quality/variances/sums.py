@@ -14,12 +14,18 @@ from geojax.quality.variances.model import VarianceModel
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.normal import NormalEquations
-from geojax.solver.problem import Problem
+from geojax.solver.problem import Linearisation, Problem
 
 EXACT_SIZE = 1000  # rows up to which H is exact
 
 _PROBES = 32
 _MOST_ENTRIES = 5_000_000  # of one block of probes
+
+
+def rounding_of(problem: Problem, at: Linearisation) -> np.ndarray:
+    """What the arithmetic leaves in each residual, in sigmas."""
+    extent = np.abs(np.nan_to_num(at.state[: 3 * problem.point_count])).max(initial=0.0)
+    return 4 * np.finfo(float).eps * (at.reach * extent + np.abs(problem.value) / problem.sigma)
 
 
 class Sums:
@@ -47,9 +53,7 @@ class Sums:
     @property
     def is_error_free(self) -> np.ndarray:
         """(K,): whether the residuals are mere rounding."""
-        problem, at = self.normal.problem, self.normal.at
-        extent = np.abs(np.nan_to_num(at.state[: 3 * problem.point_count])).max(initial=0.0)
-        rounding = 4 * np.finfo(float).eps * (at.reach * extent + np.abs(problem.value) / problem.sigma)
+        rounding = rounding_of(self.normal.problem, self.normal.at)
         return self.shares.T @ self._residual**2 <= self.shares.T @ rounding**2
 
     @cached_property
