@@ -11,7 +11,7 @@ from geojax.network.records import Records
 AXES = ("east", "north", "height")
 LARGEST_MAGNITUDE = 1e15  # beyond it squares and products overflow, and no survey is meant
 
-_PLAIN = {float, int, type(None)}
+_PLAIN = {float, int, np.float64, type(None)}
 _PARTS = {False: (False, False), True: (True, True), "plane": (True, False), "height": (False, True)}
 
 
