@@ -1,7 +1,8 @@
 """Fits the parameters of the signal and the noise by restricted maximum likelihood (REML)."""
 
 import itertools
-from functools import partial
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,23 +14,27 @@ import scipy.linalg
 from geojax.collocation.correlations import Correlation, correlations_at
 from geojax.collocation.field import SLOPE_STEP, Drift, Field
 from geojax.progress import announce
+from geojax.solver.dense.compiling import if_accepted
+from geojax.solver.kernels import BRISK_OPTIONS, QUICK_OPTIONS
 
 _MOST_STEPS = 100
 _MOST_RESTARTS = 8
 _NEGLIGIBLE = 1e-5  # in the deviance, where one standard error is 1
 _PROBES = (0.5, 0.03, 0.002)  # in the logarithms
+_FEW_POINTS = 150  # up to which optimising the compiled code takes longer than it saves
+_BATCH = 128  # deviances in one call, since for a few points a call costs more than its work
 
 
 class Likelihood(eqx.Module):
     """The restricted likelihood for a linearised trend, as a function of the logarithms of the free parameters."""
 
-    correlation: Correlation
+    correlation: Correlation = eqx.field(static=True)
     distances: np.ndarray
     noise: np.ndarray  # Cnn, which a fitted noise_sigma² scales
     residuals: np.ndarray
     basis: np.ndarray  # spans the trend's design
     held: dict[str, np.ndarray]
-    free: tuple[str, ...]
+    free: tuple[str, ...] = eqx.field(static=True)
     bounds: np.ndarray  # (2, free), of the logarithms
 
     def covariance(self, logs: Any) -> jax.Array:
@@ -53,8 +58,32 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-_deviance = eqx.filter_jit(Likelihood.deviance)
-_covariance = eqx.filter_jit(Likelihood.covariance)
+@cache
+def _compiled(function: Callable[..., Any], is_small: bool) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=if_accepted(**(QUICK_OPTIONS if is_small else BRISK_OPTIONS)))
+
+
+def _run(function: Callable[..., Any], likelihood: Likelihood, *arguments: Any) -> Any:
+    return _compiled(function, len(likelihood.residuals) <= _FEW_POINTS)(likelihood, *arguments)
+
+
+def _first_deviances(likelihood: Likelihood, logs: Any, count: Any) -> Any:
+    return jax.lax.fori_loop(
+        0, count, lambda row, found: found.at[row].set(likelihood.deviance(logs[row])), jnp.zeros(len(logs))
+    )
+
+
+def _deviances(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
+    """At (m, free) logarithms."""
+    found = []
+    for batch in np.split(logs, range(_BATCH, len(logs), _BATCH)):
+        padded = np.resize(batch, (_BATCH, logs.shape[1]))
+        found.append(np.asarray(_run(_first_deviances, likelihood, padded, len(batch)))[: len(batch)])
+    return np.concatenate(found)
+
+
+def _deviance(likelihood: Likelihood, logs: np.ndarray) -> float:
+    return float(_deviances(likelihood, logs[None])[0])
 
 
 def search_space(
@@ -74,9 +103,10 @@ def maximise(likelihood: Likelihood, candidates: list[np.ndarray]) -> Maximum:
     """The highest peak found from the best combinations of the candidate logarithms, and from a scan of lengths."""
 
     def rank(peak: Maximum) -> float:
-        return float(_deviance(likelihood, peak.logs)) + _NEGLIGIBLE * (not peak.converged)
+        return _deviance(likelihood, peak.logs) + _NEGLIGIBLE * (not peak.converged)
 
-    starts = sorted(np.array(list(itertools.product(*candidates))), key=lambda at: float(_deviance(likelihood, at)))
+    starts = np.array(list(itertools.product(*candidates)))
+    starts = starts[np.argsort(_deviances(likelihood, starts), kind="stable")]
     best = min((climb(likelihood, start) for start in starts[:3]), key=rank)
     # The data fix signal_sigma, or its square over the length, far better than the length: peaks lie on such ridges.
     for power in (0.0, 0.5) if "length" in likelihood.free else ():
@@ -88,7 +118,7 @@ def maximise(likelihood: Likelihood, candidates: list[np.ndarray]) -> Maximum:
 def _rivals(likelihood: Likelihood, logs: np.ndarray, ridge: np.ndarray) -> list[np.ndarray]:
     """Other places along a ridge that are locally best. A function with a kink or with waves has many."""
     scan = np.clip(logs + np.linspace(-1.5, 1.5, 101)[:, None] * ridge, *likelihood.bounds)
-    deviances = np.array([float(_deviance(likelihood, at)) for at in scan])
+    deviances = _deviances(likelihood, scan)
     dips = 1 + np.flatnonzero(deviances[1:-1] + _NEGLIGIBLE < np.minimum(deviances[:-2], deviances[2:]))
     return [scan[dip] for dip in sorted(dips, key=deviances.__getitem__) if dip != len(scan) // 2][:4]
 
@@ -101,8 +131,8 @@ def climb(likelihood: Likelihood, logs: np.ndarray) -> Maximum:
             break
         logs = np.clip(_descend(likelihood, logs), *likelihood.bounds)
         neighbours = np.clip(logs + moves, *likelihood.bounds)
-        deviances = np.array([float(_deviance(likelihood, neighbour)) for neighbour in neighbours])
-        if deviances.min() > float(_deviance(likelihood, logs)) - _NEGLIGIBLE:
+        deviances = _deviances(likelihood, neighbours)
+        if deviances.min() > _deviance(likelihood, logs) - _NEGLIGIBLE:
             # Beside a region with no likelihood, the search has met a wall and not a peak.
             return Maximum(logs, bool(np.isfinite(deviances[-2 * len(logs) :]).all()))
         logs = neighbours[deviances.argmin()]
@@ -115,12 +145,10 @@ def _optimiser() -> Any:
     return optax.lbfgs(linesearch=optax.scale_by_backtracking_linesearch(30, decrease_factor=0.5, increase_factor=4.0))
 
 
-@eqx.filter_jit
 def _first_state(logs: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), _optimiser().init(logs))  # weak types would recompile
 
 
-@eqx.filter_jit
 def _step(likelihood: Likelihood, logs: Any, state: Any) -> tuple[Any, Any]:
     deviance = partial(Likelihood.deviance, likelihood)
     value, gradient = jax.value_and_grad(deviance)(logs)
@@ -129,11 +157,11 @@ def _step(likelihood: Likelihood, logs: Any, state: Any) -> tuple[Any, Any]:
 
 
 def _descend(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
-    state, least = _first_state(logs), float(_deviance(likelihood, logs))
+    state, least = _compiled(_first_state, True)(logs), _deviance(likelihood, logs)
     for step in range(_MOST_STEPS):
         announce(f"Fitting the covariance, step {step + 1}")
-        trial, state = _step(likelihood, logs, state)
-        gain = least - float(_deviance(likelihood, np.asarray(trial)))
+        trial, state = _run(_step, likelihood, logs, state)
+        gain = least - _deviance(likelihood, np.asarray(trial))
         if gain > 0:
             logs, least = np.asarray(trial), least - gain
         if gain < 1e-10:
@@ -145,9 +173,9 @@ def uncertainty(likelihood: Likelihood, logs: np.ndarray, field: Field) -> tuple
     """The standard errors of the logarithms, from the expected information, and their principal directions."""
     whitening, basis = scipy.linalg.lapack.dtrtri(field.factor, lower=True)[0], field.fit.basis
     contrasts = whitening - basis @ (basis.T @ whitening)
-    slopes = []
+    slopes, covariance = [], partial(_run, Likelihood.covariance, likelihood)
     for move in SLOPE_STEP * np.eye(len(logs)):
-        change = np.subtract(_covariance(likelihood, logs + move), _covariance(likelihood, logs - move))
+        change = np.subtract(covariance(logs + move), covariance(logs - move))
         slopes.append(contrasts @ change @ whitening.T / (2 * SLOPE_STEP))
     sizes, axes = np.linalg.eigh([[np.sum(first * second.T) / 2 for first in slopes] for second in slopes])
     # Beyond a factor of e a linearisation says nothing; the result warns of such parameters.
