@@ -68,7 +68,7 @@ def _from_table(sheet: Sheet, axes: str | None) -> PointSet:
         if lines.setdefault(name, line) != line:
             raise sheet.error(line, f"the id {name} is in line {lines[name]} already: keep one of the two")
     found = from_columns(ids, columns, sheet.file)
-    return dataclasses.replace(found, axes=axes if is_xy else None, warnings=tuple(sheet.warnings))
+    return dataclasses.replace(found, axes=axes if is_xy else None, warnings=(*sheet.warnings, *found.warnings))
 
 
 def _sigmas(sheet: Sheet, column: str, coordinate: str) -> np.ndarray:

@@ -16,6 +16,11 @@ from geojax.network.snapshot import snapshot_of
 
 XYZ = ("x", "y", "z")
 
+_UNCORRELATED = (
+    "these points come from an adjustment, and the correlations between them are not used. What their errors have "
+    "in common counts as each one's own, so the tests and the sigmas are only approximate."
+)
+
 
 @dataclass(frozen=True)
 class PointSet:
@@ -113,7 +118,9 @@ def from_columns(ids: Any, columns: Mapping[Any, Any], name: str) -> PointSet:
     # The ellipse adds the correlation, unless the sigmas beside it have been changed.
     agrees = np.isclose(major**2 + minor**2, covariance[:, 0, 0] + covariance[:, 1, 1], rtol=1e-3, atol=0)
     covariance[:, 0, 1] = covariance[:, 1, 0] = np.where(agrees, mixed, 0.0)
-    return PointSet(name, names, np.column_stack([numbers(label) for label in labels]), covariance, labels)
+    coordinates = np.column_stack([numbers(label) for label in labels])
+    remarks = (located(name, _UNCORRELATED),) if (major > 0).sum() > 1 else ()
+    return PointSet(name, names, coordinates, covariance, labels, warnings=remarks)
 
 
 def shared_labels(source: PointSet, labels: tuple[str, ...] | None) -> tuple[str, ...]:

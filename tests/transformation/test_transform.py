@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from matplotlib.figure import Figure
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
@@ -119,6 +118,7 @@ def test_unequal_sigmas_turn_with_the_source():
     assert (result.points["ellipse_major"] > 0.02).all() and (result.points["ellipse_minor"] < 0.004).all()
     back = gj.transform(result.points, dict(zip(["10", "11", "12"], source[10:], strict=True)))
     assert back.parameters.loc["rotation", "value"] == pytest.approx(-0.7)
+    assert ["correlations between them are not used" in str(fit.warnings) for fit in (result, back)] == [False, True]
 
 
 def test_an_excluded_point_only_checks():
