@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.stats
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import geojax as gj
 from benchmarks.grid import simulated_grid
@@ -131,18 +130,31 @@ def test_an_error_of_the_detectable_size_is_found_with_the_stated_power_and_the_
 
 def test_adjustments_find_the_detectable_error_and_their_regions_cover_the_truth():
     rng, trials, row = np.random.default_rng(5), 300, 4
-    net = surveys.network(TRUTH[:3, :2], exact := surveys.sights(TRUTH[:3], noise=0.0))
-    detectable = gj.design(net).observations.mdb[row]
-    found, covered, quick = [], [], {"external": False, "nmax": False, "conditions": False}
-    for _ in range(trials):
-        rows = [[*sight[:3], sight[3] + sight[4] * rng.normal(), sight[4]] for sight in exact]
-        point = gj.adjust(surveys.network(TRUTH[:3, :2], rows), **quick).to_dict()["points"][2]
+    exact = surveys.sights(TRUTH[:3], noise=0.0)
+    detectable = gj.design(surveys.network(TRUTH[:3, :2], exact)).observations.mdb[row]
+    kinds, stations, targets, values, sigmas = map(np.array, zip(*exact, strict=True))
+    samples = values + sigmas * rng.normal(size=(trials, len(exact)))
+
+    def triangles(samples):
+        """One for each sample, with the directions of all before the distances."""
+        net = gj.Network()
+        ids = np.array([[f"{copy}.{point}" for point in range(3)] for copy in range(len(samples))])
+        for point in range(3):
+            net.add_point(ids[:, point].tolist(), *TRUTH[point, :2], fixed=point < 2)
+        for kind in ("direction", "distance"):
+            own = kinds == kind
+            ends = (ids[:, end[own]].ravel().tolist() for end in (stations, targets))
+            net.add(getattr(gj, kind), *ends, value=samples[:, own].ravel(), sigma=np.tile(sigmas[own], len(samples)))
+        return gj.adjust(net, external=False, nmax=False, conditions=False)
+
+    covered = []
+    for sample in samples:
+        point = triangles(sample[None]).to_dict()["points"][2]
         major, minor, bearing = point["confidence_ellipse"].values()
         error = complex(point["north"] - TRUTH[2, 1], point["east"] - TRUTH[2, 0]) * np.exp(-1j * bearing)
         covered.append(np.hypot(error.real / major, error.imag / minor) <= 1)
-        rows[row][3] += detectable
-        result = gj.adjust(surveys.network(TRUTH[:3, :2], rows), **quick)
-        found.append(result.to_dict()["observations"][row]["flagged"])
+    samples[:, row] += detectable
+    found = triangles(samples).observations.flagged[row : 6 * trials : 6]
     # With 4 degrees of freedom, the a priori factor would cover 84 %.
     assert np.mean(covered) == pytest.approx(0.95, abs=0.03) and np.mean(found) == pytest.approx(0.8, abs=0.055)
 

@@ -13,7 +13,8 @@ TRUE = np.array([1.0, 2.0, 0.7])
 
 
 def estimated(net, estimator=None, method=True, **options):
-    return gj.adjust(net, estimator, variance_components=method, nmax=False, conditions=False, **options).to_dict()
+    options |= {"nmax": False, "conditions": False, "external": False}
+    return gj.adjust(net, estimator, variance_components=method, **options).to_dict()
 
 
 def column(entries, key):
