@@ -2,8 +2,8 @@
 
 import jax
 
-from geojax.solver.kernels import _QUICK_OPTIONS
+from geojax.solver.kernels import QUICK_OPTIONS
 
 
 def quick_jit(function):
-    return jax.jit(function, compiler_options=_QUICK_OPTIONS)
+    return jax.jit(function, compiler_options=QUICK_OPTIONS)

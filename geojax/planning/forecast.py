@@ -67,7 +67,8 @@ class Forecast:
         covariance = normal.cofactors()
         variance = jnp.diag(covariance)
         is_determined = normal.is_regular & ((variance <= self._worst_variance) | (variance > _IDLE)).all()
-        return self.estimates(Figures(problem, design, is_determined, covariance, *normal.diagonals(), keep))
+        redundancy, test_weight = normal.diagonals()
+        return self.estimates(Figures(problem, design, is_determined, covariance, redundancy, test_weight, keep))
 
     def figures_of(self, result: Result) -> Figures:
         """Those of an ordinary pre-analysis of a plan for this network. They come from its sparse factor."""

@@ -86,11 +86,6 @@ class Judge(eqx.Module):
         """About how often a trial goes through the entries of its first stage."""
         return 1
 
-    @property
-    def may_run_at_once(self) -> bool:
-        """Whether several calls may share a CPU's cores."""
-        return True
-
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""
         return -model.spread[:, None] * model.correlation

@@ -45,10 +45,6 @@ class Experiment(Job):
     def work(self) -> int:
         return len(self.sizes) * (self.stages[0].entries + _BOOKKEEPING) * self.judge.effort
 
-    @property
-    def may_run_at_once(self) -> bool:
-        return self.judge.may_run_at_once
-
     def __call__(self, start: jax.Array, stop: jax.Array) -> "Tally":
         return _run(self, start, stop)
 

@@ -15,8 +15,6 @@ from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem, dense_problem
 from geojax.solver.dense.solving import DenseSolution, solve_densely
 
-_SMALL_LAPACK_BATCH = 30_000
-
 
 class _Search(NamedTuple):
     keep: jax.Array
@@ -44,17 +42,8 @@ class Nonlinear(Judge):
     def stages(self, model: Model) -> tuple[Stage, ...]:
         depth = deepening(model, 0.0, len(model.spread), quick=False)[-1].depth
         widest = max([len(self.problem.unknowns), *(block.rows.shape[1] for block in self.problem.blocks)])
-        # This keeps a batch's LAPACK calls so small that jaxlib does not split them; see `may_run_at_once`.
+        # A trial counts as its factorisations, which keeps a CPU's batches small: each waits for its slowest trial.
         return (Stage(depth, 4 * len(model.spread) * (widest**2 + 8), is_last=True),)
-
-    @property
-    def may_run_at_once(self) -> bool:
-        """jaxlib splits a large batch of LAPACK calls over XLA's threads and blocks one of them until all are done.
-
-        When as many calls do so as there are threads, they wait for ever.
-        """
-        stacks = (block.rows.shape for block in self.problem.blocks)
-        return all(count == 1 or count * width**3 < _SMALL_LAPACK_BATCH for count, width in stacks)
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         problem = self._with_errors(trial.noise.at[trial.rows].add(trial.sizes))

@@ -17,8 +17,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from geojax.linalg.threads import one_thread
 from geojax.progress import announce, showing_progress
-from geojax.solver.kernels import _QUICK_OPTIONS
+from geojax.solver.dense.compiling import if_accepted
+from geojax.solver.kernels import QUICK_OPTIONS
 
 # Without the first two rewrites, XLA fuses each pass over the rows into one vectorised loop, five times as fast.
 # The third would split those short loops over cores that are all busy already.
@@ -27,7 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
 _WORK_WORTH_OPTIMISING = 150_000_000  # less is done sooner than XLA would optimise its code
-_CHUNK_SECONDS = 0.2
+_CHUNK_SECONDS, _MOST_ADDED_SECONDS = 0.2, 2.0
 _LARGEST_CHUNK = 1 << 30  # the kernels count in 32 bits
 _THREAD_BYTES = 500_000_000
 
@@ -43,11 +45,6 @@ class Job(eqx.Module):
     @abc.abstractmethod
     def work(self) -> int:
         """About how many numbers are computed for each sample."""
-
-    @property
-    def may_run_at_once(self) -> bool:
-        """Whether several calls may share a CPU's cores."""
-        return True
 
     def briefer(self) -> "Job":
         """The same job in less code, for a run that is shorter than its compiling."""
@@ -69,7 +66,8 @@ def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_samp
     """Add up each job over the sample numbers from 0 up. After Ctrl-C, there are fewer samples.
 
     Args:
-        chunk: the samples in one call. By default it grows until a call takes a fifth of a second.
+        chunk: the samples in one call. By default it grows until a call takes a fifth of a second, or several
+            times as long as the first.
         trials_per_sample: for the progress bar.
     """
     mesh = Mesh(np.array(jax.local_devices()), ("trials",))
@@ -84,11 +82,12 @@ def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_samp
     sums, overhead = work(0, 0)
     process, processes = jax.process_index(), jax.process_count()
     start, end = process * samples // processes, (process + 1) * samples // processes
-    threads = _threads(mesh, sums) if all(job.may_run_at_once for job in jobs) else 1
-    size = chunk or mesh.size
+    threads = _threads(mesh, sums)
+    size, aim = chunk or mesh.size, 0.0
     running: deque[Future[tuple[Sums, float]]] = deque()
     with (
         contextlib.suppress(KeyboardInterrupt),
+        one_thread(),
         ThreadPoolExecutor(threads) as pool,
         _progress((end - start) * trials_per_sample) as advance,
     ):
@@ -102,8 +101,9 @@ def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_samp
             sums = jax.tree.map(np.add, sums, part)  # one assignment, so an interruption cannot split it
             advance(part.samples * trials_per_sample)
             if chunk is None:
-                growth = np.clip(max(_CHUNK_SECONDS, 10 * overhead) / seconds, 0.5, 8.0)
-                size = max(mesh.size, round(part.samples * growth))
+                # One sample takes as long as a block of them, which on a slow or busy machine exceeds the usual aim.
+                aim = aim or max(_CHUNK_SECONDS, 10 * overhead, seconds + min(3 * seconds, _MOST_ADDED_SECONDS))
+                size = max(size, round(part.samples * min(aim / seconds, 8.0)))
     if processes > 1:
         from jax.experimental.multihost_utils import process_allgather
 
@@ -157,18 +157,8 @@ def _sharded(mesh: Mesh, optimise: bool) -> Callable[[Job, jax.Array], Any]:
         specs = (PartitionSpec(), PartitionSpec("trials"))
         return jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(arrays, ranges)
 
-    return eqx.filter_jit(on_all, compiler_options=_compiler_options(optimise))  # type: ignore[call-overload]
-
-
-def _compiler_options(optimise: bool) -> dict[str, Any]:
-    if not is_on_cpu():
-        return {}
-    options = _CPU_OPTIONS if optimise else _CPU_OPTIONS | _QUICK_OPTIONS
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # they only save time, and XLA does not promise to keep them
-        return {}
-    return options
+    options = if_accepted(**_CPU_OPTIONS, **({} if optimise else QUICK_OPTIONS)) if is_on_cpu() else {}
+    return eqx.filter_jit(on_all, compiler_options=options)  # type: ignore[call-overload]
 
 
 def _over_devices(sums: Any) -> np.ndarray:

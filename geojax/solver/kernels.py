@@ -9,8 +9,8 @@ import numpy as np
 # Batches are padded to a few sizes, so that compiled code is reused.
 _SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
 _ROWS_WORTH_OPTIMISING = 50_000
-_QUICK_OPTIONS = {
-    "xla_cpu_use_fusion_emitters": False,
+BRISK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # compiles sooner, and runs about as fast
+QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -50,7 +50,7 @@ class Kernel:
             host = jax.sharding.SingleDeviceSharding(_host_device())
             shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
             lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
-            options = _QUICK_OPTIONS if size == _SMALL_CHUNK else {"xla_cpu_use_fusion_emitters": False}
+            options = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
             try:
                 self._compiled[key] = lowered.compile(options)  # type: ignore[arg-type]
             except jax.errors.JaxRuntimeError:

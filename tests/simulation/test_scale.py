@@ -7,7 +7,9 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import equinox as eqx
 import jax
@@ -47,6 +49,20 @@ def test_two_processes_with_two_devices_each_change_no_count():
     for output in outputs:
         answer = json.loads(output[output.index('{"devices"') :].splitlines()[0])
         assert answer == {"devices": [2, 4], "study": process.study().to_dict()}
+
+
+def test_chunks_grow_where_even_one_sample_is_slow(monkeypatch):
+    clock, calls = threading.local(), []
+
+    def slow(start, stop):
+        calls.append(start)
+        clock.now += 0.5 * (stop > start)
+        return np.array(stop - start)
+
+    monkeypatch.setattr(running, "_Runner", lambda *_: slow)
+    monkeypatch.setattr(running, "time", SimpleNamespace(perf_counter=lambda: vars(clock).setdefault("now", 0.0)))
+    assert running.summed([SimpleNamespace(work=1)], 10_000, None, 1) == ([10_000], 10_000)
+    assert len(calls) < 1000
 
 
 def test_an_interruption_keeps_the_finished_trials(monkeypatch):

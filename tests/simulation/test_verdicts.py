@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import geojax as gj
-from geojax.adjustment import assembly
 from tests.simulation.studied import TWINS, UNCHECKED, UNUSED, awkward, noise_of
 
 SIZES = [4, -9]
@@ -22,12 +21,6 @@ class Fair(gj.Estimator):
 
 def heavy_tailed(key, shape):
     return jax.random.normal(key, shape) ** 3
-
-
-@pytest.fixture(autouse=True)
-def no_hints(monkeypatch):
-    """The search for slips of units takes longer than the adjustment, and changes no verdict."""
-    monkeypatch.setattr(assembly, "hints_for", lambda *arguments: [])
 
 
 # The limits are low, so that most trials have several suspects.

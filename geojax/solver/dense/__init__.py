@@ -9,4 +9,5 @@ The sparse back end solves the network once, which settles its structure, its da
 
 Rows and columns are those of the sparse `Problem`, and residuals are in sigmas. Under `jit`, what is not used of a
 solution is not computed. The iteration has no derivatives; `implicit.py` gives those of its solution.
+Small functions that are called from many places have a `jit` of their own, so that they are traced only once.
 """

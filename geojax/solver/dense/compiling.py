@@ -6,18 +6,19 @@ from typing import Any
 
 import jax
 
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+from geojax.solver.kernels import BRISK_OPTIONS
 
 
 def compiled(function: Callable) -> Callable:
     """`jax.jit`, for a function that is not called under another transformation."""
-    return jax.jit(function, compiler_options=_options())
+    return jax.jit(function, compiler_options=if_accepted(**BRISK_OPTIONS))
 
 
 @functools.cache
-def _options() -> dict[str, Any] | None:
+def if_accepted(**options: Any) -> dict[str, Any]:
+    """These compiler options, or none: they only save time, and XLA does not promise to keep them."""
     try:
-        jax.jit(lambda: 0.0, compiler_options=_QUICK_OPTIONS)()
+        jax.jit(lambda: 0.0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return None  # they only save time, and XLA does not promise to keep them
-    return _QUICK_OPTIONS
+        return {}
+    return options

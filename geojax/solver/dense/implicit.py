@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from geojax.solver.dense.factors import inverse
 from geojax.solver.dense.loss import BoundLoss, DenseLoss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
@@ -50,13 +50,13 @@ def solve_differentiably(problem: DenseProblem, loss: DenseLoss | None, max_iter
     def tangent_solve(product: _Linear, rhs: jax.Array) -> jax.Array:
         # The whole Jacobian would take a factorisation's derivative for each column. This one is within about
         # sigma/distance of it, and refinement does the rest.
-        factor = lu_factor(jax.jacfwd(lambda correction: equations(still, correction, normal))(zero))
+        nearly = inverse(jax.jacfwd(lambda correction: equations(still, correction, normal))(zero))
         if loss is None and not problem.defect:
-            solvers = [lambda _, b: lu_solve(factor, b), lambda _, b: lu_solve(factor, b, trans=1)]
+            solvers = [lambda _, b: nearly @ b, lambda _, b: b @ nearly]
         else:
             solvers = [
-                lambda times, b: _refined(times, lambda rest: lu_solve(factor, rest), b),
-                lambda times, b: _refined(times, lambda rest: lu_solve(factor, rest, trans=1), b),
+                lambda times, b: _refined(times, lambda rest: nearly @ rest, b),
+                lambda times, b: _refined(times, lambda rest: rest @ nearly, b),
             ]
         return jax.lax.custom_linear_solve(product, rhs, solvers[0], solvers[1])
 

@@ -104,6 +104,7 @@ class BoundLoss(eqx.Module):
             return None
         return (self._evaluate(self.equivalent(residual))[4] > 0) & (self.share > 0)
 
+    @eqx.filter_jit
     def _evaluate(self, residual: jax.Array) -> tuple[jax.Array, ...]:
         share = jnp.where(self.share > 0, self.share, 1.0)
         return jax.vmap(functools.partial(answers_of, self.loss.estimator))(residual, share)
@@ -116,6 +117,7 @@ class BoundLoss(eqx.Module):
         # The infinity stays out of the product, whose derivative it would spoil.
         return jnp.where(self.share > 0, jnp.where(self.share > 0, self.limit, 0.0) * self._root(), jnp.inf)
 
+    @eqx.filter_jit
     def _shifts(self, residual: jax.Array) -> jax.Array:
         bounds = self._bounds()
         beyond = jnp.abs(residual) > bounds

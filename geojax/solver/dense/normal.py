@@ -3,9 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, solve_triangular
 
 from geojax.solver.cofactors import UNCHECKED
+from geojax.solver.dense.factors import cholesky, solve_cholesky, solve_lower
 from geojax.solver.dense.problem import DenseProblem
 from geojax.solver.dense.weighting import DenseWeighting
 
@@ -34,18 +34,18 @@ class DenseNormal(eqx.Module):
         # A parameter whose rows are all absent is no longer an unknown, and harms nothing.
         is_idle = (jnp.diag(matrix) == 0) & (problem.unknowns >= 3 * problem.point_count)
         matrix = matrix + jnp.diag(jnp.where(is_idle, 1e-30, 0.0))
-        self.factor = jnp.linalg.cholesky(matrix)
+        self.factor = cholesky(matrix)
         self.is_regular = (jnp.diag(self.factor) ** 2 > _SMALLEST_PIVOT * jnp.diag(matrix)).all()
         self.motions, self.condition = jnp.zeros((size, 0)), jnp.zeros((0, size))
         if problem.defect:
             motions = self.solve(jax.nn.one_hot(problem.anchors[: problem.defect], size, dtype=float).T)
             self.motions = motions / jax.lax.stop_gradient(jnp.sqrt(problem.serving @ motions**2))
             picked = self.motions.T * problem.serving
-            self.condition = cho_solve((jnp.linalg.cholesky(picked @ self.motions), True), picked)
+            self.condition = solve_cholesky(cholesky(picked @ self.motions), picked)
 
     def solve(self, rhs: jax.Array) -> jax.Array:
         """A solution of N x = rhs, of shape (columns,) or (columns, k), in no particular datum."""
-        return cho_solve((self.factor, True), rhs)
+        return solve_cholesky(self.factor, rhs if rhs.ndim > 1 else rhs[:, None]).reshape(rhs.shape)
 
     def project(self, step: jax.Array) -> jax.Array:
         """The S-transformation of (columns,) or (columns, k) steps: they move the datum points least."""
@@ -59,10 +59,11 @@ class DenseNormal(eqx.Module):
         """Qxx in the network's datum, shape (columns, columns)."""
         return self.times(jnp.eye(len(self.factor)))
 
+    @jax.jit
     def diagonals(self) -> tuple[jax.Array, jax.Array]:
         """diag(Qvv P), the redundancy, and diag(P Qvv P), the test weight. Both are 0 if absent or unchecked."""
         weighting = self.weighting
-        spread = solve_triangular(self.factor, self.design.T, lower=True).T
+        spread = solve_lower(self.factor, self.design.T).T
         weighted = weighting.times(spread)
         redundancy = 1 - (spread * weighted).sum(axis=1)
         test_weight = weighting.diagonal - (weighted**2).sum(axis=1)

@@ -67,6 +67,7 @@ class DenseProblem(eqx.Module):
         """The state after a (columns,) step."""
         return jnp.asarray(state).at[self.unknowns].add(step)
 
+    @jax.jit
     def residual(self, state: jax.Array) -> jax.Array:
         """(rows,) predicted less observed, in sigmas."""
         state = jnp.asarray(state)
@@ -90,6 +91,7 @@ class DenseProblem(eqx.Module):
             blocks.append(empty.at[jnp.arange(len(jacobian))[:, None], part.columns].add(jacobian, mode="drop"))
         return jnp.concatenate(blocks)
 
+    @jax.jit
     def linearise(self, state: jax.Array) -> DenseLinearisation:
         """Residuals and derivatives at a state."""
         predictions, jacobians = self.derivatives(state)

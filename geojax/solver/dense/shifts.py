@@ -3,9 +3,12 @@
 import jax
 import jax.numpy as jnp
 
+from geojax.solver.dense.factors import cholesky, solve_cholesky
+
 _BOLD_ROUNDS = 12
 
 
+@jax.jit
 def block_shifts(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array) -> jax.Array:
     """The (k, b) shifts s that minimise (u - s)ᵀ P (u - s)/2 + Σ bound·|s|. They are differentiable."""
     return _with_signs(matrices, residuals, bounds, _signs(*jax.lax.stop_gradient((matrices, residuals, bounds))))
@@ -32,5 +35,5 @@ def _with_signs(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array, si
     active = signs != 0
     excess = jnp.einsum("kij,kj->ki", matrices, residuals) - signs * jnp.where(active, bounds, 0.0)
     system = jnp.where(active[:, :, None] & active[:, None, :], matrices, jnp.eye(signs.shape[1]))
-    solved = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(system), True), (excess * active)[:, :, None])
+    solved = solve_cholesky(cholesky(system), (excess * active)[:, :, None])
     return jnp.where(active, solved[:, :, 0], 0.0)

@@ -3,7 +3,8 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
+
+from geojax.solver.dense.factors import cholesky, solve_lower
 
 
 class Blocks(eqx.Module):
@@ -41,6 +42,7 @@ class DenseWeighting(eqx.Module):
             diagonal = diagonal.at[block.rows].set((root**2).sum(axis=1))
         return diagonal
 
+    @jax.jit
     def times(self, values: jax.Array) -> jax.Array:
         """P times (rows,) or (rows, k) values."""
         columns = values.reshape(len(values), -1)
@@ -54,10 +56,11 @@ class DenseWeighting(eqx.Module):
         return jnp.maximum(values @ self.times(values), 0.0)
 
 
+@jax.jit
 def _root(correlation: jax.Array, weights: jax.Array) -> jax.Array:
     present = weights > 0
     scale = jnp.where(present, jnp.sqrt(jnp.where(present & (weights < 1), weights, 1.0)), 0.0)
     identity = jnp.eye(weights.shape[1])
     # This form of R + diag(1/w - 1) stays finite at w = 0.
     scaled = jnp.where(identity > 0, 1.0, correlation * scale[:, :, None] * scale[:, None, :])
-    return solve_triangular(jnp.linalg.cholesky(scaled), identity * scale[:, None, :], lower=True)
+    return solve_lower(cholesky(scaled), identity * scale[:, None, :])
