@@ -2,7 +2,7 @@
 
 import geojax as gj
 
-print("The paper's observations were not published. This network is simulated, with the same shape and the same errors.")
+print("The paper's observations were not published. This network is simulated, with the same shape and errors.")
 clean, faulty = gj.demo_network(gross_errors=False), gj.demo_network()
 truth = gj.adjust(clean)
 plain, robust = gj.adjust(faulty), gj.adjust(faulty, gj.Biber(c=3.5))

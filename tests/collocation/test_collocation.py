@@ -3,8 +3,7 @@ import json
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from scipy.linalg import null_space
 from scipy.optimize import least_squares, minimize
 from scipy.spatial.distance import cdist

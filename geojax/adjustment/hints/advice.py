@@ -99,7 +99,7 @@ def _with_lone_errors(piece: Snapshot, fit: Fit) -> Fit | None:
     robust = fit if fit.loss is not None else trial(_started(piece, fit.solution.at.state), Biber())
     if robust is None or len(stray_points(piece, robust.solution.at.state)):
         return None
-    solution, fixed = robust.solution, piece.points.fixed.any(axis=1)
+    solution, fixed = robust.solution, np.any(piece.points.fixed, axis=1)
     missed = np.zeros(piece.row_count, bool)
     missed[solution.problem.rows] = np.abs(solution.at.residual) > _SIGMAS
     balance = np.zeros(len(fixed))
