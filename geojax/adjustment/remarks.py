@@ -31,8 +31,8 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
 
 
 def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]:
-    """Under sigmas that are too small, what is removed is only the tail of the noise."""
-    if not fit.removed or global_test(sigma0, fit.solution.dof, levels)["passed"] is not False:
+    """Under sigmas that are too small, snooping removes the tail of the noise. Two steps keep it."""
+    if not fit.removed or fit.first_step or global_test(sigma0, fit.solution.dof, levels)["passed"] is not False:
         return []
     return [
         f"The global test fails even without the {counted(len(fit.removed), 'removed observation')}, so the given "
