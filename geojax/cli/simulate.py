@@ -22,7 +22,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("procedure")
     group.add_argument(
         "--procedure",
-        "--estimator",
         metavar="NAME[:LIMIT]",
         action="append",
         help="snooping (the default), ls, huber, biber, mse, global, nmax, or a class in --models; repeat to compare",
@@ -30,7 +29,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     limits = group.add_mutually_exclusive_group()
     limits.add_argument(
         "--limit",
-        "--critical",
         type=float,
         help="snooping's critical value (3.29), Huber's k (2.0), BIBER's c (3.5), or a test's confidence (0.95)",
     )
