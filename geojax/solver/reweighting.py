@@ -3,6 +3,9 @@
 Plain reweighting takes hundreds of steps near a tie. So the weights slide from psi(u)/u, which is safe, to the loss's
 curvature, which is Newton's method, and each step is followed to the loss's minimum along it. A large network keeps
 one factor for many steps, as the preconditioner of conjugate gradients.
+
+A gross error among observations that cannot be told apart leaves a valley with a level floor. Each linearisation tilts
+it a little, one way or the other, and its minimum jumps from end to end. After a few such jumps the tilt is ignored.
 """
 
 import numpy as np
@@ -18,6 +21,9 @@ STEPS = 60
 PLAIN_STEPS = 40
 SMALLEST_WEIGHT = 1e-9
 
+_LEVEL_SLOPE = 1e-3  # loss per sigma
+_JUMPS = 2
+
 
 class Reweighting:
     """Keeps its factor and its damping from one linearisation to the next."""
@@ -26,7 +32,7 @@ class Reweighting:
         self.loss = loss
         self.is_settled = False
         self._guide: NormalEquations | None = None
-        self._damping = 0.1
+        self._damping, self._jumps = 0.1, 0
         # Which minimum a loss that is not convex ends in is defined by plain reweighting.
         self._plain_steps = 0 if loss.is_convex else PLAIN_STEPS
 
@@ -34,6 +40,8 @@ class Reweighting:
         """The (columns,) step that shrinks the gradient by `reduction`, measured with the given weights' `normal`."""
         design, is_large = at.design, normal.problem.size > LARGE
         tolerance = GRADIENT_TOLERANCE * max(1.0, np.sqrt(design.shape[0]) / 10)
+        if is_level := self._jumps > _JUMPS:
+            tolerance, self._damping = max(tolerance, _LEVEL_SLOPE), 0.1
         residual, step = at.residual.copy(), np.zeros(design.shape[1])
         sizes: list[float] = []
         direction = previous = np.zeros(0)
@@ -67,12 +75,16 @@ class Reweighting:
             length = 1.0 if is_plain else self._best_length(residual, change, float(gradient @ direction))
             if is_plain:
                 self._plain_steps -= 8 if is_large else 1
+            elif is_level:
+                length = min(length, 1.0)
             elif not sizes:
                 self._damping = float(np.clip(self._damping * (0.1 if length > 0.5 else 3.0), 1e-6, 1.0))
             step += length * direction
             residual += length * change
             previous = guided
             sizes.append(size)
+        if self.loss.has_value and (way := float(np.sqrt(np.square(residual - at.residual).sum()))) > 0.1:
+            self._jumps += self.loss.value(at.residual) - self.loss.value(residual) < _LEVEL_SLOPE * way
         return step
 
     def _weights(self, pull: Pull, is_plain: bool) -> np.ndarray:

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import linprog
 
 import geojax as gj
+from tests.simulation.studied import TWINS, awkward
 from tests.surveys import coordinates, network, point_900, rough, scattered, sights
 
 
@@ -132,6 +133,23 @@ def test_a_height_measured_twice_with_a_blunder_is_ambiguous(estimator):
     assert [row["flagged"] for row in content["observations"]] == [True, True, False, False, False]
     assert content["inseparable"] == [[0, 1]]
     assert content["ambiguous"] == ["B"] and "ambiguous for B" in content["warnings"][0]
+
+
+@pytest.mark.parametrize("estimator", [gj.Huber(), gj.Biber()])
+@pytest.mark.parametrize("error", [1.0, 20.0])
+@pytest.mark.parametrize("seed", [0, 1, 2, 4])  # with 3, the first distance is as good as unchecked
+def test_a_blunder_among_three_distances_leaves_their_point_ambiguous(seed, error, estimator):
+    net, corners = gj.Network(), scattered(3, seed)[:, :2]
+    net.add_point(list("ABC"), *corners.T, fixed=True)
+    net.add_point("P", 30.0, -50.0)
+    net.add(gj.distance, "P", list("ABC"), value=np.hypot(*(corners - [30, -50]).T) + [error, 0, 0], sigma=3 * gj.MM)
+    content = gj.adjust(net, estimator).to_dict()
+    assert content["inseparable"] == [[0, 1, 2]] and content["ambiguous"] == ["P"]
+
+
+def test_twins_leave_the_rest_of_a_free_network_unambiguous():
+    result = gj.adjust(awkward(300.0 * (np.arange(31) == TWINS[0])), gj.Huber())
+    assert result.to_dict()["ambiguous"] == ["P5"]
 
 
 def test_bad_losses_are_named():
