@@ -78,6 +78,18 @@ def rough(truth, fixed=(0, 1), by=0.05, seed=1):
     return start
 
 
+def traverse(errors, seed=0):
+    """Nearly straight, between two fixed pairs. Rows 0 to 4 are angles and 5 to 8 distances; errors are in sigmas."""
+    net, ids = gj.Network(), np.arange(7)
+    turns = np.random.default_rng(seed).normal(0, 0.3, 6)
+    truth = np.cumsum(np.r_[0, 100 * np.exp(1j * np.cumsum(turns))])
+    net.add_point(ids, truth.imag, truth.real, fixed=np.isin(ids, [0, 1, 5, 6]))
+    angles = np.pi + turns[1:] + 5 * gj.CC * errors[:5]
+    net.add(gj.angle, ids[1:-1], ids[2:], ids[:-2], value=angles, sigma=5 * gj.CC)
+    net.add(gj.distance, ids[1:-2], ids[2:-1], value=100 + 2 * gj.MM * errors[5:], sigma=2 * gj.MM)
+    return net
+
+
 def coordinates(result, ids=None, axes=("east", "north")):
     table = result.points if ids is None else result.points.loc[list(ids)]
     return table[list(axes)].to_numpy(float)

@@ -89,7 +89,7 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
     parameters = unknowns.parameter_table(fit, assessment, analysis.scale)
     if assessment is not None:
         assessment.cofactors.release()
-    ambiguous = remarks.ambiguous_names(fit)
+    ambiguous = remarks.ambiguous_names(fit, assessment)
     conditions = None
     if analysis.includes(analysis.conditions) and not fit.is_planned:
         announce("finding loops and triangles")
@@ -140,7 +140,8 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
             *remarks.ambiguity_remarks(fit, ambiguous),
-            *remarks.removal_remarks(analysis.fit, analysis.sigma0, levels),
+            *remarks.rival_remarks(fit, assessment, levels),
+            *remarks.removal_remarks(fit, analysis.sigma0, levels),
             *groups.variance_remarks(fit),
             *hints_for(analysis.given, fit),
             *fit.remarks,

@@ -4,11 +4,13 @@ import numpy as np
 
 from geojax.adjustment.failures import left_out_messages
 from geojax.adjustment.fitting import Fit
-from geojax.adjustment.removal import hinging_columns
+from geojax.adjustment.removal import cofactors_before_removal
 from geojax.errors import counted, listing
 from geojax.network.snapshot import Snapshot
-from geojax.quality.assessment import global_test
+from geojax.quality.assessment import Assessment, global_test
+from geojax.quality.inseparable import hinging_columns
 from geojax.quality.levels import Levels
+from geojax.quality.rivals import can_find_rivals, rivals_of
 from geojax.solver.robust import flat_columns
 
 
@@ -41,6 +43,28 @@ def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]
     ]
 
 
+def rival_remarks(fit: Fit, assessment: Assessment | None, levels: Levels) -> list[str]:
+    """Where the blame for a gross error could nearly as well fall on another observation. Twins are named elsewhere."""
+    if assessment is None:
+        return []
+    problem, snapshot = fit.solution.problem, fit.snapshot
+    blamed = [step.row for step in fit.removed] or problem.rows[assessment.clean.out & assessment.flagged].tolist()
+    if not can_find_rivals(len(blamed), len(problem.rows)):
+        return []
+    cofactors = cofactors_before_removal(fit) if fit.removed else fit.solution.cofactors
+    if cofactors is None:
+        return []
+    whole, suspects = cofactors.normal.problem, set(problem.rows[assessment.flagged].tolist())
+    suspects.update(twin for step in fit.removed for twin in step.twins)
+    found = rivals_of(cofactors, whole.position[blamed], levels.critical, max(1.0, assessment.clean.sigma0 or 0.0))
+    return [
+        f"The error blamed on {snapshot.describe([row])} could nearly as well be in {snapshot.describe(others)}. "
+        "The points there may be worse than their sigmas say. Check each of these observations."
+        for row, rivals in zip(blamed, found, strict=True)
+        if (others := [other for other in whole.rows[rivals].tolist() if other not in suspects])
+    ]
+
+
 def datum_remarks(fit: Fit) -> list[str]:
     """How a datum was chosen that the user did not state."""
     datum, points = fit.solution.cofactors.datum, fit.snapshot.points
@@ -68,11 +92,15 @@ def unused_parameter_remarks(snapshot: Snapshot) -> list[str]:
     return [f"No observation has the parameter {listing(names)}: check its spelling."] if names else []
 
 
-def ambiguous_names(fit: Fit) -> list[str]:
+def ambiguous_names(fit: Fit, assessment: Assessment | None) -> list[str]:
     """The points, or failing those the parameters, that a flat minimum or a choice among twins leaves open."""
     problem, snapshot = fit.solution.problem, fit.snapshot
-    slots = problem.unknowns[hinging_columns(fit) if fit.loss is None else flat_columns(fit.solution, fit.loss)]
-    count = 3 * problem.point_count
+    unchecked = problem.position[[twin for removal in fit.removed for twin in removal.twins]]
+    groups = assessment.inseparable if assessment is not None and fit.loss is not None else []
+    is_open = hinging_columns(fit.solution.cofactors, unchecked[unchecked >= 0], groups)
+    if fit.loss is not None:
+        is_open |= flat_columns(fit.solution, fit.loss)
+    slots, count = problem.unknowns[is_open], 3 * problem.point_count
     points = [snapshot.points.ids[point] for point in np.unique(slots[slots < count] // 3)]
     return points or [str(snapshot.parameters.names[slot - count]) for slot in slots]
 
@@ -88,6 +116,6 @@ def ambiguity_remarks(fit: Fit, names: list[str]) -> list[str]:
             "Measure again."
         ]
     return [
-        f"The robust minimum is flat, so the result is ambiguous for {listing(names, 50)}: the observations there "
-        "contradict each other and none outweighs the others. Other values fit as well. Measure again."
+        f"The result is ambiguous for {listing(names, 50)}: the observations there contradict each other, and none "
+        "outweighs the others. Other values fit as well. Measure again."
     ]

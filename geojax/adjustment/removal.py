@@ -16,7 +16,8 @@ from geojax.progress import announce
 from geojax.quality.assessment import Assessment, assess, global_test
 from geojax.quality.levels import Levels
 from geojax.quality.snooping_rounds import Removal, far_apart, one_by_one, removal_of
-from geojax.solver.motions import localised
+from geojax.solver.cofactors import Cofactors
+from geojax.solver.gauss_newton import cofactors_at
 from geojax.solver.problem import Problem
 from geojax.solver.reweighting import LARGE
 
@@ -131,17 +132,12 @@ def without(fit: Fit, removals: Sequence[Removal], max_iterations: int) -> Fit:
     return dataclasses.replace(rest, removed=(*fit.removed, *removals))
 
 
-def hinging_columns(fit: Fit) -> np.ndarray:
-    """A mask of the unknowns that would differ if another of the twins had been removed."""
-    problem, cofactors = fit.solution.problem, fit.solution.cofactors
-    rows = problem.position[[twin for removal in fit.removed for twin in removal.twins]]
-    rows = rows[rows >= 0]
-    if not len(rows):
-        return np.zeros(problem.size, bool)
-    errors = np.zeros(len(problem.rows))
-    errors[rows] = np.random.default_rng(0).uniform(1, 2, len(rows))
-    lever = cofactors.normal.lever
-    motion = cofactors.normal.correction(errors) * lever
-    for defect in cofactors.datum.defects:
-        motion[defect.columns] = localised(motion[defect.columns], defect.motions * lever[defect.columns, None])
-    return np.abs(motion) > 1e-4 * np.abs(motion).max()
+def cofactors_before_removal(fit: Fit) -> Cofactors | None:
+    """Those with the removed rows put back, at the fit's coordinates. None if a removal has cost an unknown."""
+    use = fit.snapshot.rows.use.copy()
+    use[[removal.row for removal in fit.removed]] = True
+    problem = Problem(fit.snapshot.with_rows(use=use))
+    if not np.array_equal(problem.unknowns, fit.solution.problem.unknowns):
+        return None
+    at = problem.linearise(fit.solution.at.state)
+    return cofactors_at(problem, at) if at.is_finite else None

@@ -3,6 +3,7 @@
 import numpy as np
 
 from geojax.solver.cofactors import Cofactors
+from geojax.solver.motions import localised
 
 _PROBES = 6
 _TOLERANCE = 1e-3  # in w; about 1 - |correlation| < 1e-6
@@ -42,3 +43,27 @@ class Twins:
                 seen[group] = True
                 groups.append(group)
         return groups
+
+
+def hinging_columns(cofactors: Cofactors, unchecked: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
+    """A mask of the unknowns that depend on which of some twins is the wrong one.
+
+    Args:
+        unchecked: the rows whose twin has been removed.
+        groups: the twins that are all still there.
+    """
+    normal, random = cofactors.normal, np.random.default_rng(0)
+    if not len(unchecked) and not groups:
+        return np.zeros(normal.problem.size, bool)
+    errors = np.zeros(len(normal.at.residual))
+    errors[unchecked] = random.uniform(1, 2, len(unchecked))
+    pull = normal.weighting.times(normal.fitted(normal.at.residual))
+    for twins in groups:
+        # In these proportions the twins' errors cancel in every residual, and only move the unknowns.
+        shares = random.uniform(1, 2, len(twins)) + np.arange(len(twins))
+        if pull[twins].all():
+            errors[twins] = (shares - shares.mean()) * np.abs(pull[twins]).min() / pull[twins]
+    motion = normal.correction(errors) * normal.lever
+    for defect in cofactors.datum.defects:
+        motion[defect.columns] = localised(motion[defect.columns], defect.motions * normal.lever[defect.columns, None])
+    return np.abs(motion) > 1e-4 * np.abs(motion).max()

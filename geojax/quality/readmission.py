@@ -67,20 +67,28 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
     size = np.abs(residual) / np.sqrt(np.where(share > 0, share, np.inf))
     out = size > LIMIT
     is_large = solution.problem.size > LARGE
+    together, limit = np.zeros(0, int), LIMIT
     for round_number in range(_ROUNDS):
         squares, redundancy, all_w, spread, needed = _without(solution, out)
         w = all_w[out]
         rows, dof = np.flatnonzero(out), round(float(redundancy.sum()))
-        sigma0 = _corrected(squares.sum(), dof)
-        passes = ~needed & (np.abs(w) <= LIMIT * max(1.0, sigma0 or 0.0))
+        # Rows that pass singly may contradict each other once they are in. Then the smaller ones go first.
+        clashing = together[np.abs(all_w[together]) > limit]
+        if len(clashing) and round_number < _ROUNDS - 1:
+            together, larger = np.split(clashing[np.argsort(size[clashing], kind="stable")], [len(clashing) // 2])
+            out[larger] = True
+            continue
+        limit = LIMIT * max(1.0, _corrected(squares.sum(), dof) or 0.0)
+        passes = ~needed & (np.abs(w) <= limit)
         # A row that the rest cannot predict passes by default, and may be the only check of another: one at a time.
         if not passes.any() and needed.any() and not is_large:
             passes[np.flatnonzero(needed)[size[rows[needed]].argmin()]] = True
         if not passes.any() or round_number == _ROUNDS - 1:
             break
         out[rows[passes]] = False
-        if is_large and passes.sum() < 0.001 * dof:
-            # So few among so many are as good as independent, which saves a factorisation.
+        together = rows[passes] if passes.sum() > 1 else rows[:0]
+        if is_large and passes.sum() < 0.001 * dof and (size[together] < 2 * limit).all():
+            # So few small ones among so many are as good as independent, which saves a factorisation.
             squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
             break
     return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w, spread)

@@ -13,6 +13,8 @@ from geojax.simulation.model import Model
 
 class _Round(NamedTuple):
     out: jax.Array  # (depth,)
+    together: jax.Array  # (depth,) those that were just readmitted, if several were
+    limit: jax.Array  # which they passed
     goes_on: jax.Array
 
 
@@ -31,6 +33,7 @@ def stay_out(
     # The ridge stands for the trace of weight that an outsider keeps, and shows which ones the rest cannot predict.
     ridge = by_precision(w, 1e-8, 3e-5)
     correlation = picked(model.correlation, rows[:, None], rows) + ridge * jnp.eye(depth, dtype=w.dtype)
+    is_before = (sizes < sizes[:, None]) | ((sizes == sizes[:, None]) & (rows < rows[:, None]))
 
     def readmitted(state: _Round) -> _Round:
         inverse = _inverse(correlation, state.out)
@@ -42,10 +45,19 @@ def stay_out(
         passes = state.out & ~needed & (jnp.abs(shifts) <= limit * jnp.sqrt(variance))
         smallest = needed & (jnp.arange(depth) == jnp.where(needed, sizes, jnp.inf).argmin())
         passes = jnp.where(passes.any(), passes, smallest)
-        return _Round(state.out & ~passes, passes.any() & (state.out & ~passes).any())
+        together, left = passes & (passes.sum() > 1), state.out & ~passes
+        further = _Round(left, together, limit, together.any() | (passes.any() & left.any()))
+
+        inside = own - (correlation * shifts).sum(axis=1)
+        inside_variance = jnp.diag(correlation) - ((correlation @ inverse) * correlation).sum(axis=1)
+        clashing = state.together & (inside**2 > state.limit**2 * inside_variance)
+        stays = clashing & ((clashing & is_before).sum(axis=1) < clashing.sum() // 2)
+        back = _Round(state.out | (clashing & ~stays), stays, state.limit, jnp.array(True))
+        return jax.tree.map(lambda one, other: jnp.where(clashing.any(), one, other), back, further)
 
     has_room = (size > LIMIT).sum() <= depth
-    end = jax.lax.while_loop(lambda state: state.goes_on, readmitted, _Round(out, out.any() & has_room))
+    start = _Round(out, jnp.zeros_like(out), jnp.asarray(LIMIT, w.dtype), out.any() & has_room)
+    end = jax.lax.while_loop(lambda state: state.goes_on, readmitted, start)
     return jnp.zeros(len(w), bool).at[rows].max(end.out), has_room
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import geojax as gj
 from tests.simulation.studied import TWINS, UNCHECKED, UNUSED, awkward, noise_of
+from tests.surveys import traverse
 
 SIZES = [4, -9]
 
@@ -44,8 +45,6 @@ def test_suspects_and_damage_are_those_of_adjust(procedure, sampler, seeds):
         (noise,) = noise_of(net, seed, sampler=sampler)
         clean = gj.adjust(precise(noise)).points
         for row in range(1 + seed, len(noise), 8):
-            if row in TWINS and not isinstance(procedure, gj.DataSnooping):
-                continue  # the loss is flat there, and `adjust` is slow to stop
             for column, size in enumerate(SIZES):
                 result = gj.adjust(precise(noise + size * (np.arange(len(noise)) == row)), procedure)
                 flagged = result.observations["flagged"].to_numpy()
@@ -61,6 +60,12 @@ def test_suspects_and_damage_are_those_of_adjust(procedure, sampler, seeds):
                     assert study.damage[row, column] == pytest.approx(moved, rel=2e-3, abs=2e-6)
     assert borderline <= 0.03 * len(counts)
     assert len(set(counts)) > 1 and max(counts) >= 3
+
+
+def test_near_twins_do_not_readmit_each_other():
+    options = {"sizes": [40], "trials": 200, "observations": [5, 6, 7, 8]}
+    study = gj.simulate(traverse(np.zeros(9)), gj.Huber(), **options)
+    assert not study.missed.any() and not study.unconverged.any()
 
 
 def test_the_nonlinear_engine_agrees_on_small_errors_and_counts_what_diverges():
