@@ -1,0 +1,30 @@
+"""What a release offers keeps working, and what was stored with it still opens."""
+
+import json
+from pathlib import Path
+
+import geojax as gj
+from tests.release.surface import surface
+
+HERE = Path(__file__).parent
+
+
+def test_the_public_surface_is_the_pinned_one():
+    pinned, present = set((HERE / "surface.txt").read_text("utf-8").splitlines()), set(surface())
+    assert sorted(pinned - present) == [], "these were promised, and must keep working"
+    assert sorted(present - pinned) == [], "add these to surface.txt if they are meant to be public for good"
+
+
+def test_no_module_hides_a_public_name():
+    modules = {path.stem for path in Path(gj.__file__).parent.iterdir()}
+    assert modules & set(gj.__all__) == set()
+
+
+def test_a_stored_result_of_version_1_opens_whole():
+    path = HERE / "result-version1.json"
+    stored, result = json.loads(path.read_text("utf-8")), gj.load_result(path)
+    content = result.to_dict()
+    assert {key: content[key] for key in stored} == stored
+    assert result.points["east"].tolist() == [point["east"] for point in stored["points"]]
+    assert f"{stored['sigma0']:.4f}" in str(result) and "loose" in str(result)
+    assert "<svg" in result._repr_html_()
