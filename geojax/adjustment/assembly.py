@@ -140,12 +140,12 @@ def content_of(analysis: Analysis) -> dict[str, Any]:
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
             *remarks.ambiguity_remarks(fit, ambiguous),
-            *remarks.rival_remarks(fit, assessment, levels),
             *remarks.removal_remarks(fit, analysis.sigma0, levels),
             *groups.variance_remarks(fit),
             *hints_for(analysis.given, fit),
             *fit.remarks,
             *snapshot.warnings,
+            *remarks.rival_remarks(fit, assessment, levels),
             *remarks.datum_remarks(fit),
             *remarks.unused_parameter_remarks(snapshot),
         ],

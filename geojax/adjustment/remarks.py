@@ -13,6 +13,8 @@ from geojax.quality.levels import Levels
 from geojax.quality.rivals import can_find_rivals, rivals_of
 from geojax.solver.robust import flat_columns
 
+_MOST_RIVAL_REMARKS = 10
+
 
 def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) -> list[str]:
     """What could not be determined, by name, and the observations that fell with it. `strict` refuses these."""
@@ -57,12 +59,19 @@ def rival_remarks(fit: Fit, assessment: Assessment | None, levels: Levels) -> li
     whole, suspects = cofactors.normal.problem, set(problem.rows[assessment.flagged].tolist())
     suspects.update(twin for step in fit.removed for twin in step.twins)
     found = rivals_of(cofactors, whole.position[blamed], levels.critical, max(1.0, assessment.clean.sigma0 or 0.0))
-    return [
-        f"The error blamed on {snapshot.describe([row])} could nearly as well be in {snapshot.describe(others)}. "
-        "The points there may be worse than their sigmas say. Check each of these observations."
+    doubtful = [
+        (row, others)
         for row, rivals in zip(blamed, found, strict=True)
         if (others := [other for other in whole.rows[rivals].tolist() if other not in suspects])
     ]
+    remarks = [
+        f"The error blamed on {snapshot.describe([row])} could nearly as well be in {snapshot.describe(others)}. "
+        "The points there may be worse than their sigmas say. Check each of these observations."
+        for row, others in doubtful[:_MOST_RIVAL_REMARKS]
+    ]
+    if rest := [row for row, _ in doubtful[_MOST_RIVAL_REMARKS:]]:
+        remarks.append(f"The blame is as doubtful for {snapshot.describe(rest)}.")
+    return remarks
 
 
 def datum_remarks(fit: Fit) -> list[str]:
