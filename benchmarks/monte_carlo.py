@@ -21,7 +21,7 @@ from geojax.simulation.setting import setting_of
 
 SIZES, CRITICAL, C, TRIALS = (3.0, 5.0, 7.0), 3.29, 3.5, 30_000
 LOOPED_SAMPLES, LOOPED_ROWS = 64, np.arange(5, 216, 22)
-BATCHED_SAMPLES, CHUNKS = 1024, (128, 256, 512, 1024)
+BATCHED_SAMPLES, CHUNKS = 4096, (256, 512, 1024, 2048, 4096)
 OUTCOMES = ("correct", "missed", "wrong", "several")
 
 
@@ -124,13 +124,16 @@ def rows() -> list[Row]:
     def ours(procedure: object, dtype: str = "float64") -> tuple[float, float, str]:
         """The wall and the CPU seconds per trial, and a summary with the time for compiling."""
 
+        cpu_times = []
+
         def job() -> None:
+            began = time.process_time()
             gj.simulate(net, procedure, sizes=SIZES, trials=TRIALS, dtype=dtype)
+            cpu_times.append(time.process_time() - began)
 
         (first,) = best_times(job, repeats=1)
-        began = time.process_time()
         (wall,) = best_times(job)
-        cpu, trials = (time.process_time() - began) / 3, TRIALS * cells
+        cpu, trials = min(cpu_times), TRIALS * cells
         speed = f"{trials / wall / 1e6:.1f} million trials/s, after {max(first - wall, 0):.1f} s of compiling"
         return wall / trials, cpu / trials, speed
 

@@ -23,10 +23,8 @@ def test_the_network_has_the_shape_of_wickis():
 def test_biber_finds_the_six_errors_for_90_of_100_seeds():
     successes = 0
     for seed in range(100):
-        clean, robust = (
-            gj.adjust(gj.demo_network(seed, gross_errors=False)),
-            gj.adjust(gj.demo_network(seed), gj.Biber()),
-        )
+        clean = gj.adjust(gj.demo_network(seed, gross_errors=False), statistics=False)
+        robust = gj.adjust(gj.demo_network(seed), gj.Biber(), nmax=False, conditions=False)
         is_close = np.abs(coordinates(robust) - coordinates(clean)).max() <= 0.030
         successes += is_close and robust.observations["flagged"][list(GROSS_ERRORS)].all()
     assert successes >= 90
