@@ -52,7 +52,8 @@ def hinge(net):
 def many_loose_ends(net):
     names = [f"X{number:04}" for number in range(700)]
     net.add_point(names, 2000.0 + np.arange(700), 100.0)
-    net.add(gj.distance, "P2", names, value=2000.0, sigma=0.003)
+    lengths = np.hypot(2000.0 + np.arange(700) - TRUTH[2, 0], 100.0 - TRUTH[2, 1])
+    net.add(gj.distance, "P2", names, value=lengths, sigma=0.003)
     return names
 
 

@@ -75,8 +75,7 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
     sketch = sketch_of(piece)
     is_calm = fit is not None and np.abs(fit.solution.at.residual).max() < _SIGMAS and not fit.removed
     # What the greater part of a network confirms is in the right units, whatever keeps the rest from being placed.
-    # Nor does any unit help where observations are simply too few.
-    is_confirmed = fit is not None and is_calm and (fit.solution.dof > sketch.unplaced.sum() or sketch.redundancy < 0)
+    is_confirmed = fit is not None and is_calm and fit.solution.dof > sketch.unplaced.sum()
     if is_confirmed and not sketch.contradicted.any() and not len(stray_points(piece, sketch.state)):
         return []
     sketches = [sketch, sketch_of(piece, distrust=False)] if sketch.contradicted.any() else [sketch]
