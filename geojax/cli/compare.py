@@ -23,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         choices=["none", "shift", "rigid", "similarity"],
         help="what may differ between the epochs' frames; all but none also release and test fixed points",
     )
-    group.add_argument("--confidence", type=float, metavar="P", help="of the tests and ellipses (0.95)")
+    group.add_argument("--confidence", type=float, metavar="P", help="of the tests and ellipses (the file's, or 0.95)")
     group.add_argument("--precision-scale", choices=["apriori", "aposteriori"], help="whether sigma0 scales the sigmas")
     common.add_estimator_flags(parser)
     parser.set_defaults(estimator=None)  # coordinates take none

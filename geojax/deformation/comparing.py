@@ -54,7 +54,7 @@ def compare(
         freedom: what may differ between the epochs' frames besides their datum defects: "none", "shift", "rigid" or
             "similarity". The last three also release fixed points, so that they are tested. By default fixed points
             are trusted, and epochs that do not both have any may be shifted.
-        confidence: of the tests and ellipses; 0.95.
+        confidence: of the tests and ellipses; by default that of the first file that states one, or 0.95.
         precision_scale: as for `adjust`.
 
     Raises:
@@ -65,7 +65,7 @@ def compare(
         raise InputError(f"freedom is one of {listing(_FREEDOMS)}, not {freedom!r}")
     if precision_scale not in (None, "apriori", "aposteriori"):
         raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
-    confidence = Levels().confidence if confidence is None else Levels(confidence=confidence).confidence
+    levels = Levels() if confidence is None else Levels(confidence=confidence)
     with showing_progress(), one_thread():
         sources = [_opened(given) for given in (first, second)]
         if estimator is not None and not any(isinstance(source, Network) for source in sources):
@@ -74,6 +74,7 @@ def compare(
             _epoch(source, name, estimator, freedom not in (None, "none"), precision_scale)
             for source, name in zip(sources, ("the first epoch", "the second epoch"), strict=True)
         )
+        confidence = confidence or one.confidence or other.confidence or levels.confidence
         variances = common_variances(one, other, confidence)
         pairing = Pairing(one, other, variances.scales, freedom)
         finding = _finding(pairing, _candidates(pairing, stable, [*one.ids, *other.ids]), variances.dof, confidence)
@@ -147,8 +148,8 @@ def _finding(pairing: Pairing, named: np.ndarray | None, dof: int | None, confid
     if not judge.differences.closes_datum(candidates):
         raise InputError(f"the stable points that both epochs have do not define the datum ({freed}): name more")
     found = judge.stable_points(candidates)
-    datum = candidates if found is None else found
+    datum = candidates if found is None else judge.datum_points(found)
     if (datum != every).any() and judge.differences.motions.size:
         del judge
         judge = Judge(pairing.differences(datum), dof, confidence)
-    return Finding(judge, overall, candidates, named is not None, found)
+    return Finding(judge, overall, candidates, named is not None, found, datum)

@@ -11,6 +11,7 @@ from geojax.quality.precision import fisher_limit
 _SINGLES_SHARE = 0.2  # of the significance: what the tests of all single points together add to the false alarms
 _WHOLE_LEVERAGE = 1 - 1e-9
 _SEEDS = 300
+_SPOILT = 9.0  # so many times the variance, at most points, is too much to pay for a stable point in the datum
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,28 @@ class Judge:
             other = None if best is not None and not (seed & ~best).any() else self._settled(seed, candidates)
             best = max((found for found in (best, other) if found is not None), key=self._merit, default=None)
         return best
+
+    def datum_points(self, stable: np.ndarray) -> np.ndarray:
+        """The stable points, without those so weakly determined that their noise would swamp the displacements."""
+        differences, every = self.differences, np.any(self.differences.compared, axis=1)
+        if not differences.motions.size:
+            return stable
+
+        def variances(members: np.ndarray) -> np.ndarray:
+            return np.maximum(np.einsum("pii->p", differences.in_datum(members)[1]), 1e-30)
+
+        weakest_first = [point for point in np.argsort(-variances(every), kind="stable") if stable[point]]
+        before, options = variances(stable), []
+        for count in np.unique(np.geomspace(1, len(weakest_first), 30).round().astype(int)):
+            members = stable.copy()
+            members[weakest_first[:count]] = False
+            if self._rank(members) < 0 or not differences.closes_datum(members):
+                break
+            # A point that the datum cannot do without has no variance left, which is no gain.
+            is_judged = every & (differences.leverages(members)[:, -1] < _WHOLE_LEVERAGE)
+            options.append((np.median((before / variances(members))[is_judged]) if is_judged.any() else 0.0, members))
+        best = max((gain for gain, _ in options), default=0.0)
+        return next(members for gain, members in options if gain > best / 2) if best > _SPOILT else stable
 
     def _merit(self, members: np.ndarray) -> tuple[int, float]:
         return int(members.sum()), -(self.congruence(members).statistic or 0.0)

@@ -31,10 +31,7 @@ class Finding:
     candidates: np.ndarray
     were_named: bool
     stable: np.ndarray | None  # None if no congruent set was found
-
-    @property
-    def datum(self) -> np.ndarray:
-        return self.candidates if self.stable is None else self.stable
+    datum: np.ndarray  # what the displacements are relative to
 
 
 def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairing, finding: Finding) -> dict[str, Any]:
@@ -66,7 +63,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
         "tests": {
             "variances": variances.test,
             "congruence": dataclasses.asdict(finding.overall),
-            "stable": dataclasses.asdict(judge.congruence(finding.datum)),
+            "stable": dataclasses.asdict(judge.congruence(finding.datum if finding.stable is None else finding.stable)),
         },
         "stable": points["id"][points["stable"]].tolist(),
         "moved": points["id"][points["moved"]].tolist(),
@@ -148,7 +145,12 @@ def _datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[
             "Most points have moved against the given datum. If a fixed point may be the one that moved, release and "
             "test them with --freedom shift (freedom='shift')."
         )
-    needed = finding.stable & (finding.judge.differences.leverages(finding.stable)[:, -1] > 1 - 1e-9)
+    if (weak := finding.stable & ~finding.datum).any():
+        remarks.append(
+            f"Not found to have moved, but too weakly determined to serve in the datum: {listing(ids[weak], 50)}. The "
+            "displacements are relative to the other stable points."
+        )
+    needed = finding.datum & (finding.judge.differences.leverages(finding.datum)[:, -1] > 1 - 1e-9)
     if needed.any():
         remarks.append(
             f"The datum cannot do without {listing(ids[needed])}, so a displacement there goes wholly or partly "

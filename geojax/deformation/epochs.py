@@ -10,7 +10,8 @@ import numpy as np
 
 from geojax.adjustment.assembly import Analysis
 from geojax.adjustment.result import Result
-from geojax.deformation.freedoms import freedoms_of_count, motions_of
+from geojax.deformation.freedoms import motions_of
+from geojax.deformation.singular import datum_of
 from geojax.errors import InputError, counted, listing
 from geojax.formats.sinex import read_sinex
 from geojax.formats.text import file_bytes
@@ -19,7 +20,6 @@ from geojax.quality.rectangles import cofactor_columns
 from geojax.solver.topology import topology_of
 
 _COLUMNS_AT_ONCE = 256
-_NEGATIVE = 1e-3  # a correlation matrix's eigenvalue this far below zero is more than the rounding of its digits
 _AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
 
 
@@ -37,6 +37,7 @@ class Epoch:
     sigma0: float | None = None  # None if the cofactors are the covariance
     dof: int | None = None  # of the estimated variance factor, if there is one
     is_geocentric: bool = False
+    confidence: float | None = None  # as its file states it
     files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -70,6 +71,7 @@ def epoch_of_result(result: Result, analysis: Analysis, precision_scale: str | N
         tuple(datum.freedoms),
         dataclasses.replace(analysis, precision_scale="aposteriori").scale if is_scaled else None,
         analysis.assessment.clean.dof if is_scaled else None,
+        confidence=problem.snapshot.conventions.confidence,
         files=list(problem.snapshot.conventions.files),
         warnings=[*_doubts(result, analysis), *result.warnings],
     )
@@ -98,7 +100,8 @@ def epoch_of_sinex(path: str | os.PathLike[str]) -> Epoch:
     file = os.fspath(path)
     solution = read_sinex(file_bytes(file), file)
     epoch = _given(solution.ids, solution.coordinates, solution.covariance, file)
-    return dataclasses.replace(epoch, dof=solution.dof, is_geocentric=True, files=[file], warnings=solution.warnings)
+    warnings = [*epoch.warnings, *solution.warnings]
+    return dataclasses.replace(epoch, dof=solution.dof, is_geocentric=True, files=[file], warnings=warnings)
 
 
 def epoch_of_arrays(ids: Any, coordinates: Any, covariance: Any, name: str) -> Epoch:
@@ -133,24 +136,11 @@ def epoch_of_arrays(ids: Any, coordinates: Any, covariance: Any, name: str) -> E
 
 def _given(ids: list[str], coordinates: np.ndarray, covariance: np.ndarray, name: str) -> Epoch:
     """A coordinate with no variance is fixed, and a singular covariance is that of a free network."""
-    present = np.isfinite(coordinates)
-    sigmas = np.sqrt(np.abs(covariance.diagonal()))
-    varies = sigmas > 1e-7 * sigmas.max()
-    units = np.where(varies, sigmas, sigmas.max() or 1.0)
-    correlation = covariance / units / units[:, None]
-    if np.abs(correlation - correlation.T).max() > 1e-6:
-        raise InputError(f"{name}: the covariance is not symmetric; give the whole matrix")
-    eigenvalues = np.linalg.eigvalsh(correlation)
-    if eigenvalues[0] < -_NEGATIVE:
-        raise InputError(f"{name}: the covariance is not positive semidefinite; check its order and its units")
-    defect = int((eigenvalues < max(1e-10, -10 * eigenvalues[0])).sum())
-    fixed = np.zeros_like(present)
-    fixed[present] = ~varies
-    freedoms = freedoms_of_count(defect, coordinates) if defect > fixed.sum() else ()
-    position = np.cumsum(present.ravel()) - 1
+    fixed, freedoms, doubt = datum_of(coordinates, covariance, name)
+    position = np.cumsum(np.isfinite(coordinates).ravel()) - 1
 
     def dense(slots: np.ndarray) -> np.ndarray:
         return covariance[np.ix_(position[slots], position[slots])]
 
-    motions = motions_of(freedoms, coordinates)
-    return Epoch(ids, coordinates, fixed, dense, motions, np.zeros(coordinates.size, int), freedoms)
+    motions, pieces = motions_of(freedoms, coordinates), np.zeros(coordinates.size, int)
+    return Epoch(ids, coordinates, fixed, dense, motions, pieces, freedoms, warnings=[doubt] if doubt else [])

@@ -38,6 +38,7 @@ _FAMILIES = [
     )
 ]
 _MOST_STEPS, _LARGEST_TURN = 300, 0.5
+_FAR_OFF = 1e-4  # of the network's size squared
 
 
 def _stacked(names: tuple[str, ...]) -> np.ndarray:
@@ -71,13 +72,16 @@ def named_freedoms(freedom: str, present: np.ndarray) -> tuple[str, ...]:
     return tuple(names)
 
 
-def freedoms_of_count(count: int, coordinates: np.ndarray) -> tuple[str, ...]:
-    """The usual freedoms of a free network of these points with this defect; none if there is no such network."""
+def usual_families(coordinates: np.ndarray) -> list[tuple[str, ...]]:
+    """The freedoms that free networks of these points have. The larger sets come first, and then the commoner."""
     axes = np.isfinite(coordinates).any(axis=0)
-    for family in _FAMILIES:
-        if "scale in the plane" not in family and span(motions_of(family, coordinates)).shape[1] == count:
-            return tuple(name for name in family if axes[2 if name == "shift in height" else 0])
-    return ()
+    families = [family for family in [*_FAMILIES, (*SHIFTS, "scale")] if "scale in the plane" not in family]
+    if axes.all():
+        families += [family for family in _FAMILIES if "scale in the plane" in family]
+    else:
+        families = [family for family in families if "tilt" not in family and (axes[0] or family == SHIFTS)]
+    families = [tuple(name for name in own if axes[2 if name == "shift in height" else 0]) for own in families]
+    return sorted(families, key=lambda family: -span(motions_of(family, coordinates)).shape[1])
 
 
 def motions_of(names: tuple[str, ...], coordinates: np.ndarray) -> np.ndarray:
@@ -127,13 +131,29 @@ def velocities(fields: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def alignment(fields: np.ndarray, moving: np.ndarray, target: np.ndarray, serving: np.ndarray) -> np.ndarray:
     """(p, 3, 4): the finite motion along the fields that brings the `serving` coordinates closest to their target."""
+
+    def misfit(motion: np.ndarray) -> float:
+        return float(np.square(np.einsum("pij,pj->pi", motion, _homogeneous(moving)) - target)[serving].mean())
+
+    motion = _descent(fields, moving, target, serving, 0.0)
+    if len(fields) and serving.any() and misfit(motion) > _FAR_OFF:
+        # Exactly half a turn is a saddle, which only a push leaves.
+        other = _descent(fields, moving, target, serving, 0.1)
+        return other if misfit(other) < misfit(motion) / 2 else motion
+    return motion
+
+
+def _descent(
+    fields: np.ndarray, moving: np.ndarray, target: np.ndarray, serving: np.ndarray, push: float
+) -> np.ndarray:
     total = np.tile(np.eye(4), (len(moving), 1, 1))
     at = _homogeneous(moving)
     for _ in range(_MOST_STEPS if len(fields) else 0):
         now = np.einsum("pij,pj->pi", total[:, :3], at)
         basis = velocities(fields, now)[serving]
         step = np.zeros_like(total)
-        step[:, :3] = np.tensordot(np.linalg.lstsq(basis, (target - now)[serving], rcond=1e-10)[0], fields, 1)
+        mix = np.linalg.lstsq(basis, (target - now)[serving], rcond=1e-10)[0]
+        step[:, :3], push = np.tensordot(mix + push * np.sqrt(1 + np.arange(len(mix))), fields, 1), 0.0
         turn = np.abs(step[:, :3, :3]).max()
         if turn > _LARGEST_TURN:
             step *= _LARGEST_TURN / turn

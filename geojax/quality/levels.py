@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from scipy.special import ndtr, ndtri
 
 from geojax.errors import InputError
@@ -24,7 +25,7 @@ class Levels:
 
     def __post_init__(self) -> None:
         for name, probability in vars(self).items():
-            if not 0 < probability < 1:
+            if not (hasattr(probability, "__float__") and np.ndim(probability) == 0 and 0 < probability < 1):
                 raise InputError(f"{name} is a probability between 0 and 1, not {probability}")
         if self.power <= self.significance:
             raise InputError(f"the power, {self.power}, must exceed the significance, {self.significance}")
@@ -32,12 +33,17 @@ class Levels:
     @property
     def critical(self) -> float:
         """The limit for |w|."""
-        return float(-ndtri(self.significance / 2))
+        return critical_of(self.significance)
 
     @property
     def noncentrality(self) -> float:
         """δ: the mean of w under the minimal detectable bias."""
         return self.critical + float(ndtri(self.power))
+
+
+def critical_of(significance: float) -> float:
+    """The limit for |w| of a two-sided α."""
+    return float(-ndtri(significance / 2))
 
 
 def significance_of(critical: float) -> float:

@@ -288,3 +288,11 @@ def test_only_obj1_moved_at_konya(shared_data):
             assert point[f"displacement_{ours}"] / gj.MM == pytest.approx(float(listed[f"{theirs}_mm"]), abs=0.1)
         assert point.significant == (listed["status"] == "unstable") and point.limit == pytest.approx(2.6049, abs=1e-4)
     assert comparison.points.statistic["OBJ1"] == pytest.approx(8.0295, rel=0.01)
+
+
+def test_the_confidence_of_a_file_counts_unless_one_is_given():
+    first, second = epoch(TRUTH, 1), epoch(TRUTH, 2)
+    second._records.conventions.confidence = 0.99
+    assert [gj.compare(first, second, confidence=own).to_dict()["confidence"] for own in (None, 0.9)] == [0.99, 0.9]
+    with pytest.raises(gj.InputError, match="probability"):
+        gj.compare(first, second, confidence="high")
