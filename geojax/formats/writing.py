@@ -2,12 +2,10 @@
 
 import os
 
-import numpy as np
-
 from geojax.errors import InputError
 from geojax.formats.output import AnyPath, check_outputs, write_whole
 from geojax.network.network import Network
-from geojax.network.snapshot import Snapshot, snapshot_of
+from geojax.network.snapshot import snapshot_of
 
 _FORMATS = {".gkf": "gama", ".xml": "gama", ".csv": "tables", ".tsv": "tables", ".xlsx": "tables"}
 
@@ -37,7 +35,7 @@ def write(network: Network, path: AnyPath) -> list[str]:
 
     warnings: list[str] = []
     try:
-        text = gama_xml(_with_proportional_parts(snapshot), warnings)
+        text = gama_xml(snapshot, warnings)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
     write_whole(path, text, inputs=inputs)
@@ -54,9 +52,3 @@ def format_for(path: AnyPath) -> str:
             f"{os.fspath(path)}: the name must end in .gkf or .xml for Gama XML, or in .csv, .tsv or .xlsx for tables"
         )
     return _FORMATS[suffix]
-
-
-def _with_proportional_parts(snapshot: Snapshot) -> Snapshot:
-    rows = snapshot.rows
-    sigma = rows.sigma + rows.proportional * np.abs(np.nan_to_num(rows.value))
-    return snapshot.with_rows(sigma=sigma, proportional=np.zeros_like(sigma))

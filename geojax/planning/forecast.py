@@ -13,6 +13,7 @@ from geojax.sensitivity.estimates import Estimates, in_input_order
 from geojax.sensitivity.undetected import detectable_errors
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem, dense_problem
+from geojax.solver.problem import Problem
 
 _WORST_GROWTH = 1e7  # of a variance beyond that with each candidate once; such an unknown is as good as undetermined
 _IDLE = 1e29  # the variance of a parameter whose observations are all left out
@@ -51,6 +52,8 @@ class Forecast:
         floor = variance[solution.problem.is_coordinate].max(initial=0.0) * solution.problem.is_coordinate
         self._worst_variance = _WORST_GROWTH * (variance + 1e-3 * floor)
         self._worst_variance[solution.cofactors.datum.open_parameters] = np.inf
+        self._may_idle = _may_idle(solution.problem)
+        self._may_idle[solution.cofactors.datum.open_parameters] = True
 
     def __call__(self, choice: Choice) -> Estimates:
         """They have `converged` if everything stays determined."""
@@ -66,7 +69,8 @@ class Forecast:
         normal = DenseNormal(problem, design, problem.weighting(keep))
         covariance = normal.cofactors()
         variance = jnp.diag(covariance)
-        is_determined = normal.is_regular & ((variance <= self._worst_variance) | (variance > _IDLE)).all()
+        is_idle = (variance > _IDLE) & self._may_idle
+        is_determined = normal.is_regular & ((variance <= self._worst_variance) | is_idle).all()
         redundancy, test_weight = normal.diagonals()
         return self.estimates(Figures(problem, design, is_determined, covariance, redundancy, test_weight, keep))
 
@@ -79,7 +83,7 @@ class Forecast:
         covariance = solution.cofactors.times(np.eye(own.size))[np.ix_(columns, columns)]
         covariance = np.where(np.outer(columns >= 0, columns >= 0), covariance, np.diag(10 * _IDLE * (columns < 0)))
         design = solution.at.design.toarray()[np.ix_(position, columns)] * np.outer(keep, columns >= 0)
-        is_determined = (columns[problem.unknowns < 3 * problem.point_count] >= 0).all()
+        is_determined = (columns[~self._may_idle] >= 0).all()
         is_determined &= solution.cofactors.datum.defect == problem.defect
         sigma = np.where(keep, own.sigma[position], 1.0)
         diagonals = (solution.cofactors.redundancy[position] * keep, solution.cofactors.test_weight[position] * keep)
@@ -115,3 +119,10 @@ class Forecast:
             levers.append((jacobian[:, in_plane] ** 2).sum(axis=1))
         repeatable = (constant + proportional * jnp.concatenate(sizes)) ** 2
         return self._problem.assembled(jacobians), repeatable, centring**2 * jnp.concatenate(levers)
+
+
+def _may_idle(problem: Problem) -> np.ndarray:
+    """By column: the parameters that only serve points. Those of a type with no points are what is sought."""
+    sought = [part.batch.parameters.ravel() for part in problem.parts if not part.batch.kind.points]
+    numbers = problem.unknowns - 3 * problem.point_count
+    return (numbers >= 0) & ~np.isin(numbers, np.concatenate([[], *sought]))

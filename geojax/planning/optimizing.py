@@ -22,6 +22,7 @@ from geojax.planning.schedule import Schedule, schedule_content
 from geojax.planning.search import best_plan, best_uniform
 from geojax.planning.task import Task
 from geojax.progress import showing_progress
+from geojax.quality.levels import critical_of
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates
 from geojax.sensitivity.limits import check_dense
@@ -78,7 +79,7 @@ def optimize(
     levels: dict[str, Any] = {"significance": significance, "power": power, "confidence": confidence}
     with showing_progress(), one_thread():
         first = design(network, external=False, nmax=False, **levels)
-        snapshot = _unmeasured(snapshot_of(network), first)
+        snapshot = _with_levels(_unmeasured(snapshot_of(network), first), **levels)
         base = design(network_of(snapshot), external=False, nmax=False, **levels)
         assert base._analysis is not None
         solution, directory = base._analysis.fit.solution, Directory(base)
@@ -133,7 +134,21 @@ def _unmeasured(snapshot: Snapshot, analysed: Result) -> Snapshot:
     points = dataclasses.replace(
         snapshot.points, coordinates=np.where(np.isnan(given), placed, given), declared=declared
     )
+    if solution.cofactors.datum.is_default and (np.isnan(given) & np.isfinite(placed)).any():
+        # Left unmarked, the placed coordinates would join the given ones in the datum.
+        serving = solution.cofactors.datum.serving[: given.size].reshape(-1, 3)
+        points = dataclasses.replace(points, datum=serving.copy())
     return dataclasses.replace(snapshot.with_rows(value=np.full(snapshot.row_count, np.nan)), points=points)
+
+
+def _with_levels(
+    snapshot: Snapshot, significance: float | None, power: float | None, confidence: float | None
+) -> Snapshot:
+    """The user's levels become the network's own, so that a saved plan is judged by them again."""
+    critical = significance and critical_of(significance)
+    stated = {"critical": critical, "power": power, "confidence": confidence}
+    chosen: dict[str, Any] = {name: float(level) for name, level in stated.items() if level is not None}
+    return dataclasses.replace(snapshot, conventions=dataclasses.replace(snapshot.conventions, **chosen))
 
 
 def _planned(snapshot: Snapshot, repeats: np.ndarray, stations: Stations, choice: Choice) -> Snapshot:

@@ -10,6 +10,7 @@ from geojax.adjustment.columns import Columns, as_rows, flat_columns, plain
 from geojax.adjustment.result import Result
 from geojax.errors import counted
 from geojax.network.network import Network
+from geojax.network.snapshot import Snapshot
 from geojax.planning.candidates import Choice
 from geojax.planning.forecast import Figures
 from geojax.planning.report import schedule_document, unmet_remarks
@@ -129,6 +130,8 @@ def schedule_content(
     observations |= {"repeats": repeats, "cost": cost} | {key: listed[key] for key in ("sigma", "redundancy", "mdb")}
     east, north = (solution.at.state[stations.slots] + choice.offsets).T
     moved = {"id": np.array(stations.ids, object), "east": east, "north": north}
+    shifted = stations.slots[np.any(choice.offsets, axis=1), 0] // 3
+    frozen = _frozen_sigma_remarks(base._analysis.given, shifted, repeats)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -139,5 +142,22 @@ def schedule_content(
         "wishes": wishes,
         "observations": observations,
         "stations": moved | {"moved": np.linalg.norm(choice.offsets, axis=1), "reach": stations.reach},
-        "warnings": [*dict.fromkeys([*warnings, *base.warnings, *result.warnings])],
+        "warnings": [*dict.fromkeys([*warnings, *frozen, *base.warnings, *result.warnings])],
     }
+
+
+def _frozen_sigma_remarks(given: Snapshot, moved: np.ndarray, repeats: np.ndarray) -> list[str]:
+    """Plain sigmas that differ within a type were probably worked out from the sights that the `moved` points had."""
+    rows, frozen = given.rows, []
+    is_plain = (rows.proportional == 0) & rows.use
+    for batch in given.batches:
+        own = batch.rows[is_plain[batch.rows].all(axis=1)]
+        if len(np.unique(rows.sigma[own], axis=0)) > 1:
+            at_moved = batch.rows[np.isin(batch.points, moved).any(axis=1)].ravel()
+            frozen += at_moved[is_plain[at_moved] & (repeats[at_moved] > 0)].tolist()
+    if not frozen:
+        return []
+    return [
+        f"A station has moved, but these sigmas are plain numbers and stay as they were: {given.describe(frozen)}. If "
+        "they depend on the sight's length, give them as a + b ppm or with a centring error, or work them out again."
+    ]

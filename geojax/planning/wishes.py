@@ -148,4 +148,10 @@ def called(name: str, function: Any, estimates: Estimates) -> jax.Array:
 
 
 def _largest(name: str, function: Any) -> Callable[[Estimates, Choice], jax.Array]:
-    return lambda estimates, _: jnp.nanmax(called(f"the wish {name}", function, estimates))[None]
+    def figure(estimates: Estimates, _: Choice) -> jax.Array:
+        figures = called(f"the wish {name}", function, estimates)
+        if not figures.size:
+            raise InputError(f"the wish {name} returns an empty array: it must give at least one number")
+        return jnp.nanmax(figures)[None]
+
+    return figure

@@ -158,3 +158,47 @@ def test_wrong_flags_are_named(flags, message, tmp_path, capsys):
     gj.write(levelling(), tmp_path / "candidates.csv")
     assert main(["design", str(tmp_path / "candidates.csv"), *flags]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_saved_plan_keeps_the_levels_that_it_was_made_for(tmp_path):
+    schedule = gj.optimize(levelling(), max_sigma=gj.MM, significance=0.05, power=0.5)
+    gj.write(schedule.network, tmp_path / "plan.csv")
+    levels = gj.design(gj.read(tmp_path / "plan.csv")).to_dict()["levels"]
+    assert (levels["significance"], levels["power"]) == pytest.approx((0.05, 0.5))
+
+
+def test_placed_points_do_not_join_the_datum():
+    net, ends = gj.Network(), np.array(list(itertools.combinations(range(5), 2)))
+    net.add_point([0, 1], height=[0.0, 1.0])
+    net.add(gj.height_difference, *ends.T, value=np.diff(ends)[:, 0], sigma=gj.MM)
+    schedule = gj.optimize(net, max_sigma=gj.MM, min_repeats=1, max_repeats=1)
+    assert schedule.wishes["reached"].max() == pytest.approx(0.3**0.5 * gj.MM)
+
+
+def test_the_parameters_of_a_type_with_no_points_stay_determined():
+    @gj.observation(gj.LENGTH)
+    def reading(site: gj.Parameter):
+        return site
+
+    net = gj.Network()
+    net.add(reading, site=["a", "a", "b"], sigma=gj.MM)
+    schedule = gj.optimize(net, wishes={"a": (lambda plan: plan.derive(reading, site="a").sigma, 1.1 * gj.MM)})
+    assert schedule.met and schedule.cost == 2 and schedule.observations["repeats"][2] == 1
+
+
+@pytest.mark.parametrize("exponent", [1, 1.1])
+def test_a_gama_files_default_sigma_follows_a_moved_station_or_is_named(exponent, tmp_path):
+    pillars = np.array([[0.0, 0.0], [0.0, 400.0], [10.0, 200.0]])
+    points = "".join(f'<point id="{k}" x="{x}" y="{y}" fix="xy"/>' for k, (y, x) in enumerate(pillars))
+    sights = "".join(f'<distance to="{k}" val="{np.hypot(*at - [20, 100])}"/>' for k, at in enumerate(pillars))
+    (tmp_path / "net.gkf").write_text(
+        f'<gama-local><network><points-observations distance-stdev="1 10 {exponent}">{points}'
+        f'<point id="S" x="100" y="20" adj="xy"/><obs from="S">{sights}</obs>'
+        "</points-observations></network></gama-local>"
+    )
+    schedule = gj.optimize(gj.read(tmp_path / "net.gkf"), max_sigma=2 * gj.MM, movable={"S": 300}, max_repeats=3)
+    assert any("plain numbers" in text for text in schedule.warnings) == (exponent != 1)
+    if exponent == 1:
+        lengths = np.hypot(*(pillars - schedule.stations.loc["S", ["east", "north"]].to_numpy(float)).T)
+        repeats = np.maximum(schedule.observations["repeats"], 1)
+        np.testing.assert_allclose(schedule.observations["sigma"], (gj.MM + 10 * gj.PPM * lengths) / repeats**0.5)

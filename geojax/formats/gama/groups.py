@@ -16,7 +16,7 @@ from geojax.formats.gama.tilt import Tilt
 from geojax.formats.gama.values import SIGMA_UNITS, ElementError, has, number, point_id, positive
 from geojax.network.covariance import checked_correlation
 from geojax.observations import coordinates, terrestrial
-from geojax.units import MM
+from geojax.units import MM, PPM
 
 SCALAR_TYPES = {
     "direction": terrestrial.direction,
@@ -121,13 +121,16 @@ class GroupReader:
             if self._tilt and use and arguments and tag != "s-distance":
                 correction = self._tilt.correction(line, ids, of_zenith_angle=tag == "z-angle")
                 arguments = arguments | {"correction": correction}
-            sigma = None
+            sigma, ratio = None, 0.0
             if has_covariance:
                 factors.append(sign * SIGMA_UNITS[unit])
             else:
-                stated = positive(element, "stdev") if has(element, "stdev") else self._default(element, value)
+                stated, ratio = (
+                    (positive(element, "stdev"), 0.0) if has(element, "stdev") else self._default(element, value)
+                )
                 sigma = stated * SIGMA_UNITS[unit]
-            observe(line, SCALAR_TYPES[tag], ids, sign * value, sigma, arguments, use=use, unit=unit, sign=sign)
+            kind = SCALAR_TYPES[tag]
+            observe(line, kind, ids, sign * value, sigma, arguments, proportional=ratio, use=use, unit=unit, sign=sign)
         return factors
 
     def _new_set(self, station: str) -> dict[str, Any]:
@@ -135,18 +138,20 @@ class GroupReader:
         kind, count = terrestrial.direction, self._sets[station]
         return {"orientation": kind.parameter_name(kind.parameters[0], station, str(count) if count > 1 else "")}
 
-    def _default(self, element: Element, value: float) -> float:
+    def _default(self, element: Element, value: float) -> tuple[float, float]:
+        """The sigma's constant part in the file's unit, and its proportional part, which follows a moved station."""
         if element[0] == "dh":
             if not has(element, "dist"):
                 raise ElementError(element, "has no standard deviation: add stdev in mm, or dist in km")
-            return self._sigma_apriori * math.sqrt(positive(element, "dist"))
+            return self._sigma_apriori * math.sqrt(positive(element, "dist")), 0.0
         name = _DEFAULTS[element[0]]
         constant, per_kilometre, power = self._defaults.get(name, (0, 0, 1))
         sigma = constant + per_kilometre * (value / 1000) ** power if per_kilometre else constant
         if sigma <= 0:
             cure = f"add stdev, or a positive {name} to <points-observations>"
             raise ElementError(element, f"has no standard deviation: {cure}")
-        return sigma
+        is_linear = power == 1 and constant >= 0 and per_kilometre > 0
+        return (constant, per_kilometre * PPM) if is_linear else (sigma, 0.0)
 
     def _read_coordinates(self, element: Element) -> list[float]:
         """Adds a vector or an observed point, and returns its rows' factors for the cov-mat."""

@@ -16,7 +16,7 @@ _NO_MISCLOSURE_LIMIT = "1e9"  # mm; with its default of 1 m, Gama would drop obs
 
 
 def gama_xml(snapshot: Snapshot, warnings: list[str] | None = None) -> str:
-    """The file's text, to be saved as UTF-8. `rows.sigma` must have the proportional parts in it.
+    """The file's text, to be saved as UTF-8.
 
     Args:
         snapshot: the network.
@@ -25,7 +25,9 @@ def gama_xml(snapshot: Snapshot, warnings: list[str] | None = None) -> str:
     Raises:
         InputError: lists all that Gama XML cannot hold.
     """
-    conventions = snapshot.conventions
+    rows, conventions = snapshot.rows, snapshot.conventions
+    sigma = rows.sigma + rows.proportional * np.abs(np.nan_to_num(rows.value))
+    snapshot = snapshot.with_rows(sigma=sigma, proportional=np.zeros_like(sigma))
     axes_name = conventions.axes or "en"
     axes = Axes(axes_name)
     translation = Entries(snapshot, axes)

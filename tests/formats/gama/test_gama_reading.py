@@ -41,7 +41,8 @@ def test_all_axes_and_senses_give_the_same_network(read, axes, clockwise):
 def test_sigmas_sets_and_statuses(read):
     net = read(survey())
     np.testing.assert_allclose(net.rows.sigma[[0, 1, 4, 6, 7]], np.array([10, 7, 12, 14, 20]) * gj.CC)
-    np.testing.assert_allclose(net.rows.sigma[[2, 11]], [(2 + 3 * np.hypot(0.22, 0.35)) * gj.MM, 4 * 0.5 * gj.MM])
+    sigmas = net.rows.sigma + net.rows.proportional * net.rows.value
+    np.testing.assert_allclose(sigmas[[2, 11]], [(2 + 3 * np.hypot(0.22, 0.35)) * gj.MM, 4 * 0.5 * gj.MM])
     assert net.parameters.names[:2] == ["direction.orientation at A", "direction.orientation at A, set 2"]
     assert net.points.fixed.tolist() == [[True] * 3, [True, True, False], [False] * 3, [False] * 3]
 
