@@ -16,7 +16,9 @@ def read_texts(folder, texts, **options):
 
 def covariance_of(snapshot):
     """The full matrix of the rows."""
-    matrix = np.diag(snapshot.rows.sigma**2)
+    matrix = np.diag(
+        (snapshot.rows.sigma + snapshot.rows.proportional * np.abs(np.nan_to_num(snapshot.rows.value))) ** 2
+    )
     for stack in snapshot.correlations:
         for rows, block in zip(stack.rows, stack.covariance, strict=True):
             matrix[np.ix_(rows, rows)] = block
