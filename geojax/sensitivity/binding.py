@@ -16,6 +16,9 @@ from geojax.network.points import as_id
 from geojax.observations.arguments import Role, evaluated_annotation
 from geojax.observations.definition import ObservationType
 from geojax.sensitivity.directory import Directory
+from geojax.solver.kernels import checked_indices
+
+_STEP, _MISS = 1e-3, 0.01  # of the finite differences that check a derivative
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,20 @@ class Bound:
                 "Write it with jax.numpy instead of math or NumPy, and let it return floating-point numbers"
             ) from error
         return value, jacobian.reshape(value.size, len(self.slots))
+
+    def stepwise(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`linearised`, one operation at a time. That allows a plain `if`, but also lets `.item()` cut a derivative."""
+        value, jacobian = map(np.array, self.linearised(jnp.asarray(entries)))
+        step = _STEP * np.random.default_rng(0).uniform(-1, 1, len(entries))
+        ahead, behind = (np.ravel(self.function(jnp.asarray(entries + way * step)) - value) for way in (1, -1))
+        # One side is enough, since the `if` may be a jump right here, as at north.
+        miss = np.fmin.reduce(np.abs(np.array([ahead, -behind, (ahead - behind) / 2]) - jacobian @ step))
+        if (miss > _MISS * np.abs(jacobian) @ np.abs(step) + 1e-13 * np.abs(value.ravel())).any():
+            raise InputError(
+                f"JAX's derivative of {self.name} disagrees with how the function changes. Keep its numbers in JAX "
+                "arrays: .item() and .tolist() cut them off"
+            )
+        return value, jacobian
 
 
 @dataclass(frozen=True)
@@ -82,14 +99,21 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
     if len({len(given) for given in repeated.values()}) > 1:
         raise InputError(f"{name}: the sequences for {listing(repeated)} must have one length")
     slots = np.unique(np.concatenate([place.ravel() for place in places.values()]))
+    count = len(next(iter(repeated.values()), ()))
+    each = _one_each(function, constants, count) if isinstance(function, ObservationType) else {}
 
     def call(given: dict[str, jax.Array]) -> jax.Array:
         positional = [] if annotated else [given[point.name] for point in points]
-        return jnp.asarray(function(*positional, **(given if annotated else {}), **constants))
+        try:
+            with checked_indices():
+                return jnp.asarray(function(*positional, **(constants | given if annotated else constants)))
+        except IndexError as error:
+            raise InputError(f"the function {name} asks for an entry that is not there: {error}") from error
 
     def evaluate(entries: jax.Array) -> jax.Array:
-        given = {key: entries[np.searchsorted(slots, place)] for key, place in places.items()}
-        value = jax.vmap(call, ({key: 0 if key in repeated else None for key in given},)) if repeated else call
+        given = {key: entries[np.searchsorted(slots, place)] for key, place in places.items()} | each
+        axes = {key: 0 if key in repeated or key in each else None for key in given}
+        value = jax.vmap(call, (axes,)) if repeated else call
         result = value(given)
         return result.ravel() if result.ndim else result
 
@@ -98,9 +122,28 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
     except TypeError as error:
         raise InputError(f"{name} cannot be called with these points and arguments: {error}") from None
     singles = [(argument, given) for argument, given in chosen if argument.axes and not argument.is_list]
-    count = len(next(iter(repeated.values()), ()))
     ends = [list(given) if argument.name in repeated else [given] * count for argument, given in singles]
     return Bound(name, slots, evaluate, [" to ".join(map(as_id, ids)) for ids in zip(*ends, strict=True)])
+
+
+def _one_each(kind: ObservationType, constants: Mapping[str, Any], count: int) -> dict[str, jax.Array]:
+    """The numbers that have an entry for each of `count` repetitions, as `Network.add` would read them."""
+    defaults = {constant.name: constant.default for constant in kind.constants}
+    each = {}
+    for key, given in constants.items():
+        if not (is_sequence(given) or np.ndim(given)):
+            continue
+        try:
+            array = jnp.asarray(given)
+        except (TypeError, ValueError):
+            raise InputError(f"{kind.name}: {key} must be a number or an array of numbers") from None
+        default = defaults.get(key, 0.0)
+        own_shape = array.shape[1:] if default is None else np.shape(default)
+        if count and array.shape == (count, *own_shape):
+            each[key] = array
+        elif default is not None and array.shape != own_shape:
+            raise InputError(f"{kind.name}: {key} has shape {array.shape}: give one for all, or one for each id")
+    return each
 
 
 def _annotated_arguments(function: Callable) -> list[_Argument]:

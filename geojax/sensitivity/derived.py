@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from geojax.adjustment.assembly import Analysis
@@ -50,8 +49,7 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     try:
         value, jacobian = map(np.array, compiled(bound.linearised)(entries))
     except InputError:
-        # One operation at a time is slower, but allows the function a plain `if`.
-        value, jacobian = map(np.array, bound.linearised(jnp.asarray(entries)))
+        value, jacobian = bound.stepwise(entries)
     columns = problem.column_of[bound.slots]
     if not (np.isfinite(value).all() and np.isfinite(jacobian[:, columns >= 0]).all()):
         raise InputError(f"{bound.name} or its derivative is not finite at these points, as where two of them coincide")

@@ -57,7 +57,7 @@ class Directory:
 
     def parameter(self, name: str) -> np.ndarray:
         """The slot of a named parameter, shape ()."""
-        if name not in self._parameters:
+        if not isinstance(name, str) or name not in self._parameters:
             raise InputError(f"there is no parameter {name!r}; the result has {listing(self._parameters) or 'none'}")
         if self._parameters[name] in self._open:
             raise InputError(f"the parameter {name!r} is not determined: the warnings say why")

@@ -107,7 +107,8 @@ class Estimates(eqx.Module):
     def _propagated(self, bound: Bound) -> Propagated:
         if self.converged.ndim:
             return jax.vmap(lambda one: one._propagated(bound))(self)
-        value, jacobian = bound.linearised(self._at(bound.slots))
+        # Traced, since one operation at a time would let `.item()` cut the derivative unnoticed.
+        value, jacobian = jax.jit(bound.linearised)(self._at(bound.slots))
         columns, present = self._columns(bound.slots)
         gradient = jacobian[:, present]
         spread = gradient @ self.covariance[columns[present]]

@@ -20,6 +20,7 @@ from geojax.network.snapshot import Snapshot, network_of, snapshot_of
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates, in_input_order
 from geojax.sensitivity.limits import check_dense
+from geojax.sensitivity.turning import Circles
 from geojax.sensitivity.undetected import detectable_errors
 from geojax.solver.dense.implicit import is_flat, solve_differentiably
 from geojax.solver.dense.loss import dense_loss
@@ -73,7 +74,7 @@ class AdjustmentFunction:
         check_dense(solution, "as_function", MOST_UNKNOWNS, MOST_ROWS, "derive works on networks of any size")
         self._problem, self._loss, self._directory = dense_problem(solution), dense_loss(estimator), Directory(result)
         self._rows, self._sign = solution.problem.rows, snapshot.rows.sign.astype(float)
-        self._levels = result._analysis.levels
+        self._levels, self._circles = result._analysis.levels, Circles(solution)
         self.value, self.sigma, self.warnings = self._sign * snapshot.rows.value, snapshot.rows.sigma, result.warnings
 
         self.constants: dict[str, dict[str, np.ndarray]] = {}
@@ -128,11 +129,11 @@ class AdjustmentFunction:
         state = jnp.asarray(problem.state)
         if places:
             state = state.at[np.hstack(places)].set(jnp.hstack(entries))
-        sigma = jnp.where(sigma[self._rows] > 0, sigma[self._rows], jnp.nan)
+        sigma = jnp.where((sigma > 0) & jnp.isfinite(sigma), sigma, jnp.nan)[self._rows]
         return problem.replace(parts=parts, value=(self._sign * value)[self._rows], sigma=sigma, state=state)
 
     def _estimates(self, **inputs: Any) -> Estimates:
-        problem = self._posed(**inputs)
+        problem = self._circles.turned(self._posed(**inputs))
         solution = solve_differentiably(problem, self._loss)
         unique = ~(solution.converged & is_flat(problem, solution))
         # This is 0 or NaN, and so is its derivative by every input. A choice by `where` would leave derivatives of 0.

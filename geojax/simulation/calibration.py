@@ -53,7 +53,8 @@ class _Maxima(Job):
                 rest = (errors * self.spread * w).sum(axis=1) - statistic**2
                 statistic /= jnp.sqrt(jnp.maximum(rest, 1e-300) / (self.dof - 1))
             bins = jnp.clip(_BINS * jnp.log(statistic / _LOWEST) / np.log(_HIGHEST / _LOWEST), 0, _BINS - 1)
-            return counts.at[bins.astype(jnp.int32)].add((numbers < stop).astype(jnp.int32))
+            is_counted = (numbers < stop) & jnp.isfinite(errors).all(axis=1)
+            return counts.at[bins.astype(jnp.int32)].add(is_counted.astype(jnp.int32))
 
         return jax.lax.fori_loop(0, -((start - stop) // self.block), with_block, jnp.zeros(_BINS, jnp.int32))
 
@@ -90,6 +91,8 @@ def critical_value(
     response = model.spread[:, None] * model.correlation
     job = _Maxima(setting.noise, response, model.spread, dof if estimated_variance else None, block)
     (counts,) = _complete([job], trials, 1)
+    if lost := trials - int(counts.sum()):
+        raise InputError(f"the noise is not finite in {lost:,} of {trials:,} trials: mend its sampler")
     edges, below = np.geomspace(_LOWEST, _HIGHEST, _BINS + 1), np.append(0, counts.cumsum()) / trials
     # The quantiles two standard errors to either side show how steep the distribution is here.
     margin = 2 * np.sqrt(false_alarm * (1 - false_alarm) / trials)

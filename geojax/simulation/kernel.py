@@ -34,6 +34,7 @@ class Experiment(Job):
     noise: Noise
     rows: Array  # (cells, named errors)
     sizes: Array  # (cells,) in sigmas
+    senses: Array | None  # (n,) -1 where the file counts a value the other way; None if nowhere
     point_shifts: Array | None  # (n, axes, points), if the damage is wanted
     random_errors: int = eqx.field(static=True)
     stages: tuple[Stage, ...] = eqx.field(static=True)
@@ -70,6 +71,7 @@ class _Block(NamedTuple):
     samples: Samples
     candidates: jax.Array  # (samples, errors) distinct rows, for the random errors
     signs: jax.Array  # (samples, random errors)
+    is_finite: jax.Array | None  # (samples,) if a user's sampler drew them
 
 
 def _run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
@@ -100,6 +102,10 @@ def _run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
 def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
     noise, dtype = experiment.noise, experiment.response.dtype
     errors, squares = (part.astype(dtype) for part in noise(numbers))
+    is_finite = None
+    if noise.sampler is not None:
+        is_finite = jnp.isfinite(errors).all(axis=1)
+        errors = jnp.where(is_finite[:, None], errors, 0)
     candidates = signs = jnp.zeros((len(numbers), 0), jnp.int32)
     if extra := experiment.random_errors:
         wanted = experiment.rows.shape[1] + extra
@@ -108,9 +114,9 @@ def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
         signs = jax.vmap(lambda key: jax.random.rademacher(key, (extra,), dtype))(noise.keys(numbers, 3))
     view = errors @ experiment.response
     if view.shape != errors.shape:
-        return _Block(Samples(errors, view, squares), candidates, signs)
+        return _Block(Samples(errors, view, squares), candidates, signs, is_finite)
     squares -= (errors * experiment.model.spread * view).sum(axis=1)
-    return _Block(Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view))), candidates, signs)
+    return _Block(Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view))), candidates, signs, is_finite)
 
 
 def _through(
@@ -156,7 +162,8 @@ def _judged(
     """One trial's outcome, suspects and damage."""
     candidates, signs = block.candidates[sample], block.signs[sample]
     rows, size = picked(experiment.rows, cell), picked(experiment.sizes, cell)
-    sizes = jnp.concatenate([jnp.full(len(rows), size), size * signs])
+    named = jnp.full(len(rows), size) if experiment.senses is None else size * picked(experiment.senses, rows)
+    sizes = jnp.concatenate([named, size * signs])
     if experiment.random_errors:
         free_first = jnp.argsort((candidates[:, None] == rows).any(axis=1), stable=True)
         rows = jnp.concatenate([rows, candidates[free_first[: experiment.random_errors]]])
@@ -169,7 +176,8 @@ def _judged(
         count, has_all = (suspects >= 0).sum(), (suspects[:, None] == rows).any(axis=0).all()
     outcome = jnp.where(count == 1, WRONG, jnp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))
     outcome = jnp.where(count == 0, MISSED, jnp.where(has_all & (count == len(rows)), CORRECT, outcome))
-    outcome = jnp.where(verdict.is_settled, outcome, UNCONVERGED)
+    is_settled = verdict.is_settled if block.is_finite is None else verdict.is_settled & block.is_finite[sample]
+    outcome = jnp.where(is_settled, outcome, UNCONVERGED)
     return outcome.astype(jnp.int32), suspects, _damage(experiment.point_shifts, trial, verdict)
 
 

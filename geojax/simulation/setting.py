@@ -84,10 +84,18 @@ def setting_of(network: Network, observations: Any, seed: int, sampler: Sampler 
     if sampler is not None:
         need_whole(watched, "noise from a sampler")
         arguments.check_sampler(sampler, len(watched.rows))
-    noise = Noise(
-        jax.random.key(seed, impl="threefry2x32"), watched.colour, len(watched.rows), watched.unseen_dof, sampler
-    )
+    colour, senses = watched.colour, _senses(watched)
+    if sampler is not None and senses is not None:
+        colour = np.diag(senses) if colour is None else colour * senses
+    noise = Noise(jax.random.key(seed, impl="threefry2x32"), colour, len(watched.rows), watched.unseen_dof, sampler)
     return Setting(fit, watched, cases, noise, chosen_levels(given.conventions, None, None, None), warnings)
+
+
+def _senses(watched: Watched) -> np.ndarray | None:
+    """Errors count like the file's values, whose angles may run the other way. None if all count as they do inside."""
+    problem = watched.solution.problem
+    senses = problem.snapshot.rows.sign[problem.rows[watched.rows]].astype(float)
+    return senses if (senses < 0).any() else None
 
 
 def need_whole(watched: Watched, wish: str) -> None:
@@ -117,14 +125,14 @@ def experiment_of(
         judge = nonlinear_judge(watched, loss, None if loss else _plain_judge(setting, procedure))
     else:
         judge = robust_judge(loss, model) if loss else _plain_judge(setting, procedure)
-    arrays = (judge, model, judge.response(model), sizes, point_shifts(watched) if damage else None)
+    arrays = (judge, model, judge.response(model), sizes, _senses(watched), point_shifts(watched) if damage else None)
     stages = judge.stages(model)
-    judge, model, response, sizes, shifts = jax.tree.map(
+    judge, model, response, sizes, senses, shifts = jax.tree.map(
         lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, arrays
     )
     rows = rows.astype(np.int32)
     return Experiment(
-        judge, model, response, setting.noise, rows, sizes, shifts, random_errors, stages, blame, is_on_cpu()
+        judge, model, response, setting.noise, rows, sizes, senses, shifts, random_errors, stages, blame, is_on_cpu()
     )
 
 

@@ -1,6 +1,7 @@
 """Runs a JAX function of one row over many rows, from NumPy to NumPy, with as little compiling as can be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -14,6 +15,17 @@ QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
+
+
+@contextmanager
+def checked_indices() -> Iterator[None]:
+    """For tracing a user's function. JAX would otherwise take `point[2]` of a plane point for its north."""
+    before = jax.config.values["jax_check_static_indices"]
+    jax.config.update("jax_check_static_indices", True)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_check_static_indices", before)
 
 
 class Kernel:
@@ -49,7 +61,8 @@ class Kernel:
                 raise RuntimeError("JAX's 64-bit mode has been turned off, and geojax needs it")
             host = jax.sharding.SingleDeviceSharding(_host_device())
             shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
-            lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
+            with checked_indices():
+                lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
             options = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
             try:
                 self._compiled[key] = lowered.compile(options)  # type: ignore[arg-type]

@@ -59,7 +59,7 @@ def check_functions(snapshot: Snapshot) -> None:
         count = len(batch.rows)
         try:
             _kernel(batch.kind).prepare(count, [slots_of(batch.take(np.arange(1)), 0), *batch.constants])
-        except InputError as error:
+        except (InputError, IndexError) as error:
             raise snapshot.refusal(batch.rows[0, 0], f"the function {batch.kind.name} is wrong: {error}") from None
         except Exception as error:
             first_line = (str(error).strip().splitlines() or [""])[0]

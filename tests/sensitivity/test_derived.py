@@ -134,3 +134,32 @@ def test_a_result_without_its_factor_is_refused():
         gj.derive(pickle.loads(pickle.dumps(gj.adjust(point_900()))), gj.distance, "900", "201")
     with pytest.raises(gj.InputError, match="no statistics"):
         gj.derive(gj.adjust(point_900(), statistics=False), gj.distance, "900", "201")
+
+
+def test_what_would_give_a_silently_wrong_number_is_refused():
+    result = gj.adjust(network(rough(TRUTH, (0, 1)), sights(TRUTH), (0, 1)))
+
+    def cut(start: gj.Plane, end: gj.Plane):
+        return (end - start)[0] + (end - start)[1].item()
+
+    def rise(start: gj.Plane, end: gj.Plane):
+        return end[2] - start[2]
+
+    with pytest.raises(gj.InputError, match=r"\.item\(\)"):
+        gj.derive(result, cut, "P2", "P3")
+    with pytest.raises(gj.InputError, match="rise asks for an entry that is not there"):
+        gj.derive(result, rise, "P2", "P3")
+    net = network(rough(TRUTH, (0, 1)), sights(TRUTH), (0, 1))
+    net.add(gj.observation(gj.LENGTH)(rise), "P2", "P3", value=1.0, sigma=gj.MM)
+    with pytest.raises(gj.InputError, match="rise is wrong.*out of bounds"):
+        gj.adjust(net)
+
+
+def test_a_type_takes_one_constant_for_each_repetition():
+    result = gj.adjust(network(rough(TRUTH, (0, 1)), sights(TRUTH), (0, 1)))
+    plain = gj.derive(result, gj.distance, "P2", ["P3", "P4"]).value
+    singles = [gj.derive(result, gj.distance, "P2", end, scale=m).value for end, m in (("P3", 1e-3), ("P4", 2e-3))]
+    assert gj.derive(result, gj.distance, "P2", ["P3", "P4"], scale=[1e-3, 2e-3]).value == pytest.approx(singles)
+    assert np.abs(singles / plain - 1) == pytest.approx([1e-3, 2e-3], rel=0.01)
+    with pytest.raises(gj.InputError, match="one for each id"):
+        gj.derive(result, gj.distance, "P2", ["P3", "P4"], scale=[0.0, 0.0, 0.0])

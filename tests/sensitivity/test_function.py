@@ -146,3 +146,13 @@ def test_what_the_dense_back_end_cannot_take_is_refused():
     stiff.add(gj.height_difference, "B", "C", value=2.0, sigma=1e-10)
     with pytest.raises(gj.InputError, match="lose its digits"):
         gj.as_function(stiff)
+
+
+def test_a_turned_circle_moves_no_point_and_an_infinite_sigma_gives_no_number():
+    truth = scattered(4)
+    net = network(rough(truth, (0, 1)), sights(truth), (0, 1))
+    adjustment, rows = gj.as_function(net), gj.adjust(net).observations
+    for station, turn in [("P0", np.pi), ("P2", np.pi), ("P3", np.pi), ("P3", -2.0)]:
+        turned = adjustment.value + turn * ((rows["type"] == "direction") & (rows["from"] == station)).to_numpy()
+        np.testing.assert_allclose(adjustment(turned).plane("P3"), adjustment().plane("P3"), rtol=0, atol=1e-7)
+    assert not adjustment(sigma=adjustment.sigma.at[0].set(np.inf)).converged

@@ -92,3 +92,33 @@ def test_twins_unchecked_and_unused_rows():
     assert study.missed[blind] == pytest.approx(np.full((3, 2), 1 - study.false_alarm))
     assert study.damage[UNCHECKED, 1].min() > 0.1 > 100 * study.damage[UNUSED, 1]
     assert "Nothing checks 2 observations" in " ".join(str(study).split())
+
+
+def test_errors_and_noise_count_like_the_values_of_a_file_with_counter_clockwise_angles(tmp_path):
+    sides = np.array([[-150, -140], [-140, 160], [130, 180], [200, -160]])
+
+    def resection(errors):
+        angles = np.arctan2(sides[:, 1], sides[:, 0]) / gj.GON % 400 + 5e-4 * errors[:4]
+        points = "".join(f'<point id="{k}" x="{x}" y="{y}" fix="xy"/>' for k, (x, y) in enumerate(sides))
+        rows = [f'<direction to="{k}" val="{angle}" stdev="5"/>' for k, angle in enumerate(angles)]
+        lengths = np.hypot(*sides.T) + 2e-3 * errors[4:]
+        rows += [f'<distance to="{k}" val="{length}" stdev="2"/>' for k, length in enumerate(lengths)]
+        (tmp_path / "net.gkf").write_text(
+            f'<gama-local><network axes-xy="en" angles="right-handed"><points-observations>{points}<point id="S" x="0" '
+            f'y="0" adj="xy"/><obs from="S">{"".join(rows)}</obs></points-observations></network></gama-local>'
+        )
+        return gj.read(tmp_path / "net.gkf")
+
+    def skewed(key, shape):
+        """The same in every row, and NaN in a trial out of 2,000."""
+        return jnp.full(shape, jnp.where(jax.random.uniform(key) < 5e-4, jnp.nan, 1.5))
+
+    net, errors = resection(np.zeros(8)), 4.0 * np.isin(np.arange(8), [0, 5])
+    options = {"observations": [(0, 5)], "sizes": [4], "trials": 20_000, "damage": True, "noise": skewed}
+    study, result = gj.simulate(net, gj.LeastSquares(), **options), gj.adjust(resection(errors + 1.5))
+    assert np.array_equal(study.blamed[0, 0], result.observations["flagged"]) and study.blamed.any()
+    shift = gj.adjust(resection(errors)).points.loc["S", ["east", "north"]].to_numpy(float)
+    assert study.damage[0, 0] == pytest.approx(np.hypot(*shift), rel=1e-3)
+    assert 0 < study.unconverged[0, 0] < 30
+    with pytest.raises(gj.InputError, match="not finite in"):
+        gj.critical_value(net, trials=20_000, noise=skewed)
