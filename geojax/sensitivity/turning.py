@@ -32,9 +32,8 @@ class Circles:
         if not len(self._rows):
             return problem
         still = jax.lax.stop_gradient(problem)
-        angles = (
-            -(still.residual(still.state) * still.sigma)[self._rows] / self._slopes / self._per_radian[self._circle]
-        )
+        misclosures = -(still.residual(still.state) * still.sigma)[self._rows]
+        angles = misclosures / self._slopes / self._per_radian[self._circle]
         sums = jax.ops.segment_sum(jnp.stack([jnp.sin(angles), jnp.cos(angles)], 1), self._circle, len(self._slots))
         turns = jnp.arctan2(sums[:, 0], sums[:, 1])
         steps = jnp.where(jnp.abs(turns) > _FAR, turns * self._per_radian, 0.0)

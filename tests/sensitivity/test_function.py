@@ -156,3 +156,5 @@ def test_a_turned_circle_moves_no_point_and_an_infinite_sigma_gives_no_number():
         turned = adjustment.value + turn * ((rows["type"] == "direction") & (rows["from"] == station)).to_numpy()
         np.testing.assert_allclose(adjustment(turned).plane("P3"), adjustment().plane("P3"), rtol=0, atol=1e-7)
     assert not adjustment(sigma=adjustment.sigma.at[0].set(np.inf)).converged
+    with pytest.raises(gj.InputError, match="cannot be differentiated"):
+        adjustment().derive(lambda point: point[0].item(), "P3")
