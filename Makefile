@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test benchmark
+.PHONY: demo test test-long benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m geojax.fit --demo
@@ -12,7 +12,10 @@ test: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --num-workers 2
 	$(BIN)/lint-imports
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not long"
+
+test-long: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 -m long
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks
@@ -27,5 +30,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 # pip would compile on one core, and the packages' own tests too. A file that fails here is compiled on import.
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
-	$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib || true
+	$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib geojax || true
 	touch $@

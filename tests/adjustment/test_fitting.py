@@ -70,6 +70,7 @@ def test_with_no_redundancy_nothing_is_tested():
     assert "no redundancy" in str(result)
 
 
+@pytest.mark.long
 def test_a_blunder_that_tears_the_railway_survey_apart_is_no_solution(shared_data):
     survey = snapshot_of(gj.read(shared_data / "gama" / "exact" / "gama-railway-survey-with-aproximate-xy.gkf"))
     (row,) = np.flatnonzero(survey.rows.line == 134)

@@ -67,6 +67,7 @@ def test_intervals_cover_95_percent():
     assert [np.mean(hits, axis=0)[:25].mean(), np.mean(hits, axis=0)[25:].mean()] == pytest.approx([0.95] * 2, abs=0.01)
 
 
+@pytest.mark.long
 def test_intervals_cover_95_percent_with_fitted_parameters():
     hits = []
     for seed in range(60):

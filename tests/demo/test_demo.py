@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 import geojax as gj
 from geojax.demo.network import GROSS_ERRORS
@@ -20,6 +21,7 @@ def test_the_network_has_the_shape_of_wickis():
         assert abs(parameters[name]["value"] - truth) < 3 * parameters[name]["sigma"]
 
 
+@pytest.mark.long
 def test_biber_finds_the_six_errors_for_90_of_100_seeds():
     successes = 0
     for seed in range(100):

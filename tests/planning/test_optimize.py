@@ -24,6 +24,7 @@ def levelling():
     return net
 
 
+@pytest.mark.long
 def test_the_tunnel_plan_meets_its_wishes_for_far_less_than_any_uniform_plan(tmp_path):
     tunnel = runpy.run_path(str(EXAMPLES / "tunnel.py"))
     schedule, candidates = tunnel["optimised_plan"](), snapshot_of(tunnel["candidates"]())

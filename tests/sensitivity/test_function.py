@@ -53,6 +53,7 @@ def test_gradients_by_every_kind_of_input_agree_with_finite_differences():
     assert value == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.long
 def test_bibers_limits_and_a_free_datum_follow_the_inputs():
     """Sigmas are large beside the sights, so that what the geometry does to the limits and the datum shows."""
     truth = scattered(5, size=2.0)

@@ -145,6 +145,7 @@ def references(shared_data):
     return networks, table("critical-values"), table("snooping-rates")
 
 
+@pytest.mark.long
 def test_the_reference_critical_values(references):
     networks, table, _ = references
     for row in table.itertuples():
@@ -152,6 +153,7 @@ def test_the_reference_critical_values(references):
         assert_within(critical, row.critical_value, np.hypot(critical.sampling_error, 0.003))
 
 
+@pytest.mark.long
 def test_the_reference_rates(references):
     networks, _, table = references
     for row in table.itertuples():

@@ -33,6 +33,7 @@ def test_chunks_change_no_count():
     assert other.to_dict()["observations"] != expected["observations"]
 
 
+@pytest.mark.long
 def test_two_processes_with_two_devices_each_change_no_count():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -86,6 +87,7 @@ def test_an_interruption_keeps_the_finished_trials(monkeypatch):
     [(gj.DataSnooping(2.3, estimated_variance=True), 300, 2), (gj.Biber(2.3), 60, 1)],
     ids=["snooping", "biber"],
 )
+@pytest.mark.long
 def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, trials, borderline, monkeypatch):
     def study(dtype, stages):
         monkeypatch.setattr(Experiment, "briefer", lambda job: dataclasses.replace(job, stages=stages(job.stages)))

@@ -31,7 +31,7 @@ def heavy_tailed(key, shape):
         (gj.DataSnooping(2.0), None, 3),
         (gj.DataSnooping(2.8, estimated_variance=True), None, 2),
         (gj.Biber(2.0), None, 3),
-        (gj.Huber(1.5), heavy_tailed, 2),
+        pytest.param(gj.Huber(1.5), heavy_tailed, 2, marks=pytest.mark.long),
         (Fair(), heavy_tailed, 2),
     ],
     ids=["snooping", "estimated", "biber", "huber", "own"],
