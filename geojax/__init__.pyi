@@ -1,7 +1,4 @@
 # The whole public API. Each name loads on first use; "as" tells type checkers that it is exported.
-from .adjustment.adjusting import adjust as adjust
-from .adjustment.loading import load_result as load_result
-from .adjustment.result import Result as Result
 from .collocation.field import Prediction as Prediction
 from .collocation.result import Collocation as Collocation
 from .collocation.solve import collocate as collocate
@@ -53,6 +50,9 @@ from .quality.order_statistics import (
     Range as Range,
     sigma_from_range as sigma_from_range,
 )
+from .results.adjusting import adjust as adjust
+from .results.loading import load_result as load_result
+from .results.result import Result as Result
 from .sensitivity.derived import Derived as Derived, derive as derive
 from .sensitivity.estimates import Estimates as Estimates
 from .sensitivity.function import AdjustmentFunction as AdjustmentFunction, as_function as as_function

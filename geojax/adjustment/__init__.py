@@ -1,1 +1,1 @@
-"""The main job: starting values, `adjust`, its result and its report."""
+"""The chain of fits that leads from a network to its `Adjustment`."""

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geojax.adjustment.starts.parameters import starting_parameters
-from geojax.adjustment.starts.search import starting_coordinates
 from geojax.errors import InputError, counted
 from geojax.network.readings import completed
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
 from geojax.solver.linearisation import check_functions, linearise, slots_of, state_of
 from geojax.solver.topology import site_of
+from geojax.starting_values.parameters import starting_parameters
+from geojax.starting_values.search import starting_coordinates
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,8 @@ def run(arguments: argparse.Namespace) -> None:
     files = [arguments.files, arguments.second] if arguments.second else [[file] for file in arguments.files]
     if len(files) != 2 or not files[0]:
         raise InputError("name two files, one for each epoch; or the first epoch's files, then --second and the others")
-    from geojax.adjustment.storage import FIGURES, sheet_file, suffix_of
     from geojax.deformation.comparing import compare
+    from geojax.results.storage import FIGURES, sheet_file, suffix_of
 
     outputs = exports.checked_piping([arguments.json, arguments.html, arguments.csv, arguments.plot])
     check_outputs(outputs, [*files[0], *files[1], *arguments.models])

@@ -9,7 +9,7 @@ from geojax.errors import InputError
 from geojax.formats.output import write_whole
 
 if TYPE_CHECKING:
-    from geojax.adjustment.result import Result
+    from geojax.results.result import Result
 
 _LOCAL_FRAME = (
     "The GeoJSON file has east and north in metres, not longitude and latitude, and says that its system is local. "
@@ -28,7 +28,7 @@ def add_flags(group: Any) -> None:
 
 def paths(arguments: argparse.Namespace) -> list[str | None]:
     """Every file that `deliver` will write. What is wrong with these flags is refused here, before the job."""
-    from geojax.adjustment.geojson import crs_name
+    from geojax.results.geojson import crs_name
 
     if arguments.crs is not None and arguments.geojson is None:
         raise InputError("--crs names the system of --geojson: add that, or leave it out")
@@ -50,7 +50,7 @@ def sheet_suffix(path: str) -> str:
 
 def deliver(arguments: argparse.Namespace, result: "Result") -> None:
     """Write the files that were asked for, the warnings and the report."""
-    from geojax.adjustment.storage import json_bytes
+    from geojax.results.storage import json_bytes
 
     names, remarks = write_exports(arguments, result)
     common.deliver(arguments, result._document, lambda: json_bytes(result), remarks + result.warnings, names)
@@ -58,7 +58,7 @@ def deliver(arguments: argparse.Namespace, result: "Result") -> None:
 
 def write_exports(arguments: argparse.Namespace, result: "Result") -> tuple[list[str], list[str]]:
     """Write the tables, the GeoJSON and the plot. Returns their names, and the warnings about them."""
-    from geojax.adjustment.storage import file_of
+    from geojax.results.storage import file_of
 
     # All are made before the first is written, so that a refusal leaves none behind.
     files = [(path, file_of(result, *choices)) for path, *choices in _exports(arguments)]
@@ -70,7 +70,7 @@ def write_exports(arguments: argparse.Namespace, result: "Result") -> tuple[list
 
 def _exports(arguments: argparse.Namespace) -> list[tuple[Any, ...]]:
     """Each file's name, and the arguments of `file_of` for it."""
-    from geojax.adjustment.storage import FIGURES, suffix_of
+    from geojax.results.storage import FIGURES, suffix_of
 
     exports: list[tuple[Any, ...]] = []
     for path, table in ((arguments.csv, None), (arguments.csv_observations, "observations")):

@@ -58,8 +58,8 @@ def _estimator(arguments: argparse.Namespace) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from geojax.adjustment.adjusting import adjust
     from geojax.cli import demo
+    from geojax.results.adjusting import adjust
 
     estimator = _estimator(arguments)
     if arguments.demo:

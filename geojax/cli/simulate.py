@@ -61,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, simulate and report. After Ctrl-C, the trials that were finished are reported."""
-    from geojax.adjustment.storage import FIGURES, suffix_of
+    from geojax.results.storage import FIGURES, suffix_of
     from geojax.simulation.calibration import critical_value, smallest_errors
     from geojax.simulation.procedures import check_probability
     from geojax.simulation.simulating import simulate

@@ -47,8 +47,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, carry and report."""
-    from geojax.adjustment.storage import FIGURES, sheet_file, suffix_of
     from geojax.rendering.figure import figure_bytes, main_picture
+    from geojax.results.storage import FIGURES, sheet_file, suffix_of
     from geojax.transformation.files import read_points
     from geojax.transformation.transforming import transform
 

@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.adjusting import adjust
-from geojax.adjustment.result import Result
 from geojax.deformation.comparison import Comparison
 from geojax.deformation.congruence import Judge
 from geojax.deformation.content import Finding, content_of
@@ -26,6 +24,8 @@ from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
 from geojax.progress import showing_progress
 from geojax.quality.levels import Levels
+from geojax.results.adjusting import adjust
+from geojax.results.result import Result
 
 _FREEDOMS = ("none", "shift", "rigid", "similarity")
 

@@ -3,11 +3,11 @@
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from geojax.adjustment.columns import as_rows, flat_columns, plain
 from geojax.deformation.report import document_of, plan_of
 from geojax.errors import InputError
 from geojax.rendering.document import Document, Plan
 from geojax.rendering.text import as_text
+from geojax.results.columns import as_rows, flat_columns, plain
 
 if TYPE_CHECKING:
     import pandas

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
-from geojax.adjustment.unknowns import ellipse_columns, ellipsoid_columns
 from geojax.deformation.congruence import Congruence, Judge
 from geojax.deformation.differences import Pairing
 from geojax.deformation.epochs import Epoch
-from geojax.deformation.horizon import horizons, on_tangent_plane
 from geojax.deformation.variances import Variances
 from geojax.errors import listing
-from geojax.network.points import AXES
+from geojax.geodesy.ellipses import ellipses, ellipsoids
+from geojax.geodesy.frame import AXES, horizons, on_tangent_plane
 from geojax.quality.levels import Levels
-from geojax.quality.precision import confidence_factors, ellipses, ellipsoids
+from geojax.quality.precision import confidence_factors
+from geojax.results.columns import Columns
+from geojax.results.unknowns import ellipse_columns, ellipsoid_columns
 from geojax.units import MM
 
 FORMAT, VERSION = "geojax-comparison", 1

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.assembly import Analysis
-from geojax.adjustment.result import Result
+from geojax.adjustment.adjusted import Adjustment
 from geojax.deformation.freedoms import motions_of
 from geojax.deformation.singular import datum_of
 from geojax.errors import InputError, counted, listing
@@ -17,6 +16,7 @@ from geojax.formats.sinex import read_sinex
 from geojax.formats.text import file_bytes
 from geojax.network.points import as_id
 from geojax.quality.rectangles import cofactor_columns
+from geojax.results.result import Result
 from geojax.solver.topology import topology_of
 
 _COLUMNS_AT_ONCE = 256
@@ -42,7 +42,7 @@ class Epoch:
     warnings: list[str] = field(default_factory=list)
 
 
-def epoch_of_result(result: Result, analysis: Analysis, precision_scale: str | None) -> Epoch:
+def epoch_of_result(result: Result, analysis: Adjustment, precision_scale: str | None) -> Epoch:
     """An adjusted network. Points that no observation touches are not part of it."""
     assert analysis.assessment is not None
     solution, cofactors = analysis.fit.solution, analysis.assessment.cofactors
@@ -77,7 +77,7 @@ def epoch_of_result(result: Result, analysis: Analysis, precision_scale: str | N
     )
 
 
-def _doubts(result: Result, analysis: Analysis) -> list[str]:
+def _doubts(result: Result, analysis: Adjustment) -> list[str]:
     """What an epoch's own tests say against it."""
     content, doubts = result._content, []
     observations = content["observations"]

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from geojax.adjustment.report.pictures import figures
-from geojax.adjustment.report.shown import Content
 from geojax.errors import counted, listing
-from geojax.network.points import AXES
+from geojax.geodesy.frame import AXES
 from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Section, Table
+from geojax.results.report.pictures import figures
+from geojax.results.report.shown import Content
 from geojax.units import GON, MM
 
 _MOST_NAMED = 5

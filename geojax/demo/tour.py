@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from geojax.adjustment.adjusting import adjust
-from geojax.adjustment.report.shown import Content, angle_style, chosen, name_of, units_of
 from geojax.demo.network import GROSS_ERRORS, demo_network
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
 from geojax.network.network import Network
 from geojax.rendering.document import Column, Document, Section, Table
+from geojax.results.adjusting import adjust
+from geojax.results.report.shown import Content, angle_style, chosen, name_of, units_of
 from geojax.simulation.simulating import simulate
 from geojax.units import MM
 

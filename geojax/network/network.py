@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geojax.errors import InputError, counted
+from geojax.geodesy.frame import AXES
 from geojax.network.additions import Origin, add_observations, in_order, is_sequence
 from geojax.network.covariance import checked_correlation
-from geojax.network.points import AXES, as_id, check_intact, declare_point
+from geojax.network.points import as_id, check_intact, declare_point
 from geojax.network.records import Records, Sigma
 from geojax.observations.definition import ObservationType
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from geojax.errors import InputError, located
+from geojax.geodesy.frame import AXES
 from geojax.network.records import Records
 
-AXES = ("east", "north", "height")
 LARGEST_MAGNITUDE = 1e15  # beyond it squares and products overflow, and no survey is meant
 
 _PLAIN = {float, int, np.float64, type(None)}

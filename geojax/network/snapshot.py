@@ -11,6 +11,7 @@ import numpy as np
 
 from geojax.errors import InputError, listing, located, place
 from geojax.network.covariance import final_blocks
+from geojax.network.layout import Layout
 from geojax.network.network import Network
 from geojax.network.records import (
     ROW_DTYPES,
@@ -60,6 +61,10 @@ class Snapshot:
     @property
     def row_count(self) -> int:
         return len(self.rows.value)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(len(self.points.ids), len(self.parameters.names))
 
     @cached_property
     def addresses(self) -> np.ndarray:

@@ -10,13 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.observations.arguments import Height, Parameter, Plane, Space
 from geojax.observations.definition import observation
 from geojax.observations.faces import direction_face, zenith_face
 from geojax.observations.rules import Clue, Readings
 from geojax.units import ANGLE, LENGTH, RATIO
-
-EARTH_RADIUS = 6_371_000.0
 
 _Angle = Annotated[float, ANGLE]
 _Length = Annotated[float, LENGTH]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from geojax.adjustment.result import Result
 from geojax.planning.candidates import Candidates, Choice, Stations
+from geojax.results.result import Result
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates, in_input_order
 from geojax.sensitivity.undetected import detectable_errors

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from geojax.adjustment.result import Result
 from geojax.errors import InputError
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
@@ -23,6 +22,7 @@ from geojax.planning.search import best_plan, best_uniform
 from geojax.planning.task import Task
 from geojax.progress import showing_progress
 from geojax.quality.levels import critical_of
+from geojax.results.result import Result
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates
 from geojax.sensitivity.limits import check_dense

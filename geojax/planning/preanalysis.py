@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.assembly import analyse, content_of
+from geojax.adjustment.adjusted import analyse
 from geojax.adjustment.failures import no_solution
 from geojax.adjustment.fitting import Fit, fit_network
-from geojax.adjustment.reliability import ReliabilityRequest, with_reliability
-from geojax.adjustment.remarks import undetermined_remarks
-from geojax.adjustment.result import Result
 from geojax.errors import InputError
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
@@ -21,6 +18,10 @@ from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.progress import showing_progress
 from geojax.quality.levels import chosen_levels, significance_of
+from geojax.results.assembly import content_of
+from geojax.results.reliability import ReliabilityRequest, with_reliability
+from geojax.results.remarks import undetermined_remarks
+from geojax.results.result import Result
 from geojax.solver.loss import Loss
 
 _MEASURED = ("value", "residual", "w", "gross_error", "robust_residual")

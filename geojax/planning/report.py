@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
-from geojax.adjustment.report.shown import Content, angle_style, chosen, naming_columns, units_of
 from geojax.errors import counted
 from geojax.rendering.document import Column, Document, Notes, Section, Table
+from geojax.results.columns import Columns
+from geojax.results.report.shown import Content, angle_style, chosen, naming_columns, units_of
 from geojax.units import MM
 
 # What a kind of wish is called, the size and name of its unit, and what may help if it is not met.

@@ -6,8 +6,6 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from geojax.adjustment.columns import Columns, as_rows, flat_columns, plain
-from geojax.adjustment.result import Result
 from geojax.errors import counted
 from geojax.network.network import Network
 from geojax.network.snapshot import Snapshot
@@ -17,6 +15,8 @@ from geojax.planning.report import schedule_document, unmet_remarks
 from geojax.planning.task import ROUNDING, Task, Trial
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text
+from geojax.results.columns import Columns, as_rows, flat_columns, plain
+from geojax.results.result import Result
 from geojax.solver.dense.compiling import compiled
 
 if TYPE_CHECKING:

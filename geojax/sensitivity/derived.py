@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.adjustment.assembly import Analysis
-from geojax.adjustment.columns import Columns, as_rows, flat_columns, plain
-from geojax.adjustment.result import Result
+from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError
 from geojax.linalg.threads import one_thread
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text, printable
+from geojax.results.columns import Columns, as_rows, flat_columns, plain
+from geojax.results.result import Result
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.remarks import datum_dependence, derived_warnings, entry_labels, most_important
@@ -160,7 +160,7 @@ class Derived:
         return self._report
 
 
-def _analysis_of(result: Result) -> Analysis:
+def _analysis_of(result: Result) -> Adjustment:
     if not isinstance(result, Result):
         raise InputError(f"a result of adjust or design is needed, not {type(result).__name__}")
     if result._analysis is None:

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from geojax.adjustment.adjusting import adjust
 from geojax.adjustment.fitting import fit_network
-from geojax.adjustment.result import Result
 from geojax.errors import InputError, listing
 from geojax.estimators.base import Estimator
 from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
+from geojax.results.adjusting import adjust
+from geojax.results.result import Result
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates, in_input_order
 from geojax.sensitivity.limits import check_dense

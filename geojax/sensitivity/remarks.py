@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from geojax.adjustment.assembly import Analysis
-from geojax.adjustment.columns import Columns
-from geojax.adjustment.result import Result
+from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import listing
+from geojax.results.columns import Columns
+from geojax.results.result import Result
 from geojax.sensitivity.binding import Bound
 
 _LISTED = 10  # observations for each entry
@@ -34,7 +34,7 @@ def most_important(share: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, 
     return np.concatenate(entries), np.concatenate(members)
 
 
-def datum_dependence(analysis: Analysis, gradient: np.ndarray) -> np.ndarray:
+def datum_dependence(analysis: Adjustment, gradient: np.ndarray) -> np.ndarray:
     """For each entry, whether a motion that changes no observation changes it."""
     solution = analysis.fit.solution
     depends = np.zeros(gradient.shape[1], bool)

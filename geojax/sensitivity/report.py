@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
-from geojax.adjustment.report.shown import Content, Units, angle_style, naming_columns
 from geojax.rendering.document import Column, Document, Notes, Section, Table
+from geojax.results.columns import Columns
+from geojax.results.report.shown import Content, Units, angle_style, naming_columns
 from geojax.units import Quantity
 
 

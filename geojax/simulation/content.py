@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
-from geojax.adjustment.tables import by_row, observation_table
-from geojax.adjustment.unknowns import point_table
 from geojax.errors import counted
+from geojax.results.columns import Columns
+from geojax.results.tables import by_row, observation_table
+from geojax.results.unknowns import point_table
 from geojax.simulation import kernel
 from geojax.simulation.procedures import Procedure, described
 from geojax.simulation.setting import Setting

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from geojax.adjustment.report.pictures import sight_rows
-from geojax.adjustment.report.shown import Content, name_of
 from geojax.rendering.document import Curves, Lines, Plan
+from geojax.results.report.pictures import sight_rows
+from geojax.results.report.shown import Content, name_of
 from geojax.simulation.ranking import WEAK, case_name, mean_of, telling_size, weak_cases, weakest_first
 
 _LABELLED, _MOST_CURVES = 3, 300

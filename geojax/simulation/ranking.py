@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.report.shown import Content, name_of
+from geojax.results.report.shown import Content, name_of
 
 WEAK = 0.5
 

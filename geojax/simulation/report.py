@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geojax.adjustment.report.shown import Content, chosen, name_of, naming_columns
 from geojax.errors import counted
 from geojax.rendering.document import Column, Curves, Document, Facts, Item, Notes, Section, Table
+from geojax.results.report.shown import Content, chosen, name_of, naming_columns
 from geojax.simulation.content import RATES
 from geojax.simulation.pictures import power_curves, weakness_plan
 from geojax.simulation.ranking import (

@@ -9,7 +9,6 @@ import numpy as np
 from scipy.special import chdtri
 
 from geojax.adjustment.fitting import MAX_ITERATIONS, Fit, fit_network
-from geojax.adjustment.remarks import datum_remarks, undetermined_remarks
 from geojax.adjustment.removal import start_of_snooping
 from geojax.errors import GeojaxError, InputError, NoSolutionError, counted
 from geojax.estimators.base import Estimator
@@ -21,6 +20,7 @@ from geojax.progress import announce, showing_progress
 from geojax.quality.components import principal_components
 from geojax.quality.levels import Levels, chosen_levels
 from geojax.quality.order_statistics import Nmax
+from geojax.results.remarks import datum_remarks, undetermined_remarks
 from geojax.simulation import arguments
 from geojax.simulation.judging import Judge
 from geojax.simulation.kernel import Experiment

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.adjustment.report.shown import angle_style, chosen, naming_columns, units_of
-from geojax.adjustment.result import plain
 from geojax.errors import InputError
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.rendering.text import as_text
+from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
+from geojax.results.result import plain
 from geojax.simulation.content import VERSION
 from geojax.simulation.ranking import case_name, procedure_name
 from geojax.simulation.study import named_cases

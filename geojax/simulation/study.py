@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.adjustment.columns import as_rows
-from geojax.adjustment.result import plain
 from geojax.errors import InputError, listing
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text
+from geojax.results.columns import as_rows
+from geojax.results.result import plain
 from geojax.simulation import pictures, ranking, report
 from geojax.simulation.content import FORMAT, VERSION, standard_error
 

@@ -62,6 +62,7 @@ class Problem:
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
+        self.layout = snapshot.layout
         self.point_count = len(snapshot.points.ids)
         use = snapshot.rows.use
         batches = [

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
 from geojax.formats.gama.values import Axes
-from geojax.quality.precision import ellipses
+from geojax.geodesy.ellipses import ellipses
+from geojax.results.columns import Columns
 from geojax.transformation.point_sets import PointSet
 from geojax.transformation.similarity import Similarity
 from geojax.transformation.spreading import Spreading

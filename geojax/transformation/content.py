@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
+from geojax.results.columns import Columns
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.fitting import Fitted
 

@@ -5,7 +5,6 @@ import re
 
 import numpy as np
 
-from geojax.adjustment.loading import result_from
 from geojax.errors import InputError, listing, located
 from geojax.formats.gama.values import Axes
 from geojax.formats.reading import read
@@ -17,7 +16,8 @@ from geojax.formats.tables.settings import checked_option
 from geojax.formats.tables.sheet import Sheet
 from geojax.formats.tables.sheets import read_sheets
 from geojax.formats.text import file_bytes
-from geojax.network.points import AXES
+from geojax.geodesy.frame import AXES
+from geojax.results.loading import result_from
 from geojax.transformation.point_sets import XYZ, PointSet, from_columns, point_set
 from geojax.units import LENGTH
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.adjusting import adjust
-from geojax.adjustment.result import Result
 from geojax.errors import InputError, NoSolutionError, listing
 from geojax.estimators.losses import LeastSquares
 from geojax.quality.levels import Levels
+from geojax.results.adjusting import adjust
+from geojax.results.result import Result
 from geojax.transformation.consensus import Consensus, consensus_of
 from geojax.transformation.helmert import helmert_network, scale_of
 from geojax.transformation.similarity import Similarity, fitted_similarity

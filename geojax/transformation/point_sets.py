@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.result import Result
 from geojax.errors import InputError, listing, located
+from geojax.geodesy.frame import AXES
 from geojax.network.network import Network
-from geojax.network.points import AXES, LARGEST_MAGNITUDE, as_id
+from geojax.network.points import LARGEST_MAGNITUDE, as_id
 from geojax.network.snapshot import snapshot_of
+from geojax.results.result import Result
 
 XYZ = ("x", "y", "z")
 

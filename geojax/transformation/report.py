@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns
-from geojax.adjustment.report.verdict import estimator_name, test_line
 from geojax.errors import counted, listing
 from geojax.rendering.document import Column, Document, Facts, Item, Notes, Plan, Section, Table
+from geojax.results.columns import Columns
+from geojax.results.report.verdict import estimator_name, test_line
 from geojax.units import ARCSEC, GON, MM, PPM
 
 Content = dict[str, Any]

@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.adjustment.columns import Columns, as_rows, flat_columns, plain
 from geojax.errors import InputError, listing
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text
+from geojax.results.columns import Columns, as_rows, flat_columns, plain
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.point_sets import point_set, shared_labels
 from geojax.transformation.report import document_of

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.assembly import Analysis
+from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import NoSolutionError, listing
 from geojax.network.records import Batch
 from geojax.solver.linearisation import linearise
@@ -58,7 +58,7 @@ class Similarity:
         ]
 
 
-def fitted_similarity(analysis: Analysis, batch: Batch, centroid: np.ndarray) -> Similarity:
+def fitted_similarity(analysis: Adjustment, batch: Batch, centroid: np.ndarray) -> Similarity:
     """What the function of the batch's first observation does to a point, at the adjusted parameters."""
     solution, size = analysis.fit.solution, len(centroid)
     slots = 3 * solution.problem.point_count + batch.parameters[0]

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.adjusting import adjust
-from geojax.adjustment.result import Result
 from geojax.errors import InputError, NoSolutionError, counted, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
+from geojax.geodesy.frame import AXES
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
-from geojax.network.points import AXES, as_id
+from geojax.network.points import as_id
+from geojax.results.adjusting import adjust
+from geojax.results.result import Result
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.consensus import FEWEST_POINTS
 from geojax.transformation.content import content_of

@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 import geojax as gj
-from geojax.adjustment import testing
 from geojax.adjustment.fitting import fit_network
 from geojax.network.snapshot import snapshot_of
 from geojax.quality.assessment import assess, global_test
 from geojax.quality.components import principal_components
 from geojax.quality.conditions import misclosures
 from geojax.quality.levels import Levels
+from geojax.results import testing
 from geojax.solver.robust import solve_robustly
 from tests.linear_models import levelling
 

@@ -12,8 +12,8 @@ from hypothesis import given, strategies as st
 import geojax as gj
 from benchmarks.grid import simulated_grid
 from geojax.cli.main import main
+from geojax.geodesy.ellipses import ellipsoids
 from geojax.quality.detectability import ComponentTest
-from geojax.quality.precision import ellipsoids
 from tests import surveys
 
 TRUTH = surveys.scattered(5)

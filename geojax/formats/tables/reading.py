@@ -18,7 +18,7 @@ from geojax.formats.tables.observations import add_entries, entries_of
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
 from geojax.formats.tables.sheet import FREE_TEXT, Sheet
 from geojax.formats.tables.sheets import read_sheets
-from geojax.network.points import AXES
+from geojax.geodesy.frame import AXES
 from geojax.network.records import Records
 from geojax.observations.catalogue import known_types
 from geojax.observations.definition import ObservationType

@@ -1,0 +1,181 @@
+"""Ids that are probably typing slips. Numbered points all have similar ids, so the observations must agree too."""
+
+import dataclasses
+
+import numpy as np
+
+from geojax.adjustment.fitting import Fit
+from geojax.diagnosis.evidence import (
+    TRIAL_ROWS,
+    coordinates_of,
+    fits_well,
+    misclosures,
+    rough_sigmas,
+    sight_lengths,
+    trial,
+)
+from geojax.diagnosis.readings import AGREES, CHANCE, gross_rows
+from geojax.diagnosis.spelling import are_similar, similar_to, skeleton
+from geojax.network.records import Batch
+from geojax.network.snapshot import Snapshot
+from geojax.starting_values.parts import touched_coordinates
+
+_MOST_SUSPECTS, _FEW = 10, 20
+_SAME_PLACE = 0.03  # metres
+
+
+def loose_end_hints(given: Snapshot, fit: Fit) -> list[str]:
+    """Points that are left out or hang by a thread, and whose observations would fit a point with a similar id."""
+    ids, lost = given.points.ids, np.flatnonzero(~_known(fit))
+    if len(lost):
+        lost = lost[_observed(given)[lost]]
+    if 0 < len(strangers := np.flatnonzero(~given.points.declared)) <= max(1, len(ids) // 10):
+        mentions = np.bincount(np.concatenate([batch.points.ravel() for batch in given.batches]), minlength=len(ids))
+        lost = np.union1d(lost, strangers[mentions[strangers] == 1])
+    hints = []
+    for point in lost[np.argsort(given.points.declared[lost], kind="stable")][:_MOST_SUSPECTS].tolist():
+        batches = [own for batch in fit.snapshot.batches if len((own := batch.take(_naming(batch, point))).rows)]
+        others = similar_to(point, ids, _candidates(fit, batches, point))
+        misfits = {other: _misfit_as(fit, batches, point, other) for other in others}
+        meant = [other for other in others if misfits[other] < AGREES and not _is_check(ids[point], ids[other])]
+        alike = [other for other in others if np.isnan(misfits[other]) and _alike(ids, point, other)]
+        if meant or alike:
+            reason = "what was observed fits that point" if meant else "the ids look alike"
+            hints.append(_slip(given, point, meant or alike, _rows_of(batches), reason))
+    return hints
+
+
+def wrong_point_hints(robust: Fit) -> list[str]:
+    """Gross errors that vanish if the observation names another point: any of a few, or one with a similar id."""
+    snapshot, hints = robust.snapshot, []
+    for number, position in dict.fromkeys(map(tuple, snapshot.addresses[gross_rows(robust)[:_MOST_SUSPECTS], :2])):
+        batches = [snapshot.batches[number].take(np.array([position]))]
+        for point in batches[0].points[0].tolist():
+            others = _candidates(robust, batches, point)
+            others = others if len(others) <= _FEW else similar_to(point, snapshot.points.ids, others)
+            # The more points are tried, the better one of them must fit.
+            limit = min(AGREES, CHANCE * _misfit_as(robust, batches, point, point) / max(len(others), 1))
+            if meant := [other for other in others if max(_misfit_as(robust, batches, point, other), 2.0) < limit]:
+                hints.append(_slip(snapshot, point, meant, _rows_of(batches), "the gross error goes with that point"))
+    return hints
+
+
+def twin_hints(given: Snapshot, fit: Fit) -> list[str]:
+    """Two ids that end at one place, if they are similar and one is not declared, or if a sight joins them."""
+    points, coordinates = given.points, coordinates_of(given, fit.solution.at.state)
+    coordinates = np.where(_known(fit)[:, None] | points.declared[:, None], coordinates, np.nan)
+    # Along a skew line, neighbours in the plane stay neighbours and rows of a grid do not.
+    order = np.argsort(coordinates[:, 0] + 0.754877 * coordinates[:, 1])
+    gaps = np.diff(coordinates[order], axis=0)
+    close = np.flatnonzero((np.hypot(gaps[:, 0], gaps[:, 1]) < _SAME_PLACE) & ~(np.abs(gaps[:, 2]) > _SAME_PLACE))
+    hints: list[str] = []
+    for pair in np.column_stack([order[close], order[close + 1]]).tolist():
+        point, other = sorted(pair, key=lambda one: (bool(points.declared[one]), -one))
+        if len(hints) < _MOST_SUSPECTS and _is_misspelt(given, point, other):
+            rows = _rows_of([batch.take(_naming(batch, point)) for batch in given.batches])
+            hints += [_slip(given, point, [other], rows, "both lie at one place")] if len(rows) > 1 else []
+    for batch in fit.snapshot.batches if len(close) else ():
+        if batch.kind.quantity.period and all(point.axes == (0, 1) for point in batch.kind.points):
+            rows = batch.rows[sight_lengths(batch, coordinates) < _SAME_PLACE, 0]
+            if len(rows := rows[fit.snapshot.rows.use[rows]]):
+                hints.append(
+                    f"the points of {given.describe(rows)} all but coincide, so that this angle means nothing and "
+                    "pulls them about. Check the ids, or leave the observation out."
+                )
+    return hints
+
+
+def unobserved_hints(given: Snapshot) -> list[str]:
+    """After a failure: a declared point that nothing observes, while a similar id is observed and not declared."""
+    points, observed, hints = given.points, _observed(given), []
+    strangers = np.flatnonzero(observed & ~points.declared).tolist()
+    idle = np.flatnonzero(~observed & points.declared)[:100].tolist()
+    pairs = [(point, other) for other in idle for point in similar_to(other, points.ids, strangers[:1000])]
+    for point, other in sorted(pairs, key=lambda pair: not _alike(points.ids, *pair))[:_MOST_SUSPECTS]:
+        if _alike(points.ids, point, other) or (given.row_count <= TRIAL_ROWS and _is_checked_as(given, point, other)):
+            rows = _rows_of([batch.take(_naming(batch, point)) for batch in given.batches])
+            hints.append(_slip(given, point, [other], rows, "only one is declared, and only the other observed"))
+    return hints
+
+
+def _is_checked_as(given: Snapshot, point: int, other: int) -> bool:
+    """Whether the network fits with the two points merged, and would not with the other one elsewhere."""
+    merged = dataclasses.replace(given, batches=tuple(_renamed(batch, point, other) for batch in given.batches))
+    coordinates = given.points.coordinates.copy()
+    coordinates[other] += [7.0, 11.0, 5.0]
+    moved = dataclasses.replace(merged, points=dataclasses.replace(given.points, coordinates=coordinates))
+    return fits_well(trial(merged)) and not fits_well(trial(moved))
+
+
+def _is_misspelt(given: Snapshot, point: int, other: int) -> bool:
+    first, second = given.points.ids[point], given.points.ids[other]
+    return not given.points.declared[point] and not _is_check(first, second) and are_similar(first, second)
+
+
+def _is_check(name: str, other: str) -> bool:
+    """101a beside 101 is how a point is measured twice on purpose."""
+    return name.startswith(other) and name[-1].isalpha() and other[-1].isdigit()
+
+
+def _candidates(fit: Fit, batches: list[Batch], point: int) -> list[int]:
+    """The adjusted points that these observations do not name. Of many, only those near the ones that they do."""
+    among = _known(fit)
+    partners = np.concatenate([batch.points.ravel() for batch in batches])
+    among[partners] = False
+    near = np.flatnonzero(among)
+    if len(near) > TRIAL_ROWS:
+        coordinates = np.nan_to_num(coordinates_of(fit.snapshot, fit.solution.at.state))
+        gaps = coordinates[near] - coordinates[partners[np.argmax(partners != point)]]
+        near = near[np.argsort(np.hypot(gaps[:, 0], gaps[:, 1]))[:TRIAL_ROWS]]
+    return near.tolist()
+
+
+def _misfit_as(fit: Fit, batches: list[Batch], point: int, other: int) -> float:
+    """The largest misclosure in sigmas with the other point in this one's place; NaN if none can be computed."""
+    snapshot, problem = fit.snapshot, fit.solution.problem
+    state = np.where(problem.touched | problem.fixed, fit.solution.at.state, np.nan)
+    sizes = [np.nan]
+    for batch in batches:
+        renamed = _with_own_parameters(snapshot, _renamed(batch, point, other), batch.points == point, other)
+        sizes += np.abs(misclosures(snapshot, renamed, state)[0] / rough_sigmas(snapshot, batch.rows)).ravel().tolist()
+    return float(np.fmax.reduce(sizes))
+
+
+def _with_own_parameters(snapshot: Snapshot, batch: Batch, changed: np.ndarray, owner: int) -> Batch:
+    """A misspelt station also got an orientation of its own, for which the right station's is taken."""
+    parameters, names = batch.parameters.copy(), snapshot.parameters.names
+    for position, argument in enumerate(batch.kind.parameters):
+        name = batch.kind.parameter_name(argument, snapshot.points.ids[owner])
+        if argument.owner is not None and changed[:, argument.owner].any() and name in names:
+            parameters[changed[:, argument.owner], position] = names.index(name)
+    return dataclasses.replace(batch, parameters=parameters)
+
+
+def _slip(given: Snapshot, point: int, meant: list[int], rows: np.ndarray, reason: str) -> str:
+    name, others = given.points.ids[point], " or ".join(repr(given.points.ids[other]) for other in meant[:6])
+    return f"{name!r} is probably a typing slip for {others} in {given.describe(rows, 3)}: {reason}. Correct the id."
+
+
+def _known(fit: Fit) -> np.ndarray:
+    problem = fit.solution.problem
+    return np.any(coordinates_of(fit.snapshot, problem.touched | problem.fixed), axis=1)
+
+
+def _observed(given: Snapshot) -> np.ndarray:
+    return np.any(touched_coordinates(given, np.ones(given.row_count, bool)), axis=1)
+
+
+def _alike(ids: list[str], point: int, other: int) -> bool:
+    return skeleton(ids[point]) == skeleton(ids[other])
+
+
+def _naming(batch: Batch, point: int) -> np.ndarray:
+    return (batch.points == point).any(axis=1)
+
+
+def _renamed(batch: Batch, point: int, other: int) -> Batch:
+    return dataclasses.replace(batch, points=np.where(batch.points == point, other, batch.points))
+
+
+def _rows_of(batches: list[Batch]) -> np.ndarray:
+    return np.sort(np.concatenate([batch.rows[:, 0] for batch in batches]))

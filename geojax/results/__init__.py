@@ -1,0 +1,1 @@
+"""`adjust`, and its result: the content of the JSON, storage, and the report."""

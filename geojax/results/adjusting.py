@@ -1,0 +1,92 @@
+"""The main job."""
+
+from collections.abc import Sequence
+
+from geojax.adjustment.adjusted import analyse
+from geojax.adjustment.failures import no_solution
+from geojax.adjustment.fitting import MAX_ITERATIONS
+from geojax.adjustment.procedure import Procedure
+from geojax.diagnosis.advice import hinting
+from geojax.errors import InputError
+from geojax.estimators.base import Estimator
+from geojax.estimators.losses import Biber, LeastSquares
+from geojax.estimators.snooping import DataSnooping
+from geojax.linalg.threads import one_thread
+from geojax.network.network import Network
+from geojax.network.snapshot import snapshot_of
+from geojax.progress import showing_progress
+from geojax.quality.levels import chosen_levels, significance_of
+from geojax.results.assembly import content_of
+from geojax.results.reliability import ReliabilityRequest, with_reliability
+from geojax.results.remarks import undetermined_remarks
+from geojax.results.result import Result
+
+
+def adjust(
+    network: Network,
+    estimator: Estimator | DataSnooping | None = None,
+    *,
+    variance_components: bool | str = False,
+    length_parts: bool = False,
+    two_step: bool = False,
+    significance: float | None = None,
+    power: float | None = None,
+    confidence: float | None = None,
+    precision_scale: str | None = None,
+    nmax: bool | None = None,
+    conditions: bool | None = None,
+    external: bool | Sequence[str] | None = None,
+    relative: Sequence[tuple[str, str]] = (),
+    tolerable_error: float | None = None,
+    statistics: bool = True,
+    strict: bool = False,
+    max_iterations: int = MAX_ITERATIONS,
+) -> Result:
+    """Find a network's coordinates, their precision and its gross errors. The network is not changed.
+
+    Args:
+        network: the points and observations.
+        estimator: `LeastSquares()` by default. `DataSnooping()` is least squares without what it removes.
+        variance_components: estimate each group's sigmas, and adjust with them: "simplified" (or True) or "helmert".
+        length_parts: estimate variance components, and for each group of distances the two of a² + b²L².
+        two_step: the estimator, by default `Biber()`, finds the gross errors; then least squares runs without them.
+        significance: α of the test of one observation; the file's, or 0.001.
+        power: with which the minimal detectable bias is found; the file's, or 0.8.
+        confidence: of confidence ellipses and of the tests of the whole network; the file's, or 0.95.
+        precision_scale: "aposteriori" multiplies the sigmas of the unknowns by sigma0, and "apriori" does not.
+        nmax: whether to run the NMAX test. By default it runs up to 1,000 observations.
+        conditions: whether to list the misclosures of loops, triangles and the like. By default up to 1,000 too.
+        external: the points that get their external reliability: all, none, or these. By default all, unless the
+            network is large.
+        relative: pairs of points that get a relative ellipse.
+        tolerable_error: in each observation's sigmas; the result gives the risk of missing an error of this size.
+        statistics: False gives coordinates and residuals only, sooner.
+        strict: refuse a network with anything undetermined, instead of leaving that out with a warning.
+        max_iterations: of each Gauss-Newton run.
+
+    Raises:
+        InputError: something in the network is wrong.
+        NoSolutionError: nothing can be determined, or the iteration does not converge.
+    """
+    if estimator is None:
+        estimator = Biber() if two_step else LeastSquares()
+    procedure = Procedure(estimator, two_step, variance_components, length_parts, max_iterations)
+    if precision_scale not in (None, "apriori", "aposteriori"):
+        raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
+    for name, choice in (("nmax", nmax), ("conditions", conditions)):
+        if choice not in (None, True, False):
+            raise InputError(f"{name} is True, False or None, not {choice!r}")
+        if choice and not statistics:
+            raise InputError(f"{name} is one of the statistics, which are switched off: leave out one of the two")
+    given = snapshot_of(network)
+    if isinstance(estimator, DataSnooping) and significance is None:
+        significance = significance_of(estimator.critical)
+    levels = chosen_levels(given.conventions, significance, power, confidence)
+    request = ReliabilityRequest(external, relative, tolerable_error)
+    with showing_progress(), one_thread():
+        with hinting(given):
+            fit = procedure.fit(given, exact_cofactors=statistics)
+        if strict and (causes := undetermined_remarks(fit, given, limit=30)):
+            raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
+        analysis = analyse(given, fit, procedure.last_estimator, levels, precision_scale, statistics, nmax, conditions)
+        return Result(with_reliability(content_of(analysis), analysis, request), analysis)

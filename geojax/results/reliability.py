@@ -1,0 +1,150 @@
+"""Adds reliability, confidence regions and relative precision to a result."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.adjusted import Adjustment
+from geojax.errors import InputError
+from geojax.geodesy.ellipses import ellipses
+from geojax.quality.detectability import ComponentTest, SingleTest, WholeTest
+from geojax.quality.precision import confidence_factors
+from geojax.quality.rectangles import Rectangles, cofactor_columns, rectangles
+from geojax.results.columns import Columns, as_rows
+from geojax.results.named_points import NamedPoints
+from geojax.results.tables import by_row
+from geojax.results.unknowns import ellipse_columns
+from geojax.solver.loss import Loss
+
+_TESTS = ("single", "global", "nmax", "robust")
+_PAIRS_AT_ONCE = 16
+_NULL = np.array(None)
+
+
+@dataclass(frozen=True)
+class ReliabilityRequest:
+    """The arguments of these names of `adjust`."""
+
+    external: bool | Sequence[str] | None = None
+    relative: Sequence[tuple[str, str]] = ()
+    tolerable_error: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (self.external is None or isinstance(self.external, bool | np.bool_) or _is_list(self.external)):
+            raise InputError(f"external is True, False or a list of point ids, not {self.external!r}")
+        if not _is_list(self.relative) or not all(_is_list(pair) and len(pair) == 2 for pair in self.relative):
+            raise InputError(f"relative is a list of pairs of point ids, such as [('A', 'B')], not {self.relative!r}")
+        size = self.tolerable_error
+        if size is not None and not (isinstance(size, numbers.Real) and 0 < size < math.inf):
+            raise InputError(f"the tolerable error is a positive number of sigmas, not {size!r}")
+
+
+def _is_list(given: object) -> bool:
+    return isinstance(given, Iterable) and hasattr(given, "__len__") and not isinstance(given, str | bytes)
+
+
+def with_reliability(
+    content: dict[str, Any], analysis: Adjustment, request: ReliabilityRequest, planned_loss: Loss | None = None
+) -> dict[str, Any]:
+    """The content, with what was asked for. `planned_loss` is the one that a planned network will be adjusted with."""
+    problem, assessment, levels = analysis.fit.solution.problem, analysis.assessment, analysis.levels
+    is_asked = request.external is True or _is_list(request.external) or len(request.relative) > 0
+    if assessment is None and (is_asked or request.tolerable_error):
+        raise InputError("external and relative reliability and a tolerable error need the statistics: leave them on")
+    tests = _tests(analysis, analysis.fit.loss or planned_loss)
+    errors = {name: test.detectable(levels.power) for name, test in tests.items()}
+    observations = {
+        f"mdb_{name}": by_row(problem, _finite(errors[name]) * problem.sigma if name in errors else None)
+        for name in _TESTS[1:]
+    }
+    if (size := request.tolerable_error) is not None:
+        observations |= {
+            f"risk.{name}": by_row(problem, tests[name].risk(size) if name in tests else None) for name in _TESTS
+        }
+    is_scaled = analysis.precision_scale == "aposteriori"
+    factors = confidence_factors(content["tests"]["global"]["dof"] if is_scaled else None, levels.confidence)
+
+    points = NamedPoints(problem)
+    undetected = errors.get("robust", errors.get("single"))
+    chosen, extent = points.chosen(request.external if tests else False)
+    found = _rectangles(analysis, undetected, np.where(chosen[:, None], points.columns, -1)[points.listed], None)
+    pairs = points.pairs([*request.relative, *(problem.snapshot.conventions.pairs if tests else ())])
+    return content | {
+        "points": content["points"] | _confidence_ellipses(content["points"], factors) | found,
+        "observations": content["observations"] | observations,
+        "confidence_factors": factors,
+        "reliability": {"external": extent, "tolerable_error": None if size is None else float(size)},
+        "relative": _relative(analysis, undetected, points, pairs, factors),
+        "warnings": [*content["warnings"], *points.warnings],
+    }
+
+
+def _tests(analysis: Adjustment, loss: Loss | None) -> dict[str, SingleTest | WholeTest | ComponentTest]:
+    """Those of `_TESTS` that exist for this analysis. All speak of the given weights."""
+    if analysis.assessment is None:
+        return {}
+    solution, levels = analysis.fit.solution, analysis.levels
+    gain = np.sqrt(solution.cofactors.test_weight)
+    tests: dict[str, SingleTest | WholeTest | ComponentTest] = {"single": SingleTest(gain, levels.critical)}
+    if gain.any() and solution.dof > 0:
+        tests["global"] = WholeTest(gain, solution.dof, levels.confidence)
+        if analysis.components is not None:
+            tests["nmax"] = ComponentTest(gain, analysis.components.coefficients, levels.confidence)
+    if loss is not None and loss.limit is not None:
+        # The loss limits v/σ, and this is the same limit on w: BIBER's c itself.
+        share = solution.cofactors.checked_share
+        tests["robust"] = SingleTest(gain, loss.limit / np.sqrt(np.where(share > 0, share, 1.0)))
+    return tests
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _confidence_ellipses(table: Columns, factors: dict[str, float]) -> Columns:
+    scaled = [factors["ellipse"] * table["ellipse.major"], factors["ellipse"] * table["ellipse.minor"]]
+    return ellipse_columns("confidence_ellipse", np.column_stack([*scaled, table["ellipse.bearing"]]))
+
+
+def _rectangles(
+    analysis: Adjustment, errors: np.ndarray | None, ends: np.ndarray, starts: np.ndarray | None
+) -> Columns:
+    found = Rectangles(np.full(ends.shape, np.nan), np.full(len(ends), np.nan), np.full(ends.shape, -1))
+    starts = np.full(ends.shape, -1) if starts is None else starts
+    if analysis.assessment is not None and errors is not None and (ends != starts).any():
+        found = rectangles(analysis.assessment.cofactors, errors, ends, starts)
+    rows = np.where(found.rows >= 0, analysis.fit.solution.problem.rows[found.rows], _NULL)
+    sides = ("major", "minor", "height")
+    columns = dict(zip(sides, _finite(found.sizes).T, strict=True)) | {"bearing": found.bearings}
+    columns |= {f"{side}_row": column for side, column in zip(sides, rows.T, strict=True)}
+    is_computed = ~np.isnan(found.sizes).all(axis=1)
+    columns["unbounded"] = np.where(is_computed, np.isinf(found.sizes).any(axis=1), _NULL)
+    return {f"rectangle.{key}": column for key, column in columns.items()}
+
+
+def _relative(
+    analysis: Adjustment, errors: np.ndarray | None, points: NamedPoints, pairs: np.ndarray, factors: dict[str, float]
+) -> list[dict[str, Any]]:
+    """Precision and reliability of the second point of each pair, as seen from the first."""
+    if not len(pairs) or analysis.assessment is None:
+        return []
+    shared = points.known[pairs].all(axis=1)
+    starts, ends = (np.where(shared, points.columns[end], -1) for end in pairs.T)
+    covariance = np.empty((len(pairs), 3, 3))
+    for first in range(0, len(pairs), _PAIRS_AT_ONCE):
+        part = slice(first, first + _PAIRS_AT_ONCE)
+        columns = cofactor_columns(analysis.assessment.cofactors, ends[part].ravel(), starts[part].ravel())
+        columns = np.vstack([columns, np.zeros(columns.shape[1])]).reshape(len(columns) + 1, -1, 3)
+        each = np.arange(columns.shape[1])[:, None]
+        covariance[part] = columns[ends[part], each] - columns[starts[part], each]
+    covariance = np.where(shared[:, :, None] & shared[:, None, :], covariance * analysis.scale**2, np.nan)
+    ids = np.array(points.ids, object)
+    table: Columns = {"from": ids[pairs[:, 0]], "to": ids[pairs[:, 1]]}
+    table |= ellipse_columns("ellipse", ellipses(covariance[:, :2, :2]))
+    table |= _confidence_ellipses(table, factors)
+    table["sigma_height"] = np.sqrt(np.maximum(covariance[:, 2, 2], 0.0))
+    return as_rows(table | _rectangles(analysis, errors, ends, starts))

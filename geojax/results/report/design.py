@@ -1,0 +1,107 @@
+"""The report of a planned network."""
+
+import numpy as np
+
+from geojax.errors import counted, listing
+from geojax.rendering.document import Column, Document, Facts, Notes, Section, Table
+from geojax.results.report import listings
+from geojax.results.report.pictures import plan_of
+from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
+from geojax.results.report.shown import Content, Units, angle_style, naming_columns, units_of
+from geojax.units import MM
+
+_WEAK = 0.25  # a redundancy below this makes the detectable error twice the least possible
+
+
+def design_document(content: Content, pictures: bool) -> Document:
+    """The report. Text has no use for the `pictures`."""
+    plan = plan_of(content) if pictures else None
+    sections = [
+        Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        Section("Plan", [plan] if plan else []),
+        _summary_section(content),
+        listings.points_section(content),
+        *point_sections(content),
+        _parameters_section(content),
+        listings.groups_section(content),
+        _observations_section(content),
+    ]
+    first_line = content["title"].strip().partition("\n")[0][:100]
+    title = f"Design: {first_line}" if first_line else "Design"
+    is_bad = content["undetermined"] or _unchecked(content).any()
+    return Document(title, _verdict(content), [section for section in sections if section.items], not is_bad)
+
+
+def _unchecked(content: Content) -> np.ndarray:
+    return content["observations"]["used"] & np.isnan(content["observations"]["mdb"])
+
+
+def _weak(content: Content) -> np.ndarray:
+    return ~np.isnan(content["observations"]["mdb"]) & (content["observations"]["redundancy"] < _WEAK)
+
+
+def _verdict(content: Content) -> str:
+    points = content["points"]
+    sentences = ["This is what the geometry and the given sigmas promise; no measured value has been tested."]
+    for key, name in (("ellipse.major", "standard ellipse"), ("sigma_height", "sigma of a height")):
+        if (points[key] > 0).any():
+            worst = int(np.nanargmax(points[key]))
+            sentences.append(f"The largest {name} is {points[key][worst] / MM:.2f} mm, at {points['id'][worst]}.")
+    if unchecked := int(_unchecked(content).sum()):
+        sentences.append(f"{counted(unchecked, 'observation')} will be UNCHECKED: no error there can show.")
+    else:
+        sentences.append("Every observation will be checked.")
+    if weak := int(_weak(content).sum()):
+        sentences.append(f"{counted(weak, 'observation')} will be checked weakly, with a redundancy below {_WEAK}.")
+    if left_out := {entry["id"] for entry in content["undetermined"]}:
+        sentences.append(f"{counted(len(left_out), 'point')} can NOT be determined.")
+    if content["warnings"]:
+        sentences.append(f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}.")
+    return " ".join(sentences)
+
+
+def _summary_section(content: Content) -> Section:
+    counts, levels = content["counts"], content["levels"]
+    unused = len(content["observations"]["used"]) - counts["observations"]
+    freedoms = f" ({listing(content['datum_freedoms'])})" if counts["defect"] else ""
+    entries = [
+        *([("Files", listing(content["files"]))] if content["files"] else []),
+        ("Planned observations", f"{counts['observations']:,}" + (f" ({unused:,} more not used)" if unused else "")),
+        ("Unknowns", f"{counts['unknowns']:,}"),
+        ("Datum defect", f"{counts['defect']}{freedoms}"),
+        ("Degrees of freedom", f"{counts['dof']:,}"),
+        ("Mean redundancy", f"{counts['dof'] / counts['observations']:.2f}"),
+        ("Single test", f"|w| <= {levels['critical']:.2f} (significance {100 * levels['significance']:.3g} %)"),
+        ("Detectable errors", f"at a power of {100 * levels['power']:.3g} %"),
+        ("Precision", "a priori: from the given sigmas"),
+    ]
+    return Section("Summary", [Facts(entries)])
+
+
+def _parameters_section(content: Content) -> Section:
+    parameters = content["parameters"]
+    if not len(parameters["name"]):
+        return Section("Parameters", [])
+    units = Units(parameters["quantity"], parameters["unit"], parameters["sigma"], angle_style(content))
+    fixed, sigma = parameters["fixed"], parameters["sigma"]
+    columns = [
+        Column("parameter", parameters["name"]),
+        units.small("sigma", np.where(fixed, np.nan, sigma)),
+        units.small_unit(),
+        Column("role", np.where(fixed, "fixed", np.where(np.isnan(sigma), "undetermined", ""))),
+    ]
+    return Section("Parameters", [Table(columns)])
+
+
+def _observations_section(content: Content) -> Section:
+    rows, unchecked = content["observations"], _unchecked(content)
+    units = units_of(rows, angle_style(content))
+    notes = np.select([~rows["used"], unchecked, _weak(content)], ["not used", "unchecked", "weak"], "")
+    columns = [
+        *naming_columns(rows),
+        units.small("sigma", rows["sigma"]),
+        *detectable_columns(rows, units),
+        Column("note", notes),
+    ]
+    legend = detectable_legend(content)
+    return Section("Planned observations", [legend, Table(columns, unchecked, links=[rows["from"], rows["to"]])])

@@ -1,0 +1,115 @@
+"""The long tables of the report: points, parameters, groups, and the observations by station."""
+
+import numpy as np
+
+from geojax.rendering.document import Column, Item, Section, Table
+from geojax.results.report.shown import Content, Units, angle_style, chosen, naming_columns, units_of
+from geojax.units import MM
+
+_COMPASS_NAMES = {"n": "north", "e": "east", "s": "south", "w": "west"}
+
+
+def points_section(content: Content) -> Section:
+    """Coordinates in the file's own axes, with sigmas and standard ellipses."""
+    points, axes, angles = content["points"], content["axes"], angle_style(content)
+    sources = {"east": "east", "north": "north"}
+    items: list[Item] = []
+    if axes:
+        sources = {name: "east" if letter in "ew" else "north" for name, letter in zip("xy", axes, strict=True)}
+    sources["height"] = "height"
+    is_fixed = {axis: _includes(points["fixed"], "height" if axis == "height" else "plane") for axis in sources}
+    columns = [Column("point", points["id"]), *(Column(axis, points[axis], 4, "m") for axis in sources)]
+    for axis, source in sources.items():
+        columns.append(
+            Column(f"sigma {axis}", np.where(is_fixed[axis], np.nan, points[f"sigma_{source}"] / MM), 2, "mm")
+        )
+    columns += [
+        Column("ellipse a", points["ellipse.major"] / MM, 2, "mm"),
+        Column("b", points["ellipse.minor"] / MM, 2, "mm"),
+        Column("bearing", points["ellipse.bearing"] / angles.size, 1, "gon" if angles.unit == "gon" else "deg"),
+        Column(
+            "role", [_role(*parts) for parts in zip(points["fixed"].tolist(), points["datum"].tolist(), strict=True)]
+        ),
+    ]
+    if axes and np.isfinite(points["east"]).any():
+        items.append(
+            f"x points {_COMPASS_NAMES[axes[0]]} and y {_COMPASS_NAMES[axes[1]]}. Bearings run clockwise from north."
+        )
+    marked = np.isin(points["id"], content["ambiguous"]) if content["ambiguous"] else None
+    items.append(Table(columns, marked, links=[points["id"]]))
+    return Section("Points", items if len(points["id"]) else [])
+
+
+def _includes(choices: np.ndarray, part: str) -> np.ndarray:
+    return np.array([choice is True or choice == part for choice in choices.tolist()], bool)
+
+
+def _role(fixed: bool | str, datum: bool | str) -> str:
+    roles = [name if part is True else f"{name} {part}" for name, part in (("fixed", fixed), ("datum", datum)) if part]
+    return ", ".join(roles)
+
+
+def parameters_section(content: Content) -> Section:
+    """Orientations, scales and the like."""
+    parameters = content["parameters"]
+    if not len(parameters["name"]):
+        return Section("Parameters", [])
+    units = Units(parameters["quantity"], parameters["unit"], parameters["sigma"], angle_style(content))
+    columns = [
+        Column("parameter", parameters["name"]),
+        *units.values("value", parameters["value"]),
+        units.small("sigma", np.where(parameters["fixed"], np.nan, parameters["sigma"])),
+        units.small_unit(),
+        Column(
+            "role", np.where(parameters["fixed"], "fixed", np.where(np.isnan(parameters["value"]), "undetermined", ""))
+        ),
+    ]
+    return Section("Parameters", [Table(columns)])
+
+
+def groups_section(content: Content) -> Section:
+    """The variance groups."""
+    groups = content["groups"]
+
+    def numbers(key: str) -> np.ndarray:
+        return np.array([group[key] for group in groups], float)
+
+    columns = [
+        Column("group", [group["name"] for group in groups]),
+        Column("observations", numbers("count"), 0),
+        Column("redundancy", numbers("redundancy"), 2),
+        Column("estimated / given sigma", numbers("ratio"), 3),
+    ]
+    if content["statistics"] and not content.get("planned"):
+        columns.append(Column("note", np.where(np.isnan(numbers("ratio")), "not determinable", "")))
+    return Section("Groups", [Table(columns)])
+
+
+def observations_section(content: Content) -> Section:
+    """Every row, the stations in the order of their first appearance."""
+    stations = content["observations"]["from"].tolist()
+    rank = {station: number for number, station in enumerate(dict.fromkeys(stations))}
+    order = np.argsort(np.fromiter(map(rank.__getitem__, stations), int, len(stations)), kind="stable")
+    rows = chosen(content["observations"], order)
+    units = units_of(rows, angle_style(content))
+    unchecked = np.isnan(rows["mdb"]) & content["statistics"]
+    notes = np.array(["", "unchecked", "not used", "removed"], object)
+    notes = notes[np.where(rows["used"], unchecked, 2 + rows["flagged"])]
+    columns = [
+        *naming_columns(rows),
+        *units.values("value", rows["value"]),
+        units.small("sigma", rows["sigma"]),
+        units.small("residual", rows["residual"]),
+        units.small("mdb", rows["mdb"]),
+        units.small_unit(),
+        Column("redundancy", rows["redundancy"], 2),
+        Column("w", rows["w"], 2),
+        Column("t", rows["t"], 2),
+    ]
+    if (rows["weight"] < 1).any():
+        columns += [Column("weight", rows["weight"], 3), units.small("robust residual", rows["robust_residual"])]
+    legend = "A residual is adjusted less observed; mdb is the smallest error that the single test detects."
+    if np.isfinite(rows["t"]).any():
+        legend += " t is w over the sigma0 of the other observations."
+    table = Table([*columns, Column("note", notes)], rows["flagged"], links=[rows["from"], rows["to"]])
+    return Section("Observations by station", [legend, table])

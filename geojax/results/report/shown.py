@@ -1,0 +1,130 @@
+"""Numbers in the units that the user's file has, and observations by name."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geojax.errors import place
+from geojax.rendering.document import Column
+from geojax.results.columns import Columns
+from geojax.units import ARCSEC, CC, DEG, GON, MM, PPM
+
+Content = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Style:
+    """A unit for values, and a small one for their sigmas and residuals."""
+
+    unit: str
+    size: float
+    digits: int
+    small_unit: str
+    small_size: float
+    small_digits: int
+
+
+_METRES = Style("m", 1.0, 4, "mm", MM, 2)
+_GON = Style("gon", GON, 5, "cc", CC, 1)
+_DEGREES = Style("deg", DEG, 6, '"', ARCSEC, 2)
+_SEXAGESIMAL = Style("d-m-s", DEG, 6, '"', ARCSEC, 2)
+_RATIO = Style("ppm", PPM, 2, "ppm", PPM, 2)
+_ANGLE_STYLES = {"gon": _GON, "mgon": _GON, "cc": _GON, "deg": _DEGREES, "arcsec": _DEGREES, "dms": _SEXAGESIMAL}
+
+
+def angle_style(content: Content) -> Style:
+    """That of the first angle with a unit, and else gon."""
+    observations = content["observations"]
+    units = dict.fromkeys(observations["file_unit"][observations["quantity"] == "angle"].tolist())
+    return next((_ANGLE_STYLES[unit] for unit in units if unit in _ANGLE_STYLES), _GON)
+
+
+class Units:
+    """The style of each row of a table that mixes quantities."""
+
+    def __init__(self, quantities: np.ndarray, units: np.ndarray, sigmas: np.ndarray, angles: Style) -> None:
+        keys = list(zip(quantities.tolist(), units.tolist(), strict=True))
+        numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
+        self._style_of = np.fromiter(map(numbers.__getitem__, keys), int, len(keys))
+        self._styles = [_style(*key, sigmas[self._style_of == number], angles) for key, number in numbers.items()]
+
+    def _each(self, attribute: str, dtype: type = float) -> np.ndarray:
+        return np.array([getattr(style, attribute) for style in self._styles], dtype)[self._style_of]
+
+    def values(self, title: str, values: np.ndarray) -> list[Column]:
+        """A column of values, and one of their units."""
+        shown, digits = values / self._each("size"), self._each("digits", int)
+        units = Column("", self._each("unit", object))
+        if _SEXAGESIMAL not in self._styles:
+            return [Column(title, shown, digits), units]
+        texts = [
+            "" if np.isnan(value) else _sexagesimal(value) if unit == _SEXAGESIMAL.unit else f"{value:.{count}f}"
+            for value, unit, count in zip(shown.tolist(), units.values, digits.tolist(), strict=True)
+        ]
+        width = max(map(len, texts))
+        return [Column(title, [text.rjust(width) for text in texts]), units]
+
+    def small(self, title: str, values: np.ndarray) -> Column:
+        """A column of sigmas, residuals or errors."""
+        return Column(title, values / self._each("small_size"), self._each("small_digits", int))
+
+    def small_unit(self) -> Column:
+        """The unit of the `small` columns."""
+        return Column("in", self._each("small_unit", object))
+
+
+def _style(quantity: str, unit: str | None, sigmas: np.ndarray, angles: Style) -> Style:
+    if quantity == "angle":
+        return _ANGLE_STYLES.get(unit or "", angles)
+    if quantity == "length":
+        return _METRES
+    smallest = sigmas[sigmas > 0].min(initial=1.0)
+    if quantity == "ratio" and smallest < 1e-3:
+        return _RATIO
+    digits = int(np.clip(2 - np.floor(np.log10(smallest)), 3, 15))
+    return Style(unit or "", 1.0, digits, unit or "", 1.0, digits)
+
+
+def _sexagesimal(degrees: float) -> str:
+    minutes, hundredths = divmod(round(abs(degrees) * 360_000), 6000)
+    return f"{'-' if degrees < 0 else ''}{minutes // 60}-{minutes % 60:02}-{hundredths / 100:05.2f}"
+
+
+def chosen(columns: Columns, rows: np.ndarray) -> Columns:
+    """Some rows of a table."""
+    return {key: values[rows] for key, values in columns.items()}
+
+
+def units_of(observations: Columns, angles: Style) -> Units:
+    """The styles of rows of the table of observations."""
+    return Units(observations["quantity"], observations["file_unit"], observations["sigma"], angles)
+
+
+def naming_columns(observations: Columns) -> list[Column]:
+    """The columns that say which observations these are."""
+    further = [Column("with", column) for column in observations["points"].T[2:]]
+    ends = [Column("from", observations["from"]), Column("to", observations["to"])]
+    kinds, groups = observations["type"], observations["group"]
+    own_groups = Column("group", np.where(groups == kinds, "", groups))
+    return [*ends, *further, Column("type", kinds), Column("part", observations["component"]), own_groups]
+
+
+def name_of(observations: Columns, row: int) -> str:
+    """`distance 900 to 201`."""
+    ids = [name for name in observations["points"][row] if name is not None]
+    name = f"{observations['type'][row]} {' to '.join(ids[:2])}".strip() + (
+        f" with {', '.join(ids[2:])}" if ids[2:] else ""
+    )
+    return name + (f", {observations['component'][row]}" if observations["component"][row] else "")
+
+
+def described(observations: Columns, rows: Iterable[int], limit: int = 8) -> str:
+    """`distance 900 to 201 (site.gkf, line 12); ...`."""
+    rows = list(rows)
+    named = "; ".join(
+        f"{name_of(observations, row)} ({place(observations['file'][row], observations['line'][row]) or f'row {row}'})"
+        for row in rows[:limit]
+    )
+    return named if len(rows) <= limit else f"{named} and {len(rows) - limit} more"
