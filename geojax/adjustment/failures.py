@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from geojax.errors import GeojaxError, NoSolutionError, counted, listing, located
+from geojax.geodesy.frame import EAST, UP
 from geojax.network.snapshot import Snapshot
 from geojax.solver.gauss_newton import NotConverged, Solution
 from geojax.solver.problem import Linearisation, Problem
@@ -17,12 +18,11 @@ _HARMLESS = 10.0  # sigmas
 
 def left_out_messages(snapshot: Snapshot, reasons: Mapping[int, str], limit: int | None = None) -> list[str]:
     """One sentence for each reason, naming the points or their heights that it applies to."""
-    names = defaultdict(list)
+    layout, names = snapshot.layout, defaultdict(list)
     for site, reason in sorted(reasons.items()):
-        if site % 2 == 0:
-            names[reason, False].append(snapshot.points.ids[site // 2])
-        elif reasons.get(site - 1) != reason:
-            names[reason, True].append(snapshot.points.ids[site // 2])
+        point, is_height = layout.point_of_site(site), layout.is_height(site)
+        if not is_height or reasons.get(layout.position_of(point)) != reason:
+            names[reason, is_height].append(snapshot.points.ids[point])
     messages = []
     for (reason, is_height), ids in names.items():
         one, many = ("The height of point", "The heights of points") if is_height else ("Point", "Points")
@@ -33,8 +33,9 @@ def left_out_messages(snapshot: Snapshot, reasons: Mapping[int, str], limit: int
 
 def undetermined_entries(snapshot: Snapshot, reasons: Mapping[int, str]) -> list[dict[str, str]]:
     """The same for a result."""
+    layout, ids = snapshot.layout, snapshot.points.ids
     return [
-        {"id": snapshot.points.ids[site // 2], "part": _SITE_NAMES[site % 2], "reason": reason}
+        {"id": ids[layout.point_of_site(site)], "part": _SITE_NAMES[int(layout.is_height(site))], "reason": reason}
         for site, reason in sorted(reasons.items())
     ]
 
@@ -59,11 +60,12 @@ def not_finite(problem: Problem, at: Linearisation) -> GeojaxError:
     rows = np.sort(problem.rows[bad if bad.any() else np.argmax(at.reach, keepdims=True)])
     number, position, _ = snapshot.addresses[rows[0]]
     batch = snapshot.batches[number]
-    points = [point for point, of in zip(batch.points[position], batch.kind.points, strict=True) if 0 in of.axes]
+    points = [point for point, of in zip(batch.points[position], batch.kind.points, strict=True) if EAST in of.axes]
     others = f" The same holds for {counted(len(rows) - 1, 'other observation')}." if len(rows) > 1 else ""
+    positions = problem.layout.coordinates(at.state)[:, :UP]
     for index, first in enumerate(points):
         for second in points[index + 1 :]:
-            if np.array_equal(at.state[3 * first : 3 * first + 2], at.state[3 * second : 3 * second + 2]):
+            if np.array_equal(positions[first], positions[second]):
                 pair = f"{snapshot.points.ids[first]} and {snapshot.points.ids[second]}"
                 return snapshot.refusal(
                     rows[0],

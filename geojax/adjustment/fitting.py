@@ -25,7 +25,6 @@ from geojax.solver.gauss_newton import NotConverged, Solution, cofactors_at, sol
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.robust import solve_robustly
-from geojax.solver.topology import site_of
 
 MAX_ITERATIONS = 100
 
@@ -163,17 +162,21 @@ def _solved(
     return solution, loss, solution.at.drift_from(at)
 
 
+def known_coordinates(problem: Problem) -> np.ndarray:
+    """(points, 3): whether a coordinate is fixed or estimated. A result lists the points that have any such."""
+    return problem.layout.coordinates(problem.touched | problem.fixed)
+
+
 def _with_unreached(whole: Snapshot, problem: Problem, left_out: dict[int, str]) -> dict[int, str]:
     """The reasons, with those of the free points that no observation reaches, or none any more."""
-    count = 3 * problem.point_count
-    known = (problem.touched | problem.fixed)[:count]
+    layout, known = problem.layout, known_coordinates(problem)
     reasons = {}
     if left_out:
-        lost = np.flatnonzero(Problem(whole).touched[:count] & ~known)
-        reasons = dict.fromkeys(site_of(lost).tolist(), _ORPHANED) | left_out
-    for point in np.flatnonzero(~known.reshape(-1, 3).any(axis=1)).tolist():
-        if 2 * point not in reasons and 2 * point + 1 not in reasons:
-            reasons[2 * point] = _UNOBSERVED
+        lost = layout.slot_of(*np.nonzero(layout.coordinates(Problem(whole).touched) & ~known))
+        reasons = dict.fromkeys(layout.site_of(lost).tolist(), _ORPHANED) | left_out
+    for point in np.flatnonzero(~known.any(axis=1)).tolist():
+        if layout.position_of(point) not in reasons and layout.height_of(point) not in reasons:
+            reasons[layout.position_of(point)] = _UNOBSERVED
     return reasons
 
 
@@ -198,7 +201,7 @@ def _misfit(fit: Fit) -> float:
 
 def _replacement_remark(given: Prepared, fit: Fit) -> str:
     problem = fit.solution.problem
-    moved = np.nan_to_num(fit.solution.at.state - given.state)[: 3 * problem.point_count].reshape(-1, 3)
+    moved = problem.layout.coordinates(np.nan_to_num(fit.solution.at.state - given.state))
     distance = np.linalg.norm(moved, axis=1)
     furthest = [point for point in np.argsort(-distance)[:6].tolist() if distance[point] >= 0.2 * distance.max()]
     named = listing(f"{problem.snapshot.points.ids[point]} ({distance[point]:,.1f} m)" for point in furthest)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.errors import InputError, counted
+from geojax.geodesy.frame import UP
 from geojax.network.readings import completed
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
-from geojax.solver.linearisation import check_functions, linearise, slots_of, state_of
-from geojax.solver.topology import site_of
+from geojax.solver.linearisation import check_functions, linearise
 from geojax.starting_values.parameters import starting_parameters
 from geojax.starting_values.search import starting_coordinates
 
@@ -49,18 +49,20 @@ def prepare(snapshot: Snapshot, *, distrust: bool = False) -> Prepared:
     if not np.array_equal(start.coordinates, given, equal_nan=True):
         complete = completed(snapshot, start.coordinates)
     complete = dataclasses.replace(complete, warnings=(*complete.warnings, *start.warnings))
-    state = state_of(start.coordinates, starting_parameters(complete, start.coordinates))
+    layout = complete.layout
+    state = layout.state(start.coordinates, starting_parameters(complete, start.coordinates))
     missing = {}
     for batch in complete.batches if start.reasons else ():
-        slots = slots_of(batch, len(given))[complete.rows.use[batch.rows].any(axis=1)]
-        for site in np.unique(site_of(slots[np.isnan(state[slots])])).tolist():
-            missing[site] = start.reasons[site // 2]
+        slots = layout.received_by(batch)[complete.rows.use[batch.rows].any(axis=1)]
+        for site in np.unique(layout.site_of(slots[np.isnan(state[slots])])).tolist():
+            missing[site] = start.reasons[layout.point_of_site(site)]
     return Prepared(complete, state, missing)
 
 
 def without_sites(snapshot: Snapshot, sites: Iterable[int]) -> Snapshot:
     """The snapshot with every observation of these sites unused."""
-    gone = np.zeros(2 * len(snapshot.points.ids), bool)
+    layout = snapshot.layout
+    gone = np.zeros(layout.site_count, bool)
     gone[list(sites)] = True
     if not gone.any():
         return snapshot
@@ -68,7 +70,7 @@ def without_sites(snapshot: Snapshot, sites: Iterable[int]) -> Snapshot:
     for batch in snapshot.batches:
         for position, point in enumerate(batch.kind.points):
             for axis in point.axes:
-                use[batch.rows[gone[site_of(3 * batch.points[:, position] + axis)]]] = False
+                use[batch.rows[gone[layout.site_of(layout.slot_of(batch.points[:, position], axis))]]] = False
     return snapshot.with_rows(use=use)
 
 
@@ -77,9 +79,9 @@ def predictions(snapshot: Snapshot, state: np.ndarray, wanted: np.ndarray) -> tu
     predicted, sensitivity = np.full((2, snapshot.row_count), np.nan)
     for whole in snapshot.batches:
         batch = whole.take(wanted[whole.rows].any(axis=1))
-        slots = slots_of(batch, len(snapshot.points.ids))
+        slots = snapshot.layout.received_by(batch)
         predicted[batch.rows], jacobian = linearise(batch.kind, state[slots], batch.constants)
-        in_plane = np.flatnonzero([axis < 2 for point in batch.kind.points for axis in point.axes])
+        in_plane = np.flatnonzero([axis != UP for point in batch.kind.points for axis in point.axes])
         with np.errstate(over="ignore", invalid="ignore"):
             sensitivity[batch.rows] = np.linalg.norm(jacobian[:, :, in_plane], axis=2)
     return predicted, sensitivity

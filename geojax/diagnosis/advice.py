@@ -10,7 +10,6 @@ from geojax.adjustment.fitting import Fit
 from geojax.diagnosis import conventions, ids, readings
 from geojax.diagnosis.evidence import (
     TRIAL_ROWS,
-    coordinates_of,
     neighbourhood,
     sight_lengths,
     sketch_at,
@@ -114,7 +113,7 @@ def _with_lone_errors(piece: Snapshot, fit: Fit) -> Fit | None:
 def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:
     """Where the fit shows a symptom of a slip; empty if nowhere."""
     problem, at = fit.solution.problem, fit.solution.at
-    coordinates = coordinates_of(given, at.state)
+    coordinates = given.layout.coordinates(at.state)
     share = _SHARE_IF_LARGE if given.row_count > _LARGE else _SHARE
     largest, points = 1.0, np.zeros(0, int)
     for part in problem.parts:
@@ -149,5 +148,5 @@ def _points_of(given: Snapshot, row: int) -> np.ndarray:
 def _started(piece: Snapshot, state: np.ndarray) -> Snapshot:
     """With the sketch's coordinates as starting values, and no datum left open."""
     points = piece.points
-    started = dataclasses.replace(points, coordinates=coordinates_of(piece, state), datum=~points.fixed)
+    started = dataclasses.replace(points, coordinates=piece.layout.coordinates(state), datum=~points.fixed)
     return dataclasses.replace(piece, points=started)

@@ -7,7 +7,6 @@ import numpy as np
 
 from geojax.diagnosis.evidence import (
     Sketch,
-    coordinates_of,
     fits_well,
     sketch_of,
     stray_points,
@@ -115,7 +114,7 @@ def _brings_home(before: Sketch, mended: Snapshot, stray_count: int) -> bool:
 
 
 def _swapped_starts(given: Snapshot, state: np.ndarray, strays: np.ndarray) -> list[str]:
-    stated, found = given.points.coordinates[strays, :2], coordinates_of(given, state)[strays, :2]
+    stated, found = given.points.coordinates[strays, :2], given.layout.coordinates(state)[strays, :2]
     is_swapped = np.hypot(*(stated[:, ::-1] - found).T) < 0.02 * np.hypot(*(stated - found).T)
     is_swapped &= ~np.isin(strays, stray_points(with_swapped(given, strays), state))
     if 2 * is_swapped.sum() < len(strays):

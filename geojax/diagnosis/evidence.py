@@ -11,7 +11,7 @@ from geojax.errors import GeojaxError
 from geojax.estimators.base import Estimator
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import linearise, slots_of, wrapped
+from geojax.solver.linearisation import linearise, wrapped
 from geojax.starting_values.parts import touched_coordinates
 
 TRIAL_ROWS = 800
@@ -35,10 +35,6 @@ def rows_where(snapshot: Snapshot, batches: list[Batch]) -> np.ndarray:
     return mask & snapshot.rows.use
 
 
-def coordinates_of(snapshot: Snapshot, state: np.ndarray) -> np.ndarray:
-    return state[: snapshot.points.coordinates.size].reshape(-1, 3)
-
-
 def sight_lengths(batch: Batch, coordinates: np.ndarray) -> np.ndarray:
     """(m,) horizontal lengths from the first point to the second; NaN for a type with no such sight."""
     if len(batch.kind.points) < 2 or any(0 not in point.axes for point in batch.kind.points[:2]):
@@ -48,7 +44,7 @@ def sight_lengths(batch: Batch, coordinates: np.ndarray) -> np.ndarray:
 
 def stray_points(snapshot: Snapshot, state: np.ndarray) -> np.ndarray:
     """The points whose given position is nowhere near that of the state."""
-    coordinates = coordinates_of(snapshot, state)
+    coordinates = snapshot.layout.coordinates(state)
     moved = np.hypot(*(coordinates - snapshot.points.coordinates)[:, :2].T)
     if not (moved > 1.0).any():
         return np.zeros(0, int)
@@ -59,7 +55,7 @@ def stray_points(snapshot: Snapshot, state: np.ndarray) -> np.ndarray:
 
 def misclosures(snapshot: Snapshot, batch: Batch, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A complete batch's (m, c) predicted less observed values, and their change by a metre at its points."""
-    predicted, jacobian = linearise(batch.kind, state[slots_of(batch, len(snapshot.points.ids))], batch.constants)
+    predicted, jacobian = linearise(batch.kind, state[snapshot.layout.received_by(batch)], batch.constants)
     reach = np.linalg.norm(jacobian[:, :, : jacobian.shape[2] - len(batch.kind.parameters)], axis=2)
     return wrapped(predicted - snapshot.rows.value[batch.rows], batch.kind.quantity.period), reach
 
@@ -101,7 +97,7 @@ def sketch_at(snapshot: Snapshot, state: np.ndarray) -> Sketch:
     misclosure, slack = np.full((2, snapshot.row_count), np.nan)
     for batch in snapshot.batches:
         misclosure[batch.rows], reach = misclosures(snapshot, batch, state)
-        metres = _SLACK * sight_lengths(batch, coordinates_of(snapshot, state)) + _PLANE_SLACK
+        metres = _SLACK * sight_lengths(batch, snapshot.layout.coordinates(state)) + _PLANE_SLACK
         slack[batch.rows] = reach * np.nan_to_num(metres, nan=_HEIGHT_SLACK)[:, None]
         slack[batch.rows] += 5 * rough_sigmas(snapshot, batch.rows)
     return Sketch(snapshot, state, misclosure, slack)

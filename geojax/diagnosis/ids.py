@@ -7,7 +7,6 @@ import numpy as np
 from geojax.adjustment.fitting import Fit
 from geojax.diagnosis.evidence import (
     TRIAL_ROWS,
-    coordinates_of,
     fits_well,
     misclosures,
     rough_sigmas,
@@ -62,7 +61,7 @@ def wrong_point_hints(robust: Fit) -> list[str]:
 
 def twin_hints(given: Snapshot, fit: Fit) -> list[str]:
     """Two ids that end at one place, if they are similar and one is not declared, or if a sight joins them."""
-    points, coordinates = given.points, coordinates_of(given, fit.solution.at.state)
+    points, coordinates = given.points, given.layout.coordinates(fit.solution.at.state)
     coordinates = np.where(_known(fit)[:, None] | points.declared[:, None], coordinates, np.nan)
     # Along a skew line, neighbours in the plane stay neighbours and rows of a grid do not.
     order = np.argsort(coordinates[:, 0] + 0.754877 * coordinates[:, 1])
@@ -124,7 +123,7 @@ def _candidates(fit: Fit, batches: list[Batch], point: int) -> list[int]:
     among[partners] = False
     near = np.flatnonzero(among)
     if len(near) > TRIAL_ROWS:
-        coordinates = np.nan_to_num(coordinates_of(fit.snapshot, fit.solution.at.state))
+        coordinates = np.nan_to_num(fit.snapshot.layout.coordinates(fit.solution.at.state))
         gaps = coordinates[near] - coordinates[partners[np.argmax(partners != point)]]
         near = near[np.argsort(np.hypot(gaps[:, 0], gaps[:, 1]))[:TRIAL_ROWS]]
     return near.tolist()
@@ -158,7 +157,7 @@ def _slip(given: Snapshot, point: int, meant: list[int], rows: np.ndarray, reaso
 
 def _known(fit: Fit) -> np.ndarray:
     problem = fit.solution.problem
-    return np.any(coordinates_of(fit.snapshot, problem.touched | problem.fixed), axis=1)
+    return np.any(fit.snapshot.layout.coordinates(problem.touched | problem.fixed), axis=1)
 
 
 def _observed(given: Snapshot) -> np.ndarray:

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from geojax.adjustment.fitting import known_coordinates
 from geojax.errors import InputError, listing
 from geojax.network.points import as_id
-from geojax.results.unknowns import known_coordinates
 from geojax.solver.problem import Problem
 
 EXTERNAL_SIZE = 4_000_000  # estimated points times observations, up to which every point gets its rectangle unasked
@@ -17,7 +17,7 @@ class NamedPoints:
 
     def __init__(self, problem: Problem) -> None:
         self.ids, self.known = problem.snapshot.points.ids, known_coordinates(problem)
-        self.columns = problem.column_of[: self.known.size].reshape(-1, 3)
+        self.columns = problem.layout.coordinates(problem.column_of)
         self.listed = self.known.any(axis=1)
         self.warnings: list[str] = []
         self._row_count = len(problem.rows)

@@ -25,7 +25,7 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
         verb = "is" if len(dropped) == 1 else "are"
         remarks.append(f"So {counted(len(dropped), 'observation')} {verb} not used: {snapshot.describe(dropped)}.")
     if open_columns := fit.solution.cofactors.datum.open_parameters:
-        names = [snapshot.parameters.names[slot - 3 * problem.point_count] for slot in problem.unknowns[open_columns]]
+        names = _parameter_names(snapshot, problem.unknowns[open_columns])
         remarks.append(
             f"These parameters are undetermined and get no value, because the observations cannot tell them apart or "
             f"do not depend on them: {listing(names, limit)}. The points are not affected. Hold one with "
@@ -78,7 +78,7 @@ def datum_remarks(fit: Fit) -> list[str]:
     """How a datum was chosen that the user did not state."""
     datum, points = fit.solution.cofactors.datum, fit.snapshot.points
     remarks = []
-    serving = datum.serving[: points.coordinates.size].reshape(-1, 3)
+    serving = fit.snapshot.layout.coordinates(datum.serving)
     if datum.defects and datum.is_default:
         remarks.append(
             f"No point is fixed or marked as a datum point, so all {counted(int(serving.any(axis=1).sum()), 'point')} "
@@ -109,9 +109,13 @@ def ambiguous_names(fit: Fit, assessment: Assessment | None) -> list[str]:
     is_open = hinging_columns(fit.solution.cofactors, unchecked[unchecked >= 0], groups)
     if fit.loss is not None:
         is_open |= flat_columns(fit.solution, fit.loss)
-    slots, count = problem.unknowns[is_open], 3 * problem.point_count
-    points = [snapshot.points.ids[point] for point in np.unique(slots[slots < count] // 3)]
-    return points or [str(snapshot.parameters.names[slot - count]) for slot in slots]
+    slots, layout = problem.unknowns[is_open], problem.layout
+    points = [snapshot.points.ids[point] for point in np.unique(layout.point_of(slots[layout.is_coordinate(slots)]))]
+    return points or _parameter_names(snapshot, slots)
+
+
+def _parameter_names(snapshot: Snapshot, slots: np.ndarray) -> list[str]:
+    return [str(snapshot.parameters.names[number]) for number in snapshot.layout.parameter_of(slots)]
 
 
 def ambiguity_remarks(fit: Fit, names: list[str]) -> list[str]:

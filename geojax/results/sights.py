@@ -17,7 +17,7 @@ def sight_effects(solution: Solution) -> dict[str, str]:
         kind = part.batch.kind
         if kind.width > 1 or len(kind.points) < 2 or any(0 not in point.axes for point in kind.points[:2]):
             continue
-        slots = 3 * part.batch.points[:, :2, None] + np.arange(3)
+        slots = problem.layout.slots_of(part.batch.points[:, :2])
         # Either end will do, but only an unknown has a derivative in the design matrix.
         rows, ends = (found[:_SAMPLE] for found in np.nonzero(problem.column_of[slots[:, :, 0]] >= 0))
         columns = problem.column_of[slots[rows, ends]]

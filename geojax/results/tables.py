@@ -4,13 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.fitting import Fit
+from geojax.adjustment.fitting import Fit, known_coordinates
 from geojax.adjustment.preparation import predictions
 from geojax.quality.assessment import Assessment, gross_errors
 from geojax.quality.levels import Levels
 from geojax.quality.readmission import spread_of
 from geojax.results.columns import Columns
-from geojax.results.unknowns import known_coordinates
 from geojax.solver.linearisation import wrapped
 from geojax.solver.problem import Problem
 
@@ -90,8 +89,8 @@ def _names(fit: Fit, texts: np.ndarray) -> Columns:
 def _misclosures(fit: Fit) -> np.ndarray:
     """Predicted less observed for the unused rows: at the estimates, and else at the given coordinates."""
     snapshot, state = fit.snapshot, fit.solution.at.state.copy()
-    known = known_coordinates(fit.solution.problem)
-    state[: known.size] = np.where(known.ravel(), state[: known.size], snapshot.points.coordinates.ravel())
+    unknown = ~known_coordinates(fit.solution.problem)
+    snapshot.layout.coordinates(state)[unknown] = snapshot.points.coordinates[unknown]
     misclosure = predictions(snapshot, state, ~snapshot.rows.use)[0] - snapshot.rows.value
     for batch in snapshot.batches:
         misclosure[batch.rows] = wrapped(misclosure[batch.rows], batch.kind.quantity.period)

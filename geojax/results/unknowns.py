@@ -2,27 +2,19 @@
 
 import numpy as np
 
-from geojax.adjustment.fitting import Fit
+from geojax.adjustment.fitting import Fit, known_coordinates
 from geojax.geodesy.ellipses import ellipses, ellipsoids
-from geojax.geodesy.frame import AXES
+from geojax.geodesy.frame import AXES, COMPASS
 from geojax.quality.assessment import Assessment
 from geojax.quality.precision import point_cofactors
 from geojax.results.columns import Columns
-from geojax.solver.problem import Problem
-
-_COMPASS = {"e": (0, 1.0), "w": (0, -1.0), "n": (1, 1.0), "s": (1, -1.0)}
-
-
-def known_coordinates(problem: Problem) -> np.ndarray:
-    """(points, 3): whether a coordinate is fixed or estimated. The table lists the points that have any such."""
-    return (problem.touched | problem.fixed)[: 3 * problem.point_count].reshape(-1, 3)
 
 
 def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Columns:
     """Fixed and estimated coordinates. `scale` multiplies the sigmas; those of fixed coordinates are 0."""
     problem, points = fit.solution.problem, fit.snapshot.points
     known = known_coordinates(problem)
-    coordinates = np.where(known, fit.solution.at.state[: known.size].reshape(-1, 3), np.nan)
+    coordinates = np.where(known, problem.layout.coordinates(fit.solution.at.state), np.nan)
     covariance = np.full((len(known), 3, 3), np.nan)
     if assessment is not None:
         covariance = np.where(known[:, :, None] & known[:, None, :], point_cofactors(assessment.cofactors), np.nan)
@@ -31,14 +23,14 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
     table: Columns = {"id": np.array(points.ids, object)}
     table |= dict(zip(AXES, coordinates.T, strict=True))
     for name, letter in zip("xy", fit.snapshot.conventions.axes or "", strict=False):
-        axis, sign = _COMPASS[letter]
+        axis, sign = COMPASS[letter]
         table[name] = sign * coordinates[:, axis]
     table |= {f"sigma_{axis}": sigma for axis, sigma in zip(AXES, sigmas.T, strict=True)}
     ellipse = np.where(points.fixed[:, :1], np.nan, ellipses(covariance[:, :2, :2]))
     table |= ellipse_columns("ellipse", ellipse)
     table |= ellipsoid_columns(ellipsoids(np.where(points.fixed.max(axis=1)[:, None, None], np.nan, covariance)))
     table["fixed"] = _parts(points.fixed & known, known)
-    table["datum"] = _parts(fit.solution.cofactors.datum.serving[: known.size].reshape(-1, 3), known)
+    table["datum"] = _parts(problem.layout.coordinates(fit.solution.cofactors.datum.serving), known)
     listed = known.any(axis=1)
     return {key: column[listed] for key, column in table.items()}
 
@@ -63,11 +55,10 @@ def _parts(marked: np.ndarray, known: np.ndarray) -> np.ndarray:
 def parameter_table(fit: Fit, assessment: Assessment | None, scale: float) -> Columns:
     """The named parameters that a used observation has. One that is undetermined has no value."""
     problem, parameters = fit.solution.problem, fit.snapshot.parameters
-    first = 3 * problem.point_count
     is_named = np.array([name is not None for name in parameters.names], bool)
-    numbers = np.flatnonzero(problem.touched[first:] & is_named)
-    columns = problem.column_of[first + numbers]
-    value = fit.solution.at.state[first + numbers]
+    numbers = np.flatnonzero(problem.layout.parameters(problem.touched) & is_named)
+    slots = problem.layout.parameter_slot(numbers)
+    columns, value = problem.column_of[slots], fit.solution.at.state[slots]
     sigma = np.full(len(numbers), np.nan)
     if assessment is not None:
         sigma = scale * np.sqrt(np.maximum(assessment.cofactors.entries(columns, columns), 0.0))

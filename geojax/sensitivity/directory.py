@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from geojax.adjustment.fitting import known_coordinates
 from geojax.errors import InputError, listing
 from geojax.geodesy.frame import AXES
 from geojax.network.points import as_id
 from geojax.results.result import Result
-from geojax.results.unknowns import known_coordinates
 
 
 class Directory:

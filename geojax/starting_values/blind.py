@@ -6,7 +6,6 @@ from collections.abc import Collection
 import numpy as np
 
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import slots_of, state_of
 from geojax.starting_values.consensus import DECISIVE
 from geojax.starting_values.parts import connected
 from geojax.starting_values.trials import MOST_UNKNOWNS, Answer, Problem, Trials
@@ -21,9 +20,9 @@ class BlindSearch:
     """It fills in `coordinates`, and notes in `mirrors` the (2, 3) positions of points that have two."""
 
     def __init__(self, snapshot: Snapshot, coordinates: np.ndarray) -> None:
-        self.snapshot, self.coordinates = snapshot, coordinates
+        self.snapshot, self.layout, self.coordinates = snapshot, snapshot.layout, coordinates
         self.mirrors: dict[int, np.ndarray] = {}
-        self.slots = [slots_of(batch, len(coordinates)) for batch in snapshot.batches]
+        self.slots = [self.layout.received_by(batch) for batch in snapshot.batches]
         self.usable = [np.isfinite(snapshot.rows.value[batch.rows]).any(axis=1) for batch in snapshot.batches]
         # The search in the plane and the heights have made the most of all other types.
         self.is_novel = [
@@ -58,10 +57,11 @@ class BlindSearch:
             if not self._has_novelty(problem):
                 break
             for answer in self._trials().answers([problem], _FEW_STARTS, _LARGEST_DEFECT):
-                figures = np.tile(self.coordinates.ravel(), (len(answer.values), 1))
-                figures[:, answer.slots] = answer.values
-                if answer.fits_well and _are_similar(figures.reshape(len(figures), -1, 3)[:, chosen[:size]]):
-                    self.coordinates.flat[answer.slots] = answer.values[0]
+                points, axes = self._places(answer)
+                figures = np.tile(self.coordinates, (len(answer.values), 1, 1))
+                figures[:, points, axes] = answer.values
+                if answer.fits_well and _are_similar(figures[:, chosen[:size]]):
+                    self.coordinates[points, axes] = answer.values[0]
                     return True
         return False
 
@@ -75,16 +75,20 @@ class BlindSearch:
         self._tried = {key for key in self._tried if key[0] not in self._discordant}
         return True
 
+    def _places(self, answer: Answer) -> tuple[np.ndarray, np.ndarray]:
+        """The point and the axis of each of its values."""
+        return self.layout.point_of(answer.slots), self.layout.axis_of(answer.slots)
+
     def _trials(self) -> Trials:
         return Trials(self.snapshot, self.coordinates, self._roughness, self.slots)
 
     def _lacking(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each batch, the observations that lack coordinates, and for each slot the point that does, or -1."""
-        missing = state_of(np.isnan(self.coordinates), np.zeros(len(self.snapshot.parameters.values), bool))
+        missing = self.layout.state(np.isnan(self.coordinates), False)
         lacking = []
         for slots, usable in zip(self.slots, self.usable, strict=True):
             members = np.flatnonzero(missing[slots].any(axis=1) & usable)
-            lacking.append((members, np.where(missing[slots[members]], slots[members] // 3, -1)))
+            lacking.append((members, np.where(missing[slots[members]], self.layout.point_of(slots[members]), -1)))
         return lacking
 
     def _single_points(self) -> list[Problem]:
@@ -147,9 +151,10 @@ class BlindSearch:
 
     def _consider(self, answer: Answer) -> None:
         """A narrow win waits, since more neighbours may come and a wrong one would spread."""
-        self._narrow.pop(int(answer.slots[0]) // 3, None)
+        point = int(self.layout.point_of(answer.slots[0]))
+        self._narrow.pop(point, None)
         if DECISIVE <= answer.lead < 4 * DECISIVE:
-            self._narrow[int(answer.slots[0]) // 3] = answer
+            self._narrow[point] = answer
         else:
             self._accept(answer)
 
@@ -159,7 +164,7 @@ class BlindSearch:
         while self._narrow and np.isnan(self.coordinates).sum() == before:
             ranked = sorted(self._narrow, key=lambda point: self._narrow[point].lead)
             for answer in map(self._narrow.pop, ranked[len(ranked) // 2 :]):
-                if np.isnan(self.coordinates.flat[answer.slots]).all():
+                if np.isnan(self.coordinates[self._places(answer)]).all():
                     self._accept(answer)
         return bool(np.isnan(self.coordinates).sum() < before)
 
@@ -168,7 +173,7 @@ class BlindSearch:
         values, is_firm = answer.values, np.isfinite(answer.sigmas)
         gaps = np.abs(values - values[0])
         is_alone = gaps.max(axis=0) < 3 * answer.sigmas + 1e-3
-        points, axes = np.divmod(answer.slots, 3)
+        points, axes = self._places(answer)
         for point in np.unique(points).tolist():
             own = points == point
             self.mirrors.pop(point, None)

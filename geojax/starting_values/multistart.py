@@ -6,7 +6,7 @@ import numpy as np
 
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import linearise, slots_of, wrapped
+from geojax.solver.linearisation import linearise, wrapped
 
 _STEPS = 60
 _SPREAD = 3.0  # sigmas, at which a misclosure starts to lose weight
@@ -66,7 +66,7 @@ class _Equations:
         self, snapshot: Snapshot, state: np.ndarray, roughness: np.ndarray, stacks: list[Stack], shape: tuple[int, ...]
     ) -> None:
         self.rows, self.stacks, self.shape = snapshot.rows, stacks, shape
-        slots = [slots_of(stack.batch, len(snapshot.points.ids)) for stack in stacks]
+        slots = [snapshot.layout.received_by(stack.batch) for stack in stacks]
         self.known = [
             (state[own], roughness[own] * (stack.columns < 0)) for own, stack in zip(slots, stacks, strict=True)
         ]

@@ -4,7 +4,7 @@ import numpy as np
 
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import linearise, slots_of, state_of, wrapped
+from geojax.solver.linearisation import linearise, wrapped
 from geojax.starting_values.medians import group_medians
 
 _STEPS = 25
@@ -45,8 +45,8 @@ class _Fit:
     """One batch with its coordinates held. It is always evaluated whole, so that it runs the solver's compiled code."""
 
     def __init__(self, snapshot: Snapshot, batch: Batch, coordinates: np.ndarray, serves: np.ndarray) -> None:
-        self.batch = batch
-        self.unknowns = state_of(coordinates, snapshot.parameters.values)[slots_of(batch, len(coordinates))]
+        self.batch, layout = batch, snapshot.layout
+        self.unknowns = layout.state(coordinates, snapshot.parameters.values)[layout.received_by(batch)]
         self.first = self.unknowns.shape[1] - batch.parameters.shape[1]
         self.observed = np.where(serves[batch.rows], snapshot.rows.value[batch.rows], np.nan)
         self.observed[np.isnan(self.unknowns[:, : self.first].sum(axis=1))] = np.nan

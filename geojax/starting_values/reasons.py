@@ -6,12 +6,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from geojax.errors import listing
+from geojax.geodesy.frame import AXES
 from geojax.starting_values.heights import level_heights
 from geojax.starting_values.loci import ARC, RAY, Locus
 from geojax.starting_values.parts import touched_coordinates
 from geojax.starting_values.rounds import Rounds
 
-_AXES = ("east", "north", "height")
 _TOO_FEW = (
     "its observations do not lead to one starting position. Add observations from known points, or give it "
     "approximate coordinates"
@@ -156,7 +156,7 @@ def _no_crossing(loci: list[Locus], anchors: str) -> str:
 
 def _two_solutions(positions: Iterable[Iterable[float]]) -> str:
     one, other = (
-        ", ".join(f"{axis} {value:z.3f}" for axis, value in zip(_AXES, position, strict=True) if np.isfinite(value))
+        ", ".join(f"{axis} {value:z.3f}" for axis, value in zip(AXES, position, strict=True) if np.isfinite(value))
         for position in positions
     )
     return (

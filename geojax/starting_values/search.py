@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.network.snapshot import Snapshot
-from geojax.solver.linearisation import linearise, slots_of, state_of
+from geojax.solver.linearisation import linearise
 from geojax.starting_values.parts import touched_coordinates
 
 
@@ -47,15 +47,16 @@ def starting_coordinates(snapshot: Snapshot, *, distrust: bool = False) -> Start
 
 def _refuse_undefined_functions(snapshot: Snapshot, coordinates: np.ndarray) -> None:
     """A function that is NaN wherever its point is put is why that has no starting value, and must be named."""
-    state = state_of(coordinates, np.nan_to_num(snapshot.parameters.values))
+    layout = snapshot.layout
+    state = layout.state(coordinates, np.nan_to_num(snapshot.parameters.values))
     for batch in snapshot.batches:
-        unknowns = state[slots_of(batch, len(coordinates))]
+        unknowns = state[layout.received_by(batch)]
         lacking = np.flatnonzero(np.isnan(unknowns).any(axis=1) & snapshot.rows.use[batch.rows].any(axis=1))
         if not len(lacking):
             continue
         member, count = lacking[0], 256
-        slots = slots_of(batch.take(lacking[:1]), len(coordinates))[0]
-        near = np.nan_to_num(np.fmax.reduce(coordinates[batch.points[member]], initial=np.nan))[slots % 3]
+        slots = layout.received_by(batch.take(lacking[:1]))[0]
+        near = np.nan_to_num(np.fmax.reduce(coordinates[batch.points[member]], initial=np.nan))[layout.axis_of(slots)]
         offsets = np.random.default_rng(0).normal(size=(count, len(slots))) * np.geomspace(1, 1e5, count)[:, None]
         tried = np.where(np.isnan(unknowns[member]), near + offsets, unknowns[member])
         constants = [constant[np.full(count, member)] for constant in batch.constants]

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from geojax.adjustment.fitting import known_coordinates
 from geojax.errors import InputError, listing
 from geojax.network.records import Batch
 from geojax.network.sessions import session_of
 from geojax.network.snapshot import Snapshot
 from geojax.observations.gnss import gnss_position
 from geojax.results.result import Result
-from geojax.results.unknowns import known_coordinates
 from geojax.transformation.fitting import Common, Fitted
 from geojax.transformation.similarity import fitted_similarity
 
