@@ -74,14 +74,14 @@ def second_step(fit: Fit, estimator: Estimator, max_iterations: int) -> Fit:
     assessment, remarks = _beyond_the_noise(assessment)
     fit = dataclasses.replace(fit, first_step=estimator, remarks=(*fit.remarks, *remarks))
     is_alone = assessment.flagged.copy()
-    for twins in assessment.inseparable:
-        is_alone[twins] = False
+    for group in assessment.inseparable:
+        is_alone[group] = False
     groups = [*np.flatnonzero(is_alone)[:, None], *assessment.inseparable]
-    removals = [removal_of(solution, twins, assessment.w, solution.cofactors.test_weight) for twins in groups]
+    removals = [removal_of(solution, group, assessment.w, solution.cofactors.test_weight) for group in groups]
     with contextlib.suppress(NoSolutionError):
         rest = without(fit, sorted(removals, key=lambda removal: -abs(removal.statistic)), max_iterations)
-        # A row that has lost its last check is a twin of one that was removed, which only single steps bring out.
-        lost = _unchecked(rest) - _unchecked(fit) - sum(len(removal.twins) for removal in removals)
+        # A row that has lost its last check is inseparable from a removed one, which only single steps bring out.
+        lost = _unchecked(rest) - _unchecked(fit) - sum(len(removal.inseparable) for removal in removals)
         if _holds_together(fit, rest) and (lost <= 0 or len(removals) > _MOST_SINGLE_STEPS):
             return rest
     suspects = solution.problem.rows[assessment.flagged]
@@ -95,10 +95,10 @@ def _beyond_the_noise(assessment: Assessment) -> tuple[Assessment, list[str]]:
     clean = assessment.clean
     if global_test(clean.sigma0, clean.dof, _BEYOND_DOUBT)["passed"] is not False:
         return assessment, []
-    inseparable = [twins for twins in assessment.inseparable if clean.out[twins].any()]
+    inseparable = [group for group in assessment.inseparable if clean.out[group].any()]
     flagged = assessment.flagged & clean.out
-    for twins in inseparable:
-        flagged[twins] = True
+    for group in inseparable:
+        flagged[group] = True
     if not (kept := int((assessment.flagged & ~flagged).sum())):
         return assessment, []
     remark = (

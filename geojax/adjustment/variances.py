@@ -148,5 +148,5 @@ def _median_scale(w: np.ndarray) -> float:
 def _sizes(fit: Fit) -> np.ndarray:
     """|w| of a robust fit, free of what an error adds to its correlated neighbours; NaN for an unchecked row."""
     assert fit.loss is not None
-    share = fit.solution.cofactors.checked_share
+    share = fit.solution.cofactors.normalised_redundancy
     return np.abs(fit.loss.equivalent(fit.solution.at.residual)) / np.sqrt(np.where(share > 0, share, np.nan))

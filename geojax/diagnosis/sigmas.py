@@ -81,7 +81,10 @@ def _ratio(mended: Fit, odd: _Odd) -> float | None:
     """The sigma that the residuals show over the given one, if that is about the odd factor."""
     places = mended.solution.problem.position[odd.rows]
     places = places[places >= 0]
-    squares, redundancy = mended.solution.at.residual[places] ** 2, mended.solution.cofactors.checked_share[places]
+    squares, redundancy = (
+        mended.solution.at.residual[places] ** 2,
+        mended.solution.cofactors.normalised_redundancy[places],
+    )
     if redundancy.sum() < 0.5:
         return None
     ratio = float(np.sqrt(squares.sum() / redundancy.sum()))

@@ -70,7 +70,7 @@ def design(
 def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:
     if type(estimator) is LeastSquares or isinstance(estimator, DataSnooping):
         return None
-    loss = Loss(estimator, fit.solution.problem.weighting, fit.solution.cofactors.checked_share)
+    loss = Loss(estimator, fit.solution.problem.weighting, fit.solution.cofactors.normalised_redundancy)
     if loss.limit is None:
         raise InputError(
             f"{type(estimator).__name__} states no limit, so its reliability has no formula: design for least "

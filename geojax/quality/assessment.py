@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from geojax.quality.inseparable import Twins
+from geojax.quality.inseparable import InseparableRows
 from geojax.quality.levels import Levels
-from geojax.quality.readmission import CleanFit, plain_fit, readmit, spread_of
+from geojax.quality.readmission import CleanFit, error_sigmas, plain_fit, readmit
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.loss import REJECTED_WEIGHT, Loss
@@ -50,7 +50,7 @@ def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment
     suspects = np.flatnonzero(flagged)
     if loss is None:  # there, twins are flagged together anyway
         suspects = suspects[np.argsort(-np.abs(w[suspects]))[:_MOST_NAMED_SUSPECTS]]
-    inseparable = Twins(given).groups(suspects) if len(suspects) else []
+    inseparable = InseparableRows(given).groups(suspects) if len(suspects) else []
     for group in inseparable:
         flagged[group] = True
 
@@ -67,10 +67,10 @@ def gross_errors(solution: Solution, assessment: Assessment) -> np.ndarray:
     A robust residual falls short of that, by the pull that is left over the redundancy.
     """
     clean, given = assessment.clean, solution.cofactors
-    errors = -clean.w * clean.spread
+    errors = -clean.w * clean.error_sigma
     if assessment.inseparable and clean.out.any():
         # The twins of a row that stays out are unchecked there, but their errors are in a fixed proportion to its.
-        alone = given.standardised(given.normal.fitted(solution.at.residual)) * spread_of(given)
+        alone = given.standardised(given.normal.fitted(solution.at.residual)) * error_sigmas(given)
         for twins in assessment.inseparable:
             known = twins[np.argmax(np.isfinite(errors[twins]))]
             errors[twins] = errors[known] * alone[twins] / (alone[known] or np.nan)

@@ -9,7 +9,7 @@ _PROBES = 6
 _TOLERANCE = 1e-3  # in w; about 1 - |correlation| < 1e-6
 
 
-class Twins:
+class InseparableRows:
     """Finds them without the matrix of correlations: only twins have the same w whatever the noise is."""
 
     def __init__(self, cofactors: Cofactors) -> None:

@@ -32,7 +32,7 @@ class CleanFit:
     squares: np.ndarray  # each row's part of vᵀPv
     redundancy: np.ndarray
     w: np.ndarray  # predicted for a row that stays out; NaN for an unchecked one
-    spread: np.ndarray  # the sigma of each row's estimated gross error, which is -w times it, in the row's sigmas
+    error_sigma: np.ndarray  # the sigma of each row's estimated gross error, which is -w times it, in the row's sigmas
 
     @cached_property
     def t(self) -> np.ndarray:
@@ -47,10 +47,12 @@ def plain_fit(solution: Solution, w: np.ndarray) -> CleanFit:
     squares = solution.at.residual * solution.problem.weighting.times(solution.at.residual)
     out = np.zeros(len(squares), bool)
     given = solution.cofactors
-    return CleanFit(out, solution.dof, least_squares_sigma0(solution), squares, given.redundancy, w, spread_of(given))
+    return CleanFit(
+        out, solution.dof, least_squares_sigma0(solution), squares, given.redundancy, w, error_sigmas(given)
+    )
 
 
-def spread_of(cofactors: Cofactors) -> np.ndarray:
+def error_sigmas(cofactors: Cofactors) -> np.ndarray:
     """1 / √(P Qvv P)ᵢᵢ, or NaN for an unchecked row."""
     return 1 / np.sqrt(np.where(cofactors.test_weight > 0, cofactors.test_weight, np.nan))
 
@@ -63,13 +65,13 @@ def least_squares_sigma0(solution: Solution) -> float | None:
 
 def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
     """Apply the rule to a robust solution. `residual` is its residuals in sigmas, as `Loss.equivalent` gives them."""
-    share = solution.cofactors.checked_share
-    size = np.abs(residual) / np.sqrt(np.where(share > 0, share, np.inf))
+    normalised = solution.cofactors.normalised_redundancy
+    size = np.abs(residual) / np.sqrt(np.where(normalised > 0, normalised, np.inf))
     out = size > LIMIT
     is_large = solution.problem.size > LARGE
     together, limit = np.zeros(0, int), LIMIT
     for round_number in range(_ROUNDS):
-        squares, redundancy, all_w, spread, needed = _without(solution, out)
+        squares, redundancy, all_w, error_sigma, needed = _without(solution, out)
         w = all_w[out]
         rows, dof = np.flatnonzero(out), round(float(redundancy.sum()))
         # Rows that pass singly may contradict each other once they are in. Then the smaller ones go first.
@@ -91,11 +93,11 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
             # So few small ones among so many are as good as independent, which saves a factorisation.
             squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
             break
-    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w, spread)
+    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w, error_sigma)
 
 
 def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The rest's squares and redundancies; every w and spread, an outsider's predicted; which outsiders have none."""
+    """The rest's squares and redundancies; every w and error sigma; which outsiders the rest cannot predict."""
     given = solution.cofactors
     cofactors = given
     if out.any():
@@ -103,16 +105,16 @@ def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
         cofactors = Cofactors(NormalEquations(solution.problem, solution.at, weighting), given.datum)
     # Taking an outsider's residual out beforehand keeps even a gross one from pulling on the fit.
     fitted = cofactors.normal.fitted(np.where(out, 0.0, solution.at.residual))
-    pull = cofactors.normal.weighting.times(fitted)
+    weighted = cofactors.normal.weighting.times(fitted)
     test_weight = cofactors.test_weight[out]
     needed = test_weight < 0.99 * _TRACE
     test_weight = np.where(needed, _TRACE / 2, test_weight)
     variance = np.maximum(1 / test_weight - (1 / _TRACE - 1), 1e-12)
     w = cofactors.standardised(fitted)
-    w[out] = np.where(needed, np.nan, (solution.at.residual[out] + pull[out] / test_weight) / np.sqrt(variance))
-    spread = spread_of(cofactors)
-    spread[out] = np.sqrt(variance)
-    return np.where(out, 0.0, fitted * pull), np.where(out, 0.0, cofactors.redundancy), w, spread, needed
+    w[out] = np.where(needed, np.nan, (solution.at.residual[out] + weighted[out] / test_weight) / np.sqrt(variance))
+    error_sigma = error_sigmas(cofactors)
+    error_sigma[out] = np.sqrt(variance)
+    return np.where(out, 0.0, fitted * weighted), np.where(out, 0.0, cofactors.redundancy), w, error_sigma, needed
 
 
 def _corrected(squares: float, dof: int) -> float | None:

@@ -29,11 +29,11 @@ def rivals_of(cofactors: Cofactors, blamed: np.ndarray, critical: float, scale: 
     normal, count = cofactors.normal, len(blamed)
     errors = np.zeros((len(cofactors.test_weight), count + 1))
     errors[blamed, np.arange(count)], errors[:, count] = 1.0, normal.at.residual / scale
-    pulls = normal.weighting.times(normal.fitted(errors))
-    response, pull = pulls[:, :count], pulls[:, count]
+    products = normal.weighting.times(normal.fitted(errors))
+    response, weighted = products[:, :count], products[:, count]
     inverse = np.linalg.pinv(response[blamed], hermitian=True, rtol=1e-10)
-    sizes, gains = inverse @ pull[blamed], response @ inverse
-    rest, rest_weight = pull - response @ sizes, cofactors.test_weight - (gains * response).sum(axis=1)
+    sizes, gains = inverse @ weighted[blamed], response @ inverse
+    rest, rest_weight = weighted - response @ sizes, cofactors.test_weight - (gains * response).sum(axis=1)
     rivals = []
     for size, gain, variance in zip(sizes, gains.T, np.maximum(np.diag(inverse), 1e-300), strict=True):
         weight = rest_weight + gain**2 / variance

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.estimators.snooping import DataSnooping
-from geojax.quality.inseparable import Twins
+from geojax.quality.inseparable import InseparableRows
 from geojax.quality.naming_order import in_naming_order
 from geojax.quality.single_test import studentised
 from geojax.solver.cofactors import UNCHECKED
@@ -22,33 +22,33 @@ class Removal:
 
     row: int
     statistic: float  # its w, or t, when it was taken out
-    twins: tuple[int, ...] = ()  # the other rows that would have served as well
+    inseparable: tuple[int, ...] = ()  # the other rows that would have served as well
 
 
 def one_by_one(solution: Solution, procedure: DataSnooping, among: np.ndarray | None = None) -> list[Removal]:
     """The exact sequence, of all rows or `among` a mask. A removal takes one solve, and one rank of P Qvv P."""
     among = np.ones(len(solution.at.residual), bool) if among is None else among
     normal, dof = solution.cofactors.normal, solution.dof
-    pull, squares = _pull(solution)
+    weighted, squares = _weighted_residuals(solution)
     test_weight = solution.cofactors.test_weight.copy()
-    updates = np.empty((min(dof, max(8, _MOST_KEPT_ENTRIES // len(pull))), len(pull)))
+    updates = np.empty((min(dof, max(8, _MOST_KEPT_ENTRIES // len(weighted))), len(weighted)))
     removals: list[Removal] = []
     smallest_trusted = 0.0
     for step in range(len(updates)):
-        spread = np.sqrt(np.where(test_weight > UNCHECKED * normal.weighting.diagonal, test_weight, np.nan))
-        w = np.where(among, pull / spread, np.nan)
+        w_per_sigma = np.sqrt(np.where(test_weight > UNCHECKED * normal.weighting.diagonal, test_weight, np.nan))
+        w = np.where(among, weighted / w_per_sigma, np.nan)
         row = int(np.argmax(np.nan_to_num(np.abs(w))))
         statistic = studentised(w, squares, dof - step) if procedure.estimated_variance else w
         if not abs(statistic[row]) > procedure.critical or abs(w[row]) < smallest_trusted:
             break
-        unit = np.zeros(len(pull))
+        unit = np.zeros(len(weighted))
         unit[row] = 1.0
         column = normal.weighting.times(normal.fitted(unit)) - updates[:step, row] @ updates[:step]
-        updates[step] = column / spread[row]
-        twins = np.union1d(np.flatnonzero(np.abs(updates[step]) > _TWIN_CORRELATION * spread), [row])
-        removals.append(removal_of(solution, twins, statistic, test_weight * among))
-        pull, test_weight = pull - updates[step] * w[row], test_weight - updates[step] ** 2
-        test_weight[twins] = 0.0
+        updates[step] = column / w_per_sigma[row]
+        group = np.union1d(np.flatnonzero(np.abs(updates[step]) > _TWIN_CORRELATION * w_per_sigma), [row])
+        removals.append(removal_of(solution, group, statistic, test_weight * among))
+        weighted, test_weight = weighted - updates[step] * w[row], test_weight - updates[step] ** 2
+        test_weight[group] = 0.0
         squares -= w[row] ** 2
         smallest_trusted = smallest_trusted or _TRUSTED_RANGE * abs(w[row])
     return removals
@@ -56,39 +56,39 @@ def one_by_one(solution: Solution, procedure: DataSnooping, among: np.ndarray | 
 
 def far_apart(solution: Solution, procedure: DataSnooping) -> list[Removal]:
     """Many at once: those that reach half the largest |w| and share no unknown with a larger one."""
-    pull, squares = _pull(solution)
+    weighted, squares = _weighted_residuals(solution)
     test_weight, design = solution.cofactors.test_weight, solution.at.design
-    w = pull / np.sqrt(np.where(test_weight > 0, test_weight, np.nan))
+    w = weighted / np.sqrt(np.where(test_weight > 0, test_weight, np.nan))
     statistic = studentised(w, squares, solution.dof) if procedure.estimated_variance else w
     size = np.nan_to_num(np.abs(w))
     rows = np.flatnonzero((np.abs(statistic) > procedure.critical) & (size >= size.max() / 2))
     # An unknown that very many rows share, such as a scale, hardly ties any two of them.
     is_local = np.bincount(design.indices[design.data != 0], minlength=design.shape[1]) < 200
     is_taken, is_settled = np.zeros(design.shape[1], bool), np.zeros(len(w), bool)
-    finder, removals = Twins(solution.cofactors), []
+    finder, removals = InseparableRows(solution.cofactors), []
     for row in rows[np.argsort(-size[rows])].tolist():
         entries = slice(design.indptr[row], design.indptr[row + 1])
         columns = design.indices[entries][design.data[entries] != 0]
         if not is_settled[row] and not is_taken[columns].any():
-            twins = finder.of(row)
-            is_settled[twins] = True
-            removals.append(removal_of(solution, twins, statistic, test_weight))
+            group = finder.of(row)
+            is_settled[group] = True
+            removals.append(removal_of(solution, group, statistic, test_weight))
         is_taken[columns] = is_local[columns]
     return removals
 
 
-def _pull(solution: Solution) -> tuple[np.ndarray, float]:
+def _weighted_residuals(solution: Solution) -> tuple[np.ndarray, float]:
     """Pv and vᵀPv of least squares at the solution's linearisation."""
     normal = solution.cofactors.normal
     residual = normal.fitted(solution.at.residual)
-    pull = normal.weighting.times(residual)
-    return pull, float((residual * pull).sum())
+    weighted = normal.weighting.times(residual)
+    return weighted, float((residual * weighted).sum())
 
 
-def removal_of(solution: Solution, twins: np.ndarray, statistic: np.ndarray, test_weight: np.ndarray) -> Removal:
-    """Of twins, only one can go, or the network would lose rank: the one that needs the smallest error."""
-    problem, row = solution.problem, twins[0]
-    if len(twins) > 1:
-        row = in_naming_order(problem, twins[test_weight[twins] >= 0.999 * test_weight[twins].max()])[0]
-    others = np.sort(problem.rows[twins[twins != row]])
+def removal_of(solution: Solution, group: np.ndarray, statistic: np.ndarray, test_weight: np.ndarray) -> Removal:
+    """Of inseparable rows, only one can go, or the network would lose rank: the one that needs the smallest error."""
+    problem, row = solution.problem, group[0]
+    if len(group) > 1:
+        row = in_naming_order(problem, group[test_weight[group] >= 0.999 * test_weight[group].max()])[0]
+    others = np.sort(problem.rows[group[group != row]])
     return Removal(int(problem.rows[row]), float(statistic[row]), tuple(others.tolist()))

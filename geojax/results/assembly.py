@@ -65,11 +65,15 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "tests": tests,
         "conditions": conditions,
         "removed": [
-            {"row": step.row, "statistic": snapshot.rows.sign[step.row] * step.statistic, "twins": list(step.twins)}
+            {
+                "row": step.row,
+                "statistic": snapshot.rows.sign[step.row] * step.statistic,
+                "twins": list(step.inseparable),
+            }
             for step in fit.removed
         ],
         "inseparable": [
-            *(sorted([step.row, *step.twins]) for step in fit.removed if step.twins),
+            *(sorted([step.row, *step.inseparable]) for step in fit.removed if step.inseparable),
             *(np.sort(problem.rows[group]).tolist() for group in (assessment.inseparable if assessment else [])),
         ],
         "ambiguous": ambiguous,

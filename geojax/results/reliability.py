@@ -96,7 +96,7 @@ def _tests(analysis: Adjustment, loss: Loss | None) -> dict[str, SingleTest | Wh
             tests["nmax"] = ComponentTest(gain, analysis.components.coefficients, levels.confidence)
     if loss is not None and loss.limit is not None:
         # The loss limits v/σ, and this is the same limit on w: BIBER's c itself.
-        share = solution.cofactors.checked_share
+        share = solution.cofactors.normalised_redundancy
         tests["robust"] = SingleTest(gain, loss.limit / np.sqrt(np.where(share > 0, share, 1.0)))
     return tests
 

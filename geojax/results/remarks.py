@@ -46,7 +46,7 @@ def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]
 
 
 def rival_remarks(fit: Fit, assessment: Assessment | None, levels: Levels) -> list[str]:
-    """Where the blame for a gross error could nearly as well fall on another observation. Twins are named elsewhere."""
+    """Where the blame for a gross error could nearly as well fall on another observation. Exact ties are elsewhere."""
     if assessment is None:
         return []
     problem, snapshot = fit.solution.problem, fit.snapshot
@@ -57,7 +57,7 @@ def rival_remarks(fit: Fit, assessment: Assessment | None, levels: Levels) -> li
     if cofactors is None:
         return []
     whole, suspects = cofactors.normal.problem, set(problem.rows[assessment.flagged].tolist())
-    suspects.update(twin for step in fit.removed for twin in step.twins)
+    suspects.update(row for step in fit.removed for row in step.inseparable)
     found = rivals_of(cofactors, whole.position[blamed], levels.critical, max(1.0, assessment.clean.sigma0 or 0.0))
     doubtful = [
         (row, others)
@@ -102,9 +102,9 @@ def unused_parameter_remarks(snapshot: Snapshot) -> list[str]:
 
 
 def ambiguous_names(fit: Fit, assessment: Assessment | None) -> list[str]:
-    """The points, or failing those the parameters, that a flat minimum or a choice among twins leaves open."""
+    """The points, or else the parameters, that a flat minimum or a choice among inseparable rows leaves open."""
     problem, snapshot = fit.solution.problem, fit.snapshot
-    unchecked = problem.position[[twin for removal in fit.removed for twin in removal.twins]]
+    unchecked = problem.position[[row for removal in fit.removed for row in removal.inseparable]]
     groups = assessment.inseparable if assessment is not None and fit.loss is not None else []
     is_open = hinging_columns(fit.solution.cofactors, unchecked[unchecked >= 0], groups)
     if fit.loss is not None:

@@ -8,7 +8,7 @@ from geojax.adjustment.fitting import Fit, known_coordinates
 from geojax.adjustment.preparation import predictions
 from geojax.quality.assessment import Assessment, gross_errors
 from geojax.quality.levels import Levels
-from geojax.quality.readmission import spread_of
+from geojax.quality.readmission import error_sigmas
 from geojax.results.columns import Columns
 from geojax.solver.linearisation import wrapped
 from geojax.solver.problem import Problem
@@ -36,7 +36,7 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
             assessment.weight,
             assessment.flagged,
         )
-        mdb = levels.noncentrality * problem.sigma * spread_of(solution.cofactors)
+        mdb = levels.noncentrality * problem.sigma * error_sigmas(solution.cofactors)
         gross_error = np.where(flagged | (fit.loss is None), problem.sigma * gross_errors(solution, assessment), np.nan)
     if fit.loss is not None:
         weight = fit.loss.reported_weight(solution.at.residual) if weight is None else weight
@@ -63,7 +63,7 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
         "line": np.where(rows.line > 0, rows.line, None),  # type: ignore[call-overload]
     }
     removed = [step.row for step in fit.removed]
-    table["flagged"][removed + [twin for step in fit.removed for twin in step.twins]] = True
+    table["flagged"][removed + [row for step in fit.removed for row in step.inseparable]] = True
     table["gross_error"][removed] = -table["residual"][removed]
     return table
 

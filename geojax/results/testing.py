@@ -99,7 +99,7 @@ def huber_factor(fit: Fit) -> float | None:
     loss, residual, dof = fit.loss, fit.solution.at.residual, fit.solution.dof
     if loss is None or loss.limit is None:
         return None
-    pull = loss.pull(residual)
-    inside = int((pull.weight >= 1).sum())
-    squares = (pull.gradient * correlation_times(loss.weighting, pull.gradient)).sum()
+    psi = loss.psi(residual)
+    inside = int((psi.weight >= 1).sum())
+    squares = (psi.gradient * correlation_times(loss.weighting, psi.gradient)).sum()
     return float(len(residual) * squares / (inside * dof)) if inside and dof > 0 else None

@@ -143,7 +143,9 @@ class AdjustmentFunction:
         noncentrality: Any = self._levels.noncentrality
         if loss is not None and loss.loss.has_limit:
             # The loss's limit, as one on w, takes the place of the test's critical value.
-            limit = jnp.where(loss.share > 0, loss.limit, 0.0) / jnp.sqrt(jnp.where(loss.share > 0, loss.share, 1.0))
+            limit = jnp.where(loss.redundancy > 0, loss.limit, 0.0) / jnp.sqrt(
+                jnp.where(loss.redundancy > 0, loss.redundancy, 1.0)
+            )
             noncentrality += limit - self._levels.critical
         by_row = (sign * solution.residual * problem.sigma, solution.redundancy, sign * solution.w, solution.weight)
         residual, redundancy, w, weight = (in_input_order(self._rows, len(self._sign), void + row) for row in by_row)

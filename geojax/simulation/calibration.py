@@ -35,7 +35,7 @@ class _Maxima(Job):
 
     noise: Noise
     response: Array
-    spread: Array
+    w_per_sigma: Array
     dof: int | None = eqx.field(static=True)  # if the variance factor is estimated
     block: int = eqx.field(static=True)
 
@@ -50,7 +50,7 @@ class _Maxima(Job):
             w = errors @ self.response
             statistic = jnp.abs(w).max(axis=1)
             if self.dof is not None:
-                rest = (errors * self.spread * w).sum(axis=1) - statistic**2
+                rest = (errors * self.w_per_sigma * w).sum(axis=1) - statistic**2
                 statistic /= jnp.sqrt(jnp.maximum(rest, 1e-300) / (self.dof - 1))
             bins = jnp.clip(_BINS * jnp.log(statistic / _LOWEST) / np.log(_HIGHEST / _LOWEST), 0, _BINS - 1)
             is_counted = (numbers < stop) & jnp.isfinite(errors).all(axis=1)
@@ -87,9 +87,9 @@ def critical_value(
         raise InputError(
             "with one degree of freedom, the variance factor cannot be estimated from the other observations"
         )
-    block = max(1, (1 << (16 if is_on_cpu() else 22)) // len(model.spread))
-    response = model.spread[:, None] * model.correlation
-    job = _Maxima(setting.noise, response, model.spread, dof if estimated_variance else None, block)
+    block = max(1, (1 << (16 if is_on_cpu() else 22)) // len(model.w_per_sigma))
+    response = model.w_per_sigma[:, None] * model.correlation
+    job = _Maxima(setting.noise, response, model.w_per_sigma, dof if estimated_variance else None, block)
     (counts,) = _complete([job], trials, 1)
     if lost := trials - int(counts.sum()):
         raise InputError(f"the noise is not finite in {lost:,} of {trials:,} trials: mend its sampler")
@@ -125,8 +125,8 @@ def smallest_errors(
     setting = setting_of(network, observations, seed, noise)
     if setting.cases.shape[1] > 1:
         raise InputError("the smallest errors are those of single observations: give row numbers, not tuples")
-    rows, spread = setting.model_rows[:, 0], np.asarray(setting.watched.model.spread)
-    is_checked = (rows >= 0) & (spread[rows] > 0)
+    rows, w_per_sigma = setting.model_rows[:, 0], np.asarray(setting.watched.model.w_per_sigma)
+    is_checked = (rows >= 0) & (w_per_sigma[rows] > 0)
     sizes, errors = np.full((2, 2, len(rows)), np.nan)
     search = _Search(setting, procedure, rows[is_checked], trials, {"dtype": dtype, "nonlinear": bool(nonlinear)})
     sizes[:, is_checked], errors[:, is_checked] = search.crossings(power)
@@ -147,11 +147,11 @@ class _Search:
 
     def crossings(self, power: float) -> tuple[np.ndarray, np.ndarray]:
         """The (2, rows) sizes in sigmas at which detection and identification reach the power, and their errors."""
-        spread = np.asarray(self._setting.watched.model.spread)[self._rows]
-        coarse = np.minimum(_COARSE / spread[:, None], arguments.LARGEST_SIZES[self._options["dtype"]])
+        w_per_sigma = np.asarray(self._setting.watched.model.w_per_sigma)[self._rows]
+        coarse = np.minimum(_COARSE / w_per_sigma[:, None], arguments.LARGEST_SIZES[self._options["dtype"]])
         rates = self._rates(coarse)
-        at_zero = np.broadcast_to(np.array([self.false_alarm, 0.0])[:, None, None], (2, len(spread), 1))
-        sizes = np.broadcast_to(np.pad(coarse, ((0, 0), (1, 0))), (2, len(spread), len(_COARSE) + 1))
+        at_zero = np.broadcast_to(np.array([self.false_alarm, 0.0])[:, None, None], (2, len(w_per_sigma), 1))
+        sizes = np.broadcast_to(np.pad(coarse, ((0, 0), (1, 0))), (2, len(w_per_sigma), len(_COARSE) + 1))
         (low, high), (low_rate, high_rate) = _bracket(sizes, np.concatenate([at_zero, rates], axis=2), power)
         sizes = np.linspace(low, high, _FINE + 2, axis=2)
         inner = self._rates(np.hstack(list(np.nan_to_num(sizes[:, :, 1:-1]))))

@@ -65,7 +65,7 @@ class Elimination(NamedTuple):
     def verdict(self, is_settled: jax.Array) -> Verdict:
         """The shifted rows are the suspects."""
         rows, is_real = jnp.stack(self.rows), jnp.stack(self.is_real)
-        taken = jnp.where(is_real, -jnp.stack(self.shifts) / picked(self.model.spread, rows), 0)
+        taken = jnp.where(is_real, -jnp.stack(self.shifts) / picked(self.model.w_per_sigma, rows), 0)
         return Verdict(jnp.where(is_real, rows, -1), is_settled, taken)
 
     def _mixed(self, factors: tuple[jax.Array, ...], *at: jax.Array) -> Any:

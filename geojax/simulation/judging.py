@@ -46,7 +46,9 @@ class Trial(NamedTuple):
         """vᵀPv, if the view is w."""
         squares = picked(self.samples.squares, self.sample)
         for row, size in zip(self.rows, self.sizes, strict=True):
-            squares -= size * picked(model.spread, row) * (picked(self.samples.view, self.sample, row) + self.view(row))
+            squares -= (
+                size * picked(model.w_per_sigma, row) * (picked(self.samples.view, self.sample, row) + self.view(row))
+            )
         return squares
 
 
@@ -88,7 +90,7 @@ class Judge(eqx.Module):
 
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""
-        return -model.spread[:, None] * model.correlation
+        return -model.w_per_sigma[:, None] * model.correlation
 
 
 def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[Stage, ...]:
@@ -98,7 +100,7 @@ def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[St
         expected: the suspects that noise alone gives.
         quick: whether the procedure has quick stages.
     """
-    count, deepest = len(model.spread), min(most + 1, _DEEPEST)
+    count, deepest = len(model.w_per_sigma), min(most + 1, _DEEPEST)
     usual = int(7 + expected + 5 * np.sqrt(expected))
     # Each quick stage is the first to settle a fair share of the trials.
     stages = [Stage(1, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []
@@ -131,16 +133,16 @@ def largest(values: jax.Array) -> jax.Array:
     return jax.lax.platform_dependent(values, cpu=by_bits, default=lambda values: jax.lax.argmax(values, 0, jnp.int32))
 
 
-def with_twins(model: Model, suspects: jax.Array) -> jax.Array:
+def with_inseparable(model: Model, suspects: jax.Array) -> jax.Array:
     """The (n,) mask, and the rows that cannot be told from those in it."""
-    if model.eldest is None:
+    if model.representative is None:
         return suspects
-    return picked(jnp.zeros_like(suspects).at[model.eldest].max(suspects), jnp.asarray(model.eldest))
+    return picked(jnp.zeros_like(suspects).at[model.representative].max(suspects), jnp.asarray(model.representative))
 
 
 def in_sigmas(model: Model, shifts: jax.Array) -> jax.Array:
     """(n,) shifts of the residuals, from units of w to sigmas."""
-    return shifts / jnp.where(model.spread > 0, model.spread, 1)
+    return shifts / jnp.where(model.w_per_sigma > 0, model.w_per_sigma, 1)
 
 
 def by_precision(like: Any, double: float, single: float) -> float:

@@ -115,7 +115,7 @@ def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
     view = errors @ experiment.response
     if view.shape != errors.shape:
         return _Block(Samples(errors, view, squares), candidates, signs, is_finite)
-    squares -= (errors * experiment.model.spread * view).sum(axis=1)
+    squares -= (errors * experiment.model.w_per_sigma * view).sum(axis=1)
     return _Block(Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view))), candidates, signs, is_finite)
 
 

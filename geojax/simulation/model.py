@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.quality.inseparable import Twins
+from geojax.quality.inseparable import InseparableRows
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 
@@ -20,12 +20,12 @@ Array = jax.Array | np.ndarray
 
 
 class Model(NamedTuple):
-    """n rows, each counted in its own sigma. An unchecked row has zeros for its correlations and its spread."""
+    """n rows, each counted in its own sigma. An unchecked row has zeros for its correlations and its w_per_sigma."""
 
     correlation: Array  # (n, n) of the w
-    spread: Array  # (n,) the root of diag(P Qvv P): the w of an error of one sigma
-    share: Array  # (n,) diag(P Qvv P) / diag(P)
-    eldest: Array | None  # (n,) the first of each row's twins; None if no row has any
+    w_per_sigma: Array  # (n,) the root of diag(P Qvv P): the w of an error of one sigma
+    redundancy: Array  # (n,) diag(P Qvv P) / diag(P)
+    representative: Array | None  # (n,) the first of each row's twins; None if no row has any
     noise_correlation: Array | None  # (n, n) of the observations; None if they are independent
     dof: Array
 
@@ -57,19 +57,26 @@ def watch(solution: Solution, chosen: np.ndarray | None) -> Watched:
     rows = np.arange(count) if count <= LARGEST_SIZE or chosen is None else _neighbourhood(cofactors, chosen)
     test_weights = np.hstack([_test_weights(cofactors, part)[rows] for part in chunks(rows, count)])
     checked = cofactors.test_weight[rows] > 0
-    spread = np.sqrt(np.where(checked, np.diag(test_weights), 0.0))
-    per_spread = np.divide(1.0, spread, out=np.zeros_like(spread), where=checked)
-    correlation = (test_weights + test_weights.T) / 2 * per_spread * per_spread[:, None]
+    w_per_sigma = np.sqrt(np.where(checked, np.diag(test_weights), 0.0))
+    error_sigma = np.divide(1.0, w_per_sigma, out=np.zeros_like(w_per_sigma), where=checked)
+    correlation = (test_weights + test_weights.T) / 2 * error_sigma * error_sigma[:, None]
     noise_correlation = _noise_correlation(cofactors, rows)
-    share = spread**2 / cofactors.normal.weighting.diagonal[rows]
-    model = Model(correlation, spread, share, _eldest(cofactors, rows), noise_correlation, np.array(solution.dof))
+    redundancy = w_per_sigma**2 / cofactors.normal.weighting.diagonal[rows]
+    model = Model(
+        correlation,
+        w_per_sigma,
+        redundancy,
+        _representatives(cofactors, rows),
+        noise_correlation,
+        np.array(solution.dof),
+    )
     if len(rows) == count:
         colour = None if noise_correlation is None else np.linalg.cholesky(noise_correlation)
         return Watched(solution, rows, model, colour, 0)
     # These errors in the watched rows give the same distribution of their w as noise in all rows does.
     values, vectors = np.linalg.eigh(correlation)
     seen = values > 1e-9
-    colour = per_spread[:, None] * vectors * np.where(seen, 1 / np.sqrt(np.where(seen, values, 1.0)), 0.0)
+    colour = error_sigma[:, None] * vectors * np.where(seen, 1 / np.sqrt(np.where(seen, values, 1.0)), 0.0)
     return Watched(solution, rows, model, colour, max(0, solution.dof - int(seen.sum())))
 
 
@@ -115,11 +122,11 @@ def _neighbourhood(cofactors: Cofactors, chosen: np.ndarray) -> np.ndarray:
     """The chosen rows, those whose w correlate most with theirs, and whatever shares their correlated noise."""
     count = len(cofactors.test_weight)
     each = max(_NEIGHBOURS, NEIGHBOURHOOD // max(1, len(chosen)))
-    spread = np.sqrt(np.where(cofactors.test_weight > 0, cofactors.test_weight, np.inf))
+    w_per_sigma = np.sqrt(np.where(cofactors.test_weight > 0, cofactors.test_weight, np.inf))
     is_watched = np.zeros(count, bool)
     is_watched[chosen] = True
     for part in chunks(chosen, count):
-        closeness = np.abs(_test_weights(cofactors, part)) / spread[:, None]
+        closeness = np.abs(_test_weights(cofactors, part)) / w_per_sigma[:, None]
         is_watched[np.argpartition(-closeness, each - 1, axis=0)[:each]] = True
     for block in cofactors.normal.weighting.blocks:
         is_watched[block.rows[is_watched[block.rows].any(axis=1)]] = True
@@ -148,10 +155,10 @@ def _noise_correlation(cofactors: Cofactors, rows: np.ndarray) -> np.ndarray | N
     return matrix
 
 
-def _eldest(cofactors: Cofactors, rows: np.ndarray) -> np.ndarray | None:
-    places, eldest = _places(len(cofactors.test_weight), rows), np.arange(len(rows), dtype=np.int32)
-    groups = Twins(cofactors).groups(rows)
+def _representatives(cofactors: Cofactors, rows: np.ndarray) -> np.ndarray | None:
+    places, representative = _places(len(cofactors.test_weight), rows), np.arange(len(rows), dtype=np.int32)
+    groups = InseparableRows(cofactors).groups(rows)
     for group in groups:
         members = places[group][places[group] >= 0]
-        eldest[members] = members[0]
-    return eldest if groups else None
+        representative[members] = members[0]
+    return representative if groups else None

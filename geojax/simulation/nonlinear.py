@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, deepening, largest, with_twins
+from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, deepening, largest, with_inseparable
 from geojax.simulation.model import Array, Model, Watched, point_columns
 from geojax.simulation.readmission import stay_out
 from geojax.simulation.snooping import TWINS, Snooping, favouring_the_best_checked, squared_limit
@@ -37,13 +37,13 @@ class Nonlinear(Judge):
     point_columns: Array
 
     def response(self, model: Model) -> Array:
-        return np.zeros((len(model.spread), 0))
+        return np.zeros((len(model.w_per_sigma), 0))
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        depth = deepening(model, 0.0, len(model.spread), quick=False)[-1].depth
+        depth = deepening(model, 0.0, len(model.w_per_sigma), quick=False)[-1].depth
         widest = max([len(self.problem.unknowns), *(block.rows.shape[1] for block in self.problem.blocks)])
         # A trial counts as its factorisations, which keeps a CPU's batches small: each waits for its slowest trial.
-        return (Stage(depth, 4 * len(model.spread) * (widest**2 + 8), is_last=True),)
+        return (Stage(depth, 4 * len(model.w_per_sigma) * (widest**2 + 8), is_last=True),)
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         problem = self._with_errors(trial.noise.at[trial.rows].add(trial.sizes))
@@ -73,14 +73,16 @@ class Nonlinear(Judge):
             return self.linear(model, ended, stage)[:2]
         assert solution.loss is not None
         if (own := solution.loss.own_suspects(residual)) is not None:
-            return with_twins(model, own), jnp.array(True)
-        spread = jnp.sqrt(solution.test_weight)
-        per_spread = jnp.where(spread > 0, 1 / spread, 0)
+            return with_inseparable(model, own), jnp.array(True)
+        w_per_sigma = jnp.sqrt(solution.test_weight)
+        error_sigma = jnp.where(w_per_sigma > 0, 1 / w_per_sigma, 0)
         test_weights = _test_weights(normal, jnp.eye(len(residual)))
-        here = model._replace(correlation=test_weights * per_spread * per_spread[:, None], share=normal.checked_share())
+        here = model._replace(
+            correlation=test_weights * error_sigma * error_sigma[:, None], redundancy=normal.normalised_redundancy()
+        )
         pull, equivalent = test_weights @ residual, solution.loss.equivalent(residual)
-        out, has_room = stay_out(here, pull * per_spread, pull @ residual, equivalent, stage.depth)
-        return with_twins(model, out), has_room
+        out, has_room = stay_out(here, pull * error_sigma, pull @ residual, equivalent, stage.depth)
+        return with_inseparable(model, out), has_room
 
 
 def nonlinear_judge(watched: Watched, loss: DenseLoss | None, linear: Judge | None) -> Nonlinear:
@@ -110,8 +112,8 @@ def _snooped(problem: DenseProblem, procedure: Snooping, dof: Array) -> tuple[ja
         goes_on = solution.converged & (w_squared[worst] > limit)
         is_worst = jnp.arange(len(w_squared)) == worst
         column = _test_weights(solution.normal, is_worst.astype(float))
-        is_twin = is_worst | ((test_weight > 0) & (column**2 >= (1 - TWINS) * test_weight * test_weight[worst]))
-        keep, suspects = search.keep & ~(goes_on & is_worst), search.suspects | (goes_on & is_twin)
+        is_inseparable = is_worst | ((test_weight > 0) & (column**2 >= (1 - TWINS) * test_weight * test_weight[worst]))
+        keep, suspects = search.keep & ~(goes_on & is_worst), search.suspects | (goes_on & is_inseparable)
         return _Search(keep, suspects, solution.state, solution.converged, goes_on)
 
     everything = jnp.ones(len(problem.value), bool)

@@ -27,7 +27,7 @@ def stay_out(
         w, squares: the (n,) w and vᵀPv of least squares.
         equivalent: the (n,) residuals of the robust fit, as `Loss.equivalent` gives them.
     """
-    size = jnp.abs(equivalent) / jnp.sqrt(jnp.where(model.share > 0, model.share, jnp.inf))
+    size = jnp.abs(equivalent) / jnp.sqrt(jnp.where(model.redundancy > 0, model.redundancy, jnp.inf))
     rows, out = _listed(size > LIMIT, depth)
     sizes, own = picked(size, rows), picked(w, rows)
     # The ridge stands for the trace of weight that an outsider keeps, and shows which ones the rest cannot predict.

@@ -21,7 +21,7 @@ _SHORT_STEP = 0.05  # in sigmas; by then, plain reweighting has chosen among the
 
 def residuals(model: Model, fit: Shifted) -> jax.Array:
     """(n,) in sigmas."""
-    pull = fit.w * model.spread
+    pull = fit.w * model.w_per_sigma
     return (pull if model.noise_correlation is None else pull @ model.noise_correlation) + in_sigmas(model, fit.shifts)
 
 
@@ -34,7 +34,7 @@ class _Reweighting(NamedTuple):
 
 def reweight(model: Model, start: Shifted, weight_of: Callable[[jax.Array], jax.Array], most_steps: int) -> Shifted:
     """Go on from a fit to the fixed point of weights from 0 to 1, which are a function of the (n,) residuals."""
-    checked = jnp.asarray(model.spread) > 0
+    checked = jnp.asarray(model.w_per_sigma) > 0
     tiny = by_precision(start.w, 1e-9, 1e-6)
     tolerance = by_precision(start.w, 1e-4, 3e-4)
 
@@ -46,7 +46,7 @@ def reweight(model: Model, start: Shifted, weight_of: Callable[[jax.Array], jax.
         )
         before = residuals(model, ahead)
         weights = jnp.clip(weight_of(before), tiny, 1 - tiny)
-        price = jnp.where(checked, weights / (1 - weights) / jnp.where(checked, model.spread, 1) ** 2, 1)
+        price = jnp.where(checked, weights / (1 - weights) / jnp.where(checked, model.w_per_sigma, 1) ** 2, 1)
         moved, is_solved = _solved(model, ahead, price, tolerance / 10)
         after = residuals(model, moved)
         pull, step = after - before, after - residuals(model, fit)

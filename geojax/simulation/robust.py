@@ -18,7 +18,7 @@ from geojax.simulation.judging import (
     deepening,
     in_sigmas,
     picked,
-    with_twins,
+    with_inseparable,
 )
 from geojax.simulation.model import Array, Model
 from geojax.simulation.readmission import stay_out
@@ -36,11 +36,11 @@ class Robust(Judge):
     """An estimator bound to a model."""
 
     loss: DenseLoss
-    bounds: Array | None  # (n,) of the w: the estimator's own, or BIBER's for the start of one that lets go
+    bounds: Array | None  # (n,) of the w: the estimator's own, or BIBER's for the start of a redescending one
     is_lone: Array | None  # (n,) whether a row has no twin; None unless the suspects are just the shifted rows
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        count = len(model.spread)
+        count = len(model.w_per_sigma)
         # Reweighting sets more residuals aside than least squares would, and they need not be independent.
         bounds = np.asarray(self.bounds) if self.loss.has_limit else np.full(count, 0.7 * LIMIT)
         most = int(model.dof) if self.is_lone is not None else count
@@ -59,26 +59,28 @@ class Robust(Judge):
         if stage.is_quick:
             return self._quickly(model, trial, stage)
         w, estimator = trial.view(), self.loss.estimator
-        share = jnp.where(model.share > 0, model.share, 1)
+        redundancy = jnp.where(model.redundancy > 0, model.redundancy, 1)
         fit = Shifted(w, jnp.zeros_like(w), jnp.array(True))
         if self.bounds is not None:
             fit = shift(model, w, jnp.asarray(self.bounds), stage.depth)
         if self.loss.has_limit:
-            equivalent = fit.w * jnp.sqrt(share) + fit.shifts / jnp.sqrt(share)
+            equivalent = fit.w * jnp.sqrt(redundancy) + fit.shifts / jnp.sqrt(redundancy)
         else:
 
             def weight_of(residual: jax.Array) -> jax.Array:
-                weights = jnp.where(model.share > 0, jax.vmap(estimator.weight)(residual, share), 0).astype(w.dtype)
+                weights = jnp.where(model.redundancy > 0, jax.vmap(estimator.weight)(residual, redundancy), 0).astype(
+                    w.dtype
+                )
                 return weights / jnp.maximum(self.loss.scale, weights.max())
 
             fit = reweight(model, fit, weight_of, _MOST_STEPS if stage.is_last else _FIRST_STEPS)
             equivalent = residuals(model, fit)
         if self.loss.names_suspects:
-            suspects = (jax.vmap(estimator.suspects)(equivalent, share) > 0) & (model.share > 0)
+            suspects = (jax.vmap(estimator.suspects)(equivalent, redundancy) > 0) & (model.redundancy > 0)
             has_room = jnp.array(True)
         else:
             suspects, has_room = stay_out(model, w, trial.squares(model), equivalent, stage.depth)
-        return Verdict(with_twins(model, suspects), fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
+        return Verdict(with_inseparable(model, suspects), fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
 
     def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """It gives up at a twin, and where a shifted row would have to be released.
@@ -106,19 +108,21 @@ class Robust(Judge):
 
 def robust_judge(loss: DenseLoss, model: Model) -> Robust:
     """Bind a loss to a model."""
-    share = np.asarray(model.share)
-    checked = share > 0
-    bound = Loss(loss.estimator, Weighting(np.ones(len(share)), []), share)
+    redundancy = np.asarray(model.redundancy)
+    checked = redundancy > 0
+    bound = Loss(loss.estimator, Weighting(np.ones(len(redundancy)), []), redundancy)
     if bound.limit is not None:
-        eldest = np.arange(len(share)) if model.eldest is None else np.asarray(model.eldest)
-        is_lone = np.bincount(eldest)[eldest] == 1 if _suspects_the_shifted(bound, checked) else None
-        return Robust(loss, bound.limit / np.sqrt(np.where(checked, share, 1.0)), is_lone)
+        representative = (
+            np.arange(len(redundancy)) if model.representative is None else np.asarray(model.representative)
+        )
+        is_lone = np.bincount(representative)[representative] == 1 if _suspects_the_shifted(bound, checked) else None
+        return Robust(loss, bound.limit / np.sqrt(np.where(checked, redundancy, 1.0)), is_lone)
     if model.noise_correlation is not None and not loss.is_smooth:
         raise InputError(
             f"the loss {type(loss.estimator).__name__} has a kink at zero, which the residual engine cannot combine "
             "with correlated observations: use nonlinear=True, or --nonlinear"
         )
-    return Robust(loss, np.where(checked, Biber().c, np.inf) if loss.lets_go else None, None)
+    return Robust(loss, np.where(checked, Biber().c, np.inf) if loss.is_redescending else None, None)
 
 
 def _suspects_the_shifted(loss: Loss, checked: np.ndarray) -> bool:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from geojax.simulation.judging import Judge, Stage, Trial, Verdict, largest, picked, with_twins
+from geojax.simulation.judging import Judge, Stage, Trial, Verdict, largest, picked, with_inseparable
 from geojax.simulation.model import Array, Model
 
 
@@ -10,22 +10,22 @@ class _SingleTest(Judge):
     limit: Array
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        return (Stage(0, len(model.spread), is_last=True),)
+        return (Stage(0, len(model.w_per_sigma), is_last=True),)
 
 
 class EveryW(_SingleTest):
     """Least squares suspects every |w| beyond the limit."""
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        return Verdict(with_twins(model, jnp.abs(trial.view()) > self.limit), jnp.array(True))
+        return Verdict(with_inseparable(model, jnp.abs(trial.view()) > self.limit), jnp.array(True))
 
 
 class SumOfSquares(_SingleTest):
     """The F test, with the limit for vᵀPv."""
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        is_worst = jnp.arange(len(model.spread)) == largest(jnp.abs(trial.view()))
-        return Verdict(with_twins(model, is_worst & (trial.squares(model) > self.limit)), jnp.array(True))
+        is_worst = jnp.arange(len(model.w_per_sigma)) == largest(jnp.abs(trial.view()))
+        return Verdict(with_inseparable(model, is_worst & (trial.squares(model) > self.limit)), jnp.array(True))
 
 
 class LargestComponent(_SingleTest):
@@ -41,4 +41,4 @@ class LargestComponent(_SingleTest):
         sizes = jnp.abs(trial.view())
         worst = largest(sizes)
         suspects = picked(self.pointed_to, worst) & (picked(sizes, worst) > self.limit)
-        return Verdict(with_twins(model, suspects), jnp.array(True))
+        return Verdict(with_inseparable(model, suspects), jnp.array(True))

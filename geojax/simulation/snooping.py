@@ -59,7 +59,7 @@ class Snooping(Judge):
     estimated_variance: bool = eqx.field(static=True)
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        return deepening(model, len(model.spread) * 2 * ndtr(-float(self.critical)), int(model.dof), quick=True)
+        return deepening(model, len(model.w_per_sigma) * 2 * ndtr(-float(self.critical)), int(model.dof), quick=True)
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         return self._quickly(model, trial, stage) if stage.is_quick else self._thoroughly(model, trial, stage.depth)
@@ -96,7 +96,7 @@ class Snooping(Judge):
 
         def tested(search: _Search) -> _Search:
             w_squared = jnp.where(search.variance > 0, search.w**2 / search.variance, 0)
-            worst = largest(favouring_the_best_checked(w_squared, search.variance * model.spread**2))
+            worst = largest(favouring_the_best_checked(w_squared, search.variance * model.w_per_sigma**2))
             goes_on = picked(w_squared, worst) > squared_limit(
                 self.critical, search.squares, model.dof - search.removals
             )
@@ -109,13 +109,15 @@ class Snooping(Judge):
             column, pivot = combined(model.correlation, rows, factors), picked(search.variance, worst)
             shift = picked(search.w, worst) / pivot
             variance = search.variance - column**2 / pivot
-            is_twin = (search.variance > 0) & (variance <= TWINS * search.variance + by_precision(w, 1e-13, 2e-5))
-            is_twin |= jnp.arange(len(w)) == worst
+            is_inseparable = (search.variance > 0) & (
+                variance <= TWINS * search.variance + by_precision(w, 1e-13, 2e-5)
+            )
+            is_inseparable |= jnp.arange(len(w)) == worst
             return tested(
                 search._replace(
                     w=search.w - shift * column,
-                    variance=jnp.where(is_twin | (variance * model.share <= UNCHECKED), 0, variance),
-                    suspects=search.suspects | is_twin,
+                    variance=jnp.where(is_inseparable | (variance * model.redundancy <= UNCHECKED), 0, variance),
+                    suspects=search.suspects | is_inseparable,
                     squares=None if search.squares is None else search.squares - shift**2 * pivot,
                     rows=rows,
                     inverse=search.inverse + factors[:, None] * factors / pivot,
@@ -127,7 +129,7 @@ class Snooping(Judge):
         zero = jnp.zeros((), jnp.int32)
         start = _Search(
             w,
-            (jnp.asarray(model.spread) > 0).astype(w.dtype),
+            (jnp.asarray(model.w_per_sigma) > 0).astype(w.dtype),
             jnp.zeros(len(w), bool),
             trial.squares(model) if self.estimated_variance else None,
             jnp.zeros(depth, jnp.int32),

@@ -51,7 +51,7 @@ class Cofactors:
         return self._diagonals[1]
 
     @property
-    def checked_share(self) -> np.ndarray:
+    def normalised_redundancy(self) -> np.ndarray:
         """(P Qvv P)_ii / P_ii, from 0 to 1: the redundancy that a loss receives."""
         diagonal = self.normal.weighting.diagonal
         return np.divide(self.test_weight, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)

@@ -153,7 +153,7 @@ def _merit(problem: Problem, loss: Loss | None, predicted: np.ndarray) -> _Merit
     """The function of the residuals that a step must lower, and its gradient."""
     if loss is not None and loss.has_value:
         return loss.value, loss.gradient
-    weighting = problem.weighting if loss is None else problem.weighting.reduced(loss.pull(predicted).weight)
+    weighting = problem.weighting if loss is None else problem.weighting.reduced(loss.psi(predicted).weight)
     return lambda residual: _norm(weighting.whiten(residual)) ** 2 / 2, weighting.times
 
 

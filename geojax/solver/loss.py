@@ -21,7 +21,7 @@ _PROBES = np.concatenate([[0.0, 1e-4], np.geomspace(1e-2, 1e4, 60), -np.geomspac
 
 
 @dataclass(frozen=True)
-class Pull:
+class Psi:
     """The loss's derivatives at (rows,) residuals."""
 
     gradient: np.ndarray  # psi, for an uncorrelated row
@@ -49,11 +49,11 @@ def _kernel(estimator: Estimator) -> Kernel:
 
 
 class Loss:
-    """An estimator bound to a problem's weights and to each row's `Cofactors.checked_share`.
+    """An estimator bound to a problem's weights and to each row's `Cofactors.normalised_redundancy`.
 
     Attributes:
         limit: (rows,) in sigmas if the estimator states one, infinite for unchecked rows; else None.
-        lets_go: whether a residual of 100 sigmas has next to no pull, as under Tukey's loss.
+        is_redescending: whether a residual of 100 sigmas has next to no psi, as under Tukey's loss.
         has_value: whether there is a function to minimise. Correlated rows with no limit only have a fixed point.
     """
 
@@ -64,8 +64,8 @@ class Loss:
         self._redundancy = np.where(self._checked, redundancy, 1.0)
         weight, curvature, limit, suspect = self._probe()
         self.is_convex = bool((curvature > -1e-9 * np.abs(weight)).all())
-        pulls = np.abs(weight * _PROBES)
-        self.lets_go = bool(pulls[np.abs(_PROBES) <= 100][-1] < 1e-3 * pulls.max())
+        psi = np.abs(weight * _PROBES)
+        self.is_redescending = bool(psi[np.abs(_PROBES) <= 100][-1] < 1e-3 * psi.max())
         self.names_suspects = not np.isnan(suspect).any()
         # A multiple of a loss is the same estimator. One with a kink at zero has no weight there to be scaled by.
         self.is_smooth = bool(abs(weight[0] - weight[1]) < 0.01 * weight[0])
@@ -117,27 +117,27 @@ class Loss:
         return float(np.square(rest).sum() / 2 + (self._bounds[shifted] * np.abs(shifts[shifted])).sum())
 
     def gradient(self, residual: np.ndarray) -> np.ndarray:
-        """`pull(residual).gradient`, sooner."""
+        """`psi(residual).gradient`, sooner."""
         if self.limit is not None and not self.weighting.blocks:
             return np.clip(residual, -self._bounds, self._bounds)
-        return self.pull(residual).gradient
+        return self.psi(residual).gradient
 
-    def pull(self, residual: np.ndarray) -> Pull:
+    def psi(self, residual: np.ndarray) -> Psi:
         """The derivatives at (rows,) residuals."""
         if self.limit is not None:
             shifts = self._shifts(residual)
             gradient = np.clip(self.weighting.times(residual - shifts), -self._bounds, self._bounds)
-            return Pull(gradient, 1 / (1 + np.abs(shifts) / self._bounds), (shifts == 0).astype(float))
+            return Psi(gradient, 1 / (1 + np.abs(shifts) / self._bounds), (shifts == 0).astype(float))
         _, weight, curvature, *_ = self._evaluate(residual)
         weight = np.where(self._checked, np.maximum(weight, 0) / self.scale, 1.0)
         curvature = np.where(self._checked, np.nan_to_num(curvature) / self.scale, 1.0)
-        return Pull(self.weighting.reduced(weight).times(residual), weight, curvature)
+        return Psi(self.weighting.reduced(weight).times(residual), weight, curvature)
 
     def reported_weight(self, residual: np.ndarray) -> np.ndarray:
         """Each row's robust factor, from 0 to 1."""
-        weight = self.pull(residual).weight
+        weight = self.psi(residual).weight
         if self.limit is None and self.is_smooth:
-            weight = weight / self.pull(np.zeros(len(residual))).weight
+            weight = weight / self.psi(np.zeros(len(residual))).weight
         return np.minimum(weight, 1.0)
 
     def equivalent(self, residual: np.ndarray) -> np.ndarray:

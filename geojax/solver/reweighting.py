@@ -10,7 +10,7 @@ it a little, one way or the other, and its minimum jumps from end to end. After 
 
 import numpy as np
 
-from geojax.solver.loss import Loss, Pull
+from geojax.solver.loss import Loss, Psi
 from geojax.solver.normal import NormalEquations
 from geojax.solver.problem import Linearisation
 
@@ -63,7 +63,7 @@ class Reweighting:
             is_slow = len(sizes) >= 4 and size > 0.3 * sizes[-3]
             if is_plain or is_slow or not is_large:
                 self._guide = None  # before the next factor takes its memory
-                weights = self._weights(self.loss.pull(residual), is_plain)
+                weights = self._weights(self.loss.psi(residual), is_plain)
                 self._guide = NormalEquations(normal.problem, at, self.loss.weighting.reduced(weights))
                 guided = self._guide.solve(gradient)
                 size, sizes = _length(gradient, guided), []
@@ -87,9 +87,9 @@ class Reweighting:
             self._jumps += self.loss.value(at.residual) - self.loss.value(residual) < _LEVEL_SLOPE * way
         return step
 
-    def _weights(self, pull: Pull, is_plain: bool) -> np.ndarray:
-        weights = pull.weight if is_plain else np.maximum(pull.curvature, self._damping * pull.weight)
-        return np.maximum(weights, SMALLEST_WEIGHT * min(1.0, float(np.median(pull.weight))) + 1e-30)
+    def _weights(self, psi: Psi, is_plain: bool) -> np.ndarray:
+        weights = psi.weight if is_plain else np.maximum(psi.curvature, self._damping * psi.weight)
+        return np.maximum(weights, SMALLEST_WEIGHT * min(1.0, float(np.median(psi.weight))) + 1e-30)
 
     def _best_length(self, residual: np.ndarray, change: np.ndarray, first_slope: float) -> float:
         """The first root of the loss's slope along a change of the residuals, by expansion and regula falsi."""

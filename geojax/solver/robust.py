@@ -28,7 +28,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
     del start
     typical = np.full(len(problem.rows), max(solution.dof, 1) / len(problem.rows))
     loss = Loss(estimator, problem.weighting, typical)
-    if loss.lets_go:
+    if loss.is_redescending:
         # From least squares, which spreads a gross error, such a loss would reject the good observations too.
         solution = solve_robustly(solution, Biber(), max_iterations=max_iterations)[0]
         iterations = solution.iterations
@@ -36,7 +36,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
         solution = _straightened(solution, loss)
     for refresh in range(REFRESHES):
         cofactors = solution.cofactors
-        loss = Loss(estimator, problem.weighting, cofactors.checked_share)
+        loss = Loss(estimator, problem.weighting, cofactors.normalised_redundancy)
         cofactors.release()
         solution = solve(
             problem, solution.at, loss, max_iterations=max_iterations, cofactors=cofactors, exact_cofactors=False
@@ -67,8 +67,8 @@ def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
     if loss.limit is not None:
         holds = np.abs(loss.equivalent(residual)) < AT_THE_LIMIT * loss.limit
     else:
-        pull = loss.pull(residual)
-        holds = pull.curvature > 1e-9 * pull.weight
+        psi = loss.psi(residual)
+        holds = psi.curvature > 1e-9 * psi.weight
     flat = np.zeros(problem.size, bool)
     if holds.all():
         return flat

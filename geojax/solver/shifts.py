@@ -16,11 +16,11 @@ def block_shifts(matrices: np.ndarray, residuals: np.ndarray, bounds: np.ndarray
     pending = np.arange(len(residuals))
     for round_number in range(_BOLD_ROUNDS + 100 * width):
         matrix, sign, bound = matrices[pending], signs[pending], bounds[pending]
-        pull = (matrix @ (residuals[pending] - shifts[pending])[:, :, None])[:, :, 0]
-        wrong = np.where(sign == 0, np.abs(pull) > bound * (1 + 1e-9), sign * shifts[pending] < 0)
+        psi = (matrix @ (residuals[pending] - shifts[pending])[:, :, None])[:, :, 0]
+        wrong = np.where(sign == 0, np.abs(psi) > bound * (1 + 1e-9), sign * shifts[pending] < 0)
         if round_number >= _BOLD_ROUNDS:
             wrong &= np.cumsum(wrong, axis=1) == 1
-        signs[pending] = np.where(wrong, np.where(sign == 0, np.sign(pull), 0), sign)
+        signs[pending] = np.where(wrong, np.where(sign == 0, np.sign(psi), 0), sign)
         pending = pending[wrong.any(axis=1)]
         if not len(pending):
             break
@@ -29,7 +29,7 @@ def block_shifts(matrices: np.ndarray, residuals: np.ndarray, bounds: np.ndarray
 
 
 def _with_signs(matrices: np.ndarray, residuals: np.ndarray, bounds: np.ndarray, signs: np.ndarray) -> np.ndarray:
-    """The shifts that bring the pull of each row with a sign to its bound."""
+    """The shifts that bring the psi of each row with a sign to its bound."""
     most = max(1, int((signs != 0).sum(axis=1).max()))
     chosen = np.argsort(signs == 0, axis=1, kind="stable")[:, :most]
     block = np.arange(len(signs))[:, None]

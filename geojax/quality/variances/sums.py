@@ -42,9 +42,9 @@ class Sums:
         self.shares = model.shares(variances, problem.rows)
         self.shares.eliminate_zeros()
         self._residual = self.normal.fitted(self.normal.at.residual)
-        self._pull = problem.weighting.times(self._residual)
+        self._weighted = problem.weighting.times(self._residual)
         self._near = near
-        self.squares = self.shares.T @ (self._residual * self._pull)
+        self.squares = self.shares.T @ (self._residual * self._weighted)
 
     @cached_property
     def redundancy(self) -> np.ndarray:
@@ -91,9 +91,9 @@ class Sums:
         for first in range(0, size, chunk := max(1, _MOST_ENTRIES // count)):
             shares = self.shares[:, first : first + chunk].toarray()
             changes = (
-                shares * self._residual[:, None] + correlation_times(weighting, shares * self._pull[:, None])
+                shares * self._residual[:, None] + correlation_times(weighting, shares * self._weighted[:, None])
             ) / 2
             left = normal.fitted(changes)
-            products = self._residual[:, None] * weighting.times(left) + self._pull[:, None] * left
+            products = self._residual[:, None] * weighting.times(left) + self._weighted[:, None] * left
             columns.append(self.shares.T @ products)
         return np.hstack(columns) - self.helmert

@@ -37,13 +37,13 @@ def solve_differentiably(problem: DenseProblem, loss: DenseLoss | None, max_iter
         residual, transposed = jax.vjp(of.residual, state)
         current = held or DenseNormal(of, of.linearise(state).design, weighting)
         if loss is None:
-            pull = weighting.times(residual)
+            psi = weighting.times(residual)
         else:
-            pull = BoundLoss(loss, weighting, current.checked_share()).gradient(residual)
+            psi = BoundLoss(loss, weighting, current.normalised_redundancy()).gradient(residual)
         # The gradient has no part along the null space, so the anchors' equations can carry the datum's too.
         closure = current.condition @ (state[of.unknowns] - of.given) / unit[of.anchors[: of.defect]]
         conditions = jnp.concatenate([closure, correction[of.anchors[of.defect :]]])
-        return (unit * transposed(pull)[0][of.unknowns]).at[of.anchors].add(conditions)
+        return (unit * transposed(psi)[0][of.unknowns]).at[of.anchors].add(conditions)
 
     zero = jnp.zeros_like(found)
 
@@ -73,7 +73,7 @@ def is_flat(problem: DenseProblem, solution: DenseSolution) -> jax.Array:
     if loss.loss.has_limit:
         holds = jnp.abs(loss.equivalent(solution.residual)) < AT_THE_LIMIT * loss.limit
     else:
-        weight, curvature = loss.pull(solution.residual)
+        weight, curvature = loss.psi(solution.residual)
         holds = curvature > 1e-9 * weight
     rest = DenseNormal(problem, solution.normal.design, loss.weighting.reduced(jnp.where(holds, 1.0, _TRACE)))
     # With a mere trace of weight, those rows lose one degree of freedom for each freedom that the others leave.

@@ -65,7 +65,7 @@ def _merit(weighting: DenseWeighting, loss: BoundLoss | None, predicted: jax.Arr
     """The function of the residuals that a step must lower, and its gradient."""
     if loss is not None and loss.has_value:
         return loss.value, loss.gradient
-    reduced = weighting if loss is None else weighting.reduced(loss.pull(predicted)[0])
+    reduced = weighting if loss is None else weighting.reduced(loss.psi(predicted)[0])
     return lambda residual: reduced.squares(residual) / 2, reduced.times
 
 

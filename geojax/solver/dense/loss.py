@@ -22,7 +22,7 @@ class DenseLoss(eqx.Module):
     has_limit: bool = eqx.field(static=True)
     is_convex: bool = eqx.field(static=True)
     is_smooth: bool = eqx.field(static=True)
-    lets_go: bool = eqx.field(static=True)
+    is_redescending: bool = eqx.field(static=True)
     names_suspects: bool = eqx.field(static=True)
     scale: float = eqx.field(static=True)
 
@@ -35,16 +35,16 @@ def dense_loss(estimator: Estimator | None) -> DenseLoss | None:
         loss = Loss(estimator, Weighting(np.ones(1), []), np.full(1, 0.5))
     has_limit = loss.limit is not None
     return DenseLoss(
-        estimator, has_limit, loss.is_convex, loss.is_smooth, loss.lets_go, loss.names_suspects, loss.scale
+        estimator, has_limit, loss.is_convex, loss.is_smooth, loss.is_redescending, loss.names_suspects, loss.scale
     )
 
 
 class BoundLoss(eqx.Module):
-    """A loss with a problem's weights and each row's checked share. Its methods take (rows,) residuals."""
+    """A loss with a problem's weights and each row's redundancy. Its methods take (rows,) residuals."""
 
     loss: DenseLoss
     weighting: DenseWeighting
-    share: jax.Array
+    redundancy: jax.Array
 
     @property
     def has_value(self) -> bool:
@@ -54,12 +54,12 @@ class BoundLoss(eqx.Module):
     @property
     def limit(self) -> jax.Array:
         """(rows,) in sigmas, if the loss has one; infinite for unchecked rows."""
-        return jnp.where(self.share > 0, self._evaluate(jnp.zeros_like(self.share))[3], jnp.inf)
+        return jnp.where(self.redundancy > 0, self._evaluate(jnp.zeros_like(self.redundancy))[3], jnp.inf)
 
     def value(self, residual: jax.Array) -> jax.Array:
         """The loss, if it `has_value`."""
         if not self.loss.has_limit:
-            values = jnp.where(self.share > 0, self._evaluate(residual)[0] / self.loss.scale, residual**2 / 2)
+            values = jnp.where(self.redundancy > 0, self._evaluate(residual)[0] / self.loss.scale, residual**2 / 2)
             return self.weighting.weights @ values
         shifts = self._shifts(residual)
         price = jnp.where(shifts != 0, self._bounds(), 0.0) @ jnp.abs(shifts)
@@ -68,28 +68,28 @@ class BoundLoss(eqx.Module):
     def gradient(self, residual: jax.Array) -> jax.Array:
         """Its derivative: psi, for an uncorrelated row."""
         if not self.loss.has_limit:
-            return self.weighting.reduced(self.pull(residual)[0]).times(residual)
+            return self.weighting.reduced(self.psi(residual)[0]).times(residual)
         shifts = self._shifts(residual)
         # At its bound exactly, however large the residual that is shifted.
         at_bound = jnp.sign(shifts) * jnp.where(shifts != 0, self._bounds(), 0.0)
         return jnp.where(shifts != 0, at_bound, self.weighting.times(residual - shifts))
 
-    def pull(self, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def psi(self, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Each row's weight and curvature."""
         if self.loss.has_limit:
             shifts = self._shifts(residual)
             return 1 / (1 + jnp.abs(shifts) / jnp.where(shifts != 0, self._bounds(), 1.0)), (shifts == 0).astype(float)
         _, weight, curvature, *_ = self._evaluate(residual)
         return (
-            jnp.where(self.share > 0, jnp.where(weight > 0, weight, 0.0) / self.loss.scale, 1.0),
-            jnp.where(self.share > 0, jnp.nan_to_num(curvature) / self.loss.scale, 1.0),
+            jnp.where(self.redundancy > 0, jnp.where(weight > 0, weight, 0.0) / self.loss.scale, 1.0),
+            jnp.where(self.redundancy > 0, jnp.nan_to_num(curvature) / self.loss.scale, 1.0),
         )
 
     def reported_weight(self, residual: jax.Array) -> jax.Array:
         """Each row's robust factor, from 0 to 1."""
-        weight = self.pull(residual)[0]
+        weight = self.psi(residual)[0]
         if not self.loss.has_limit and self.loss.is_smooth:
-            weight = weight / self.pull(jnp.zeros_like(residual))[0]
+            weight = weight / self.psi(jnp.zeros_like(residual))[0]
         return jnp.where(weight < 1, weight, 1.0)
 
     def equivalent(self, residual: jax.Array) -> jax.Array:
@@ -102,12 +102,12 @@ class BoundLoss(eqx.Module):
         """The mask of rows that the estimator suspects, or None if it leaves that to the default rule."""
         if not self.loss.names_suspects:
             return None
-        return (self._evaluate(self.equivalent(residual))[4] > 0) & (self.share > 0)
+        return (self._evaluate(self.equivalent(residual))[4] > 0) & (self.redundancy > 0)
 
     @eqx.filter_jit
     def _evaluate(self, residual: jax.Array) -> tuple[jax.Array, ...]:
-        share = jnp.where(self.share > 0, self.share, 1.0)
-        return jax.vmap(functools.partial(answers_of, self.loss.estimator))(residual, share)
+        redundancy = jnp.where(self.redundancy > 0, self.redundancy, 1.0)
+        return jax.vmap(functools.partial(answers_of, self.loss.estimator))(residual, redundancy)
 
     def _root(self) -> jax.Array:
         diagonal = self.weighting.diagonal
@@ -115,7 +115,7 @@ class BoundLoss(eqx.Module):
 
     def _bounds(self) -> jax.Array:
         # The infinity stays out of the product, whose derivative it would spoil.
-        return jnp.where(self.share > 0, jnp.where(self.share > 0, self.limit, 0.0) * self._root(), jnp.inf)
+        return jnp.where(self.redundancy > 0, jnp.where(self.redundancy > 0, self.limit, 0.0) * self._root(), jnp.inf)
 
     @eqx.filter_jit
     def _shifts(self, residual: jax.Array) -> jax.Array:

@@ -71,7 +71,7 @@ class DenseNormal(eqx.Module):
         counts = (weighting.weights > 0) & (checked | (jnp.abs(redundancy) > UNCHECKED))
         return jnp.where(counts, redundancy, 0.0), jnp.where(checked, test_weight, 0.0)
 
-    def checked_share(self) -> jax.Array:
+    def normalised_redundancy(self) -> jax.Array:
         """(P Qvv P)_ii / P_ii, from 0 to 1: the redundancy that a loss receives."""
         diagonal = self.weighting.diagonal
         return self.diagonals()[1] / jnp.where(diagonal > 0, diagonal, 1.0)

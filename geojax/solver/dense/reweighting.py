@@ -36,7 +36,7 @@ def reweighted_step(
         count, step, residual, (gradient, size), (damping, plain_steps) = carry
         plain_steps = jnp.where(size < 1e-2, 0, plain_steps)
         is_plain = (plain_steps > 0) | (not loss.has_value)
-        weight, curvature = loss.pull(residual)
+        weight, curvature = loss.psi(residual)
         weights = jnp.where(is_plain, weight, jnp.maximum(curvature, damping * weight))
         weights = jnp.maximum(weights, SMALLEST_WEIGHT * jnp.minimum(1.0, weight.mean()) + 1e-30)
         direction = -DenseNormal(problem, design, loss.weighting.reduced(weights)).solve(gradient)

@@ -20,10 +20,10 @@ def _signs(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array) -> jax.
     def pivot(carry: tuple) -> tuple:
         signs, _, round_number = carry
         shifts = _with_signs(matrices, residuals, bounds, signs)
-        pull = jnp.einsum("kij,kj->ki", matrices, residuals - shifts)
-        wrong = jnp.where(signs == 0, jnp.abs(pull) > bounds * (1 + 1e-9), signs * shifts < 0)
+        psi = jnp.einsum("kij,kj->ki", matrices, residuals - shifts)
+        wrong = jnp.where(signs == 0, jnp.abs(psi) > bounds * (1 + 1e-9), signs * shifts < 0)
         wrong &= (round_number < _BOLD_ROUNDS) | (jnp.cumsum(wrong, axis=1) == 1)
-        return jnp.where(wrong, jnp.where(signs == 0, jnp.sign(pull), 0.0), signs), wrong.any(), round_number + 1
+        return jnp.where(wrong, jnp.where(signs == 0, jnp.sign(psi), 0.0), signs), wrong.any(), round_number + 1
 
     most = _BOLD_ROUNDS + 100 * residuals.shape[1]
     start = (jnp.zeros_like(residuals), jnp.array(True), 0)
@@ -31,7 +31,7 @@ def _signs(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array) -> jax.
 
 
 def _with_signs(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array, signs: jax.Array) -> jax.Array:
-    """The shifts that bring the pull of each row with a sign to its bound."""
+    """The shifts that bring the psi of each row with a sign to its bound."""
     active = signs != 0
     excess = jnp.einsum("kij,kj->ki", matrices, residuals) - signs * jnp.where(active, bounds, 0.0)
     system = jnp.where(active[:, :, None] & active[:, None, :], matrices, jnp.eye(signs.shape[1]))

@@ -54,8 +54,8 @@ def minimise(problem: DenseProblem, loss: DenseLoss | None, weighting: DenseWeig
         return run
     # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
     run = run._replace(state=jnp.where(run.converged, run.state, problem.state))
-    # From least squares, which spreads a gross error, a loss that lets go would reject the good observations too.
-    for stage in (dense_loss(Biber()), loss) if loss.lets_go else (loss,):
+    # From least squares, which spreads a gross error, a redescending loss would reject the good observations too.
+    for stage in (dense_loss(Biber()), loss) if loss.is_redescending else (loss,):
         assert stage is not None
         run = _with_refreshed_limits(problem, run, stage, weighting, max_iterations)
     return run
@@ -70,7 +70,7 @@ def solution_at(problem: DenseProblem, run: Run, loss: DenseLoss | None, weighti
     w = jnp.where(checked, weighting.times(at.residual) / jnp.sqrt(jnp.where(checked, test_weight, 1.0)), jnp.nan)
     bound, weight = None, jnp.ones_like(w)
     if loss is not None:
-        bound = BoundLoss(loss, weighting, normal.checked_share())
+        bound = BoundLoss(loss, weighting, normal.normalised_redundancy())
         weight = bound.reported_weight(at.residual)
         reduced = DenseNormal(problem, at.design, weighting.reduced(jnp.maximum(weight, REJECTED_WEIGHT)))
     converged = run.converged & normal.is_regular
@@ -86,7 +86,7 @@ def _with_refreshed_limits(
     def refreshed(carry: tuple) -> tuple:
         before, _, refresh = carry
         at = problem.linearise(before.state)
-        bound = BoundLoss(loss, weighting, DenseNormal(problem, at.design, weighting).checked_share())
+        bound = BoundLoss(loss, weighting, DenseNormal(problem, at.design, weighting).normalised_redundancy())
         after = iterate(problem, before.state, weighting, bound, max_iterations)
         has_drifted = problem.linearise(after.state).drift_from(at) > NEGLIGIBLE_DRIFT * 10.0**refresh
         return after._replace(iterations=before.iterations + after.iterations), has_drifted, refresh + 1
