@@ -16,6 +16,7 @@ from geojax.solver.shifts import block_shifts
 from geojax.solver.weighting import Weighting
 
 REJECTED_WEIGHT = 1e-12  # a point whose observations are all rejected gets a huge sigma, not none
+AT_THE_LIMIT = 0.99  # a flat minimum ends with a row at its limit, which the iteration reaches only nearly
 
 _PROBES = np.concatenate([[0.0, 1e-4], np.geomspace(1e-2, 1e4, 60), -np.geomspace(1e-2, 1e4, 60)])
 
@@ -146,6 +147,13 @@ class Loss:
             return residual
         root = np.sqrt(self.weighting.diagonal)
         return self.gradient(residual) / root + self._shifts(residual) * root
+
+    def holds(self, residual: np.ndarray) -> np.ndarray:
+        """The mask of rows in a strictly convex part of the loss. Only they hold the solution in its place."""
+        if self.limit is not None:
+            return np.abs(self.equivalent(residual)) < AT_THE_LIMIT * self.limit
+        psi = self.psi(residual)
+        return psi.curvature > 1e-9 * psi.weight
 
     def own_suspects(self, residual: np.ndarray) -> np.ndarray | None:
         """The mask of rows that the estimator suspects, or None if it leaves that to the default rule."""

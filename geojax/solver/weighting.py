@@ -60,6 +60,10 @@ class Weighting:
         """W times (n,) or (n, k) values."""
         return self._product(np.sqrt(self.weights), self.roots, values)
 
+    def squares(self, values: np.ndarray) -> float:
+        """vᵀPv of (n,) values."""
+        return (self.whiten(values) ** 2).sum()
+
     def _product(self, diagonal: np.ndarray, matrices: list[np.ndarray], values: np.ndarray) -> np.ndarray:
         columns = values[:, None] if values.ndim == 1 else values
         product = diagonal[:, None] * columns
