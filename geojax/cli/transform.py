@@ -81,8 +81,7 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _metres(arguments: argparse.Namespace, name: str) -> float | None:
-    from geojax.formats.tables.cells import measure
-    from geojax.formats.tables.numerals import Marks
+    from geojax.formats.tables.cells import Marks, measure
     from geojax.units import LENGTH
 
     if (text := getattr(arguments, name)) is None:

@@ -7,9 +7,8 @@ import numpy as np
 
 from geojax.collocation.result import ESTIMATES
 from geojax.errors import InputError, listing, located
-from geojax.formats.tables.cells import measure, quantity_of, spread
+from geojax.formats.tables.cells import Marks, measure, quantity_of, spread
 from geojax.formats.tables.exporting import csv_text
-from geojax.formats.tables.numerals import Marks
 from geojax.formats.tables.sheets import Sheet, read_sheets
 from geojax.formats.text import file_bytes
 from geojax.units import ANGLE, LENGTH, Quantity

@@ -74,7 +74,7 @@ def _gama_feeds(files: list[tuple[bytes, Collector]], others: Network) -> _Feeds
 
 def _ltop_feeds(files: list[tuple[bytes, Collector]]) -> _Feeds:
     from geojax.formats.ltop.lines import open_ltop
-    from geojax.formats.ltop.reading import Project
+    from geojax.formats.ltop.project import Project
 
     opened = [open_ltop(data, collector) for data, collector in files]
     project = Project(opened)
@@ -82,7 +82,7 @@ def _ltop_feeds(files: list[tuple[bytes, Collector]]) -> _Feeds:
 
 
 def _table_feeds(files: list[tuple[bytes, Collector]], angle_unit: str | None, axes: str | None) -> _Feeds:
-    from geojax.formats.tables.reading import read_tables
+    from geojax.formats.tables.reader import read_tables
 
     return {
         collector.file: partial(read_tables, data, collector, angle_unit=angle_unit, axes=axes)

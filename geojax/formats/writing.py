@@ -27,11 +27,11 @@ def write(network: Network, path: AnyPath) -> list[str]:
     inputs = snapshot.conventions.files
     check_outputs([path], inputs)
     if name == "tables":
-        from geojax.formats.tables.writing import write_tables
+        from geojax.formats.tables.writer import write_tables
 
         write_tables(snapshot, path, inputs)
         return []
-    from geojax.formats.gama.writing import gama_xml
+    from geojax.formats.gama.xml_writer import gama_xml
 
     warnings: list[str] = []
     try:

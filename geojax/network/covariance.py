@@ -9,6 +9,7 @@ import numpy as np
 from geojax.errors import InputError, listing, located
 from geojax.network.records import Correlation
 
+LARGEST_BLOCK = 5000  # values correlated with each other; all blocks of a file together get as many entries as one such
 _SMALLEST_PIVOT = 1e-13  # of the correlation matrix; below it the weights are rounding error
 
 

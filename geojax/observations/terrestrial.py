@@ -1,8 +1,7 @@
 """What theodolites, distance meters, gyros and levels measure. Metres and radians; bearings clockwise from north.
 
 A `correction` is a given angle, such as for the deflection of the vertical or the meridian convergence: reading plus
-correction is the angle in the network's frame.
-"""
+correction is the angle in the network's frame."""
 
 from typing import Annotated
 
@@ -13,12 +12,49 @@ import numpy as np
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.observations.arguments import Height, Parameter, Plane, Space
 from geojax.observations.definition import observation
-from geojax.observations.faces import direction_face, zenith_face
 from geojax.observations.rules import Clue, Readings
-from geojax.units import ANGLE, LENGTH, RATIO
+from geojax.units import ANGLE, GON, LENGTH, RATIO
 
+_HALF_TURN_TOLERANCE = 0.5 * GON  # far above any collimation error
 _Angle = Annotated[float, ANGLE]
 _Length = Annotated[float, LENGTH]
+
+
+def zenith_face(readings: Readings) -> dict[str, np.ndarray]:
+    """A zenith angle beyond half a turn is face II."""
+    return {"face": np.where(np.mod(readings.value, 2 * np.pi) > np.pi, 2.0, 1.0)}
+
+
+def direction_face(readings: Readings) -> dict[str, np.ndarray]:
+    """Faces in the sets that read some target twice, half a turn apart. Any other set is all face I.
+
+    The coordinates tell the faces apart where they are known. Elsewhere a target's first reading is face I.
+    """
+    sets, targets = readings.parameters["orientation"], readings.points["target"]
+    value = readings.value - np.pi * (readings.constants["face"] - 1)
+    face = np.ones(len(value))
+    order = np.argsort(sets * (targets.max() + 1) + targets, kind="stable")
+    is_first = np.r_[True, (np.diff(sets[order]) != 0) | (np.diff(targets[order]) != 0)]
+    if is_first.all():
+        return {"face": face}
+    first = np.empty_like(order)
+    first[order] = order[is_first][np.cumsum(is_first) - 1]
+    opposite = np.cos(value - value[first]) < -np.cos(_HALF_TURN_TOLERANCE)
+    face[opposite] = 2
+
+    sight = readings.coordinates["target"] - readings.coordinates["station"]
+    orientation = np.arctan2(sight[:, 0], sight[:, 1]) - value
+    placed = np.flatnonzero(np.isin(sets, sets[opposite]) & np.isfinite(orientation))
+    placed = placed[np.argsort(sets[placed], kind="stable")]
+    for members in np.split(placed, np.flatnonzero(np.diff(sets[placed])) + 1) if len(placed) else ():
+        # Doubling the angles makes both faces agree on the set's axis.
+        axis = np.angle(np.exp(2j * orientation[members]).sum()) / 2
+        agreement = np.cos(orientation[members] - axis)
+        clear = np.abs(agreement) > 0.9
+        if clear.any():
+            members, side = members[clear], agreement[clear] > 0
+            face[members] = np.where(side == side[0], face[members[0]], 3 - face[members[0]])
+    return {"face": face}
 
 
 def _bearing(station: jax.Array, target: jax.Array) -> jax.Array:

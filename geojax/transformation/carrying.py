@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from geojax.formats.gama.values import Axes
 from geojax.geodesy.ellipses import ellipses
+from geojax.geodesy.frame import Axes
 from geojax.results.columns import Columns
 from geojax.transformation.point_sets import PointSet
 from geojax.transformation.similarity import Similarity

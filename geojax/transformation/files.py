@@ -6,17 +6,14 @@ import re
 import numpy as np
 
 from geojax.errors import InputError, listing, located
-from geojax.formats.gama.values import Axes
 from geojax.formats.reading import read
 from geojax.formats.recognition import format_of
 from geojax.formats.tables import layout
-from geojax.formats.tables.cells import measure, unit_name
-from geojax.formats.tables.numerals import Marks
+from geojax.formats.tables.cells import Marks, measure, unit_name
 from geojax.formats.tables.settings import checked_option
-from geojax.formats.tables.sheet import Sheet
-from geojax.formats.tables.sheets import read_sheets
+from geojax.formats.tables.sheets import Sheet, read_sheets
 from geojax.formats.text import file_bytes
-from geojax.geodesy.frame import AXES
+from geojax.geodesy.frame import AXES, Axes
 from geojax.results.loading import result_from
 from geojax.transformation.point_sets import XYZ, PointSet, from_columns, point_set
 from geojax.units import LENGTH

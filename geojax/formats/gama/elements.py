@@ -6,7 +6,7 @@ from typing import Any
 from xml.parsers import expat
 
 from geojax.errors import InputError, listing, located, place
-from geojax.formats.gama.encoding import DECLARATION
+from geojax.formats.text import DECLARATION
 
 NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
 ROOTS = ("gama-local", "gama-xml")

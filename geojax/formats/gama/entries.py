@@ -9,7 +9,8 @@ import numpy as np
 
 from geojax.errors import listing
 from geojax.formats.gama.groups import COORDINATE_TYPES, SCALAR_TYPES
-from geojax.formats.gama.values import SIGMA_UNITS, Axes
+from geojax.formats.gama.values import SIGMA_UNITS
+from geojax.geodesy.frame import Axes
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.observations import coordinates, terrestrial

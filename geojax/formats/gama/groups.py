@@ -2,19 +2,18 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from geojax.errors import listing, place
 from geojax.formats.gama import values
-from geojax.formats.gama.covariance import LARGEST_BLOCK, Band
-from geojax.formats.gama.document import Document
+from geojax.formats.gama.document import HEIGHT, PLANE, Document, Point, Usable, coordinates_of
 from geojax.formats.gama.elements import Element
-from geojax.formats.gama.points import HEIGHT, PLANE, Point, Usable, coordinates_of
-from geojax.formats.gama.tilt import Tilt
 from geojax.formats.gama.values import SIGMA_UNITS, ElementError, has, number, point_id, positive
-from geojax.network.covariance import checked_correlation
+from geojax.geodesy.ellipsoid import GRS80
+from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
 from geojax.observations import coordinates, terrestrial
 from geojax.units import MM, PPM
 
@@ -223,3 +222,80 @@ def _default_terms(section: Element, name: str) -> list[float]:
         wanted = '"a b c" for a + b·D^c in mm, with D in km' if name == "distance-stdev" else "one number"
         raise ElementError(section, f"has {name}={section[1][name][:40]!r}, but needs {wanted}, and nothing negative")
     return terms
+
+
+class Band:
+    """The upper band of a group's covariance matrix, in the file's units."""
+
+    def __init__(self, element: Element, size: int) -> None:
+        dim, band = number(element, "dim"), number(element, "band")
+        if dim != size:
+            raise ElementError(element, f'has dim="{dim:g}", but its group has {size} values: make them agree')
+        if not (band.is_integer() and 0 <= band < max(size, 1)):
+            raise ElementError(element, f'has band="{band:g}", but needs a whole number from 0 to {size - 1}')
+        lengths = np.minimum(int(band) + 1, size - np.arange(size))
+        count = int(lengths.sum())
+        if count > LARGEST_BLOCK**2:
+            raise ElementError(element, f"declares {count:,} entries; the limit is {LARGEST_BLOCK**2:,}")
+        text = "".join(element[3])
+        words = text.split()
+        if len(words) != count:
+            cause = f'has {len(words)} numbers, but dim="{size}" band="{band:g}" needs {count}: the upper band, by rows'
+            raise ElementError(element, cause)
+        try:
+            entries = np.array(words, float)
+        except ValueError:
+            entries = np.array([np.nan])
+        if "_" in text or not (np.abs(entries) < 1e30).all():
+            raise ElementError(element, "has an entry that is not a finite number with a decimal point")
+        starts = np.cumsum(lengths) - lengths
+        if (entries[starts] <= 0).any():
+            row = int(np.argmax(entries[starts] <= 0)) + 1
+            raise ElementError(element, f"is not positive definite: the variance in row {row} must be positive")
+        filled = np.flatnonzero(entries)
+        self._entries = entries[filled]
+        self._rows = np.searchsorted(starts, filled, side="right") - 1
+        self._columns = self._rows + filled - starts[self._rows]
+        reach = np.maximum.accumulate(self._columns)[np.cumsum(np.bincount(self._rows)) - 1]
+        self._bounds = np.r_[0, np.flatnonzero(reach == np.arange(size)) + 1]
+        self.sizes = np.diff(self._bounds)
+
+    def blocks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each size b, the (k, b) rows and the (k, b, b) matrices of the blocks of that size."""
+        block = np.repeat(np.arange(len(self.sizes)), self.sizes)[self._rows]
+        for size in np.unique(self.sizes):
+            chosen = self.sizes == size
+            inside = chosen[block]
+            member, start = (np.cumsum(chosen) - 1)[block[inside]], self._bounds[block[inside]]
+            rows, columns = self._rows[inside] - start, self._columns[inside] - start
+            matrices = np.zeros((chosen.sum(), size, size))
+            matrices[member, rows, columns] = matrices[member, columns, rows] = self._entries[inside]
+            yield self._bounds[:-1][chosen, None] + np.arange(size), matrices
+
+
+class Tilt:
+    """Gama's `latitude` and `ellipsoid`: each station's vertical leans away from that at the network's centroid.
+
+    The corrections come from given coordinates, on the sphere of the mean radius of curvature at that latitude.
+    """
+
+    def __init__(self, points: dict[str, Point], latitude: float) -> None:
+        self._points = points
+        placed = [point.coordinates[:2] for point in points.values() if point.has(PLANE) and point.status[PLANE]]
+        self._centroid = np.array(placed or [[0, 0]], float).mean(axis=0).tolist()
+        self._radius = GRS80.gaussian_radius(latitude)
+        self.uncorrected_lines: list[int] = []
+
+    def correction(self, line: int, ids: Sequence[str], *, of_zenith_angle: bool) -> float:
+        """What turns a reading into the angle in the network's frame, in radians; 0 where coordinates are missing."""
+        ends = [self._points[name].coordinates if name in self._points else [None] * 3 for name in ids]
+        station, target = np.array(ends, float)
+        east, north, rise = (target - station).tolist()
+        lean_east, lean_north = ((station[:2] - self._centroid) / self._radius).tolist()
+        level = math.hypot(east, north)
+        if not level > 1e-6 or (math.isnan(rise) and not of_zenith_angle):
+            self.uncorrected_lines.append(line)
+            return 0.0
+        if of_zenith_angle:
+            return (lean_east * east + lean_north * north) / level
+        return (lean_east * north - lean_north * east) * rise / level**2

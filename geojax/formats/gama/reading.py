@@ -5,9 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 from geojax.formats.collector import Collector
-from geojax.formats.gama.document import Document
+from geojax.formats.gama.document import PART_AXES, Document, Point, declare
 from geojax.formats.gama.groups import GroupReader
-from geojax.formats.gama.points import PART_AXES, Point, declare
 from geojax.formats.gama.values import ElementError
 from geojax.network.records import PointRecord
 

@@ -8,7 +8,6 @@ from geojax.formats.gama.elements import Element
 from geojax.network.points import LARGEST_MAGNITUDE
 from geojax.units import ARCSEC, CC, GON, MM
 
-AXES = ("ne", "sw", "es", "wn", "en", "nw", "se", "ws")
 SIGMA_UNITS = {"m": MM, "gon": CC, "dms": ARCSEC}
 
 _DMS = re.compile(r"\s*([+-]?)(\d{1,9})-(\d{1,9})-(\d{1,9}(?:\.\d*)?)\s*")
@@ -20,15 +19,6 @@ class ElementError(Exception):
     def __init__(self, element: Element, cause: str) -> None:
         self.line = element[2]
         self.cause = f"<{element[0]}> {cause}"
-
-
-class Axes:
-    """How a file's x, y and z lie. Each list has an entry for east, north and height."""
-
-    def __init__(self, name: str) -> None:
-        self.order = [0, 1, 2] if name[0] in "ew" else [1, 0, 2]
-        self.signs = [-1 if "w" in name else 1, -1 if "s" in name else 1, 1]
-        self.labels = ["xyz"[position] for position in self.order]
 
 
 def point_id(element: Element, name: str, default: str = "") -> str:

@@ -6,19 +6,22 @@ import re
 from collections import Counter, defaultdict
 from typing import Any
 
-from geojax.errors import listing
-from geojax.formats.ltop import sessions, sigmas
+from geojax.errors import InputError, listing
 from geojax.formats.ltop.lines import File, Line, line_list
-from geojax.formats.ltop.options import Options
+from geojax.formats.ltop.options import Options, SigmaGroup
 from geojax.formats.ltop.points import Points
+from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.network.records import Sigma
+from geojax.network.sessions import SharingCodes, unshifted_centroid
 from geojax.observations.definition import ObservationType
+from geojax.observations.gnss import gnss_height, gnss_position
 from geojax.observations.terrestrial import direction, distance, height_difference, slope_distance, zenith_angle
 from geojax.units import CC, GON, MM
 
 USUAL_REFRACTION = 0.13
 
-_MEMBERS = {"ST": ("RI", "ZD", "HW", "DS", "DP", "DH"), "SL": sessions.CODES}
+_GNSS_CODES = ("LY", "LX", "LH")
+_MEMBERS = {"ST": ("RI", "ZD", "HW", "DS", "DP", "DH"), "SL": _GNSS_CODES}
 _VALUE_AND_SIGMA = re.compile(r" *(?=\S{1,12} )(-?\d+\.\d+) +(?=\S{1,6}$)(\d+\.\d+)")
 _NOTES = {
     "planned DS": "The planned slope distances ({}) count as plane distances, as in LTOP's pre-analysis.",
@@ -38,12 +41,14 @@ _NOTES = {
     "shifted": "The value runs beyond column 36 ({}). The line's two numbers were read as the value and its sigma.",
     "stray": "Text in columns 17-24, 59-84 or beyond 90 is not understood, and was not applied ({}).",
 }
+_USUAL_DISTANCE_GROUP = 3  # LTOP's listing puts distances there when no line names a group
+_FLAGS = re.compile(r"[-+=0-9]{5}[-0]{2}")
 
 
 class MeasurementReader:
     """Feeds one file's observations to its collector."""
 
-    def __init__(self, file: File, options: Options, points: Points, session_reader: sessions.SessionReader) -> None:
+    def __init__(self, file: File, options: Options, points: Points, session_reader: "SessionReader") -> None:
         self._file, self._options, self._points, self._sessions = file, options, points, session_reader
         self._notes: dict[str, list[Line]] = defaultdict(list)
         self._sets: Counter[str] = Counter()
@@ -103,7 +108,7 @@ class MeasurementReader:
             elif kind in (slope_distance, zenith_angle):
                 arguments = self._sight_in_space(line, station, value)
             sigma, group = self._sigma(line, station, ids, CC if is_angle else MM), None
-            if number := sigmas.group_number(line, station):
+            if number := group_number(line, station):
                 group = f"{kind.name} {number}"
             line.collector.observe(
                 line.number,
@@ -150,11 +155,11 @@ class MeasurementReader:
             return Sigma(stated * unit)
         default = None
         if line.code == "RI":
-            default = sigmas.direction_sigma(line, station, self._options)
+            default = direction_sigma(line, station, self._options)
         elif line.code in ("DS", "DP"):
-            default = sigmas.distance_sigma(line, station, self._options)
+            default = distance_sigma(line, station, self._options)
         elif line.code in ("ZD", "HW"):
-            default = sigmas.vertical_sigma(self._points.sight(*ids), self._options, as_height=self._planned)
+            default = vertical_sigma(self._points.sight(*ids), self._options, as_height=self._planned)
         self._notes["default" if default else "no sigma"].append(line)
         return default or Sigma(None)
 
@@ -175,7 +180,7 @@ def _blocks(file: File) -> list[tuple[Line, list[Line]]]:
         elif blocks and line.code in _MEMBERS[blocks[-1][0].code]:
             blocks[-1][1].append(line)
         else:
-            raise line.error(f"{line.code} needs an {'SL' if line.code in sessions.CODES else 'ST'} line before it")
+            raise line.error(f"{line.code} needs an {'SL' if line.code in _GNSS_CODES else 'ST'} line before it")
     return blocks
 
 
@@ -183,3 +188,116 @@ def _value(line: Line) -> float | None:
     if " " not in line.text[23:25].ljust(2):
         raise line.error("the value starts before column 25: check the line's columns")
     return line.decimal(25, 36, "the value")
+
+
+def direction_sigma(line: Line, station: Line, options: Options) -> Sigma | None:
+    """The station's or the group's sigma, with centring."""
+    if constant := station.decimal(37, 42, "the directions' sigma"):
+        return Sigma(constant * CC, 0.0, _centring(line, station))
+    group = _group(options.direction_groups, group_number(line, station))
+    return Sigma(group.constant, 0.0, _centring(line, station)) if group else None
+
+
+def group_number(line: Line, station: Line) -> int | None:
+    """The line's group or, for a distance, its station's."""
+    own = line.whole(43, 46, "the group")
+    return own or (station.whole(43, 46, "the distance group") if line.code in ("DS", "DP") else None)
+
+
+def distance_sigma(line: Line, station: Line, options: Options) -> Sigma | None:
+    """The group's A + B·d, with centring."""
+    groups, number = options.distance_groups, group_number(line, station)
+    group = _group(groups, number or (_USUAL_DISTANCE_GROUP if len(groups) > 1 else None))
+    if group and not group.is_understood:
+        raise group.line.error(
+            "this distance group has more than the terms A and B, and the rest is not understood. Remove it, or give "
+            f"a sigma in {line.collector.file}, line {line.number}"
+        )
+    return Sigma(group.constant, group.proportional, _centring(line, station)) if group else None
+
+
+def vertical_sigma(sight: tuple[float, float] | None, options: Options, *, as_height: bool) -> Sigma | None:
+    """From the height model: the sigma of the height difference along a sight, or of its zenith angle."""
+    model = options.height_model
+    if not model.get("angle"):
+        return None
+    if sight is None or sight[0] == 0:
+        return None if as_height else Sigma(model["angle"])
+    level, rise = sight
+    slope = math.hypot(level, rise)
+    bending = model.get("refraction", 0) * level / (2 * EARTH_RADIUS)
+    if as_height:
+        along = model.get("distance", 0) * rise / slope
+        return Sigma(math.hypot(model["angle"] * level, bending * level, model.get("lift", 0), along))
+    return Sigma(math.hypot(model["angle"], bending, model.get("lift", 0) * level / slope**2))
+
+
+def _group(groups: dict[int, SigmaGroup], number: int | None) -> SigmaGroup | None:
+    if number:
+        return groups.get(number)
+    return next(iter(groups.values())) if len(groups) == 1 else None
+
+
+def _centring(line: Line, station: Line) -> float:
+    own = line.decimal(85, 90, "the centring error")
+    whole = station.decimal(85, 90, "the centring error") if own is None else own
+    # LTOP has one term for the sight; ours acts at both of its ends.
+    return (whole or 0.0) * MM / math.sqrt(2)
+
+
+class SessionReader:
+    """Adds the sets of all files, which may share their transformations."""
+
+    def __init__(self, points: Points) -> None:
+        self._points = points
+        self._plane_codes, self._height_codes = SharingCodes(), SharingCodes()
+
+    def read(self, opening: Line, lines: list[Line], values: list[float | None]) -> None:
+        """Add one set, with each line's value in metres, or None if it is only planned."""
+        plane, height_shift = self._parameters(opening)
+        by_point: dict[str, dict[str, tuple[Line, float | None]]] = {}
+        for line, value in zip(lines, values, strict=True):
+            entries = by_point.setdefault(self._points.id(line.name(3)), {})
+            if line.code in entries:
+                raise line.error(
+                    f"this set has the point's {line.code} already, in line {entries[line.code][0].number}"
+                )
+            entries[line.code] = line, value
+        for entries in by_point.values():
+            if ("LY" in entries) != ("LX" in entries):
+                raise (entries.get("LY") or entries["LX"])[0].error("a set's point needs both LY and LX: add the other")
+        observed = [[entries["LY"][1], entries["LX"][1]] for entries in by_point.values() if "LY" in entries]
+        arguments = plane | unshifted_centroid(plane, observed if observed and None not in values else None)  # type: ignore[arg-type]
+        observe = opening.collector.observe
+        for name, entries in by_point.items():
+            if "LY" in entries:
+                (east_line, east), (north_line, north) = entries["LY"], entries["LX"]
+                first, order = min((east_line.number, (0, 1)), (north_line.number, (1, 0)))
+                sigmas = [_stated_sigma(east_line), _stated_sigma(north_line)]
+                observe(first, gnss_position, [name], [east, north], sigmas, arguments, unit="m", order=order)
+            if "LH" in entries:
+                line, value = entries["LH"]
+                observe(line.number, gnss_height, [name], value, _stated_sigma(line), {"shift": height_shift}, unit="m")
+
+    def _parameters(self, opening: Line) -> tuple[dict[str, str | None], str | None]:
+        flags = opening.field(17)
+        if not _FLAGS.fullmatch(flags):
+            raise opening.error(
+                f"the set's flags {flags[:20]!r} are not understood. Write seven from column 36, such as +++++--: "
+                "+ (unknown), = (as in the set before) or - (none) for Y, X, rotation, scale and height, then --"
+            )
+        name = opening.field(3, 16)
+        if not name or name in self._plane_codes.sessions:
+            name = f"{name} ({opening.collector.file}, line {opening.number})".strip()
+        try:
+            plane = self._plane_codes.parameters(name, flags[:4])
+            # The height's shift is shared by the same rules as any other.
+            shift = self._height_codes.parameters(name, f"{flags[4]}---")["shift_east"]
+        except InputError as error:
+            raise opening.error(str(error)) from None
+        return plane, shift and shift.replace("shift_east", "shift_height", 1)
+
+
+def _stated_sigma(line: Line) -> float | None:
+    stated = line.decimal(37, 42, "the sigma")
+    return None if stated is None else stated * MM

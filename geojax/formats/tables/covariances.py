@@ -10,14 +10,12 @@ import numpy as np
 
 from geojax.errors import InputError, listing, place
 from geojax.formats.collector import Collector
-from geojax.formats.gama.covariance import LARGEST_BLOCK
 from geojax.formats.tables import layout
-from geojax.formats.tables.cells import measure, nearest, quantity_of, text_of, unit_name, units_of
-from geojax.formats.tables.numerals import NUMBER, Marks
+from geojax.formats.tables.cells import NUMBER, Marks, measure, nearest, quantity_of, text_of, unit_name, units_of
 from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings
-from geojax.formats.tables.sheet import Sheet
-from geojax.network.covariance import checked_correlation
+from geojax.formats.tables.sheets import Sheet
+from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
 from geojax.units import ANGLE, Quantity
 
 _WITH_UNIT = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)

@@ -6,8 +6,7 @@ import re
 from collections.abc import Callable, Iterator
 
 from geojax.errors import InputError, located, place
-from geojax.formats.tables.cells import quantity_of
-from geojax.formats.tables.numerals import NUMBER
+from geojax.formats.tables.cells import NUMBER, quantity_of
 
 Row = tuple[int, list[str]]  # the line, and the cells up to the last one that is not blank
 

@@ -3,9 +3,8 @@
 from dataclasses import dataclass
 
 from geojax.errors import InputError
-from geojax.formats.gama.values import Axes
 from geojax.formats.tables.cells import as_name
-from geojax.geodesy.frame import AXES
+from geojax.geodesy.frame import AXES, Axes
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE
 

@@ -6,17 +6,16 @@ from typing import Any
 
 from geojax.errors import InputError, listing, place
 from geojax.formats.collector import Collector
-from geojax.formats.gama.values import AXES
 from geojax.formats.tables import layout
-from geojax.formats.tables.cells import Spread, as_name, choice, measure, quantity_of, spread, text_of
-from geojax.formats.tables.numerals import Marks
-from geojax.formats.tables.sheet import Sheet
+from geojax.formats.tables.cells import Marks, Spread, as_name, choice, measure, quantity_of, spread, text_of
+from geojax.formats.tables.sheets import Sheet
+from geojax.geodesy.frame import AXES_NAMES
 from geojax.network.records import Sigma
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, LENGTH, RATIO, Quantity
 
 _WORDS: dict[str, Mapping[str, Any]] = {
-    "axes": {name: name for name in AXES},
+    "axes": {name: name for name in AXES_NAMES},
     "angle_unit": {"gon": "gon", "deg": "deg"},
     "angles": {"clockwise": True, "counter_clockwise": False, "counterclockwise": False, "anticlockwise": False},
     "precision_scale": {f"a{gap}{word}": f"a{word}" for gap in ("", "_") for word in ("priori", "posteriori")},

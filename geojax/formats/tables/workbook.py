@@ -12,9 +12,8 @@ from typing import Any
 from xml.parsers import expat
 
 from geojax.errors import InputError, located, place
-from geojax.formats.tables.cells import quantity_of
+from geojax.formats.tables.cells import StoredNumber, quantity_of
 from geojax.formats.tables.delimited import LONGEST_LINE, Row
-from geojax.formats.tables.numerals import StoredNumber
 
 LARGEST_UNPACKED = 256 * 2**20  # bytes; about 600,000 observations
 MOST_CELLS = 20_000_000  # blank ones between the others included

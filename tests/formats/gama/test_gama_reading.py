@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 
 import geojax as gj
-from geojax.formats.gama.values import AXES
-from geojax.formats.gama.writing import gama_xml
+from geojax.formats.gama.xml_writer import gama_xml
+from geojax.geodesy.frame import AXES_NAMES
 from tests.formats.gama.surveys import ANGLE_COVARIANCE, TRUTH, VECTOR_COVARIANCE, document, survey
 from tests.formats.networks import covariance_of, damaged, misclosures, read_texts, types_of
 
@@ -21,7 +21,7 @@ def read(tmp_path):
     return lambda text: read_texts(tmp_path, {"site.gkf": text})
 
 
-@pytest.mark.parametrize(("axes", "clockwise"), list(itertools.product(AXES, (True, False))))
+@pytest.mark.parametrize(("axes", "clockwise"), list(itertools.product(AXES_NAMES, (True, False))))
 def test_all_axes_and_senses_give_the_same_network(read, axes, clockwise):
     net = read(survey(axes, clockwise))
     assert (net.conventions.axes, net.conventions.clockwise, net.warnings) == (axes, clockwise, ())

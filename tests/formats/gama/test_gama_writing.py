@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import geojax as gj
-from geojax.formats.gama.values import AXES
-from geojax.formats.gama.writing import gama_xml
+from geojax.formats.gama.xml_writer import gama_xml
+from geojax.geodesy.frame import AXES_NAMES
 from geojax.network.snapshot import snapshot_of
 from tests.formats.gama.surveys import TRUTH, document, survey
 from tests.formats.networks import covariance_of, misclosures, read_texts, types_of
@@ -31,7 +31,7 @@ def corners(**status):
     return net
 
 
-@pytest.mark.parametrize(("axes", "clockwise"), list(itertools.product(AXES, (True, False))))
+@pytest.mark.parametrize(("axes", "clockwise"), list(itertools.product(AXES_NAMES, (True, False))))
 def test_round_trip_in_the_files_own_axes(tmp_path, again, axes, clockwise):
     first = read_texts(tmp_path, {"site.gkf": survey(axes, clockwise, noise=3)})
     second = again(first)
@@ -116,7 +116,7 @@ def test_every_axes_and_sense_adjusts_to_one_result_before_and_after_writing(tmp
         return net, [result["sigma0"], *(point[key] for point in result["points"][2:] for key in keys)]
 
     expected = outcome(survey(noise=3))[1]
-    for axes, clockwise in itertools.product(AXES, (True, False)):
+    for axes, clockwise in itertools.product(AXES_NAMES, (True, False)):
         net, direct = outcome(survey(axes, clockwise, noise=3))
         np.testing.assert_allclose(direct, expected, rtol=0, atol=1e-7)
         np.testing.assert_allclose(outcome(gama_xml(snapshot_of(net)))[1], direct, rtol=0, atol=1e-9)

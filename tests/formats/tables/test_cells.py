@@ -3,8 +3,7 @@ import math
 import pytest
 
 import geojax as gj
-from geojax.formats.tables.cells import measure, spread
-from geojax.formats.tables.numerals import Marks
+from geojax.formats.tables.cells import Marks, measure, spread
 from geojax.formats.tables.sheets import read_sheets
 
 

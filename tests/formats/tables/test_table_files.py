@@ -12,7 +12,7 @@ from hypothesis import given, settings, strategies as st
 
 import geojax as gj
 from geojax.formats.tables import workbook as workbook_module
-from geojax.formats.tables.comparison import first_difference
+from geojax.formats.tables.writer import first_difference
 
 POINTS = "id,east,north,fixed\nZürich,2600000.25,1200000.5,yes\n01,2600100.125,1200300.75,yes\n1,,,no\n"
 OBSERVATIONS = """type,from,to,value,sigma

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import geojax as gj
-from geojax.formats.tables.comparison import correlated_pairs, first_difference
+from geojax.formats.tables.writer import correlated_pairs, first_difference
 from geojax.network.snapshot import snapshot_of
 
 

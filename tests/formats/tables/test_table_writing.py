@@ -11,9 +11,8 @@ from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 
 import geojax as gj
-from geojax.formats.tables.comparison import first_difference
 from geojax.formats.tables.exporting import csv_text
-from geojax.formats.tables.writing import write_tables
+from geojax.formats.tables.writer import first_difference, write_tables
 from geojax.network.snapshot import snapshot_of
 
 STORED = Path(__file__).with_name("version1.csv")

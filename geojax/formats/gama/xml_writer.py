@@ -1,15 +1,17 @@
 """Writes a network as Gama XML that reads back to the same result."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from html import escape
 
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from geojax.errors import InputError, listing
-from geojax.formats.gama.arrangement import arranged, fits_one_group
 from geojax.formats.gama.elements import NAMESPACE
 from geojax.formats.gama.entries import NOT_XML, Entries, Entry, digits
-from geojax.formats.gama.values import AXES, Axes
+from geojax.geodesy.frame import AXES_NAMES, Axes
 from geojax.network.snapshot import Snapshot
 
 _NO_MISCLOSURE_LIMIT = "1e9"  # mm; with its default of 1 m, Gama would drop observations that geojax uses
@@ -66,7 +68,7 @@ def gama_xml(snapshot: Snapshot, warnings: list[str] | None = None) -> str:
     if warnings is not None:
         warnings += [*translation.warnings, *_losses(snapshot, groups)]
         has_correlated_axes = any(group[0].tag in ("vec", "point") and covariances.tie(group) for group in groups)
-        if has_correlated_axes and (axes_name in AXES[:4]) != conventions.clockwise:
+        if has_correlated_axes and (axes_name in AXES_NAMES[:4]) != conventions.clockwise:
             warnings.append(
                 "The axes and the angles differ in handedness, and there GNU Gama 2.33 gives the xy and yz covariances "
                 "of vectors and coordinates the wrong sign. geojax reads the file correctly."
@@ -183,3 +185,47 @@ def _losses(snapshot: Snapshot, groups: list[list[Entry]]) -> Iterator[str]:
     settings = {"critical value": conventions.critical, "power": conventions.power, "point pairs": conventions.pairs}
     if lost := [name for name, setting in settings.items() if setting]:
         yield f"Gama XML has no place for the {listing(lost)}."
+
+
+def fits_one_group(entries: list[Entry]) -> bool:
+    """Whether one element can hold them all."""
+    return len({entry.group for entry in entries}) == 1 and len({entry.orientation for entry in entries} - {None}) <= 1
+
+
+def arranged(snapshot: Snapshot, entries: list[Entry]) -> list[list[Entry]]:
+    """The smallest groups that keep the entries' order. Where no group can, entries move to those they belong with.
+
+    A direction set, and all that is correlated, must stand in one group.
+    """
+    labels = _belonging(snapshot, entries)
+    last = {label: position for position, label in enumerate(labels)}
+    groups = []
+    start = reach = 0
+    for position, label in enumerate(labels):
+        reach = max(reach, last[label])
+        if position < reach:
+            continue
+        run = entries[start : position + 1]
+        if fits_one_group(run):
+            groups.append(run)
+        else:
+            parts = defaultdict(list)
+            for entry, part in zip(run, labels[start : position + 1], strict=True):
+                parts[part].append(entry)
+            groups += parts.values()
+        start = position + 1
+    return groups
+
+
+def _belonging(snapshot: Snapshot, entries: list[Entry]) -> list[int]:
+    """A label for each entry, equal for those that are tied by an orientation or a covariance."""
+    # The graph's nodes are the rows, and behind them the parameters.
+    links = [(entry.rows[0], row) for entry in entries for row in entry.rows]
+    links += [
+        (entry.rows[0], snapshot.row_count + entry.orientation) for entry in entries if entry.orientation is not None
+    ]
+    links += [(block[0], row) for stack in snapshot.correlations for block in stack.rows.tolist() for row in block]
+    size = snapshot.row_count + len(snapshot.parameters.names) + 1
+    graph = coo_array((np.ones(len(links)), np.array(links, int).reshape(-1, 2).T), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1]
+    return [int(labels[entry.rows[0]]) for entry in entries]

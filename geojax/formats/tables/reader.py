@@ -9,16 +9,14 @@ import numpy as np
 
 from geojax.errors import InputError, counted, listing, located
 from geojax.formats.collector import Collector
-from geojax.formats.gama.values import Axes
 from geojax.formats.tables import layout
 from geojax.formats.tables.cells import as_name, flag, measure, quantity_of
 from geojax.formats.tables.covariances import read_covariances
 from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_curvature
 from geojax.formats.tables.observations import add_entries, entries_of
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
-from geojax.formats.tables.sheet import FREE_TEXT, Sheet
-from geojax.formats.tables.sheets import read_sheets
-from geojax.geodesy.frame import AXES
+from geojax.formats.tables.sheets import FREE_TEXT, Sheet, read_sheets
+from geojax.geodesy.frame import AXES, Axes
 from geojax.network.records import Records
 from geojax.observations.catalogue import known_types
 from geojax.observations.definition import ObservationType

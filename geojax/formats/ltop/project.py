@@ -2,10 +2,9 @@
 
 from geojax.errors import InputError, listing
 from geojax.formats.ltop.lines import COORDINATES, MEASUREMENTS, OPTIONS, File
-from geojax.formats.ltop.measurements import MeasurementReader
+from geojax.formats.ltop.measurements import MeasurementReader, SessionReader
 from geojax.formats.ltop.options import Options, read_options
 from geojax.formats.ltop.points import Points
-from geojax.formats.ltop.sessions import SessionReader
 
 
 class Project:
