@@ -16,7 +16,7 @@ from geojax.geodesy.frame import AXES, horizons, on_tangent_plane
 from geojax.quality.levels import Levels
 from geojax.quality.precision import confidence_factors
 from geojax.results.columns import Columns
-from geojax.results.unknowns import ellipse_columns, ellipsoid_columns
+from geojax.results.tables import ellipse_columns, ellipsoid_columns
 from geojax.units import MM
 
 FORMAT, VERSION = "geojax-comparison", 1

@@ -1,6 +1,9 @@
 """Ids that are probably typing slips. Numbered points all have similar ids, so the observations must agree too."""
 
 import dataclasses
+import re
+import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,13 +17,13 @@ from geojax.diagnosis.evidence import (
     trial,
 )
 from geojax.diagnosis.readings import AGREES, CHANCE, gross_rows
-from geojax.diagnosis.spelling import are_similar, similar_to, skeleton
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.starting_values.parts import touched_coordinates
 
 _MOST_SUSPECTS, _FEW = 10, 20
 _SAME_PLACE = 0.03  # metres
+_CONFUSED = str.maketrans("oil", "011")
 
 
 def loose_end_hints(given: Snapshot, fit: Fit) -> list[str]:
@@ -178,3 +181,26 @@ def _renamed(batch: Batch, point: int, other: int) -> Batch:
 
 def _rows_of(batches: list[Batch]) -> np.ndarray:
     return np.sort(np.concatenate([batch.rows[:, 0] for batch in batches]))
+
+
+def skeleton(name: str) -> str:
+    """What is left without case, accents, blanks, punctuation and leading zeros, with O as 0, and I and l as 1."""
+    letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold())).translate(_CONFUSED)
+    return re.sub(r"(?<!\d)0+(?=\d)", "", letters) or name
+
+
+def are_similar(first: str, second: str) -> bool:
+    """Whether two ids look alike, or differ by one character or by the order of two."""
+    if skeleton(first) == skeleton(second):
+        return True
+    short, long = sorted((first, second), key=len)
+    start = next((place for place, letter in enumerate(short) if letter != long[place]), len(short))
+    if len(short) != len(long):
+        return short[start:] == long[start + 1 :]
+    is_exchanged = short[start : start + 2] == long[start : start + 2][::-1]
+    return short[start + 1 + is_exchanged :] == long[start + 1 + is_exchanged :] and len(short) > 1
+
+
+def similar_to(point: int, ids: Sequence[str], among: Sequence[int]) -> list[int]:
+    """Those of `among` whose id is similar to this point's."""
+    return [other for other in among if other != point and are_similar(ids[point], ids[other])]

@@ -11,10 +11,22 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.rendering import layout
-from geojax.rendering.bins import count
 from geojax.rendering.document import Curves, Document, Histogram, Plan
-from geojax.rendering.scene import MARKERS, Layer, Scene, Shape, compose, finite
-from geojax.rendering.style import ALERT, GREY, INK, PALE_BLUE, SHADES, curve_pen
+from geojax.rendering.scene import (
+    ALERT,
+    GREY,
+    INK,
+    MARKERS,
+    PALE_BLUE,
+    SHADES,
+    Layer,
+    Scene,
+    Shape,
+    bins_of,
+    compose,
+    curve_pen,
+    finite,
+)
 from geojax.rendering.text import printable
 
 if TYPE_CHECKING:
@@ -191,7 +203,7 @@ def _scale_bars(ax: Axes, view: layout.View) -> None:
 
 
 def _histogram(histogram: Histogram, ax: Axes) -> None:
-    bins = count(histogram)
+    bins = bins_of(histogram)
     middles, width = (bins.edges[:-1] + bins.edges[1:]) / 2, 0.94 * (bins.edges[1] - bins.edges[0])
     entries: list[tuple[Any, str]] = [(ax.bar(middles, bins.counts, width, color=PALE_BLUE)[0], histogram.label)]
     beyond = bins.beyond > 0

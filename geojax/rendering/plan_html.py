@@ -8,8 +8,7 @@ from geojax.rendering import layout
 from geojax.rendering.document import Lines, Plan
 from geojax.rendering.layout import View
 from geojax.rendering.markup import data_block, legend_entry, remark, svg_path, svg_text
-from geojax.rendering.scene import MARKERS, SEGMENT, Layer, Scene, Shape, compose, flags
-from geojax.rendering.style import INK, SHADES
+from geojax.rendering.scene import INK, MARKERS, SEGMENT, SHADES, Layer, Scene, Shape, compose, flags
 from geojax.rendering.text import printable, screen_width
 
 MOST_LINES = 50_000

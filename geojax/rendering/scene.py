@@ -1,4 +1,4 @@
-"""A plan as layers of symbols, which the page and the figure draw alike.
+"""What the page and the figure draw alike: colours, a plan as layers of symbols, and a histogram's bars.
 
 A symbol is a row (east, north, u east, u north, v east, v north): the vertex (a, b) of its layer's shape lies at the
 anchor plus a u + b v, times the layer's scale. Places are complex numbers here, east + i north.
@@ -8,15 +8,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geojax.rendering.document import Lines, Plan
-from geojax.rendering.style import ALERT, BLUE, GREEN, INK, PURPLE, SHADES
+from geojax.rendering.document import Histogram, Lines, Plan
 from geojax.rendering.text import printable
 
+# The colours stay apart for colour-blind readers.
+INK = "#1c2733"
+GREY = "#c3cad2"
+PALE_BLUE = "#9cc3de"
+BLUE = "#0072b2"
+GREEN = "#009e73"
+PURPLE = "#7b3294"
+ALERT = "#d5400a"
+
+# Colour and width from bad to good. Lightness and width both carry the order, so it survives a grey print.
+SHADES = (("#440154", 3.0), ("#3b528b", 2.3), ("#21918c", 1.7), ("#5ec962", 1.2), ("#c5d62a", 0.9))
+
+_COLOURS = (BLUE, ALERT, GREEN, PURPLE, "#e69f00", INK, "#56b4e9")
+_DASHES = ((), (4, 2), (1, 1.5), (5, 1.5, 1, 1.5))
 LARGEST = 1e15  # metres; anything beyond counts as infinite
 MARKERS = ("dots", "signs")  # sized for the paper
 EXAGGERATED = ("figures", "ellipses", "rectangles", "residuals")
 _DWARFED = 4.0  # rectangles this many times as large as the ellipses get a scale of their own
 _K = 0.5523  # the handle of a Bézier curve that is a quarter circle
+
+
+def curve_pen(index: int) -> tuple[str, tuple[float, ...]]:
+    """The colour of a labelled curve, and its dashes in line widths."""
+    return _COLOURS[index % len(_COLOURS)], _DASHES[index % len(_DASHES)]
 
 
 @dataclass(frozen=True)
@@ -190,3 +208,35 @@ def _line_layers(lines: Lines, places: np.ndarray) -> list[Layer]:
             layers.append(Layer(key, "residuals", BAR, _symbols(anchors[~marked], vectors[~marked]), PURPLE, 1.8))
             layers.append(Layer(key, "residuals", BAR, _symbols(anchors[marked], vectors[marked]), ALERT, 3.0))
     return layers
+
+
+@dataclass(frozen=True)
+class Bins:
+    edges: np.ndarray  # (n + 1,)
+    counts: np.ndarray  # (n,)
+    beyond: np.ndarray  # (n,): the part of each count that exceeds the limit
+    x: np.ndarray
+    expected: np.ndarray  # the count of a bar at x, for standard normal values
+    limit: float | None
+    caption: str
+
+
+def bins_of(histogram: Histogram) -> Bins:
+    """The range does not follow the values, or one blunder would squeeze all others into one bar."""
+    values = np.asarray(histogram.values, float)
+    values = values[~np.isnan(values)]
+    limit = histogram.limit if histogram.limit is not None and 0 < histogram.limit < np.inf else None
+    reach = float(np.clip(np.ceil((limit or 0) + 1), 4, 12))
+    step = 0.25 if len(values) >= 400 else 0.5
+    edges = np.arange(-reach, reach + step / 2, step)
+    clipped = np.clip(values, -reach, reach)
+    beyond = np.histogram(clipped[np.abs(values) > (limit or np.inf)], edges)[0]
+    caption = f"Values: {len(values):,}."
+    if limit:
+        caption += f" Beyond the limit of ±{limit:.2f}: {beyond.sum():,}."
+    if outside := np.sum(np.abs(values) > reach):
+        caption += f" Beyond ±{reach:g}, counted in the outermost bars: {outside:,}."
+    x = np.linspace(-reach, reach, 161)
+    expected = len(values) * step * np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+    shown_limit = limit if limit and limit < reach else None
+    return Bins(edges, np.histogram(clipped, edges)[0], beyond, x, expected, shown_limit, caption)

@@ -3,18 +3,31 @@
 from typing import Any, cast
 
 import numpy as np
+from scipy.special import stdtrit
 
 from geojax.adjustment.adjusted import Adjustment
 from geojax.adjustment.failures import undetermined_entries
+from geojax.adjustment.fitting import Fit
 from geojax.adjustment.variances import sigma0_of_given
 from geojax.diagnosis.advice import hints_for
 from geojax.estimators.base import Estimator, description_of
 from geojax.progress import announce
-from geojax.quality.assessment import global_test
-from geojax.results import groups, remarks, tables, testing, unknowns
-from geojax.results.sights import sight_effects
+from geojax.quality.assessment import Assessment, global_test
+from geojax.quality.components import Components
+from geojax.quality.conditions.misclosures import misclosures
+from geojax.quality.correlated import correlation_times
+from geojax.quality.levels import Levels
+from geojax.quality.order_statistics import Nmax
+from geojax.quality.variances.iteration import Estimate
+from geojax.results import remarks, tables
+from geojax.solver.gauss_newton import Solution
 
 FORMAT, VERSION = "geojax-result", 1
+Test = dict[str, Any]
+
+_MOST_CANDIDATES = 10
+_WEAKEST_CANDIDATE = 0.25  # of the largest coefficient
+_SAMPLE = 16  # rows of a type that vote on its effect
 
 
 def content_of(analysis: Adjustment) -> dict[str, Any]:
@@ -22,15 +35,15 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     fit, assessment, levels = analysis.fit, analysis.assessment, analysis.levels
     solution, problem, snapshot = fit.solution, fit.solution.problem, fit.snapshot
     datum, conventions = solution.cofactors.datum, snapshot.conventions
-    points = unknowns.point_table(fit, assessment, analysis.scale)
-    parameters = unknowns.parameter_table(fit, assessment, analysis.scale)
+    points = tables.point_table(fit, assessment, analysis.scale)
+    parameters = tables.parameter_table(fit, assessment, analysis.scale)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit, assessment)
     conditions = None
     if analysis.includes(analysis.conditions) and not fit.is_planned:
         announce("finding loops and triangles")
-        conditions = testing.condition_entries(fit, levels)
+        conditions = condition_entries(fit, levels)
     tests = _tests(analysis, conditions or [])
     return {
         "format": FORMAT,
@@ -52,7 +65,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         },
         "datum_freedoms": datum.freedoms,
         "sigma0": analysis.sigma0,
-        "huber_factor": testing.huber_factor(fit),
+        "huber_factor": huber_factor(fit),
         "precision_scale": analysis.precision_scale,
         "levels": vars(levels) | {"critical": levels.critical},
         "statistics": assessment is not None,
@@ -60,8 +73,8 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "parameters": parameters,
         "observations": tables.observation_table(fit, assessment, levels),
         "sight_effects": sight_effects(solution),
-        "groups": groups.group_table(fit, assessment),
-        "variance_components": groups.variance_content(fit),
+        "groups": group_table(fit, assessment),
+        "variance_components": variance_content(fit),
         "tests": tests,
         "conditions": conditions,
         "removed": [
@@ -82,7 +95,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *remarks.undetermined_remarks(fit, analysis.given),
             *remarks.ambiguity_remarks(fit, ambiguous),
             *remarks.removal_remarks(fit, analysis.sigma0, levels),
-            *groups.variance_remarks(fit),
+            *remarks.variance_remarks(fit),
             *hints_for(analysis.given, fit),
             *fit.remarks,
             *snapshot.warnings,
@@ -93,7 +106,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     }
 
 
-def _tests(analysis: Adjustment, conditions: list[dict[str, Any]]) -> dict[str, testing.Test]:
+def _tests(analysis: Adjustment, conditions: list[dict[str, Any]]) -> dict[str, Test]:
     fit, assessment, levels, sigma0 = analysis.fit, analysis.assessment, analysis.levels, analysis.sigma0
     dof = assessment.clean.dof if assessment else fit.solution.dof
     if fit.variances is not None and sigma0 is not None:
@@ -102,7 +115,187 @@ def _tests(analysis: Adjustment, conditions: list[dict[str, Any]]) -> dict[str, 
         )
     return {
         "global": global_test(sigma0, dof, levels),
-        "nmax": testing.nmax_test(fit, analysis.components, levels),
-        **testing.single_tests(fit, None if fit.is_planned else assessment, levels),
-        "conditions": testing.largest(np.array([entry["statistic"] for entry in conditions]), levels.critical),
+        "nmax": nmax_test(fit, analysis.components, levels),
+        **single_tests(fit, None if fit.is_planned else assessment, levels),
+        "conditions": largest(np.array([entry["statistic"] for entry in conditions]), levels.critical),
     }
+
+
+def single_tests(fit: Fit, assessment: Assessment | None, levels: Levels) -> dict[str, Test]:
+    """V, w and t: the largest magnitude, the limit for one observation, and how many are beyond it."""
+    if assessment is None:
+        return {name: largest(np.zeros(0), None) for name in "vwt"}
+    dof = assessment.clean.dof - 1
+    limit = float(-stdtrit(dof, levels.significance / 2)) if dof > 0 else None
+    return {
+        "v": largest(np.where(np.isnan(assessment.w), np.nan, fit.solution.at.residual), levels.critical),
+        "w": largest(assessment.w, levels.critical),
+        "t": largest(assessment.clean.t, limit) | {"dof": max(dof, 0)},
+    }
+
+
+def largest(statistics: np.ndarray, limit: float | None) -> Test:
+    """The summary of many tests with one limit. NaN is no test."""
+    sizes = np.abs(statistics[~np.isnan(statistics)])
+    if limit is None or not len(sizes):
+        return {"statistic": None, "limit": None, "passed": None, "count": 0, "beyond": 0}
+    beyond = int((sizes > limit).sum())
+    return {
+        "statistic": float(sizes.max()),
+        "limit": limit,
+        "passed": not beyond,
+        "count": len(sizes),
+        "beyond": beyond,
+    }
+
+
+def nmax_test(fit: Fit, components: Components | None, levels: Levels) -> Test:
+    """The largest principal component against its limit, and the rows that it depends on most."""
+    test: Test = {"statistic": None, "limit": None, "passed": None, "dof": fit.solution.dof}
+    test |= {"components": [], "eigenvalues": [], "candidates": []}
+    if components is None:
+        return test
+    problem, values = fit.solution.problem, components.of(fit.solution.at.residual)
+    limit = float(Nmax(len(values)).quantile(levels.confidence))
+    test |= {"limit": limit, "eigenvalues": components.eigenvalues.tolist()}
+    if fit.is_planned:
+        return test
+    worst = int(np.abs(values).argmax())
+    statistic, coefficients = float(abs(values[worst])), components.coefficients[:, worst]
+    sizes = np.round(np.abs(coefficients) / np.abs(coefficients).max(), 9)
+    # Equal candidates are named together, however many they are.
+    weakest = max(_WEAKEST_CANDIDATE, np.sort(sizes)[-_MOST_CANDIDATES:][0])
+    rows = np.flatnonzero(sizes >= weakest)
+    rows = rows[np.lexsort((problem.rows[rows], -sizes[rows]))]
+    per_unit = fit.snapshot.rows.sign[problem.rows] * coefficients / problem.sigma
+    candidates = [{"row": int(problem.rows[row]), "coefficient": float(per_unit[row])} for row in rows]
+    outcome = {"statistic": statistic, "passed": statistic <= limit}
+    return test | outcome | {"components": values.tolist(), "candidates": candidates}
+
+
+def condition_entries(fit: Fit, levels: Levels) -> list[dict[str, Any]]:
+    """The short conditions, worst first. Coefficients are those of the values in the file's own sense."""
+    snapshot, found = fit.snapshot, misclosures(fit.solution)
+    ids, rows = snapshot.points.ids, fit.solution.problem.rows.tolist()
+    signs = snapshot.rows.sign[rows].tolist()
+    entries = [
+        {
+            "kind": condition.kind,
+            "points": [ids[point] for point in condition.points],
+            "rows": [rows[row] for row in condition.rows],
+            "coefficients": [signs[row] * by for row, by in zip(condition.rows, condition.coefficients, strict=True)],
+            "misclosure": misclosure,
+            "sigma": sigma,
+            "statistic": misclosure / sigma,
+            "passed": abs(misclosure) <= levels.critical * sigma,
+        }
+        for condition, misclosure, sigma in zip(
+            found.conditions, found.misclosure.tolist(), found.sigma.tolist(), strict=True
+        )
+    ]
+    return sorted(entries, key=lambda entry: -round(abs(entry["statistic"]), 6))
+
+
+def huber_factor(fit: Fit) -> float | None:
+    """Carosio's n Σψ² / ((n - r) f), by which he multiplies the Qxx of least squares. It needs a loss with a limit."""
+    loss, residual, dof = fit.loss, fit.solution.at.residual, fit.solution.dof
+    if loss is None or loss.limit is None:
+        return None
+    psi = loss.psi(residual)
+    inside = int((psi.weight >= 1).sum())
+    squares = (psi.gradient * correlation_times(loss.weighting, psi.gradient)).sum()
+    return float(len(residual) * squares / (inside * dof)) if inside and dof > 0 else None
+
+
+def group_table(fit: Fit, assessment: Assessment | None) -> list[dict[str, Any]]:
+    """Each variance group's share of the redundancy, and its estimated sigma over the given one."""
+    group = fit.snapshot.rows.group[fit.solution.problem.rows]
+    counts = np.bincount(group)
+    shares, ratios, errors = np.full((3, len(counts)), np.nan)
+    if assessment is not None:
+        shares = np.bincount(group, fit.solution.cofactors.redundancy)
+        checked = np.bincount(group, assessment.clean.redundancy)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratios = np.sqrt(np.bincount(group, assessment.clean.squares) / np.where(checked > 0.01, checked, np.nan))
+    if fit.variances is not None:
+        ratios, errors = _ratios(fit.variances, fit.solution.problem.rows, len(counts))
+    return [
+        {
+            "name": fit.snapshot.texts[number],
+            "count": counts[number],
+            "redundancy": shares[number],
+            "ratio": ratios[number],
+            "sigma_ratio": errors[number],
+        }
+        for number in np.flatnonzero(counts).tolist()
+    ]
+
+
+def _ratios(estimate: Estimate, rows: np.ndarray, size: int) -> np.ndarray:
+    """By group: the root of the mean estimated over the mean given variance, and its standard error."""
+    model, free = estimate.model, estimate.free
+    totals = model.terms[rows].sum(axis=0)
+    ratios = np.full((2, size), np.nan)
+    for group in set(model.group[free].tolist()):
+        members = free[model.group[free] == group]
+        parts = totals[members] * estimate.variances[members] / (totals * model.as_given)[model.group == group].sum()
+        ratio, variance = np.sqrt(parts.sum()), parts @ estimate.covariance[np.ix_(members, members)] @ parts
+        ratios[:, group] = ratio, np.sqrt(variance) / (2 * ratio)
+    return ratios
+
+
+def variance_content(fit: Fit) -> dict[str, Any] | None:
+    """The components and the course of their iteration. A component's `value` is the root of its θ."""
+    if (estimate := fit.variances) is None:
+        return None
+    model = estimate.model
+    listed = np.flatnonzero(model.start > 0)
+    is_estimated = (model.of_group(np.isin(np.arange(len(model.start)), estimate.free)) > 0)[listed]
+    values = np.where(is_estimated, np.sqrt(estimate.variances[listed]), np.nan)
+    errors = values * np.sqrt(estimate.covariance[listed, listed]) / 2
+    return {
+        "method": estimate.method,
+        "components": [
+            {
+                "group": fit.snapshot.texts[model.group[number]],
+                "part": str(model.part[number]),
+                "value": value,
+                "sigma": None if number in estimate.reasons else error,
+                "determinable": number not in estimate.reasons,
+                "reason": estimate.reasons.get(number),
+            }
+            for number, value, error in zip(listed.tolist(), values.tolist(), errors.tolist(), strict=True)
+        ],
+        "course": [
+            {"method": step.method, "values": np.sqrt(step.variances[listed]), "estimates": step.estimates[listed]}
+            for step in estimate.course
+        ],
+    }
+
+
+def sight_effects(solution: Solution) -> dict[str, str]:
+    """By type: whether its value measures where the target is "along" the sight or "across" it.
+
+    Its derivatives tell, so that this holds for users' types too. A type that does neither is absent: a
+    zenith angle, a height difference, or a vector's components.
+    """
+    problem, at, effects = solution.problem, solution.at, {}
+    for part in problem.parts:
+        kind = part.batch.kind
+        if kind.width > 1 or len(kind.points) < 2 or any(0 not in point.axes for point in kind.points[:2]):
+            continue
+        slots = problem.layout.slots_of(part.batch.points[:, :2])
+        # Either end will do, but only an unknown has a derivative in the design matrix.
+        rows, ends = (found[:_SAMPLE] for found in np.nonzero(problem.column_of[slots[:, :, 0]] >= 0))
+        columns = problem.column_of[slots[rows, ends]]
+        own = at.design[part.span.start + rows]
+        gradient = np.zeros(columns.shape)
+        for number, axis in zip(*np.nonzero(columns >= 0), strict=True):
+            span = slice(*own.indptr[number : number + 2])
+            gradient[number, axis] = own.data[span][own.indices[span] == columns[number, axis]].sum()
+        sight = np.diff(at.state[slots[rows, :, :2]], axis=1)[:, 0]
+        turned = (gradient[:, :2] @ [1, 1j]) * np.exp(-1j * np.angle(sight @ [1, 1j]))
+        votes = np.bincount(np.abs([turned.real, turned.imag, gradient[:, 2]]).argmax(axis=0), minlength=3)
+        if votes[:2].max() > len(rows) / 2:
+            effects[kind.name] = ("along", "across")[votes.argmax()]
+    return effects

@@ -1,5 +1,7 @@
 """The warnings of a result: whatever was left out, assumed or found ambiguous."""
 
+from typing import Any
+
 import numpy as np
 
 from geojax.adjustment.failures import left_out_messages
@@ -11,9 +13,16 @@ from geojax.quality.assessment import Assessment, global_test
 from geojax.quality.inseparable import hinging_columns
 from geojax.quality.levels import Levels
 from geojax.quality.rivals import can_find_rivals, rivals_of
+from geojax.quality.variances.iteration import ERROR_FREE, NO_REDUNDANCY, VANISHES
+from geojax.quality.variances.model import CONSTANT, PROPORTIONAL, WHOLE
 from geojax.solver.robust import flat_columns
 
 _MOST_RIVAL_REMARKS = 10
+_CAUSES = {
+    NO_REDUNDANCY: "a redundancy below 1 is too little to estimate from",
+    VANISHES: "the estimate is zero or negative, as the other groups' noise explains all of the residuals",
+    ERROR_FREE: "the residuals are mere rounding, as with error-free values",
+}
 
 
 def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) -> list[str]:
@@ -132,3 +141,33 @@ def ambiguity_remarks(fit: Fit, names: list[str]) -> list[str]:
         f"The result is ambiguous for {listing(names, 50)}: the observations there contradict each other, and none "
         "outweighs the others. Other values fit as well. Measure again."
     ]
+
+
+def variance_remarks(fit: Fit) -> list[str]:
+    """The warnings for what could not be estimated."""
+    if (estimate := fit.variances) is None:
+        return []
+    model, texts, free = estimate.model, fit.snapshot.texts, estimate.free
+
+    def names(components: Any) -> str:
+        return listing(dict.fromkeys(texts[model.group[number]] for number in components))
+
+    remarks = []
+    for reason, cause in _CAUSES.items():
+        if held := [
+            number for number, own in estimate.reasons.items() if own == reason and model.part[number] == WHOLE
+        ]:
+            remarks.append(f"The variance of {names(held)} is not determinable, so the given sigmas stay: {cause}.")
+    for part, name in ((CONSTANT, "constant"), (PROPORTIONAL, "length-dependent")):
+        is_zero = (model.part == part) & (estimate.variances == 0) & np.isin(model.group, model.group[free])
+        if is_zero.any():
+            remarks.append(
+                f"The estimate of the {name} part of {names(np.flatnonzero(is_zero))} is zero or negative, so that "
+                "part is set to 0 and the other carries all of the variance."
+            )
+    if (tied := free[np.isnan(estimate.covariance[free, free])]).size:
+        remarks.append(
+            f"The variance components of {names(tied)} cannot be told apart: the residuals show only their sum. Their "
+            "proportions are not determinable, and they get no standard errors. Join the groups."
+        )
+    return remarks

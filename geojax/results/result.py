@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 from geojax.rendering.document import Document
 from geojax.rendering.text import as_text, printable
 from geojax.results.columns import TABLES, as_rows, column_kinds, flat_columns, plain
-from geojax.results.diagram import with_diagram
+from geojax.results.report.adjustment import document_of
 from geojax.results.report.design import design_document
-from geojax.results.report.document import document_of
+from geojax.results.report.pictures import with_diagram
 
 if TYPE_CHECKING:
     import pandas

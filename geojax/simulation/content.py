@@ -6,8 +6,7 @@ import numpy as np
 
 from geojax.errors import counted
 from geojax.results.columns import Columns
-from geojax.results.tables import by_row, observation_table
-from geojax.results.unknowns import point_table
+from geojax.results.tables import by_row, observation_table, point_table
 from geojax.simulation import kernel
 from geojax.simulation.procedures import Procedure, described
 from geojax.simulation.setting import Setting

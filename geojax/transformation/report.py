@@ -7,7 +7,7 @@ import numpy as np
 from geojax.errors import counted, listing
 from geojax.rendering.document import Column, Document, Facts, Item, Notes, Plan, Section, Table
 from geojax.results.columns import Columns
-from geojax.results.report.verdict import estimator_name, test_line
+from geojax.results.report.shown import estimator_name, test_line
 from geojax.units import ARCSEC, GON, MM, PPM
 
 Content = dict[str, Any]

@@ -7,7 +7,7 @@ from hypothesis import given, strategies as st
 import geojax as gj
 from benchmarks.grid import simulated_grid
 from geojax.diagnosis import advice, sigmas
-from geojax.diagnosis.spelling import are_similar
+from geojax.diagnosis.ids import are_similar
 from geojax.network.snapshot import snapshot_of
 from tests import slips
 from tests.fieldbooks import IDS, FieldBook

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 
 from geojax.rendering import layout
-from geojax.rendering.bins import count
 from geojax.rendering.document import Histogram, Lines, Plan
-from geojax.rendering.scene import compose
+from geojax.rendering.scene import bins_of, compose
 from tests.rendering.documents import railway
 
 EASTWARD = Plan(["A", "B"], np.array([0.0, 300.0]), np.zeros(2))
@@ -77,7 +76,7 @@ def test_what_cannot_be_drawn_is_said():
 
 def test_a_histogram_counts_every_value_and_matches_the_density():
     values = np.append(np.random.default_rng(0).normal(size=100_000), [500, -np.inf, np.nan])
-    bins = count(Histogram("w", values, 3.5))
+    bins = bins_of(Histogram("w", values, 3.5))
     assert bins.counts.sum() == 100_002
     assert bins.beyond.sum() == np.sum(np.abs(values) > 3.5)
     assert bins.expected.max() == pytest.approx(bins.counts.max(), rel=0.03)

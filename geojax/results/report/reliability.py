@@ -4,10 +4,18 @@ import numpy as np
 
 from geojax.rendering.document import Column, Item, Section, Table
 from geojax.results.columns import Columns
-from geojax.results.named_points import EXTERNAL_SIZE
+from geojax.results.reliability import EXTERNAL_SIZE
 from geojax.results.report.pictures import figures, numbers
-from geojax.results.report.shown import Content, Units, angle_style, chosen, name_of, naming_columns, units_of
-from geojax.results.report.verdict import estimator_name
+from geojax.results.report.shown import (
+    Content,
+    Units,
+    angle_style,
+    chosen,
+    estimator_name,
+    name_of,
+    naming_columns,
+    units_of,
+)
 from geojax.units import MM
 
 _MOST_OBSERVATIONS = 50

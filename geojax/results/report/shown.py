@@ -1,4 +1,4 @@
-"""Numbers in the units that the user's file has, and observations by name."""
+"""Numbers in the units that the user's file has, and observations, estimators and tests in words."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geojax.errors import place
+from geojax.errors import listing, place
 from geojax.rendering.document import Column
 from geojax.results.columns import Columns
 from geojax.units import ARCSEC, CC, DEG, GON, MM, PPM
@@ -32,6 +32,13 @@ _DEGREES = Style("deg", DEG, 6, '"', ARCSEC, 2)
 _SEXAGESIMAL = Style("d-m-s", DEG, 6, '"', ARCSEC, 2)
 _RATIO = Style("ppm", PPM, 2, "ppm", PPM, 2)
 _ANGLE_STYLES = {"gon": _GON, "mgon": _GON, "cc": _GON, "deg": _DEGREES, "arcsec": _DEGREES, "dms": _SEXAGESIMAL}
+_ESTIMATOR_NAMES = {
+    "ls": "least squares",
+    "huber": "Huber",
+    "biber": "BIBER",
+    "mse": "mean square error",
+    "snooping": "data snooping",
+}
 
 
 def angle_style(content: Content) -> Style:
@@ -128,3 +135,19 @@ def described(observations: Columns, rows: Iterable[int], limit: int = 8) -> str
         for row in rows[:limit]
     )
     return named if len(rows) <= limit else f"{named} and {len(rows) - limit} more"
+
+
+def estimator_name(content: Content, key: str = "estimator") -> str:
+    """`BIBER (c = 3.5)`."""
+    settings = {name: value for name, value in content[key].items() if value is not False}
+    name = settings.pop("name")
+    stated = listing(
+        f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}" for key, value in settings.items()
+    )
+    return _ESTIMATOR_NAMES.get(name, name) + (f" ({stated})" if stated else "")
+
+
+def test_line(symbol: str, test: dict, confidence: float) -> str:
+    """`passes: sigma0^2 = 0.981 <= 1.243 (95 %)`."""
+    outcome, relation = ("passes", "<=") if test["passed"] else ("FAILS", ">")
+    return f"{outcome}: {symbol} = {test['statistic']:,.3f} {relation} {test['limit']:.3f} ({100 * confidence:.4g} %)"

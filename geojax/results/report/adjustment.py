@@ -1,0 +1,312 @@
+"""The report of an adjustment: the order of its sections, the verdict, and the sections on its tests."""
+
+import numpy as np
+
+from geojax.errors import counted, listing
+from geojax.quality.components import DEFAULT_SIZE
+from geojax.rendering.document import Column, Document, Facts, Histogram, Item, Notes, Section, Table
+from geojax.results.report import listings
+from geojax.results.report.pictures import plan_of
+from geojax.results.report.reliability import reliability_sections
+from geojax.results.report.shown import (
+    Content,
+    angle_style,
+    chosen,
+    described,
+    estimator_name,
+    naming_columns,
+    test_line,
+    units_of,
+)
+from geojax.units import MM, PPM
+
+_MOST_SUSPECTS_OF_LEAST_SQUARES = 20
+_MOST_CONDITIONS = 40
+_MOST_REMOVED = 200
+_SINGLE_TESTS = {"w": "w test", "t": "t test", "v": "V test", "conditions": "Conditions"}
+_SYMBOLS = {"w": "|w|", "t": "|t|", "v": "|v| / sigma", "conditions": "|misclosure| / sigma"}
+_METHODS = {"simplified": "the simplified estimator", "helmert": "Helmert's estimator"}
+# The label, the unit and its size.
+_PARTS = {
+    "whole": ("", "x given", 1.0),
+    "constant": ("constant", "mm", MM),
+    "proportional": ("length-dependent", "ppm", PPM),
+}
+_MOST_IN_COURSE = 4  # components; more would not fit the page
+
+
+def document_of(content: Content, pictures: bool) -> Document:
+    """The report. Text has no use for the `pictures`, which take time on a large network."""
+    plan = plan_of(content) if pictures else None
+    w = content["observations"]["w"]
+    histogram = Histogram("w", w[np.isfinite(w)], content["levels"]["critical"])
+    sections = [
+        removed_section(content),
+        suspects_section(content),
+        Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        Section("Plan", [plan] if plan else []),
+        summary_section(content),
+        listings.points_section(content),
+        listings.parameters_section(content),
+        listings.groups_section(content),
+        variances_section(content),
+        nmax_section(content),
+        conditions_section(content),
+        Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
+        listings.observations_section(content),
+        *reliability_sections(content),
+    ]
+    text, passed = verdict(content)
+    first_line = content["title"].strip().partition("\n")[0][:100]
+    title = f"Adjustment: {first_line}" if first_line else "Adjustment"
+    return Document(title, text, [section for section in sections if section.items], passed)
+
+
+def verdict(content: Content) -> tuple[str, bool | None]:
+    """A few sentences, and whether all is well; None if nothing could be tested."""
+    test, suspects = content["tests"]["global"], int(content["observations"]["flagged"].sum())
+    first_step = f" after {estimator_name(content, 'first_step')}" if content.get("first_step") else ""
+    is_estimated, removed = bool(content.get("variance_components")), len(content.get("removed", []))
+    sentences = [f"Adjusted by {estimator_name(content)}{first_step}{', with estimated sigmas' * is_estimated}."]
+    if removed:
+        sentences.append(f"{counted(removed, 'observation')} {'was' if removed == 1 else 'were'} REMOVED.")
+    if not content["statistics"]:
+        sentences.append("No statistics were computed, so no observation has been tested.")
+    elif not content["counts"]["dof"]:
+        sentences.append("There is no redundancy: no observation is checked, and no error can show.")
+    elif others := suspects - removed:
+        noun = "other observation" if removed else "observation"
+        sentences.append(f"{counted(others, noun)} {'is' if others == 1 else 'are'} SUSPECT.")
+    else:
+        sentences.append(f"No {'other ' if removed else ''}observation is suspect.")
+    if test["passed"] is not None:
+        rest = " without the gross errors" if removed or includes_gross_errors(content) else ""
+        subject = "The global test of the given sigmas" if is_estimated else "The global test"
+        outcome = "passes" if test["passed"] else "FAILS"
+        sentences.append(f"{subject} {outcome}{rest}: sigma0 = {test['statistic'] ** 0.5:.3f}.")
+    if nmax_fails := content["tests"]["nmax"]["passed"] is False and not includes_gross_errors(content):
+        sentences.append("The NMAX test FAILS.")
+    if left_out := {entry["id"] for entry in content["undetermined"]}:
+        sentences.append(f"{counted(len(left_out), 'point')} could NOT be determined.")
+    if content["ambiguous"]:
+        sentences.append(f"The result is AMBIGUOUS for {listing(content['ambiguous'], 5)}.")
+    if content["warnings"]:
+        sentences.append(f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}.")
+    is_bad = suspects or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
+    return " ".join(sentences), False if is_bad else (test["passed"] if content["statistics"] else None)
+
+
+def suspects_section(content: Content) -> Section:
+    """The flagged observations, worst first."""
+    observations = content["observations"]
+    rows = np.flatnonzero(observations["flagged"] & observations["used"])
+    rows = rows[np.argsort(-np.abs(observations["w"][rows]), kind="stable")]
+    items: list[Item] = []
+    if not len(rows):
+        return Section("Suspected observations", items)
+    if content["estimator"]["name"] == "ls" and not content.get("removed"):
+        limit = f"These have |w| beyond {content['levels']['critical']:.2f}."
+        if len(rows) > _MOST_SUSPECTS_OF_LEAST_SQUARES:
+            limit += f" The worst {_MOST_SUSPECTS_OF_LEAST_SQUARES} stand here; all are starred among the observations."
+            rows = rows[:_MOST_SUSPECTS_OF_LEAST_SQUARES]
+        if len(rows) > 1:
+            limit += " Least squares spreads a gross error over its neighbours; BIBER (--estimator biber) isolates it."
+        items.append(limit)
+    suspects = chosen(observations, rows)
+    units = units_of(suspects, angle_style(content))
+    columns = [
+        *naming_columns(suspects),
+        Column("w", suspects["w"], 1),
+        Column("redundancy", suspects["redundancy"], 2),
+        units.small("residual", suspects["residual"]),
+        units.small("likely error", suspects["gross_error"]),
+        units.small_unit(),
+        *([Column("file", suspects["file"])] if len(content["files"]) > 1 else []),
+        Column("line", np.array(suspects["line"], float), 0),
+    ]
+    items.append(Table(columns, links=[suspects["from"], suspects["to"]]))
+    if groups := content["inseparable"]:
+        texts = [
+            f"No test can tell these apart, so any one may be wrong: {described(observations, g)}." for g in groups[:30]
+        ]
+        items.append(Notes(texts + ([f"The JSON lists all {len(groups):,} such groups."] if len(groups) > 30 else [])))
+    return Section("Suspected observations", items)
+
+
+def summary_section(content: Content) -> Section:
+    """Counts, datum and tests."""
+    counts, levels, observations = content["counts"], content["levels"], content["observations"]
+    is_estimated = bool(content.get("variance_components"))
+    unused = len(observations["used"]) - counts["observations"]
+    unchecked = int((observations["used"] & np.isnan(observations["mdb"])).sum()) if content["statistics"] else 0
+    notes = ([f"{unchecked:,} unchecked"] if unchecked else []) + ([f"{unused:,} more not used"] if unused else [])
+    datum_points = sum(part is not False for part in content["points"]["datum"].tolist())
+    defect = f"{counts['defect']} ({listing(content['datum_freedoms'])}), closed over {counted(datum_points, 'point')}"
+    entries = [
+        *([("Files", listing(content["files"]))] if content["files"] else []),
+        ("Observations", f"{counts['observations']:,}" + (f" ({listing(notes)})" if notes else "")),
+        ("Unknowns", f"{counts['unknowns']:,}"),
+        ("Datum defect", defect if counts["defect"] else "0"),
+        ("Degrees of freedom", f"{counts['dof']:,}"),
+        ("Iterations", str(content["iterations"])),
+    ]
+    if content["sigma0"] is not None:
+        over, symbol = ("estimated", "sigma0^2 of the given sigmas") if is_estimated else ("a priori", "sigma0^2")
+        entries.append(("sigma0", f"{content['sigma0']:.4f} (a posteriori over {over})"))
+        entries.append(("Global test", test_line(symbol, content["tests"]["global"], levels["confidence"])))
+    entries += test_entries(content)
+    if content["statistics"]:
+        single = f"|w| <= {levels['critical']:.2f} (significance {100 * levels['significance']:.3g} %)"
+        entries.append(
+            ("Single test", f"{single}; detectable errors (mdb) at a power of {100 * levels['power']:.3g} %")
+        )
+        is_scaled = content["precision_scale"] == "aposteriori"
+        unscaled = f"a priori: from the {'estimated' if is_estimated else 'given'} sigmas"
+        entries.append(("Precision", "a posteriori: multiplied by sigma0" if is_scaled else unscaled))
+    if (factor := content.get("huber_factor")) is not None:
+        entries.append(("Huber's factor", f"{factor:.3f} (for the covariances of least squares; not applied)"))
+    return Section("Summary", [Facts(entries)])
+
+
+def test_entries(content: Content) -> list[tuple[str, str]]:
+    """The summary's lines on NMAX, on the tests of single observations and on the conditions."""
+    tests, entries = content["tests"], []
+    if not (content["statistics"] and content["counts"]["dof"]):
+        return []
+    left_out = f"left out (by default above {DEFAULT_SIZE:,} observations); ask with --{{0}} or {{0}}=True"
+    if tests["nmax"]["passed"] is None:
+        entries.append(("NMAX test", left_out.format("nmax")))
+    else:
+        line = test_line("largest |s|", tests["nmax"], content["levels"]["confidence"])
+        entries.append(("NMAX test", line + (", suspects included" if includes_gross_errors(content) else "")))
+    for key, label in _SINGLE_TESTS.items():
+        if (test := tests.get(key)) and test["passed"] is not None:
+            beyond = f"{test['beyond'] or 'none'} of {test['count']:,} beyond {test['limit']:.2f}"
+            entries.append((label, f"{beyond}; the largest {_SYMBOLS[key]} is {test['statistic']:,.2f}"))
+    if content.get("conditions") is None:
+        entries.append(("Conditions", left_out.format("conditions")))
+    return entries
+
+
+def includes_gross_errors(content: Content) -> bool:
+    """Whether the rows of the NMAX test include some that the global test leaves out."""
+    return content["tests"]["global"].get("dof", np.inf) < content["counts"]["dof"]
+
+
+def removed_section(content: Content) -> Section:
+    """What snooping or the first of two steps took out, in order."""
+    steps, title = content.get("removed", []), "Removed observations"
+    if not steps:
+        return Section(title, [])
+    shown = steps[:_MOST_REMOVED]
+    rows = chosen(content["observations"], np.array([step["row"] for step in shown]))
+    units = units_of(rows, angle_style(content))
+    columns = [
+        Column("step", np.arange(1, len(shown) + 1), 0),
+        *naming_columns(rows),
+        Column(
+            "t then" if content["estimator"].get("estimated_variance") else "w then",
+            np.array([step["statistic"] for step in shown], float),
+            2,
+        ),
+        units.small("likely error", rows["gross_error"]),
+        units.small_unit(),
+        *([Column("file", rows["file"])] if len(content["files"]) > 1 else []),
+        Column("line", np.array(rows["line"], float), 0),
+        Column("note", [f"or one of {len(step['twins'])} more" if step["twins"] else "" for step in shown]),
+    ]
+    more = [f"The JSON lists all {len(steps):,}."] if len(steps) > len(shown) else []
+    return Section(title, [Table(columns, links=[rows["from"], rows["to"]]), *more])
+
+
+def nmax_section(content: Content) -> Section:
+    """Where a failed NMAX test points."""
+    test, title = content["tests"]["nmax"], "NMAX: where to look"
+    if test["passed"] is not False:
+        return Section(title, [])
+    rows = chosen(content["observations"], np.array([entry["row"] for entry in test["candidates"]]))
+    coefficients = np.array([entry["coefficient"] for entry in test["candidates"]], float)
+    value, units = max(test["components"], key=abs), units_of(rows, angle_style(content))
+    columns = [
+        *naming_columns(rows),
+        Column("g per sigma", coefficients * rows["sigma"], 3),
+        units.small("error if alone", value / coefficients),
+        units.small_unit(),
+        Column("w", rows["w"], 2),
+    ]
+    beyond = int((np.abs(test["components"]) > test["limit"]).sum())
+    facts = Facts([("Components beyond the limit", f"{beyond:,} of {test['dof']:,}"), ("The largest", f"{value:,.3f}")])
+    text = "It depends most on these observations, by their coefficients g."
+    return Section(title, [facts, text, Table(columns, links=[rows["from"], rows["to"]])])
+
+
+def conditions_section(content: Content) -> Section:
+    """Loops, triangles and other short conditions, worst first."""
+    conditions, title = content.get("conditions"), "Misclosures of conditions"
+    if not conditions:
+        return Section(title, [])
+    shown, observations = conditions[:_MOST_CONDITIONS], content["observations"]
+    units = units_of(chosen(observations, np.array([entry["rows"][0] for entry in shown])), angle_style(content))
+
+    def numbers(key: str) -> np.ndarray:
+        return np.array([entry[key] for entry in shown], float)
+
+    def types(rows: list[int]) -> str:
+        parts = zip(observations["type"][rows], observations["component"][rows], strict=True)
+        return listing(dict.fromkeys(f"{kind} {component or ''}".strip() for kind, component in parts), 2)
+
+    columns = [
+        Column("kind", [entry["kind"] for entry in shown]),
+        Column("points", [listing(entry["points"], 10) for entry in shown]),
+        Column("of", [types(entry["rows"]) for entry in shown]),
+        units.small("misclosure", numbers("misclosure")),
+        units.small("sigma", numbers("sigma")),
+        units.small_unit(),
+        Column("ratio", numbers("statistic"), 2),
+    ]
+    text = "A misclosure is the observed sum less what it should be."
+    if len(shown) < len(conditions):
+        text += f" The worst {len(shown)} stand here; the JSON has all {counted(len(conditions), 'condition')}."
+    is_missed = np.isfinite(observations["w"])
+    is_missed[[row for entry in conditions for row in entry["rows"]]] = False
+    if missed := int(is_missed.sum()):
+        text += f" No short condition was found for {counted(missed, 'checked observation')}."
+    items: list[Item] = [text, Table(columns, np.array([not entry["passed"] for entry in shown]))]
+    return Section(title, items)
+
+
+def variances_section(content: Content) -> Section:
+    """The estimates with their standard errors, and the course of the iteration."""
+    estimate, title = content.get("variance_components"), "Variance components"
+    if not estimate:
+        return Section(title, [])
+    components, course = estimate["components"], estimate["course"]
+    labels, units, sizes = zip(*(_PARTS[component["part"]] for component in components), strict=True)
+
+    def numbers(key: str) -> np.ndarray:
+        return np.array([component[key] for component in components], float) / sizes
+
+    notes = ["" if entry["determinable"] else f"not determinable ({entry['reason']})" for entry in components]
+    columns = [
+        Column("group", [component["group"] for component in components]),
+        Column("part", labels),
+        Column("sigma", numbers("value"), 4),
+        Column("standard error", numbers("sigma"), 4),
+        Column("in", units),
+        Column("note", notes),
+    ]
+    text = f"By {_METHODS[estimate['method']]}. The adjustment uses these sigmas; the global test uses the given ones."
+    items: list[Item] = [text + (" Parts add as squares." if any(labels) else ""), Table(columns)]
+    if course:
+        values, estimates = (np.array([step[key] for step in course], float) for key in ("values", "estimates"))
+        steps = [Column("step", np.arange(1, len(course) + 1), 0), Column("by", [step["method"] for step in course])]
+        for number, component in enumerate(components[:_MOST_IN_COURSE]):
+            name = f"{component['group']} {labels[number]}".strip()
+            steps += [Column(name, values[:, number] / sizes[number], 4), Column("s^2", estimates[:, number], 4)]
+        text = "The course: each sigma before the step, and the factor s^2 that is estimated for its square."
+        if (is_negative := np.any(estimates < 0, axis=1)).any():
+            text += " A negative estimate (starred) is never used: the component is lowered instead."
+        if len(components) > _MOST_IN_COURSE:
+            text += f" The JSON has all {len(components):,} components."
+        items += [text, Table(steps, np.asarray(is_negative))]
+    return Section(title, items)
