@@ -22,3 +22,22 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the reference networks are not in ../shared/data")
     return SHARED_DATA
+
+
+def _refuse_skip(report, uses_references=False):
+    """With GEOJAX_REQUIRE_REFERENCES, which .ci/run sets, a reference test that skips has failed."""
+    if os.environ.get("GEOJAX_REQUIRE_REFERENCES") and report.skipped and not hasattr(report, "wasxfail"):
+        reason = report.longrepr[2]
+        if uses_references or "../shared" in reason or "empty parameter set" in reason:
+            report.outcome, report.longrepr = "failed", f"../shared is there, so this test must run. {reason}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport(item):
+    return _refuse_skip((yield), "shared_data" in getattr(item, "fixturenames", ()))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return _refuse_skip((yield))

@@ -71,6 +71,6 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _epoch(arguments: argparse.Namespace, files: list[str], outputs: list[str | None]) -> Any:
-    from geojax.formats.recognition import is_sinex
+    from geojax.formats.registry import is_sinex
 
     return files[0] if len(files) == 1 and is_sinex(files[0]) else common.read_network(arguments, files, outputs)

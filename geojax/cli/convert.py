@@ -25,7 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, write, and say what was lost."""
-    from geojax.formats.writing import format_for, write
+    from geojax.formats.registry import format_for
+    from geojax.formats.writing import write
     from geojax.network.snapshot import snapshot_of
     from geojax.rendering.text import printable
 
@@ -34,9 +35,10 @@ def run(arguments: argparse.Namespace) -> None:
     network = common.read_network(arguments, arguments.files, [arguments.output])
     snapshot = snapshot_of(network)
     warnings = list(snapshot.warnings)
-    if target == "gama" and snapshot.rows.centring.any():
+    if not target.holds_centring and snapshot.rows.centring.any():
         network = _with_centring_in_sigmas(network)
-        warnings.append("Gama XML has no centring errors, so they were taken into the sigmas, for the adjusted sights.")
+        cure = "so they were taken into the sigmas, for the adjusted sights"
+        warnings.append(f"{target.name} has no centring errors, {cure}.")
     for warning in warnings + write(network, arguments.output):
         common.tell("warning", warning)
     content = f"{counted(len(snapshot.points.ids), 'point')} and {counted(snapshot.row_count, 'observation')}"

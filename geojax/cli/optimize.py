@@ -45,14 +45,15 @@ class _Optimizing(argparse.Action):
 
 def run(arguments: argparse.Namespace) -> None:
     """The whole command, in place of the plain pre-analysis."""
-    from geojax.formats.writing import format_for, write
+    from geojax.formats.registry import TABLES, format_for
+    from geojax.formats.writing import write
     from geojax.planning.optimizing import optimize
     from geojax.planning.preanalysis import design
 
     if arguments.estimator.lower() != "ls" or arguments.limit is not None:
         raise InputError("--optimize plans for least squares: --save the plan, and then design that with --estimator")
-    if arguments.save is not None and format_for(arguments.save) != "tables":
-        raise InputError(f"{arguments.save}: Gama XML cannot hold a plan with no values; use .csv, .tsv or .xlsx")
+    if arguments.save is not None and (target := format_for(arguments.save)) is not TABLES:
+        raise InputError(f"{arguments.save}: {target.name} cannot hold a plan with no values; use .csv, .tsv or .xlsx")
     models = common.load_all_models(arguments)
     network = common.read_network(arguments, arguments.files, [*exports.paths(arguments), arguments.save])
     levels = {name: getattr(arguments, name) for name in ("significance", "power", "confidence")}

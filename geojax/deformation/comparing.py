@@ -17,7 +17,7 @@ from geojax.errors import GeojaxError, InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
 from geojax.formats.reading import read
-from geojax.formats.recognition import is_sinex
+from geojax.formats.registry import is_sinex
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.points import as_id

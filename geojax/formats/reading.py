@@ -1,19 +1,31 @@
 """`read`: files of any known format into one network."""
 
+import dataclasses
 import gc
 import os
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 
+import numpy as np
+
 from geojax.errors import InputError, listing
 from geojax.formats.collector import Collector
-from geojax.formats.merging import merge_conventions, separate_direction_sets
-from geojax.formats.sources import Source, gathered
+from geojax.formats.protocol import Context, Feed, Format, Source
+from geojax.formats.registry import FORMATS, format_of
+from geojax.formats.text import file_bytes
 from geojax.network.network import Network
-from geojax.network.records import Conventions
+from geojax.network.records import Conventions, PointRecord, Records
+from geojax.units import ANGLE
 
-_Feeds = dict[str, Callable[[], None]]
+_SETTINGS = {
+    "axes": ("their axes", "the result has east and north only"),
+    "precision_scale": ("the precision scale", "the default is used"),
+    "confidence": ("the confidence level", "the default is used"),
+    "critical": ("the critical value", "the default is used"),
+    "power": ("the power of the test", "the default is used"),
+}
 
 
 def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: str | None = None) -> Network:
@@ -31,7 +43,7 @@ def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: st
         raise InputError("read needs at least one file")
     network = Network()
     with _collection_paused():
-        _read_into(network, gathered(paths, network._records.warnings), angle_unit, axes)
+        _read_into(network, _gathered(paths, network._records.warnings), angle_unit, axes)
     return network
 
 
@@ -40,54 +52,23 @@ def _read_into(network: Network, sources: list[Source], angle_unit: str | None, 
     for collector in collectors.values():
         collector.conventions = Conventions()
 
-    def files_of(name: str) -> list[tuple[bytes, Collector]]:
-        return [(source.data, collectors[source.file]) for source in sources if source.format == name]
-
-    feeds: _Feeds = {}
-    if files := files_of("gama"):
-        # Gama's observations count only on declared points, so the other files' points must be known beforehand.
+    def points_outside(format: Format) -> list[PointRecord]:
         others = Network()
-        _read_into(others, [source for source in sources if source.format != "gama"], angle_unit, axes)
-        feeds |= _gama_feeds(files, others)
-    if files := files_of("ltop"):
-        feeds |= _ltop_feeds(files)
-    if files := files_of("tables"):
-        feeds |= _table_feeds(files, angle_unit, axes)
+        _read_into(others, [source for source in sources if source.format is not format], angle_unit, axes)
+        return [point for point in others._records.points if point.declared]
+
+    feeds: dict[str, Feed] = {}
+    for format in FORMATS:
+        if own := [source for source in sources if source.format is format]:
+            files = [(source.data, collectors[source.file]) for source in own]
+            context = Context(angle_unit, axes, partial(points_outside, format))
+            feeds.update(zip((source.file for source in own), format.feeds(files, context), strict=True))
     for source in sources:
         collector, first_addition = collectors[source.file], len(network._records.additions)
         feeds[source.file]()
         collector.finish()
-        stations = separate_direction_sets(collector, first_addition)
-        if stations and source.format == "tables":
-            text = f"another file also has directions at {listing(stations)}; these here get their own orientation"
-            collector.warn(None, f"{text}. If they are one set, put them in one file.")
-    merge_conventions(network._records, {file: collector.conventions for file, collector in collectors.items()})
-
-
-def _gama_feeds(files: list[tuple[bytes, Collector]], others: Network) -> _Feeds:
-    from geojax.formats.gama.reading import all_points, open_gama, read_gama
-
-    documents = [open_gama(data, collector) for data, collector in files]
-    points = all_points(documents, [point for point in others._records.points if point.declared])
-    return {document.collector.file: partial(read_gama, document, points) for document in documents}
-
-
-def _ltop_feeds(files: list[tuple[bytes, Collector]]) -> _Feeds:
-    from geojax.formats.ltop.lines import open_ltop
-    from geojax.formats.ltop.project import Project
-
-    opened = [open_ltop(data, collector) for data, collector in files]
-    project = Project(opened)
-    return {file.collector.file: partial(project.feed, file) for file in opened}
-
-
-def _table_feeds(files: list[tuple[bytes, Collector]], angle_unit: str | None, axes: str | None) -> _Feeds:
-    from geojax.formats.tables.reader import read_tables
-
-    return {
-        collector.file: partial(read_tables, data, collector, angle_unit=angle_unit, axes=axes)
-        for data, collector in files
-    }
+        _separate_sets(collector, first_addition, warn=not source.format.delimits_sets)
+    _merge_conventions(network._records, {file: collector.conventions for file, collector in collectors.items()})
 
 
 @contextmanager
@@ -100,3 +81,75 @@ def _collection_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _gathered(paths: Sequence[str | os.PathLike[str]], warnings: list[str]) -> list[Source]:
+    """The files in the order given, each followed by those that only it names. None is read twice."""
+    given: dict[bytes, Source] = {}
+    for path in paths:
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"read takes paths, not {type(path).__name__}; for a list of them, write read(*paths)")
+        source = _source(os.fspath(path))
+        first = given.setdefault(source.data, source)
+        if first is not source:
+            same = "is given twice" if first.file == source.file else f"has the same content as {first.file}"
+            warnings.append(f"{source.file} {same}, and is read only once.")
+    sources: dict[bytes, Source] = {}
+    for source in given.values():
+        sources[source.data] = source
+        companions = source.format.companions(source, list(given.values()), _source, warnings)
+        sources |= {named.data: named for named in companions}
+    return list(sources.values())
+
+
+def _source(file: str) -> Source:
+    data = file_bytes(file)
+    return Source(file, data, format_of(data, file))
+
+
+def _merge_conventions(records: Records, by_file: dict[str, Conventions]) -> None:
+    """Give the network what its files agree on, and warn where they do not."""
+    merged = records.conventions
+    merged.files = list(by_file)
+    merged.title = "\n".join(dict.fromkeys(own.title for own in by_file.values() if own.title))
+    merged.pairs = list(dict.fromkeys(pair for own in by_file.values() for pair in own.pairs))
+    with_angles = {int(rows.file) for batch, rows in records.additions if batch.kind.quantity == ANGLE}
+    senses = {own.clockwise for file, own in by_file.items() if records.texts.get(file) in with_angles}
+    merged.clockwise = any(senses) if senses else all(own.clockwise for own in by_file.values())
+    if len(senses) > 1:
+        records.warnings.append("The files differ in the sense of their angles. Each observation keeps its file's.")
+    for name, (subject, outcome) in _SETTINGS.items():
+        stated = {file: getattr(own, name) for file, own in by_file.items() if getattr(own, name) is not None}
+        if len(set(stated.values())) > 1:
+            each = listing(f"{value} in {file}" for file, value in stated.items())
+            records.warnings.append(f"The files differ in {subject} ({each}), so {outcome}.")
+        else:
+            setattr(merged, name, next(iter(stated.values()), None))
+
+
+def _separate_sets(collector: Collector, first_addition: int, *, warn: bool) -> None:
+    """Give the file's sets their own unknowns, such as orientations, where an earlier file has the same name.
+
+    A parameter that a point owns belongs to one set-up, and so to one file. One that the user named stays shared.
+    The file's batches are those from `first_addition` on.
+    """
+    records, stations = collector.records, defaultdict(list)
+    earlier = [batch.parameters.ravel() for batch, _ in records.additions[:first_addition]]
+    for position in range(first_addition, len(records.additions)) if earlier else ():
+        batch, rows = records.additions[position]
+        kind, parameters = batch.kind, batch.parameters.copy()
+        for column, argument in enumerate(kind.parameters):
+            if argument.owner is None:
+                continue
+            numbers, firsts, members = np.unique(parameters[:, column], return_index=True, return_inverse=True)
+            for entry in np.flatnonzero(np.isin(numbers, np.concatenate(earlier))):
+                name = records.parameters[numbers[entry]].name
+                station = records.points[batch.points[firsts[entry], argument.owner]].id
+                if name is not None and name.startswith(kind.parameter_name(argument, station)):
+                    numbers[entry] = records.parameter_number(f"{name} ({collector.file})", argument.quantity)
+                    stations[kind.name, argument.name].append(station)
+            parameters[:, column] = numbers[members]
+        records.additions[position] = dataclasses.replace(batch, parameters=parameters), rows
+    for (type_name, unknown), ids in stations.items() if warn else ():
+        text = f"another file also has {type_name}s at {listing(ids)}; these here get their own {unknown}"
+        collector.warn(None, f"{text}. If they are one set, put them in one file.")

@@ -32,6 +32,7 @@ DECLARATION = re.compile(r"\s*<\?xml\s[^<>]*\?>")
 _ENCODING = re.compile(r"""encoding\s*=\s*["']\s*([\w.-]{1,40})\s*["']""", re.ASCII)
 _XML_CODE_PAGES = ("cp", "iso", "mac", "koi", "euc", "gb", "big5", "shift_jis", "tis", "johab")  # not Python's escapes
 _USUAL_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_XML_ROOT = re.compile(r"(?:\s|<\?.*?\?>|<!--.*?-->|<![^>]*>|\]\s*>)*+<([\w:.-]+)", re.DOTALL)
 
 
 def file_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -129,6 +130,13 @@ def _code_page(data: bytes) -> tuple[str, str]:
 
     best = max(_CODE_PAGES, key=sense)
     return best, _CODE_PAGES[best][0]
+
+
+def xml_root(head: str) -> str | None:
+    """The tag of the root element: "" if the XML is broken before that, and None if this is no XML."""
+    if not head.lstrip().startswith("<"):
+        return None
+    return root[1] if (root := _XML_ROOT.match(head)) else ""
 
 
 def xml_text(data: bytes, file: str) -> tuple[str, str | None]:

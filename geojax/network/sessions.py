@@ -8,14 +8,22 @@ from numpy.typing import ArrayLike
 
 from geojax.errors import InputError, listing
 from geojax.network.network import Network
+from geojax.observations.definition import ObservationType
 from geojax.observations.gnss import HELMERT_PARAMETERS, gnss_position
 
 _OF_SESSION = " of session "
+_CENTROIDS = ("session_east", "session_north", "network_east", "network_north")
 
 
 def session_of(parameter: str | None) -> str | None:
     """The session that a parameter is named after."""
     return (parameter or "").partition(_OF_SESSION)[2] or None
+
+
+def takes_sessions(kind: ObservationType) -> bool:
+    """Whether a type is one point's plane position with a session's Helmert parameters and centroids."""
+    parameters, constants = (tuple(each.name for each in part) for part in (kind.parameters, kind.constants))
+    return (len(kind.points), kind.width, parameters, constants) == (1, 2, HELMERT_PARAMETERS, _CENTROIDS)
 
 
 class SharingCodes:
@@ -121,4 +129,4 @@ def unshifted_centroid(parameters: Mapping[str, str | None], value: ArrayLike | 
     if value is None or parameters["shift_east"] or parameters["shift_north"]:
         return {}
     east, north = np.asarray(value, float).reshape(-1, 2).mean(axis=0).tolist()
-    return {"session_east": east, "session_north": north, "network_east": east, "network_north": north}
+    return dict(zip(_CENTROIDS, (east, north, east, north), strict=True))

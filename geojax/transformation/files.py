@@ -7,7 +7,7 @@ import numpy as np
 
 from geojax.errors import InputError, listing, located
 from geojax.formats.reading import read
-from geojax.formats.recognition import format_of
+from geojax.formats.registry import TABLES, format_of
 from geojax.formats.tables import layout
 from geojax.formats.tables.cells import Marks, measure, unit_name
 from geojax.formats.tables.settings import checked_option
@@ -28,7 +28,7 @@ def read_points(file: str, axes: str | None, angle_unit: str | None = None) -> P
     data, axes = file_bytes(file), checked_option("axes", axes)
     if re.match(rb"\W{0,4}?\s*\{", data[:200].replace(b"\0", b"")):
         return point_set(result_from(data, file), file)
-    if format_of(data, file) == "tables":
+    if format_of(data, file) is TABLES:
         known = {*_COLUMNS, *layout.OBSERVATIONS, *layout.KEYS, *layout.NAMING}
         sheets = read_sheets(data, file, known, keys=layout.KEYS, text_columns=layout.NAMING)
         tables = [sheet for sheet in sheets if "id" in sheet.columns]

@@ -5,9 +5,8 @@ import numpy as np
 from geojax.adjustment.fitting import known_coordinates
 from geojax.errors import InputError, listing
 from geojax.network.records import Batch
-from geojax.network.sessions import session_of
+from geojax.network.sessions import session_of, takes_sessions
 from geojax.network.snapshot import Snapshot
-from geojax.observations.gnss import gnss_position
 from geojax.results.result import Result
 from geojax.transformation.fitting import Common, Fitted
 from geojax.transformation.similarity import fitted_similarity
@@ -39,7 +38,7 @@ def _observations_of(snapshot: Snapshot, session: str) -> Batch:
     """The session has all the parameters that are named after it, and is the first to have them."""
     sessions: dict[str | None, None] = {}
     for batch in snapshot.batches:
-        if batch.kind is not gnss_position:
+        if not takes_sessions(batch.kind):
             continue
         firsts = np.unique(batch.parameters, axis=0, return_index=True)[1]
         found = []

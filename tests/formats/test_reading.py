@@ -2,11 +2,14 @@ import gc
 import itertools
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 import geojax as gj
+from geojax.formats.protocol import Format
+from geojax.formats.registry import FORMATS
 from geojax.network.snapshot import snapshot_of
 from tests.formats.gama.surveys import document, survey
 from tests.formats.networks import read_texts
@@ -85,5 +88,41 @@ def test_a_text_file_loads_no_other_format_and_nothing_slow(tmp_path):
     code = "import sys, geojax\nfor file in sys.argv[1:]: geojax.read(file); print(*sys.modules)"
     files = tmp_path / "site.gkf", Path(__file__).with_name("tables") / "version1.csv"
     gama, tables = subprocess.check_output([sys.executable, "-c", code, *files], text=True).splitlines()
-    assert "geojax.formats.tables" not in gama.split()
-    assert not {"pandas", "openpyxl", "scipy.stats", "geojax.formats.ltop"} & set(tables.split())
+    assert not [name for name in gama.split() if name.startswith(("geojax.formats.tables.", "geojax.formats.ltop."))]
+    assert not {"pandas", "openpyxl", "scipy.stats", "geojax.formats.ltop.lines"} & set(tables.split())
+
+
+def test_a_new_format_is_one_class_and_one_entry(tmp_path):
+    class Heights(Format):
+        name, suffixes = "height lists", (".hts",)
+
+        def recognises(self, head, file):
+            return head.startswith("!#=DNA heights")  # the list goes before the table of foreign files
+
+        def companions(self, source, given, load, warnings):
+            return [load(str(tmp_path / name)) for name in source.data.decode().splitlines()[0].split()[2:]]
+
+        def feeds(self, files, context):
+            def feed(data, collector):
+                for number, line in enumerate(data.decode().splitlines()[1:], 2):
+                    collector.point(number, line.split()[0], (None, None, float(line.split()[1])))
+
+            return [partial(feed, *file) for file in files]
+
+        def written(self, snapshot, suffix, warnings):
+            return " ".join(snapshot.points.ids)
+
+    (tmp_path / "more").write_text("!#=DNA heights\nD 7")
+    (tmp_path / "first").write_text("!#=DNA heights more\nC 5")
+    (tmp_path / "site").write_text(POINTS)
+    FORMATS.insert(0, Heights())
+    try:
+        network = gj.read(tmp_path / "first", tmp_path / "site")
+        gj.write(network, tmp_path / "out.hts")
+        with pytest.raises(gj.InputError, match="end in .hts for height lists, or in .gkf or .xml for Gama XML, or"):
+            gj.write(network, tmp_path / "out.txt")
+        with pytest.raises(gj.InputError, match="reads height lists, Gama XML, LTOP files, and CSV or xlsx tables"):
+            read_texts(tmp_path, {"map": "<kml/>"})
+    finally:
+        del FORMATS[0]
+    assert (tmp_path / "out.hts").read_text() == "C D A B"

@@ -12,6 +12,7 @@ from geojax.formats.gama.elements import NAMESPACE, Element, parsed
 from geojax.formats.gama.values import ElementError, choice, optional, point_id
 from geojax.formats.text import xml_text
 from geojax.geodesy.frame import AXES_NAMES, Axes
+from geojax.network.records import PointRecord
 
 PLANE, HEIGHT = 0, 1
 PART_AXES = (slice(0, 2), slice(2, 3))
@@ -136,6 +137,25 @@ def _statuses(element: Element) -> list[str | None]:
         "fixed" if axis in fix else "adjusted" if axis in adj else "datum" if axis.upper() in adj else None
         for axis in "xz"
     ]
+
+
+def all_points(documents: list[Document], others: Iterable[PointRecord]) -> dict[str, Point]:
+    """What the Gama files and the points of other formats say together. There, what is not fixed is adjusted."""
+    points = [entry for document in documents for entry in document.points.items()]
+    for record in others:
+        coordinates = [None if math.isnan(value) else value for value in record.coordinates]
+        points.append((record.id, Point(0, coordinates, ["fixed" if fixed else "adjusted" for fixed in record.fixed])))
+    together: dict[str, Point] = {}
+    for name, point in points:
+        earlier = together.setdefault(name, point)
+        if earlier is not point:
+            both = together[name] = Point(earlier.line, list(earlier.coordinates), list(earlier.status))
+            for part, span in enumerate(PART_AXES):
+                if not both.has(part):
+                    both.coordinates[span] = point.coordinates[span]
+                if both.status[part] != "fixed":
+                    both.status[part] = point.status[part] or both.status[part]
+    return together
 
 
 def declare(collector: Collector, points: dict[str, Point], everywhere: dict[str, Point]) -> None:

@@ -3,17 +3,21 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from geojax.errors import listing, place
+from geojax.formats.collector import Collector
 from geojax.formats.gama import values
-from geojax.formats.gama.document import HEIGHT, PLANE, Document, Point, Usable, coordinates_of
+from geojax.formats.gama.document import HEIGHT, PLANE, Document, Point, Usable, all_points, coordinates_of, declare
 from geojax.formats.gama.elements import Element
 from geojax.formats.gama.values import SIGMA_UNITS, ElementError, has, number, point_id, positive
+from geojax.formats.protocol import Feed, Files
 from geojax.geodesy.ellipsoid import GRS80
 from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
+from geojax.network.records import PointRecord
 from geojax.observations import coordinates, terrestrial
 from geojax.units import MM, PPM
 
@@ -39,11 +43,29 @@ _DEFAULTS = {tag: f"{tag}-stdev" for tag in SCALAR_TYPES} | {
 }
 
 
+def gama_feeds(files: Files, others: list[PointRecord]) -> list[Feed]:
+    """Parse the files first: observations count only on declared points, which may be another file's or format's."""
+    documents = []
+    for data, collector in files:
+        with _located(collector):
+            documents.append(Document(data, collector))
+    points = all_points(documents, others)
+    return [GroupReader(document, points).read for document in documents]
+
+
+@contextmanager
+def _located(collector: Collector) -> Iterator[None]:
+    try:
+        yield
+    except ElementError as error:
+        raise collector.error(error.line, error.cause) from None
+
+
 class GroupReader:
-    """Feeds one document's observations to its collector. `points` is what all files together say."""
+    """Feeds one document's points and observations to its collector. `points` is what all files together say."""
 
     def __init__(self, document: Document, points: dict[str, Point]) -> None:
-        self._document = document
+        self._document, self._points = document, points
         self._collector = document.collector
         self._sense = 1 if self._collector.conventions.clockwise else -1
         self._usable = Usable(points)
@@ -54,13 +76,15 @@ class GroupReader:
         self._sigma_apriori = 0.0
 
     def read(self) -> None:
-        """Add every group, and warn of what could not be used or corrected."""
-        for section, sigma_apriori in self._document.sections:
-            self._sigma_apriori = sigma_apriori
-            self._defaults = {name: _default_terms(section, name) for name in section[1] if has(section, name)}
-            for group in section[3]:
-                if group[0] != "point":
-                    self._read_group(group)
+        """Add the points and every group, and warn of what could not be used or corrected."""
+        declare(self._collector, self._document.points, self._points)
+        with _located(self._collector):
+            for section, sigma_apriori in self._document.sections:
+                self._sigma_apriori = sigma_apriori
+                self._defaults = {name: _default_terms(section, name) for name in section[1] if has(section, name)}
+                for group in section[3]:
+                    if group[0] != "point":
+                        self._read_group(group)
         self._usable.warn(self._collector)
         if self._tilt and self._tilt.uncorrected_lines:
             self._collector.warn(

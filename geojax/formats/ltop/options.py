@@ -1,11 +1,7 @@
 """LTOP's option file: which points are unknown, the default sigmas, and the test's limits."""
 
-import os
-import re
 from dataclasses import dataclass, field
-from pathlib import Path
 
-from geojax.errors import listing
 from geojax.formats.ltop.lines import File, Line, Name, line_list
 from geojax.units import CC, MM, PPM
 
@@ -32,24 +28,6 @@ class Options:
     direction_groups: dict[int, SigmaGroup] = field(default_factory=dict)
     height_model: dict[str, float] = field(default_factory=dict)  # sigmas of "distance", "angle", "lift", "refraction"
     refraction: float | None = None
-
-
-def named_inputs(file: File) -> list[tuple[Line, str, str | None]]:
-    """The names in the IF lines, each with the file of that name in the option file's own folder, if there is one."""
-    folder = Path(file.collector.file).parent
-    try:
-        beside = [entry.name for entry in os.scandir(folder) if entry.is_file()]
-    except OSError:
-        beside = []
-    inputs = []
-    for line in (line for line in file.lines if line.code == "IF"):
-        for quoted, plain in re.findall(r'"([^"]+)"|(\S+)', line.field(3)):
-            name = re.split(r"[/\\:]", quoted or plain)[-1]
-            found = [name] if name in beside else [other for other in beside if other.casefold() == name.casefold()]
-            if len(found) > 1:
-                raise line.error(f"{name} could be {listing(sorted(found))}: spell it as the file does")
-            inputs.append((line, name, str(folder / found[0]) if found else None))
-    return inputs
 
 
 def read_options(file: File) -> Options:

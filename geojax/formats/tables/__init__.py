@@ -1,1 +1,26 @@
-"""Tables in CSV, TSV and xlsx: a generic layer of sheets and cells, and the network's tables on top of it."""
+"""Tables in CSV, TSV and xlsx files, which take any observation type."""
+
+from functools import partial
+
+from geojax.formats.protocol import Context, Feed, Files, Format
+from geojax.network.snapshot import Snapshot
+
+
+class Tables(Format):
+    name = "tables"
+    suffixes = (".csv", ".tsv", ".xlsx")
+    holds_centring = True
+    delimits_sets = False
+
+    def recognises(self, head: str, file: str) -> bool:
+        return True  # a table may start with anything; the reader says so if it finds no header
+
+    def feeds(self, files: Files, context: Context) -> list[Feed]:
+        from geojax.formats.tables.reader import read_tables
+
+        return [partial(read_tables, *file, angle_unit=context.angle_unit, axes=context.axes) for file in files]
+
+    def written(self, snapshot: Snapshot, suffix: str, warnings: list[str]) -> bytes:
+        from geojax.formats.tables.writer import proven_tables
+
+        return proven_tables(snapshot, suffix)

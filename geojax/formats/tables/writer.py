@@ -1,9 +1,8 @@
 """Writes a network as tables, and proves that they read back to the same result."""
 
 import math
-import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any
 
@@ -11,7 +10,6 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.formats.collector import Collector
-from geojax.formats.output import AnyPath, check_outputs, write_whole
 from geojax.formats.tables import layout
 from geojax.formats.tables.cells import Marks, as_name, measure, units_of
 from geojax.formats.tables.exporting import Columns, Verbatim, tables_bytes
@@ -37,22 +35,17 @@ _ROW_COLUMNS = {
 }
 
 
-def write_tables(snapshot: Snapshot, path: AnyPath, inputs: Iterable[AnyPath] = ()) -> None:
-    """Write all tables into one .csv, .tsv or .xlsx file. It is read back first, and refused if anything changed."""
-    name, inputs = os.fspath(path), list(inputs)
-    suffix = os.path.splitext(name)[1].lower()
-    if suffix not in (".csv", ".tsv", ".xlsx"):
-        raise InputError(f"{name}: the name of a file of tables ends in .csv, .tsv or .xlsx")
-    check_outputs([name], inputs)
+def proven_tables(snapshot: Snapshot, suffix: str) -> bytes:
+    """All tables as one .csv, .tsv or .xlsx file. It is read back first, and refused if anything changed."""
     try:
         data = tables_bytes(_tables(snapshot), suffix[1:])
         twin = Network()
         read_tables(data, Collector(twin, "as written"), types=[batch.kind for batch in snapshot.batches])
     except InputError as error:
-        raise InputError(f"{name}: tables cannot hold this network ({error})") from None
+        raise InputError(f"tables cannot hold this network ({error})") from None
     if lost := first_difference(snapshot, snapshot_of(twin)):
-        raise InputError(f"{name}: tables cannot hold {lost}, so nothing was written")
-    write_whole(name, data, inputs=inputs)
+        raise InputError(f"tables cannot hold {lost}, so nothing was written")
+    return data
 
 
 def _tables(snapshot: Snapshot) -> dict[str, Columns]:

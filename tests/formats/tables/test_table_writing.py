@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import geojax as gj
 from geojax.formats.tables.exporting import csv_text
-from geojax.formats.tables.writer import first_difference, write_tables
+from geojax.formats.tables.writer import first_difference, proven_tables
 from geojax.network.snapshot import snapshot_of
 
 STORED = Path(__file__).with_name("version1.csv")
@@ -39,7 +39,7 @@ AWKWARD_IDS = [
 
 
 def round_trip(before, path):
-    write_tables(before, path)
+    path.write_bytes(proven_tables(before, path.suffix))
     after = snapshot_of(gj.read(path))
     assert first_difference(before, after) is None
     assert after.points.ids == before.points.ids
@@ -110,12 +110,12 @@ def test_what_cannot_be_held_is_named_and_nothing_is_written(tmp_path):
     net = gj.Network()
     net.add_point("A ", height=1)
     with pytest.raises(gj.InputError, match="cannot hold the id 'A '"):
-        write_tables(snapshot_of(net), tmp_path / "out.csv")
+        gj.write(net, tmp_path / "out.csv")
     stored = snapshot_of(gj.read(STORED))
     with pytest.raises(gj.InputError, match="cannot hold .* of direction A to B"):
-        write_tables(stored.with_rows(sign=np.r_[1, stored.rows.sign[1:]]), tmp_path / "out.csv")
+        proven_tables(stored.with_rows(sign=np.r_[1, stored.rows.sign[1:]]), ".csv")
     with pytest.raises(gj.InputError, match=".csv, .tsv or .xlsx"):
-        write_tables(stored, tmp_path / "out.ods")
+        gj.write(net, tmp_path / "out.ods")
     assert not list(tmp_path.iterdir())
 
 
@@ -137,7 +137,7 @@ def test_the_reference_networks_come_back(shared_data, tmp_path):
 
 def test_carosio_s_point_900_before_and_after_a_round_trip(tmp_path):
     net = gj.read(*(EXAMPLES / f"point900-{table}.csv" for table in ("points", "observations")))
-    write_tables(snapshot_of(net), tmp_path / "out.xlsx")
+    gj.write(net, tmp_path / "out.xlsx")
     before, after = (gj.adjust(network).to_dict() for network in (net, gj.read(tmp_path / "out.xlsx")))
     assert (before["points"], before["sigma0"]) == (after["points"], after["sigma0"])
     assert_allclose(

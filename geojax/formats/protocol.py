@@ -1,0 +1,54 @@
+"""What a file format provides. A new format is a class of this protocol, and one entry in `registry.FORMATS`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from geojax.errors import InputError
+from geojax.formats.collector import Collector
+from geojax.network.records import PointRecord
+from geojax.network.snapshot import Snapshot
+
+Files = Sequence[tuple[bytes, Collector]]
+Feed = Callable[[], None]  # passes one file's content to its collector
+
+
+@dataclass(frozen=True)
+class Source:
+    file: str
+    data: bytes
+    format: "Format"
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a reader may need from outside its own files."""
+
+    angle_unit: str | None  # as in `read`
+    axes: str | None
+    other_points: Callable[[], list[PointRecord]]  # those that files of other formats declare; it reads them
+
+
+class Format(Protocol):
+    """Every format's module is loaded for every file, so it imports its reader and writer only where it uses them."""
+
+    name: str  # in messages, such as "Gama XML"
+    suffixes: tuple[str, ...] = ()  # of the files that it writes; none if it only reads
+    holds_centring: bool = False  # whether written files keep centring errors apart from the sigmas
+    delimits_sets: bool = True  # whether a set ends with its file by the format's own rules, so that needs no warning
+
+    def recognises(self, head: str, file: str) -> bool:
+        """Whether a file that starts so is in this format. It may refuse one that nearly is, with an `InputError`."""
+
+    def companions(
+        self, source: Source, given: Sequence[Source], load: Callable[[str], Source], warnings: list[str]
+    ) -> list[Source]:
+        """The further files that this one names, and that are not among those given."""
+        return []
+
+    def feeds(self, files: Files, context: Context) -> list[Feed]:
+        """One for each file. All files of the format come together, since one may speak of another."""
+
+    def written(self, snapshot: Snapshot, suffix: str, warnings: list[str]) -> str | bytes:
+        """A file's content. What is lost goes to `warnings`, or is an `InputError` if the result would change."""
+        raise InputError(f"geojax does not write {self.name}")

@@ -1,0 +1,81 @@
+"""The list of formats, and the choice among them: by content for reading, and by suffix for writing."""
+
+import codecs
+import os
+import re
+
+from geojax.errors import InputError
+from geojax.formats.gama import Gama
+from geojax.formats.ltop import Ltop
+from geojax.formats.protocol import Format
+from geojax.formats.tables import Tables
+from geojax.formats.text import file_bytes, xml_root
+
+TABLES = Tables()
+FORMATS: list[Format] = [Gama(), Ltop(), TABLES]  # the first that recognises a file reads it, and tables take any
+
+_HEAD = 65_536
+_SINEX = r"\s*%=(?i:SNX)"
+_FOREIGN_ROOTS = {
+    "gama-local-adjustment": "a result of GNU Gama, not its input",
+    "gnu-gama-data": "input for gama-g3, not for gama-local",
+    "ltop": "a listing of LTOP, not its input",
+    "landxml": "a LandXML file",
+    "dnaxmlformat": "a DynAdjust file",
+    "jobfile": "a Trimble JobXML file",
+    "html": "an HTML page",
+    "workbook": "an XML spreadsheet: save it as xlsx",
+}
+_FOREIGN = {
+    r'\s*\{.*"format"\s*:\s*"geojax-': "a result of geojax, not a network: give the files that were adjusted",
+    r'\s*\{.*"type"\s*:\s*"Feature': "a GeoJSON file",
+    r'\s*(\{\s*"|\[\s*[\[{])': "a JSON file",
+    _SINEX: "a SINEX file, not a network: give it to compare, as a whole epoch",
+    r".{60}(RINEX VERSION|CRINEX VERS)": "a RINEX file of raw GNSS data: process it into vectors or coordinates first",
+    r"!#=DNA": "a DynAdjust file",
+    r"\*?(11|41)\d{4}[+-]\w{8,16} \d\d": "a Leica GSI file",
+    r"\s*ANFANG OUTPUT": "a listing of LTOP, not its input",
+    r"%PDF": "a PDF document",
+    "\x1f\x8b|BZh\\d1AY|\xfd7zXZ|7z\xbc\xaf": "a compressed file: unpack it first",
+}
+
+
+def format_of(data: bytes, file: str) -> Format:
+    """The format of a file's content. What only tables would take is refused if it is known to be something else."""
+    head = _head(data)
+    found = next(format for format in FORMATS if format.recognises(head, file))
+    if found is TABLES and (known := _foreign(head)):
+        others = ", ".join(format.name for format in FORMATS if format is not TABLES)
+        raise InputError(f"{file} is {known}. geojax reads {others}, and CSV or xlsx tables.")
+    return found
+
+
+def format_for(path: str | os.PathLike[str]) -> Format:
+    """The format that the suffix of a file to be written stands for."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a file's name is needed, not {type(path).__name__}")
+    choices = []
+    for format in (format for format in FORMATS if format.suffixes):
+        if os.path.splitext(path)[1].lower() in format.suffixes:
+            return format
+        choices.append(f"in {' or '.join(', '.join(format.suffixes).rsplit(', ', 1))} for {format.name}")
+    raise InputError(f"{os.fspath(path)}: the name must end {', or '.join(choices)}")
+
+
+def is_sinex(path: str | os.PathLike[str]) -> bool:
+    """Whether a file is a SINEX solution. A pipe is not looked into, since that would empty it."""
+    return os.path.isfile(path) and bool(re.match(_SINEX, _head(file_bytes(path))))
+
+
+def _foreign(head: str) -> str | None:
+    if root := xml_root(head):
+        return _FOREIGN_ROOTS.get(root.lower(), f"XML with the root <{root[:40]}>, not <gama-local>")
+    return next((known for pattern, known in _FOREIGN.items() if re.match(pattern, head, re.DOTALL)), None)
+
+
+def _head(data: bytes) -> str:
+    """The start of the file, right in its ASCII characters whatever the encoding."""
+    head = data[:_HEAD].replace(b"\0", b"")
+    for mark in (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
+        head = head.removeprefix(mark)
+    return head.decode("latin-1")
