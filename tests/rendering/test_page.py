@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from geojax.rendering import plan_html, table_html
+from geojax.rendering import page as page_module, plan_html
 from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Table
 from geojax.rendering.page import as_fragment, as_page
 from geojax.rendering.text import printable
@@ -192,7 +192,7 @@ def test_a_print_holds_the_rows_of_all_pages(show):
     page.evaluate("addEventListener('beforeprint', () => { window.printed = document.querySelectorAll('td').length })")
     assert len(re.findall(rb"/Type /Page\b", page.pdf())) > 5
     assert page.evaluate("printed") == 60 * 3 + 400 * 4
-    assert len(column(page, 1, OBSERVATIONS)) == table_html.PAGE_ROWS
+    assert len(column(page, 1, OBSERVATIONS)) == page_module.PAGE_ROWS
 
 
 @pytest.mark.parametrize(("columns", "millimetres"), [(7, 180), (9, 180), (14, 267), (19, 267)])
@@ -204,7 +204,7 @@ def test_a_wide_table_fits_the_paper(show, columns, millimetres):
 
 
 def test_limits_are_stated_and_spare_the_suspects(monkeypatch):
-    monkeypatch.setattr(table_html, "MOST_ROWS", 70)
+    monkeypatch.setattr(page_module, "MOST_ROWS", 70)
     monkeypatch.setattr(plan_html, "MOST_LINES", 70)
     html = as_page(railway(60, 200))
     assert "70 of the 200 rows" in html and "70 of 200 lines" in html
