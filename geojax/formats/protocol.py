@@ -34,6 +34,7 @@ class Format(Protocol):
 
     name: str  # in messages, such as "Gama XML"
     suffixes: tuple[str, ...] = ()  # of the files that it writes; none if it only reads
+    has_signature: bool = True  # whether its files say what they are; False if they are told by their looks
     holds_centring: bool = False  # whether written files keep centring errors apart from the sigmas
     delimits_sets: bool = True  # whether a set ends with its file by the format's own rules, so that needs no warning
 

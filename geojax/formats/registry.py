@@ -12,7 +12,7 @@ from geojax.formats.tables import Tables
 from geojax.formats.text import file_bytes, xml_root
 
 TABLES = Tables()
-FORMATS: list[Format] = [Gama(), Ltop(), TABLES]  # the first that recognises a file reads it, and tables take any
+FORMATS: list[Format] = [Gama(), Ltop(), TABLES]  # those with a signature first; tables take any file
 
 _HEAD = 65_536
 _SINEX = r"\s*%=(?i:SNX)"
@@ -41,13 +41,15 @@ _FOREIGN = {
 
 
 def format_of(data: bytes, file: str) -> Format:
-    """The format of a file's content. What only tables would take is refused if it is known to be something else."""
+    """The first format that recognises a file's content. Nothing is guessed of a file known to be something else."""
     head = _head(data)
-    found = next(format for format in FORMATS if format.recognises(head, file))
-    if found is TABLES and (known := _foreign(head)):
-        others = ", ".join(format.name for format in FORMATS if format is not TABLES)
-        raise InputError(f"{file} is {known}. geojax reads {others}, and CSV or xlsx tables.")
-    return found
+    for format in FORMATS:
+        if not format.has_signature and (known := _foreign(head)):
+            others = ", ".join(other.name for other in FORMATS if other is not TABLES)
+            raise InputError(f"{file} is {known}. geojax reads {others}, and CSV or xlsx tables.")
+        if format.recognises(head, file):
+            break
+    return format
 
 
 def format_for(path: str | os.PathLike[str]) -> Format:

@@ -8,13 +8,13 @@ import geojax as gj
 from tests.conftest import SHARED_DATA
 
 
-def files(folder):
+def files(folder, count):
     found = sorted((SHARED_DATA / "gama" / folder).glob("*.gkf"))
-    missing = pytest.param(None, marks=pytest.mark.skip(reason="the reference networks are not in ../shared/data"))
-    return [pytest.param(path, id=path.stem) for path in found] or [missing]
+    missing = pytest.param(None, marks=pytest.mark.skip(reason="the reference networks are not all in ../shared/data"))
+    return [pytest.param(path, id=path.stem) for path in found] + [missing] * (len(found) < count)
 
 
-@pytest.mark.parametrize("path", files("exact"))
+@pytest.mark.parametrize("path", files("exact", 129))
 def test_agrees_with_the_reference(path):
     reference = json.loads(path.with_suffix(".json").read_text())
     result = gj.adjust(gj.read(path)).to_dict()
@@ -44,7 +44,7 @@ def test_agrees_with_the_reference(path):
                 assert row["redundancy"] == pytest.approx(expected["redundancy"], rel=0, abs=2e-4), row
 
 
-@pytest.mark.parametrize("path", files("awkward"))
+@pytest.mark.parametrize("path", files("awkward", 22))
 def test_awkward_files_end_in_a_named_loss_or_a_named_cause(path):
     try:
         network = gj.read(path)

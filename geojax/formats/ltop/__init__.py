@@ -13,6 +13,7 @@ _RECORD = re.compile(r"(RI|ZD|DS|DH)[^,;\t]{14} {8}[ \d-]{5,}\.\d|[^,;\t]{14} {1
 
 class Ltop(Format):
     name = "LTOP files"
+    has_signature = False  # an option file has none
 
     def recognises(self, head: str, file: str) -> bool:
         lines = [line for line in re.split("[\r\n]", head) if line.strip() and not line.startswith(("**", ";"))]

@@ -9,6 +9,7 @@ from geojax.network.snapshot import Snapshot
 class Tables(Format):
     name = "tables"
     suffixes = (".csv", ".tsv", ".xlsx")
+    has_signature = False
     holds_centring = True
     delimits_sets = False
 
