@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from geojax.adjustment.fitting import Fit, fit_network
+from geojax.adjustment.fitting import MAX_ITERATIONS, Fit, fit_network
 from geojax.adjustment.removal import second_step, snooped, start_of_snooping
 from geojax.adjustment.variances import with_estimated_sigmas
 from geojax.errors import InputError
@@ -18,10 +18,10 @@ class Procedure:
     """The arguments of these names of `adjust`."""
 
     estimator: Estimator | DataSnooping
-    two_step: bool
-    variance_components: bool | str
-    length_parts: bool
-    max_iterations: int
+    two_step: bool = False
+    variance_components: bool | str = False
+    length_parts: bool = False
+    max_iterations: int = MAX_ITERATIONS
 
     def __post_init__(self) -> None:
         estimator = self.estimator

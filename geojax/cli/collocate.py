@@ -5,9 +5,9 @@ from collections.abc import Collection, Sequence
 from types import ModuleType
 from typing import Any
 
-from geojax.cli import common
+from geojax.cli import common, exports
 from geojax.errors import InputError, listing
-from geojax.formats.output import check_outputs, write_whole
+from geojax.formats.output import check_outputs
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--models", metavar="FILE.py", action="append", default=[], help="run this file, for its functions"
     )
-    output = common.add_output_flags(parser)
+    output = exports.add_flags(parser)
     output.add_argument("--csv", metavar="FILE", help="write the predictions, or else the filtered values, as a table")
 
 
@@ -41,13 +41,13 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, collocate and report."""
     from geojax.collocation import tables
     from geojax.collocation.correlations import CORRELATIONS
-    from geojax.collocation.report import describe
+    from geojax.collocation.result import TableCollocation
     from geojax.collocation.solve import collocate
     from geojax.collocation.trends import TRENDS
     from geojax.progress import showing_progress
 
     inputs = filter(None, [arguments.file, arguments.at, *arguments.models])
-    check_outputs([arguments.json, arguments.html, arguments.csv], inputs)
+    check_outputs(exports.paths(arguments), inputs)
     models = common.load_all_models(arguments)
     table = tables.read_measurements(arguments.file)
     if table.sigmas and arguments.sigma is not None:
@@ -73,10 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     unit = table.quantity.unit if table.quantity else ""
     warnings = measured.warnings + (targets.warnings if targets else []) + result.warnings
     content |= {"axes": list(measured.axes), "unit": unit or None, "warnings": warnings}
-    document = describe(content, measured.axes, unit)
-    if arguments.csv is not None:
-        write_whole(arguments.csv, tables.as_csv(content["predictions"] or content["points"], measured.axes))
-    common.deliver(arguments, lambda pictures: document, lambda: common.as_json(content), warnings, [arguments.csv])
+    exports.deliver(arguments, TableCollocation(content))
 
 
 def _chosen(role: str, name: str, built_in: Collection[str], models: Sequence[ModuleType]) -> Any:

@@ -1,17 +1,16 @@
-"""The flags and the output that the commands share. Nothing slow is imported before it is needed."""
+"""The flags, the input and the messages that the commands share. Nothing slow is imported before it is needed."""
 
 import argparse
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from geojax.errors import InputError, listing
-from geojax.formats.output import check_outputs, write_whole
+from geojax.formats.output import check_outputs
 
 if TYPE_CHECKING:
     from geojax.network.network import Network
-    from geojax.rendering.document import Document
 
 _MOST_WARNINGS = 30
 _LONGEST_LINE = 2000
@@ -51,14 +50,6 @@ def add_level_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--confidence", type=float, metavar="P", help="of ellipses and tests of the whole network (0.95)"
     )
-
-
-def add_output_flags(parser: argparse.ArgumentParser) -> Any:
-    """`--json` and `--html`. Returns their group, for a command's further outputs."""
-    group = parser.add_argument_group("output")
-    group.add_argument("--json", metavar="FILE", help="write the result as JSON; - puts it alone on standard output")
-    group.add_argument("--html", metavar="FILE", help="write the report as one page that works offline")
-    return group
 
 
 def load_all_models(arguments: argparse.Namespace) -> list[ModuleType]:
@@ -126,37 +117,3 @@ def tell_warnings(warnings: Sequence[str]) -> None:
         tell("warning", warning)
     if len(warnings) > _MOST_WARNINGS:
         tell("warning", f"... and {len(warnings) - _MOST_WARNINGS} more, which the report and the JSON list")
-
-
-def deliver(
-    arguments: argparse.Namespace,
-    document: Callable[[bool], "Document"],
-    json: Callable[[], bytes],
-    warnings: Sequence[str],
-    other_outputs: Iterable[str | None] = (),
-) -> None:
-    """Write `--json` and `--html`, then the warnings, and the report unless a file goes to standard output.
-
-    `document` is told whether pictures are wanted.
-    """
-    from geojax.rendering.text import as_text
-
-    piped = [arguments.json, arguments.html, *other_outputs].count("-")
-    if piped > 1:
-        raise InputError("only one output can go to standard output")
-    if arguments.json is not None:
-        write_whole(arguments.json, json())
-    if arguments.html is not None:
-        from geojax.rendering.page import as_page
-
-        write_whole(arguments.html, as_page(document(True)))
-    tell_warnings(warnings)
-    if not piped:
-        print(as_text(document(False)).rstrip("\n"))
-
-
-def as_json(content: dict[str, Any]) -> bytes:
-    """A `to_dict()` as JSON."""
-    import orjson
-
-    return orjson.dumps(content, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)

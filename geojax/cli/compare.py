@@ -6,7 +6,7 @@ from typing import Any
 from geojax.cli import common, exports
 from geojax.cli.reliability_flags import point_ids
 from geojax.errors import InputError
-from geojax.formats.output import check_outputs, write_whole
+from geojax.formats.output import check_outputs
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_estimator_flags(parser)
     parser.set_defaults(estimator=None)  # coordinates take none
     common.add_input_flags(parser)
-    output = common.add_output_flags(parser)
+    output = exports.add_flags(parser)
     output.add_argument("--csv", metavar="FILE", help="write the displacements as a table")
     output.add_argument("--plot", metavar="FILE", help="draw the plan as .png, .svg or .pdf")
 
@@ -38,11 +38,9 @@ def run(arguments: argparse.Namespace) -> None:
     if len(files) != 2 or not files[0]:
         raise InputError("name two files, one for each epoch; or the first epoch's files, then --second and the others")
     from geojax.deformation.comparing import compare
-    from geojax.results.storage import FIGURES, sheet_file, suffix_of
 
-    outputs = exports.checked_piping([arguments.json, arguments.html, arguments.csv, arguments.plot])
+    outputs = exports.paths(arguments)
     check_outputs(outputs, [*files[0], *files[1], *arguments.models])
-    figure = None if arguments.plot is None else suffix_of(arguments.plot, FIGURES)
     estimator = common.chosen_estimator(arguments.estimator or "ls", arguments.limit, common.load_all_models(arguments))
     first, second = (_epoch(arguments, own, outputs) for own in files)
     comparison = compare(
@@ -54,20 +52,7 @@ def run(arguments: argparse.Namespace) -> None:
         confidence=arguments.confidence,
         precision_scale=arguments.precision_scale,
     )
-    if figure is not None:
-        from geojax.rendering.figure import figure_bytes
-
-        write_whole(arguments.plot, figure_bytes([comparison._plan()], figure))
-    if arguments.csv is not None:
-        table = {"points": comparison._content["points"]}
-        write_whole(arguments.csv, sheet_file(table, exports.sheet_suffix(arguments.csv)))
-    common.deliver(
-        arguments,
-        lambda pictures: comparison._document(),
-        lambda: common.as_json(comparison.to_dict()),
-        comparison.warnings,
-        [arguments.csv],
-    )
+    exports.deliver(arguments, comparison)
 
 
 def _epoch(arguments: argparse.Namespace, files: list[str], outputs: list[str | None]) -> Any:

@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     reliability_flags.add_flags(parser)
     optimize.add_flags(parser)
     common.add_input_flags(parser)
-    exports.add_flags(common.add_output_flags(parser))
+    exports.add_network_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -1,7 +1,8 @@
-"""The outputs of an adjustment or a design besides JSON and the page."""
+"""The files that a command writes, and its report. They are those of the result's `save`."""
 
 import argparse
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from geojax.cli import common
@@ -9,7 +10,7 @@ from geojax.errors import InputError
 from geojax.formats.output import write_whole
 
 if TYPE_CHECKING:
-    from geojax.results.result import Result
+    from geojax.results.base import Outcome
 
 _LOCAL_FRAME = (
     "The GeoJSON file has east and north in metres, not longitude and latitude, and says that its system is local. "
@@ -17,8 +18,18 @@ _LOCAL_FRAME = (
 )
 
 
-def add_flags(group: Any) -> None:
-    """`--csv`, `--csv-observations`, `--geojson`, `--crs` and `--plot`."""
+def add_flags(parser: argparse.ArgumentParser) -> Any:
+    """`--json` and `--html`. Returns their group, for a command's further outputs."""
+    group = parser.add_argument_group("output")
+    group.add_argument("--json", metavar="FILE", help="write the result as JSON; - puts it alone on standard output")
+    group.add_argument("--html", metavar="FILE", help="write the report as one page that works offline")
+    parser.set_defaults(csv=None, csv_observations=None, geojson=None, crs=None, plot=None)
+    return group
+
+
+def add_network_flags(parser: argparse.ArgumentParser) -> None:
+    """The outputs of an adjustment or a design."""
+    group = add_flags(parser)
     group.add_argument("--csv", metavar="FILE", help="write the points as a table; FILE.xlsx gets all tables")
     group.add_argument("--csv-observations", metavar="FILE", help="write the observations as a table")
     group.add_argument("--geojson", metavar="FILE", help="write points and sights for a GIS, in east and north")
@@ -33,49 +44,43 @@ def paths(arguments: argparse.Namespace) -> list[str | None]:
     if arguments.crs is not None and arguments.geojson is None:
         raise InputError("--crs names the system of --geojson: add that, or leave it out")
     crs_name(arguments.crs)
-    return checked_piping([arguments.json, arguments.html, *(path for path, *_ in _exports(arguments))])
-
-
-def checked_piping(names: list[str | None]) -> list[str | None]:
-    """The names, if at most one of them is standard output."""
+    names = [arguments.json, arguments.html, *(path for path, *_ in _exports(arguments))]
     if names.count("-") > 1:
         raise InputError("only one output can go to standard output")
     return names
 
 
-def sheet_suffix(path: str) -> str:
-    """The format of a table: CSV, unless the name asks for TSV or a workbook."""
-    return {".tsv": "tsv", ".xlsx": "xlsx"}.get(os.path.splitext(path)[1].lower(), "csv")
+def deliver(
+    arguments: argparse.Namespace, result: "Outcome", exported: "Outcome | None" = None, remarks: Sequence[str] = ()
+) -> None:
+    """Write the files, then the warnings, and the report unless a file goes to standard output.
 
-
-def deliver(arguments: argparse.Namespace, result: "Result") -> None:
-    """Write the files that were asked for, the warnings and the report."""
-    from geojax.results.storage import json_bytes
-
-    names, remarks = write_exports(arguments, result)
-    common.deliver(arguments, result._document, lambda: json_bytes(result), remarks + result.warnings, names)
-
-
-def write_exports(arguments: argparse.Namespace, result: "Result") -> tuple[list[str], list[str]]:
-    """Write the tables, the GeoJSON and the plot. Returns their names, and the warnings about them."""
-    from geojax.results.storage import file_of
-
+    The tables, the GeoJSON and the plot are those of `exported`, if that is given.
+    """
     # All are made before the first is written, so that a refusal leaves none behind.
-    files = [(path, file_of(result, *choices)) for path, *choices in _exports(arguments)]
-    for path, content in files:
-        write_whole(path, content)
-    remarks = [_LOCAL_FRAME] if arguments.geojson is not None and arguments.crs is None else []
-    return [path for path, _ in files], remarks
+    files = [(path, (exported or result)._file(*choices)) for path, *choices in _exports(arguments)]
+    while files:
+        write_whole(*files.pop(0))
+    for path, suffix in ((arguments.json, "json"), (arguments.html, "html")):
+        if path is not None:
+            write_whole(path, result._file(suffix))
+    is_local = arguments.geojson is not None and arguments.crs is None
+    common.tell_warnings([*remarks, *([_LOCAL_FRAME] if is_local else []), *result.warnings])
+    if "-" not in paths(arguments):
+        print(str(result).rstrip("\n"))
 
 
 def _exports(arguments: argparse.Namespace) -> list[tuple[Any, ...]]:
-    """Each file's name, and the arguments of `file_of` for it."""
-    from geojax.results.storage import FIGURES, suffix_of
+    """Each file's name, and the arguments of the result's `_file` for it."""
+    from geojax.results.base import FIGURES, suffix_of
 
     exports: list[tuple[Any, ...]] = []
     for path, table in ((arguments.csv, None), (arguments.csv_observations, "observations")):
         if path is not None:
-            exports.append((path, sheet_suffix(path), table))
+            # A table is CSV, unless its name asks for TSV or a workbook.
+            exports.append(
+                (path, {".tsv": "tsv", ".xlsx": "xlsx"}.get(os.path.splitext(path)[1].lower(), "csv"), table)
+            )
     if arguments.geojson is not None:
         exports.append((arguments.geojson, "geojson", None, arguments.crs))
     if arguments.plot is not None:

@@ -5,6 +5,7 @@ from typing import Any
 
 from geojax.cli import common, exports, reliability_flags
 from geojax.errors import InputError
+from geojax.formats.output import check_outputs
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +23,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_level_flags(parser)
     reliability_flags.add_flags(parser)
     common.add_input_flags(parser)
-    exports.add_flags(common.add_output_flags(parser))
+    exports.add_network_flags(parser)
 
 
 def _add_method_flags(parser: argparse.ArgumentParser) -> None:
@@ -58,14 +59,22 @@ def _estimator(arguments: argparse.Namespace) -> Any:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from geojax.cli import demo
     from geojax.results.adjusting import adjust
 
     estimator = _estimator(arguments)
     if arguments.demo:
-        network = demo.network_for(arguments)
-        if demo.is_tour(arguments):
-            return demo.show_tour(network, estimator)
+        from geojax.demo.network import demo_network
+
+        if arguments.files:
+            raise InputError("--demo has a network of its own: leave out either the flag or the files")
+        check_outputs(exports.paths(arguments), arguments.models)
+        network = demo_network()
+        # With an estimator or an output, the demo is a network like any other.
+        if arguments.estimator is None and not any(exports.paths(arguments)):
+            from geojax.demo.tour import tour
+            from geojax.rendering.text import as_text
+
+            return print(as_text(tour(network, estimator)).rstrip("\n"))
     else:
         network = common.read_network(arguments, arguments.files, exports.paths(arguments))
     result = adjust(

@@ -47,7 +47,7 @@ def run(arguments: argparse.Namespace) -> None:
     """The whole command, in place of the plain pre-analysis."""
     from geojax.formats.registry import TABLES, format_for
     from geojax.formats.writing import write
-    from geojax.planning.optimizing import optimize
+    from geojax.planning.optimizing import optimize, wished_pairs
     from geojax.planning.preanalysis import design
 
     if arguments.estimator.lower() != "ls" or arguments.limit is not None:
@@ -59,16 +59,13 @@ def run(arguments: argparse.Namespace) -> None:
     levels = {name: getattr(arguments, name) for name in ("significance", "power", "confidence")}
     shown = reliability_flags.options(arguments) | {"nmax": arguments.nmax, "strict": arguments.strict}
     design(network, **levels, **shown)  # refuses what is wrong with these flags before the long job
-    schedule = optimize(network, **_options(arguments, models, network._records.point_numbers), **levels)
-    shown["relative"] += [(pair["from"], pair["to"]) for pair in schedule.result._content["relative"]]
+    options = _options(arguments, models, network._records.point_numbers)
+    schedule = optimize(network, **options, **levels)
+    shown["relative"] += wished_pairs(options["max_sigma"], options["max_shift"])
     schedule.result = design(schedule.network, **levels, **shown)
 
     remarks = write(schedule.network, arguments.save) if schedule.met and arguments.save is not None else []
-    names, further_remarks = exports.write_exports(arguments, schedule.result)
-    remarks += further_remarks
-    common.deliver(
-        arguments, schedule._document, lambda: common.as_json(schedule.to_dict()), remarks + schedule.warnings, names
-    )
+    exports.deliver(arguments, schedule, schedule.result, remarks)
     if not schedule.met:
         unsaved = "" if arguments.save is None else f", so {arguments.save} is not written"
         raise NoSolutionError(f"no plan was found that meets every wish{unsaved}. The report shows the closest")

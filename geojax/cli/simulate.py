@@ -4,16 +4,10 @@ import argparse
 import dataclasses
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from geojax.cli import common, exports
 from geojax.errors import InputError
-from geojax.formats.output import write_whole
-
-if TYPE_CHECKING:
-    from geojax.rendering.document import Document
-    from geojax.simulation.smallest import SmallestErrors
-    from geojax.simulation.study import Study
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -55,25 +49,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--damage", action="store_true", help="how far the points are left from their places")
     group.add_argument("--power", type=float, metavar="P", help="the smallest errors detected and identified so often")
     common.add_input_flags(parser)
-    output = common.add_output_flags(parser)
+    output = exports.add_flags(parser)
     output.add_argument("--plot", metavar="FILE", help="draw the power curves and the map as .png, .svg or .pdf")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, simulate and report. After Ctrl-C, the trials that were finished are reported."""
-    from geojax.results.storage import FIGURES, suffix_of
     from geojax.simulation.calibration import critical_value, smallest_errors
     from geojax.simulation.procedures import check_probability
     from geojax.simulation.simulating import simulate
+    from geojax.simulation.smallest import Studies
 
-    suffix = None if arguments.plot is None else suffix_of(arguments.plot, FIGURES)
     if arguments.power is not None:
         check_probability("--power", arguments.power)
         if arguments.errors not in (None, 1):
             raise InputError("--power finds the smallest single error: leave out either it or --errors")
     models = common.load_all_models(arguments)
     procedures = [_procedure(name, arguments, models) for name in arguments.procedure or ["snooping"]]
-    outputs = exports.checked_piping([arguments.json, arguments.html, arguments.plot])
+    outputs = exports.paths(arguments)
     network = common.read_network(arguments, arguments.files, outputs)
     drawing = {"seed": arguments.seed, "noise": arguments.contamination and _contaminated(*arguments.contamination)}
     if arguments.false_alarm is not None:
@@ -99,7 +92,7 @@ def run(arguments: argparse.Namespace) -> None:
             smallest = [smallest_errors(network, each, power=arguments.power, **options) for each in procedures]
         except KeyboardInterrupt:
             is_interrupted = True
-    _deliver(arguments, studies, smallest, suffix)
+    exports.deliver(arguments, Studies(studies, smallest))
     if is_interrupted:
         raise KeyboardInterrupt
 
@@ -169,30 +162,3 @@ def _contaminated(share: float, factor: float) -> Callable[..., Any]:
         return jax.random.normal(first, shape) * (1 + (factor - 1) * jax.random.bernoulli(second, share, shape))
 
     return contaminated_normal
-
-
-def _deliver(
-    arguments: argparse.Namespace, studies: list["Study"], smallest: list["SmallestErrors"], suffix: str | None
-) -> None:
-    from geojax.rendering.document import Curves, Plan
-    from geojax.simulation.report import joined
-
-    def document(pictures: bool) -> "Document":
-        further = [[each._section(pictures)] for each in smallest] or [[]] * len(studies)
-        return joined([study._content for study in studies], further, pictures)
-
-    def json() -> bytes:
-        entries = [study.to_dict() | {"smallest_errors": None} for study in studies]
-        for entry, each in zip(entries, smallest, strict=False):
-            entry["smallest_errors"] = each.to_dict()
-        several = {"format": "geojax-studies", "version": entries[0]["version"], "studies": entries}
-        return common.as_json(entries[0] if len(entries) == 1 else several)
-
-    if suffix is not None:
-        from geojax.rendering.figure import figure_bytes
-
-        items = [item for section in document(True).sections for item in section.items]
-        pictures = [item for item in items if isinstance(item, Curves | Plan)]
-        write_whole(arguments.plot, figure_bytes(pictures if len(studies) == 1 else pictures[:1], suffix))
-    warnings: list[str] = sum([study.warnings for study in studies] + [each.warnings for each in smallest], [])
-    common.deliver(arguments, document, json, list(dict.fromkeys(warnings)), [arguments.plot])

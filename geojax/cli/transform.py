@@ -5,7 +5,7 @@ from typing import Any
 
 from geojax.cli import common, exports
 from geojax.errors import InputError, located
-from geojax.formats.output import check_outputs, write_whole
+from geojax.formats.output import check_outputs
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,21 +40,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     tests.add_argument("--confidence", type=float, metavar="P", help="of the global test (0.95)")
     tests.add_argument("--precision-scale", choices=["apriori", "aposteriori"], help="whether sigma0 scales the sigmas")
     common.add_input_flags(parser)
-    output = common.add_output_flags(parser)
+    output = exports.add_flags(parser)
     output.add_argument("--csv", metavar="FILE", help="write the carried points as a table")
     output.add_argument("--plot", metavar="FILE", help="draw the residuals as .png, .svg or .pdf")
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, carry and report."""
-    from geojax.rendering.figure import figure_bytes, main_picture
-    from geojax.results.storage import FIGURES, sheet_file, suffix_of
     from geojax.transformation.files import read_points
     from geojax.transformation.transforming import transform
 
-    outputs = exports.checked_piping([arguments.json, arguments.html, arguments.csv, arguments.plot])
+    outputs = exports.paths(arguments)
     check_outputs(outputs, [arguments.source, *arguments.target, *arguments.models])
-    figure = None if arguments.plot is None else suffix_of(arguments.plot, FIGURES)
     estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
     source = read_points(arguments.source, arguments.axes, arguments.angle_unit)
     target: Any
@@ -67,17 +64,7 @@ def run(arguments: argparse.Namespace) -> None:
     plain = ("parameters", "exclude", "session", "spread", "significance", "confidence", "precision_scale")
     options = {name: getattr(arguments, name) for name in plain}
     options |= {name: _metres(arguments, name) for name in ("sigma", "source_sigma", "length", "signal_sigma")}
-    result = transform(source, target, estimator, **options)
-    document = result._document()
-    if arguments.csv is not None:
-        write_whole(
-            arguments.csv, sheet_file({"points": result._content["points"]}, exports.sheet_suffix(arguments.csv))
-        )
-    if figure is not None:
-        write_whole(arguments.plot, figure_bytes([main_picture(document)], figure))
-    common.deliver(
-        arguments, lambda _: document, lambda: common.as_json(result.to_dict()), result.warnings, outputs[2:]
-    )
+    exports.deliver(arguments, transform(source, target, estimator, **options))
 
 
 def _metres(arguments: argparse.Namespace, name: str) -> float | None:

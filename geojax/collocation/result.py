@@ -14,15 +14,16 @@ from geojax.collocation.field import Field, Prediction
 from geojax.collocation.inputs import checked_points
 from geojax.collocation.report import describe
 from geojax.errors import InputError, listing
+from geojax.formats.tables.exporting import csv_text
 from geojax.rendering.document import Document
-from geojax.rendering.page import as_fragment
-from geojax.rendering.text import as_text
+from geojax.results.base import Outcome
+from geojax.results.columns import Columns
 
 _SIGNIFICANCE = 0.001
 ESTIMATES = ("value", "sigma", "trend", "sigma_trend", "signal", "sigma_signal")
 
 
-class Collocation:
+class Collocation(Outcome):
     """What `collocate` returns. `print` gives the report.
 
     Attributes:
@@ -52,7 +53,7 @@ class Collocation:
         checked = weights - np.sum((fit.basis.T @ whitening) ** 2, axis=0)
         self.w = whitening.T @ fit.whitened / np.sqrt(np.where(checked > 1e-10 * weights, checked, np.nan))
         self._flagged = np.abs(self.w) > -special.ndtri(_SIGNIFICANCE / 2)
-        self.warnings = self._doubts()
+        super().__init__({"warnings": self._doubts()})
 
     def predict(self, points: ArrayLike) -> Prediction:
         """Trend and signal at any number of points, shape (m, dimensions)."""
@@ -92,21 +93,19 @@ class Collocation:
             ],
             "points": _rows(self.filtered, self._ids, measured | tests),
             "predictions": [] if prediction is None else _rows(prediction, ids, {}),
-            "warnings": list(self.warnings),
+            "warnings": self.warnings,
         }
 
-    def _document(self) -> Document:
+    def _document(self, pictures: bool = False) -> Document:
         return describe(self.to_dict())
 
-    def __str__(self) -> str:
-        return as_text(self._document())
+    def _tables(self) -> dict[str, Columns]:
+        axes = [f"coordinate_{axis + 1}" for axis in range(self._field.points.shape[1])]
+        return {"points": _table(self.to_dict()["points"], axes, (*ESTIMATES, "measured", "noise", "w", "flagged"))}
 
     def __repr__(self) -> str:
         settings = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
         return f"Collocation({len(self._values)} points, {settings})"
-
-    def _repr_html_(self) -> str:
-        return as_fragment(self._document())
 
     def _doubts(self) -> list[str]:
         doubts = []
@@ -127,6 +126,32 @@ class Collocation:
                 "They were used all the same."
             )
         return doubts
+
+
+class TableCollocation(Outcome):
+    """A collocation of a file's table. `content` is `Collocation.to_dict()`, with the file's axes and unit."""
+
+    def _document(self, pictures: bool = False) -> Document:
+        return describe(self._content, self._content["axes"], self._content["unit"] or "")
+
+    def _tables(self) -> dict[str, Columns]:
+        content = self._content
+        return {"points": _table(content["predictions"] or content["points"], content["axes"], ESTIMATES)}
+
+    def _file(self, suffix: str, table: str | None = None) -> str | bytes:
+        # This CSV file is plain UTF-8, with no byte order mark.
+        return csv_text(self._tables()["points"]) if suffix == "csv" else super()._file(suffix, table)
+
+    def to_dict(self) -> dict[str, Any]:
+        return self._content
+
+
+def _table(rows: list[dict[str, Any]], axes: Sequence[str], keys: Sequence[str]) -> Columns:
+    """Rows of `to_dict` as columns. A grid's nodes have no ids."""
+    columns = {} if rows[0]["id"] is None else {"id": [row["id"] for row in rows]}
+    columns |= {axis: [row["coordinates"][position] for row in rows] for position, axis in enumerate(axes)}
+    columns |= {key: [row[key] for row in rows] for key in keys}
+    return {key: np.array(column, object) for key, column in columns.items()}
 
 
 def _rows(prediction: Prediction, ids: Sequence[object] | None, more: dict[str, np.ndarray]) -> list[dict[str, Any]]:

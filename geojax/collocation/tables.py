@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from geojax.collocation.result import ESTIMATES
 from geojax.errors import InputError, listing, located
 from geojax.formats.tables.cells import Marks, measure, quantity_of, spread
-from geojax.formats.tables.exporting import csv_text
 from geojax.formats.tables.sheets import Sheet, read_sheets
 from geojax.formats.text import file_bytes
 from geojax.units import ANGLE, LENGTH, Quantity
@@ -90,13 +88,6 @@ def grid_over(places: Places, step: float) -> Places:
             raise InputError(f"--grid {step:g} gives more than {MOST_NODES:,} nodes; choose a larger step")
     lines = [step * np.arange(first, last + 1) for first, last in zip(low, high, strict=True)]
     return Places(places.axes, np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines)), None, [])
-
-
-def as_csv(rows: list[dict[str, Any]], axes: tuple[str, ...]) -> str:
-    """The estimates of `Collocation.to_dict()` as a table. A grid's nodes have no ids."""
-    columns = {} if rows[0]["id"] is None else {"id": [row["id"] for row in rows]}
-    columns |= {axis: [row["coordinates"][position] for row in rows] for position, axis in enumerate(axes)}
-    return csv_text(columns | {name: [row[name] for row in rows] for name in ESTIMATES})
 
 
 def _only_sheet(file: str) -> Sheet:

@@ -11,7 +11,7 @@ from geojax.deformation.comparison import Comparison
 from geojax.deformation.congruence import Judge
 from geojax.deformation.content import Finding, content_of
 from geojax.deformation.differences import Pairing
-from geojax.deformation.epochs import Epoch, epoch_of_arrays, epoch_of_result, epoch_of_sinex
+from geojax.deformation.epochs import Epoch, epoch_of_adjustment, epoch_of_arrays, epoch_of_sinex
 from geojax.deformation.variances import common_variances
 from geojax.errors import GeojaxError, InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
@@ -25,7 +25,7 @@ from geojax.network.snapshot import Snapshot, network_of, snapshot_of
 from geojax.progress import showing_progress
 from geojax.quality.levels import Levels
 from geojax.results.adjusting import adjust
-from geojax.results.result import Result
+from geojax.results.result import Result, adjustment_of
 
 _FREEDOMS = ("none", "shift", "rigid", "similarity")
 
@@ -78,7 +78,7 @@ def compare(
         variances = common_variances(one, other, confidence)
         pairing = Pairing(one, other, variances.scales, freedom)
         finding = _finding(pairing, _candidates(pairing, stable, [*one.ids, *other.ids]), variances.dof, confidence)
-        return Comparison(content_of((one, other), variances, pairing, finding))
+        return Comparison(content_of((one, other), variances, pairing, finding), [*one.files, *other.files])
 
 
 def _opened(given: Given) -> Given:
@@ -95,16 +95,15 @@ def _epoch(given: Given, name: str, estimator: Any, release: bool, precision_sca
         wanted = "a Network, a Result, a path, or (ids, coordinates, covariance)"
         raise InputError(f"{name} must be {wanted}, not {type(given).__name__}")
     if isinstance(given, Result):
-        analysis = given._analysis
-        if analysis is None or analysis.assessment is None or given._content.get("planned"):
-            raise InputError(
-                f"{name} is a result without a covariance of measured coordinates: it was saved, only planned, or "
-                "made without statistics. Give its network"
-            )
-        if not (release and analysis.fit.snapshot.points.fixed.any()):
-            return epoch_of_result(given, analysis, precision_scale)
-        network, estimator = _released(analysis.fit.snapshot), analysis.estimator
-        precision_scale = precision_scale or (analysis.precision_scale if analysis.sigma0 else None)
+        adjustment = adjustment_of(
+            given,
+            f"{name} is a result without a covariance of measured coordinates: it was saved, only planned, or "
+            "made without statistics. Give its network",
+        )
+        if not (release and adjustment.snapshot.points.fixed.any()):
+            return epoch_of_adjustment(adjustment, given.warnings, precision_scale)
+        network, estimator = _released(adjustment.snapshot), adjustment.estimator
+        precision_scale = precision_scale or (adjustment.precision_scale if adjustment.sigma0 else None)
     else:
         network = _released(snapshot_of(given)) if release else given
     try:

@@ -9,6 +9,7 @@ import scipy.sparse
 from geojax.deformation import freedoms
 from geojax.deformation.epochs import Epoch
 from geojax.errors import InputError, NoSolutionError, listing
+from geojax.network.layout import Layout
 from geojax.progress import announce
 
 MOST_COORDINATES = 6500  # the matrices are dense; four of this order fill 1.4 GB
@@ -33,7 +34,7 @@ class Differences:
     @property
     def index(self) -> np.ndarray:
         """(p, 3): each coordinate's place in d. Where `compared` is False it means nothing."""
-        return np.maximum(np.cumsum(self.compared).reshape(-1, 3) - 1, 0)
+        return np.maximum(np.cumsum(self.compared).reshape(self.compared.shape) - 1, 0)
 
     def rows(self, members: np.ndarray) -> np.ndarray:
         """The places in d of these points' coordinates."""
@@ -137,7 +138,7 @@ class Pairing:
         announce("computing the covariances")
         self._covariances = []
         for epoch, points, scale in zip((first, second), (ones, others), scales, strict=True):
-            self._covariances.append(epoch.cofactors((3 * points[:, None] + np.arange(3))[self.compared]))
+            self._covariances.append(epoch.cofactors(Layout(len(epoch.ids), 0).slots_of(points)[self.compared]))
             self._covariances[-1] *= scale**2
 
     def _free(self, first: Epoch, second: Epoch, ones: np.ndarray, others: np.ndarray, freedom: str | None) -> None:

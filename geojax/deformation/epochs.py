@@ -16,7 +16,6 @@ from geojax.formats.sinex import read_sinex
 from geojax.formats.text import file_bytes
 from geojax.network.points import as_id
 from geojax.quality.rectangles import cofactor_columns
-from geojax.results.result import Result
 from geojax.solver.topology import topology_of
 
 _COLUMNS_AT_ONCE = 256
@@ -25,7 +24,7 @@ _AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
 
 @dataclass(frozen=True)
 class Epoch:
-    """Of p points. A slot is 3 · point + axis."""
+    """Of p points. Slots are those of their `Layout`."""
 
     ids: list[str]
     coordinates: np.ndarray  # (p, 3); NaN for what a point lacks
@@ -42,14 +41,13 @@ class Epoch:
     warnings: list[str] = field(default_factory=list)
 
 
-def epoch_of_result(result: Result, analysis: Adjustment, precision_scale: str | None) -> Epoch:
+def epoch_of_adjustment(adjustment: Adjustment, warnings: list[str], precision_scale: str | None) -> Epoch:
     """An adjusted network. Points that no observation touches are not part of it."""
-    assert analysis.assessment is not None
-    solution, cofactors = analysis.fit.solution, analysis.assessment.cofactors
-    problem, datum, count = solution.problem, solution.cofactors.datum, 3 * solution.problem.point_count
+    problem, datum, cofactors, layout = adjustment.problem, adjustment.datum, adjustment.cofactors, adjustment.layout
+    count = layout.coordinate_count
     motions = [np.zeros((count, 0))]
     for defect in datum.defects:
-        motions.append(np.zeros((len(problem.fixed), defect.motions.shape[1])))
+        motions.append(np.zeros((layout.size, defect.motions.shape[1])))
         motions[-1][problem.unknowns[defect.columns]] = defect.motions
 
     def dense(slots: np.ndarray) -> np.ndarray:
@@ -60,38 +58,36 @@ def epoch_of_result(result: Result, analysis: Adjustment, precision_scale: str |
             matrix[first : first + _COLUMNS_AT_ONCE] = solved[columns].T * (columns >= 0)
         return matrix
 
-    is_scaled = (precision_scale or analysis.precision_scale) == "aposteriori" and analysis.sigma0 is not None
+    is_scaled = (precision_scale or adjustment.precision_scale) == "aposteriori" and adjustment.sigma0 is not None
     return Epoch(
         problem.snapshot.points.ids,
-        np.where(problem.touched, solution.at.state, np.nan)[:count].reshape(-1, 3),
-        (problem.touched & problem.fixed)[:count].reshape(-1, 3),
+        adjustment.coordinates,
+        layout.coordinates(problem.touched & problem.fixed),
         dense,
         np.hstack([block[:count] for block in motions]),
         topology_of(problem).piece if datum.defects else np.zeros(count, int),
         tuple(datum.freedoms),
-        dataclasses.replace(analysis, precision_scale="aposteriori").scale if is_scaled else None,
-        analysis.assessment.clean.dof if is_scaled else None,
+        adjustment.sigma0 if is_scaled else None,
+        adjustment.global_test["dof"] if is_scaled else None,
         confidence=problem.snapshot.conventions.confidence,
         files=list(problem.snapshot.conventions.files),
-        warnings=[*_doubts(result, analysis), *result.warnings],
+        warnings=[*_doubts(adjustment), *warnings],
     )
 
 
-def _doubts(result: Result, analysis: Adjustment) -> list[str]:
+def _doubts(adjustment: Adjustment) -> list[str]:
     """What an epoch's own tests say against it."""
-    content, doubts = result._content, []
-    observations = content["observations"]
-    rows = np.flatnonzero(observations["flagged"])
-    rows = rows[np.argsort(-np.nan_to_num(np.abs(observations["w"][rows])), kind="stable")]
+    rows, doubts = np.flatnonzero(adjustment.flagged), []
+    rows = rows[np.argsort(-np.nan_to_num(np.abs(adjustment.w[rows])), kind="stable")]
     if len(rows):
-        is_plain = analysis.fit.loss is None and observations["used"][rows].any()
+        is_plain = adjustment.fit.loss is None and adjustment.snapshot.rows.use[rows].any()
         outcome = "A gross error can pass for a displacement: remove it, or use BIBER" if is_plain else "Check them"
-        named = analysis.fit.snapshot.describe(rows.tolist(), 3)
+        named = adjustment.snapshot.describe(rows.tolist(), 3)
         doubts.append(f"{counted(len(rows), 'suspect observation')}: {named}. {outcome}.")
-    if content["tests"]["global"]["passed"] is False:
+    if adjustment.global_test["passed"] is False:
         cause = " If a fixed point may have moved, release them all with --freedom shift (freedom='shift')."
-        has_fixed = analysis.fit.snapshot.points.fixed.any()
-        doubts.append(f"its global test fails, with sigma0 = {content['sigma0']:.2f}.{cause if has_fixed else ''}")
+        has_fixed = adjustment.snapshot.points.fixed.any()
+        doubts.append(f"its global test fails, with sigma0 = {adjustment.sigma0:.2f}.{cause if has_fixed else ''}")
     return doubts
 
 

@@ -6,25 +6,11 @@ velocity. Unlike a vector of velocities, it holds at either epoch's coordinates,
 
 import numpy as np
 
+from geojax.geodesy.frame import EAST, UP
+from geojax.geodesy.motions import SHIFTS, generators_of, homogeneous, velocities_of
+from geojax.network.layout import Layout
 from geojax.solver.topology import members_by_label
 
-
-def _generator(*entries: tuple[int, int, float]) -> np.ndarray:
-    matrix = np.zeros((3, 4))
-    for row, column, value in entries:
-        matrix[row, column] = value
-    return matrix
-
-
-_GENERATORS = {
-    "shift": [_generator((0, 3, 1)), _generator((1, 3, 1))],
-    "shift in height": [_generator((2, 3, 1))],
-    "rotation": [_generator((0, 1, 1), (1, 0, -1))],
-    "tilt": [_generator((0, 2, 1), (2, 0, -1)), _generator((1, 2, 1), (2, 1, -1))],
-    "scale in the plane": [_generator((0, 0, 1), (1, 1, 1))],
-    "scale": [_generator((0, 0, 1), (1, 1, 1), (2, 2, 1))],
-}
-SHIFTS = ("shift", "shift in height")
 # From the simplest on, since a few points cannot tell a shift from a mix of tilts.
 _FAMILIES = [
     (*SHIFTS, *more)
@@ -41,14 +27,6 @@ _MOST_STEPS, _LARGEST_TURN = 300, 0.5
 _FAR_OFF = 1e-4  # of the network's size squared
 
 
-def _stacked(names: tuple[str, ...]) -> np.ndarray:
-    return np.array([matrix for name in names for matrix in _GENERATORS[name]]).reshape(-1, 3, 4)
-
-
-def _homogeneous(places: np.ndarray) -> np.ndarray:
-    return np.column_stack([np.nan_to_num(places), np.ones(len(places))])
-
-
 def span(vectors: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
     """An orthonormal basis of the columns."""
     basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
@@ -63,7 +41,7 @@ def centre_and_size(coordinates: np.ndarray) -> tuple[np.ndarray, float]:
 
 def named_freedoms(freedom: str, present: np.ndarray) -> tuple[str, ...]:
     """What "shift", "rigid" or "similarity" frees of points that have the coordinates in this (p, 3) mask."""
-    has_plane, has_height = present[:, 0].any(), present[:, 2].any()
+    has_plane, has_height = present[:, EAST].any(), present[:, UP].any()
     names = [name for name, has in zip(SHIFTS, (has_plane, has_height), strict=True) if has]
     if has_plane and freedom != "shift":
         names += ["rotation", "tilt"] if present.all() else ["rotation"]
@@ -79,27 +57,27 @@ def usual_families(coordinates: np.ndarray) -> list[tuple[str, ...]]:
     if axes.all():
         families += [family for family in _FAMILIES if "scale in the plane" in family]
     else:
-        families = [family for family in families if "tilt" not in family and (axes[0] or family == SHIFTS)]
-    families = [tuple(name for name in own if axes[2 if name == "shift in height" else 0]) for own in families]
+        families = [family for family in families if "tilt" not in family and (axes[EAST] or family == SHIFTS)]
+    families = [tuple(name for name in own if axes[UP if name == "shift in height" else EAST]) for own in families]
     return sorted(families, key=lambda family: -span(motions_of(family, coordinates)).shape[1])
 
 
 def motions_of(names: tuple[str, ...], coordinates: np.ndarray) -> np.ndarray:
     """(3p, k) velocities of (p, 3) points; 0 for a coordinate that is NaN."""
     centre, size = centre_and_size(coordinates)
-    motions = np.einsum("kij,pj->pik", _stacked(names), _homogeneous((coordinates - centre) / size))
+    motions = velocities_of(names, (coordinates - centre) / size)
     return (motions * np.isfinite(coordinates)[:, :, None]).reshape(coordinates.size, -1)
 
 
 def fields_of(motions: np.ndarray, pieces: np.ndarray, places: np.ndarray) -> np.ndarray:
     """(k, p, 3, 4) fields of (3p, k) motions at (p, 3) places. Each piece, of (3p,) labels, moves as a whole."""
     fields = np.zeros((motions.shape[1], places.size, 4))
-    present = np.flatnonzero(np.isfinite(places))
+    layout, present = Layout(len(places), 0), np.flatnonzero(np.isfinite(places))
     for members in members_by_label(pieces[present]) if motions.size else ():
         slots = present[members]
-        at = _homogeneous(places[slots // 3])
+        at = homogeneous(places[layout.point_of(slots)])
         for family in _FAMILIES:
-            rows = _stacked(family)[:, slots % 3]
+            rows = generators_of(family)[:, layout.axis_of(slots)]
             basis = np.einsum("gsj,sj->sg", rows, at)
             mix = np.linalg.lstsq(basis, motions[slots], rcond=1e-10)[0]
             if (np.abs(basis @ mix - motions[slots]) <= 1e-6 * np.abs(motions).max(axis=0)).all():
@@ -110,7 +88,7 @@ def fields_of(motions: np.ndarray, pieces: np.ndarray, places: np.ndarray) -> np
 
 def free_shifts(fields: np.ndarray, present: np.ndarray) -> np.ndarray:
     """(3,): whether the fields can shift all coordinates of a (p, 3) mask along each axis."""
-    shifts = np.einsum("kij,pi->pijk", _stacked(SHIFTS), present).reshape(-1, 3)
+    shifts = np.einsum("kij,pi->pijk", generators_of(SHIFTS), present).reshape(-1, 3)
     basis = span(fields.reshape(len(fields), len(shifts)).T)
     return np.abs(shifts - basis @ (basis.T @ shifts)).max(axis=0) < 1e-6
 
@@ -126,14 +104,14 @@ def joined(first: np.ndarray, second: np.ndarray, offset: np.ndarray) -> np.ndar
 
 def velocities(fields: np.ndarray, places: np.ndarray) -> np.ndarray:
     """(p, 3, k): the fields at these places."""
-    return np.einsum("kpij,pj->pik", fields, _homogeneous(places))
+    return np.einsum("kpij,pj->pik", fields, homogeneous(places))
 
 
 def alignment(fields: np.ndarray, moving: np.ndarray, target: np.ndarray, serving: np.ndarray) -> np.ndarray:
     """(p, 3, 4): the finite motion along the fields that brings the `serving` coordinates closest to their target."""
 
     def misfit(motion: np.ndarray) -> float:
-        return float(np.square(np.einsum("pij,pj->pi", motion, _homogeneous(moving)) - target)[serving].mean())
+        return float(np.square(np.einsum("pij,pj->pi", motion, homogeneous(moving)) - target)[serving].mean())
 
     motion = _descent(fields, moving, target, serving, 0.0)
     if len(fields) and serving.any() and misfit(motion) > _FAR_OFF:
@@ -147,7 +125,7 @@ def _descent(
     fields: np.ndarray, moving: np.ndarray, target: np.ndarray, serving: np.ndarray, push: float
 ) -> np.ndarray:
     total = np.tile(np.eye(4), (len(moving), 1, 1))
-    at = _homogeneous(moving)
+    at = homogeneous(moving)
     for _ in range(_MOST_STEPS if len(fields) else 0):
         now = np.einsum("pij,pj->pi", total[:, :3], at)
         basis = velocities(fields, now)[serving]

@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from geojax.adjustment.adjusted import Adjustment
 from geojax.demo.network import GROSS_ERRORS, demo_network
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
+from geojax.geodesy.frame import UP
 from geojax.network.network import Network
 from geojax.rendering.document import Column, Document, Section, Table
 from geojax.results.adjusting import adjust
-from geojax.results.report.shown import Content, angle_style, chosen, name_of, units_of
+from geojax.results.columns import Columns
+from geojax.results.report.shown import angle_style, chosen, name_of, units_of
+from geojax.results.result import adjustment_of, listed_observations
 from geojax.simulation.simulating import simulate
 from geojax.units import MM
 
@@ -19,50 +23,52 @@ _NEXT = "The full report: add --estimator biber. The network plan: add --html de
 def tour(faulty: Network, biber: Estimator) -> Document:
     """What becomes of the six gross errors of the demo's network."""
     clean = demo_network(gross_errors=False)
-    truth, plain, robust = (result._content for result in (adjust(clean), adjust(faulty), adjust(faulty, biber)))
-    flagged = robust["observations"]["flagged"]
+    results = adjust(clean), adjust(faulty), adjust(faulty, biber)
+    truth, plain, robust = map(adjustment_of, results)
+    listed, flagged = listed_observations(results[2]), robust.flagged
     found = int(flagged[list(GROSS_ERRORS)].sum())
     verdict = (
-        f"Least squares suspects {plain['observations']['flagged'].sum()} of {len(flagged)} observations and moves a "
+        f"Least squares suspects {plain.flagged.sum()} of {len(flagged)} observations and moves a "
         f"point by {_shifts(plain, truth).max():.0f} mm. BIBER finds {found} of the {len(GROSS_ERRORS)} errors, flags "
         f"{flagged.sum() - found} more, and stays within {_shifts(robust, truth).max():.0f} mm."
     )
-    sections = [_errors(plain, robust), _damage(truth, plain, robust), _monte_carlo(clean, truth)]
+    sections = [_errors(plain, robust, listed), _damage(truth, plain, robust), _monte_carlo(clean, listed)]
     return Document("geojax: a simulated network with six gross errors, after Wicki (2001)", verdict, sections)
 
 
-def _shifts(content: Content, truth: Content) -> np.ndarray:
-    return np.hypot(*(content["points"][axis] - truth["points"][axis] for axis in ("east", "north"))) / MM
+def _shifts(moved: Adjustment, truth: Adjustment) -> np.ndarray:
+    return np.hypot(*(moved.coordinates - truth.coordinates).T[:UP]) / MM
 
 
-def _errors(plain: Content, robust: Content) -> Section:
-    further = [row for row in np.flatnonzero(robust["observations"]["flagged"]).tolist() if row not in GROSS_ERRORS]
+def _errors(plain: Adjustment, robust: Adjustment, listed: Columns) -> Section:
+    further = [row for row in np.flatnonzero(robust.flagged).tolist() if row not in GROSS_ERRORS]
     rows = np.array([*GROSS_ERRORS, *further])
-    shown = chosen(robust["observations"], rows)
-    units = units_of(shown, angle_style(robust))
+    shown = chosen(listed, rows)
+    units = units_of(shown, angle_style({"observations": listed}))
     columns = [
-        Column("observation", [name_of(robust["observations"], row) for row in rows]),
+        Column("observation", [name_of(listed, row) for row in rows]),
         Column("", np.where(shown["group"] == shown["type"], "", shown["group"])),
         units.small("true error", np.array([GROSS_ERRORS.get(row, 0.0) for row in rows])),
-        units.small("least squares", -plain["observations"]["residual"][rows]),
-        units.small("BIBER", -shown["residual"]),
+        units.small("least squares", -plain.residual[rows]),
+        units.small("BIBER", -robust.residual[rows]),
         units.small_unit(),
-        Column("BIBER's verdict", np.where(shown["flagged"], "suspect", "missed")),
+        Column("BIBER's verdict", np.where(robust.flagged[rows], "suspect", "missed")),
     ]
     return Section("The errors, and how much of them the residuals show", [Table(columns)])
 
 
-def _damage(truth: Content, plain: Content, robust: Content) -> Section:
-    new = ~truth["points"]["fixed"].astype(bool)
+def _damage(truth: Adjustment, plain: Adjustment, robust: Adjustment) -> Section:
+    points = truth.snapshot.points
+    new = ~points.fixed.any(axis=1)
     columns = [
-        Column("point", truth["points"]["id"][new]),
+        Column("point", np.array(points.ids, object)[new]),
         Column("least squares", _shifts(plain, truth)[new], 1, "mm"),
         Column("BIBER", _shifts(robust, truth)[new], 1, "mm"),
     ]
     return Section("How far the points are from the solution without the errors", [Table(columns)])
 
 
-def _monte_carlo(clean: Network, truth: Content) -> Section:
+def _monte_carlo(clean: Network, listed: Columns) -> Section:
     study = simulate(clean, DataSnooping(), sizes=_SIZES, trials=_TRIALS, seed=0)
     rates = {"found alone": study.correct, "missed": study.missed, "wrong one": study.wrong, "several": study.several}
     weakest = int(study.correct[:, -1].argmin())
@@ -73,7 +79,7 @@ def _monte_carlo(clean: Network, truth: Content) -> Section:
         ]
     )
     remark = (
-        f"The weakest is the {name_of(truth['observations'], weakest)}: an error of {_SIZES[-1]} sigma there is found "
+        f"The weakest is the {name_of(listed, weakest)}: an error of {_SIZES[-1]} sigma there is found "
         f"alone in {100 * study.correct[weakest, -1]:.0f} %."
     )
     title = f"Monte Carlo of data snooping: {_TRIALS * study.correct.size:,} trials, one error in each"

@@ -10,6 +10,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from geojax.errors import InputError, listing
+from geojax.geodesy.frame import EAST, NORTH
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot
 from geojax.sensitivity.directory import Directory
@@ -64,14 +65,15 @@ class Candidates:
 
 
 class Stations:
-    """The movable stations: their `ids`, the (k, 2) `slots` of their east and north, and each one's `reach`."""
+    """The movable stations: `ids`, `points`, the (k, 2) `slots` of their east and north, and each one's `reach`."""
 
     def __init__(self, directory: Directory, movable: Mapping[Any, float] | None) -> None:
         if not isinstance(movable, Mapping | None):
             raise InputError(f"movable gives each station's reach in metres, as in {{'S1': 25.0}}, not {movable!r}")
         reaches = {as_id(name): positive(f"the reach of {name}", reach) for name, reach in (movable or {}).items()}
         self.ids, self.reach = list(reaches), np.array(list(reaches.values()))
-        self.slots = np.array([directory.point(name, (0, 1)) for name in self.ids], int).reshape(-1, 2)
+        self.slots = np.array([directory.point(name, (EAST, NORTH)) for name in self.ids], int).reshape(-1, 2)
+        self.points = directory.layout.point_of(self.slots[:, 0])
 
 
 def positive(name: str, given: Any) -> float:

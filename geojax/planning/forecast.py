@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from geojax.adjustment.adjusted import Adjustment
+from geojax.geodesy.frame import UP
 from geojax.planning.candidates import Candidates, Choice, Stations
-from geojax.results.result import Result
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates, in_input_order
 from geojax.sensitivity.undetected import detectable_errors
@@ -34,10 +35,9 @@ class Figures(NamedTuple):
 class Forecast:
     """Built on the pre-analysis of all candidates, each measured once."""
 
-    def __init__(self, base: Result, candidates: Candidates, stations: Stations) -> None:
-        assert base._analysis is not None
-        solution, given = base._analysis.fit.solution, base._analysis.given.rows
-        self._base, self._candidates, self._stations = base, candidates, stations
+    def __init__(self, base: Adjustment, candidates: Candidates, stations: Stations) -> None:
+        solution, given = base.solution, base.given.rows
+        self._row_count, self._candidates, self._stations = base.snapshot.row_count, candidates, stations
         self._problem, self._directory, self._rows = dense_problem(solution), Directory(base), solution.problem.rows
         self._sigma_parts = [part[self._rows] for part in (given.sigma, given.proportional, given.centring)]
         # The Jacobian, the variance that repeating divides, and that of centring, against which it does nothing.
@@ -45,7 +45,7 @@ class Forecast:
         repeatable = (self._sigma_parts[0] + self._sigma_parts[1] * np.abs(solution.problem.value)) ** 2
         lasting = np.maximum(sigma**2 - repeatable, 0.0) * (self._sigma_parts[2] > 0)
         self._geometry: tuple = (solution.at.design.toarray() * sigma[:, None], repeatable, lasting)
-        self._noncentrality = base._analysis.levels.noncentrality
+        self._noncentrality = base.levels.noncentrality
         columns = np.arange(solution.problem.size)
         variance = solution.cofactors.entries(columns, columns)
         # The datum can make a coordinate's variance zero, whatever is measured.
@@ -74,10 +74,9 @@ class Forecast:
         redundancy, test_weight = normal.diagonals()
         return self.estimates(Figures(problem, design, is_determined, covariance, redundancy, test_weight, keep))
 
-    def figures_of(self, result: Result) -> Figures:
+    def figures_of(self, plan: Adjustment) -> Figures:
         """Those of an ordinary pre-analysis of a plan for this network. They come from its sparse factor."""
-        assert result._analysis is not None
-        solution, problem = result._analysis.fit.solution, self._problem
+        solution, problem = plan.solution, self._problem
         own, position = solution.problem, solution.problem.position[self._rows]
         keep, columns = position >= 0, own.column_of[problem.unknowns]
         covariance = solution.cofactors.times(np.eye(own.size))[np.ix_(columns, columns)]
@@ -92,7 +91,7 @@ class Forecast:
 
     def estimates(self, figures: Figures) -> Estimates:
         """The figures as the wishes and the objective get them."""
-        count, keep = len(self._base._content["observations"]["used"]), figures.keep
+        count, keep = self._row_count, figures.keep
         blank = jnp.full(count, jnp.nan)
         return Estimates(
             converged=figures.is_determined,
@@ -114,7 +113,7 @@ class Forecast:
         predictions, jacobians = self._problem.derivatives(state)
         sizes, levers = [], []
         for part, predicted, jacobian in zip(self._problem.parts, predictions, jacobians, strict=True):
-            in_plane = np.flatnonzero([axis < 2 for point in part.kind.points for axis in point.axes])
+            in_plane = np.flatnonzero([axis != UP for point in part.kind.points for axis in point.axes])
             sizes.append(jnp.abs(predicted.ravel()[part.used]))
             levers.append((jacobian[:, in_plane] ** 2).sum(axis=1))
         repeatable = (constant + proportional * jnp.concatenate(sizes)) ** 2
@@ -124,5 +123,5 @@ class Forecast:
 def _may_idle(problem: Problem) -> np.ndarray:
     """By column: the parameters that only serve points. Those of a type with no points are what is sought."""
     sought = [part.batch.parameters.ravel() for part in problem.parts if not part.batch.kind.points]
-    numbers = problem.unknowns - 3 * problem.point_count
-    return (numbers >= 0) & ~np.isin(numbers, np.concatenate([[], *sought]))
+    numbers = problem.layout.parameter_of(problem.unknowns)
+    return ~problem.is_coordinate & ~np.isin(numbers, np.concatenate([[], *sought]))

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError
+from geojax.geodesy.frame import UP
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.records import Correlation
@@ -22,7 +24,7 @@ from geojax.planning.search import best_plan, best_uniform
 from geojax.planning.task import Task
 from geojax.progress import showing_progress
 from geojax.quality.levels import critical_of
-from geojax.results.result import Result
+from geojax.results.result import adjustment_of
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates
 from geojax.sensitivity.limits import check_dense
@@ -78,12 +80,11 @@ def optimize(
     """
     levels: dict[str, Any] = {"significance": significance, "power": power, "confidence": confidence}
     with showing_progress(), one_thread():
-        first = design(network, external=False, nmax=False, **levels)
+        first = adjustment_of(design(network, external=False, nmax=False, **levels))
         snapshot = _with_levels(_unmeasured(snapshot_of(network), first), **levels)
-        base = design(network_of(snapshot), external=False, nmax=False, **levels)
-        assert base._analysis is not None
-        solution, directory = base._analysis.fit.solution, Directory(base)
-        problem = solution.problem
+        everything = design(network_of(snapshot), external=False, nmax=False, **levels)
+        base = adjustment_of(everything)
+        solution, problem, directory = base.solution, base.problem, Directory(base)
         check_dense(solution, "optimize", MOST_UNKNOWNS, MOST_ROWS, "design analyses plans of any size")
         candidates, stations = Candidates(problem, cost, min_repeats, max_repeats), Stations(directory, movable)
 
@@ -92,9 +93,7 @@ def optimize(
             wishing.point_wish(kind, given, problem, directory) for kind, given in limits.items() if given is not None
         ]
         if min_redundancy is not None:
-            wanted.append(
-                wishing.redundancy_wish(min_redundancy, problem, candidates, base._analysis.levels.noncentrality)
-            )
+            wanted.append(wishing.redundancy_wish(min_redundancy, problem, candidates, base.levels.noncentrality))
         wanted += wishing.own_wishes({} if wishes is None else wishes)
         if budget is not None:
             wanted.append(wishing.budget_wish(budget, candidates))
@@ -111,13 +110,14 @@ def optimize(
         repeats = np.zeros(snapshot.row_count, int)
         repeats[problem.rows] = choice.repeats[candidates.of_row]
         plan = network_of(_planned(snapshot, repeats, stations, choice))
-        pairs = [key for given in limits.values() if isinstance(given, Mapping) for key in given if _is_pair(key)]
-        result = design(plan, external=True, relative=pairs, **levels)
-    return Schedule(schedule_content(task, choice, uniform, repeats, base, result), plan, result)
+        result = design(plan, external=True, relative=wished_pairs(max_sigma, max_shift), **levels)
+    return Schedule(schedule_content(task, choice, uniform, repeats, everything, result), plan, result)
 
 
-def _is_pair(key: Any) -> bool:
-    return isinstance(key, tuple) and len(key) == 2
+def wished_pairs(*limits: _ByPoint) -> list[tuple[str, str]]:
+    """The pairs of points that `max_sigma` and `max_shift` name."""
+    keys = [key for given in limits if isinstance(given, Mapping) for key in given]
+    return [key for key in keys if isinstance(key, tuple) and len(key) == 2]
 
 
 def _mean_variance(is_coordinate: np.ndarray) -> Callable[[Estimates], jax.Array]:
@@ -125,19 +125,16 @@ def _mean_variance(is_coordinate: np.ndarray) -> Callable[[Estimates], jax.Array
     return lambda estimates: estimates.covariance[columns, columns].mean()
 
 
-def _unmeasured(snapshot: Snapshot, analysed: Result) -> Snapshot:
+def _unmeasured(snapshot: Snapshot, first: Adjustment) -> Snapshot:
     """The snapshot without its values, but with the coordinates that they have placed."""
-    assert analysed._analysis is not None
-    given, solution = snapshot.points.coordinates, analysed._analysis.fit.solution
-    placed = np.where(solution.problem.touched, solution.at.state, np.nan)[: given.size].reshape(-1, 3)
+    given, placed = snapshot.points.coordinates, first.coordinates
     declared = snapshot.points.declared | np.isfinite(placed).any(axis=1)
     points = dataclasses.replace(
         snapshot.points, coordinates=np.where(np.isnan(given), placed, given), declared=declared
     )
-    if solution.cofactors.datum.is_default and (np.isnan(given) & np.isfinite(placed)).any():
+    if first.datum.is_default and (np.isnan(given) & np.isfinite(placed)).any():
         # Left unmarked, the placed coordinates would join the given ones in the datum.
-        serving = solution.cofactors.datum.serving[: given.size].reshape(-1, 3)
-        points = dataclasses.replace(points, datum=serving.copy())
+        points = dataclasses.replace(points, datum=first.layout.coordinates(first.datum.serving).copy())
     return dataclasses.replace(snapshot.with_rows(value=np.full(snapshot.row_count, np.nan)), points=points)
 
 
@@ -159,7 +156,7 @@ def _planned(snapshot: Snapshot, repeats: np.ndarray, stations: Stations, choice
         for block in snapshot.correlations
     )
     coordinates = snapshot.points.coordinates.copy()
-    coordinates.ravel()[stations.slots] += choice.offsets
+    coordinates[stations.points, :UP] += choice.offsets
     return dataclasses.replace(
         snapshot.with_rows(sigma=rows.sigma / gain, proportional=rows.proportional / gain, use=repeats > 0),
         points=dataclasses.replace(snapshot.points, coordinates=coordinates),

@@ -2,12 +2,8 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
 
 from geojax.adjustment.adjusted import analyse
-from geojax.adjustment.failures import no_solution
 from geojax.adjustment.fitting import Fit, fit_network
 from geojax.errors import InputError
 from geojax.estimators.base import Estimator
@@ -17,14 +13,10 @@ from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.progress import showing_progress
-from geojax.quality.levels import chosen_levels, significance_of
-from geojax.results.assembly import content_of
-from geojax.results.reliability import ReliabilityRequest, with_reliability
-from geojax.results.remarks import undetermined_remarks
+from geojax.results.adjusting import levels_for, refuse_undetermined, result_of
+from geojax.results.reliability import ReliabilityRequest
 from geojax.results.result import Result
 from geojax.solver.loss import Loss
-
-_MEASURED = ("value", "residual", "w", "gross_error", "robust_residual")
 
 
 def design(
@@ -54,17 +46,14 @@ def design(
     if not isinstance(estimator, Estimator | DataSnooping):
         raise InputError(f"the estimator must be an instance of Estimator, such as Biber(), not {estimator!r}")
     given = snapshot_of(network)
-    if isinstance(estimator, DataSnooping) and significance is None:
-        significance = significance_of(estimator.critical)
-    levels = chosen_levels(given.conventions, significance, power, confidence)
+    levels = levels_for(given, estimator, significance, power, confidence)
     request = ReliabilityRequest(external, relative, tolerable_error)
     with showing_progress(), one_thread():
         fit = fit_network(given, planned=True)
-        if strict and (causes := undetermined_remarks(fit, given, limit=30)):
-            raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
-        analysis = dataclasses.replace(analyse(given, fit, estimator, levels, "apriori", True, nmax), sigma0=None)
-        content = _unmeasured(content_of(analysis))
-        return Result(with_reliability(content, analysis, request, _loss(estimator, fit)), analysis)
+        if strict:
+            refuse_undetermined(fit, given)
+        adjustment = dataclasses.replace(analyse(given, fit, estimator, levels, "apriori", True, nmax), sigma0=None)
+        return result_of(adjustment, request, _loss(estimator, fit))
 
 
 def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:
@@ -77,16 +66,3 @@ def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:
             "squares, Huber or BIBER, or simulate this estimator"
         )
     return loss
-
-
-def _unmeasured(content: dict[str, Any]) -> dict[str, Any]:
-    """The content without what the error-free values of a plan have put into it."""
-    observations, parameters = content["observations"], content["parameters"]
-    return content | {
-        "planned": True,
-        "iterations": 0,
-        "observations": observations | {key: np.full(len(observations["used"]), np.nan) for key in _MEASURED},
-        "parameters": parameters | {"value": np.where(parameters["fixed"], parameters["value"], np.nan)},
-        "groups": [group | {"ratio": None} for group in content["groups"]],
-        "tests": {name: test | {"statistic": None, "passed": None} for name, test in content["tests"].items()},
-    }

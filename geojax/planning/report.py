@@ -8,7 +8,7 @@ import numpy as np
 from geojax.errors import counted
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.results.columns import Columns
-from geojax.results.report.shown import Content, angle_style, chosen, naming_columns, units_of
+from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
 from geojax.units import MM
 
 # What a kind of wish is called, the size and name of its unit, and what may help if it is not met.
@@ -40,7 +40,7 @@ def unmet_remarks(wishes: Columns) -> list[str]:
     return remarks
 
 
-def schedule_document(content: dict[str, Any], result: Content, analysis: Document) -> Document:
+def schedule_document(content: dict[str, Any], listed: Columns, analysis: Document) -> Document:
     """The schedule's own sections, and then those of its pre-analysis."""
     sections = [
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
@@ -48,7 +48,7 @@ def schedule_document(content: dict[str, Any], result: Content, analysis: Docume
         _wishes_section(content["wishes"]),
         _costs_section(content["observations"]),
         _stations_section(content["stations"]),
-        _measurements_section(content["observations"], result),
+        _measurements_section(content["observations"], listed),
         *(
             dataclasses.replace(section, title=f"Pre-analysis: {section.title.lower()}")
             for section in analysis.sections
@@ -131,10 +131,10 @@ def _stations_section(stations: Columns) -> Section:
     return Section("Movable stations", [table] if len(stations["id"]) else [])
 
 
-def _measurements_section(observations: Columns, result: Content) -> Section:
+def _measurements_section(observations: Columns, listed: Columns) -> Section:
     measured = observations["repeats"] > 0
     rows = chosen(observations, measured)
-    units = units_of(chosen(result["observations"], measured), angle_style(result))
+    units = units_of(chosen(listed, measured), angle_style({"observations": listed}))
     columns = [*naming_columns(rows), Column("repeats", rows["repeats"], 0), Column("cost", rows["cost"], 2)]
     columns += [units.small("sigma of the mean", rows["sigma"]), units.small_unit()]
     return Section("What to measure", [Table(columns, links=[rows["from"], rows["to"]])])

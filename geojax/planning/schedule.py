@@ -1,5 +1,6 @@
 """What an optimisation returns."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,20 +15,18 @@ from geojax.planning.forecast import Figures
 from geojax.planning.report import schedule_document, unmet_remarks
 from geojax.planning.task import ROUNDING, Task, Trial
 from geojax.rendering.document import Document
-from geojax.rendering.text import as_text
-from geojax.results.columns import Columns, as_rows, flat_columns, plain
-from geojax.results.result import Result
+from geojax.results.base import DrawnOutcome, Picture
+from geojax.results.columns import Columns
+from geojax.results.result import Result, adjustment_of, listed_observations
 from geojax.solver.dense.compiling import compiled
 
 if TYPE_CHECKING:
     import pandas
-    from matplotlib.axes import Axes
 
 FORMAT, VERSION = "geojax-schedule", 1
-_TABLES = ("wishes", "observations", "stations")
 
 
-class Schedule:
+class Schedule(DrawnOutcome):
     """What to measure, how often and from where. `print` gives the report. It comes from `optimize`.
 
     Attributes:
@@ -41,13 +40,15 @@ class Schedule:
         warnings: the wishes that are not met, and whatever was left out or assumed.
     """
 
+    _TABLES = ("observations", "wishes", "stations")
+
     def __init__(self, content: dict[str, Any], network: Network, result: Result) -> None:
-        self._content, self.network, self.result = content, network, result
+        super().__init__(content, adjustment_of(result).given.conventions.files)
+        self.network, self.result = network, result
         self.met: bool = content["met"]
         self.cost: float = content["cost"]
         self.uniform_cost: float | None = content["uniform_cost"]
         self.objective: float | None = content["objective"]
-        self.warnings: list[str] = list(content["warnings"])
 
     @cached_property
     def observations(self) -> "pandas.DataFrame":
@@ -66,41 +67,25 @@ class Schedule:
 
     def to_dict(self) -> dict[str, Any]:
         """The whole schedule as the JSON file holds it, with the pre-analysis as `result`."""
-        entries = {key: as_rows(entry) if key in _TABLES else plain(entry) for key, entry in self._content.items()}
-        return entries | {"result": self.result.to_dict()}
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the plan with matplotlib, into these axes or a new figure."""
-        return self.result.plot(ax)
-
-    def __str__(self) -> str:
-        return as_text(self._document())
+        return super().to_dict() | {"result": self.result.to_dict()}
 
     def __repr__(self) -> str:
         measured = counted(int((self._content["observations"]["repeats"] > 0).sum()), "observation")
         return f"<Schedule of {measured}: cost {self.cost:g}, wishes {'met' if self.met else 'NOT met'}>"
 
-    def _repr_html_(self) -> str:
-        from geojax.rendering.page import as_fragment
-
-        return as_fragment(self._document(pictures=True))
-
     def _document(self, pictures: bool = False) -> Document:
-        return schedule_document(self._content, self.result._content, self.result._document(pictures))
+        return schedule_document(self._content, listed_observations(self.result), self.result._document(pictures))
 
-    def _frame(self, table: str) -> "pandas.DataFrame":
-        import pandas
-
-        return pandas.DataFrame(flat_columns(self._content[table]), copy=True)
+    def _pictures(self) -> Sequence[Picture]:
+        return self.result._pictures()
 
 
 def schedule_content(
-    task: Task, choice: Choice, uniform: Trial, repeats: np.ndarray, base: Result, result: Result
+    task: Task, choice: Choice, uniform: Trial, repeats: np.ndarray, everything: Result, result: Result
 ) -> dict[str, Any]:
-    """Judge a plan with (rows,) repeats anew, by its pre-analysis `result`. `base` is that of all candidates."""
-    assert base._analysis is not None
-    solution, listed = base._analysis.fit.solution, result._content["observations"]
-    rows, stations = solution.problem.rows, task.stations
+    """Judge a plan with (rows,) repeats anew, by its pre-analysis `result`. `everything` is that of all candidates."""
+    base, listed = adjustment_of(everything), listed_observations(result)
+    solution, rows, stations = base.solution, base.problem.rows, task.stations
 
     def judge(analysed: Figures, choice: Choice) -> tuple:
         estimates = task.forecast.estimates(analysed)
@@ -108,7 +93,7 @@ def schedule_content(
         excess = [wish.excess(own) for wish, own in zip(task.wishes, figures, strict=True)]
         return task.goal(estimates, choice), figures, excess
 
-    analysed = task.forecast.figures_of(result)
+    analysed = task.forecast.figures_of(adjustment_of(result))
     goal, figures, excess = jax.tree.map(np.asarray, compiled(judge)(analysed, choice))
     entries = [
         (wish.kind, subject, limit, figure, over <= 100 * ROUNDING)
@@ -130,8 +115,7 @@ def schedule_content(
     observations |= {"repeats": repeats, "cost": cost} | {key: listed[key] for key in ("sigma", "redundancy", "mdb")}
     east, north = (solution.at.state[stations.slots] + choice.offsets).T
     moved = {"id": np.array(stations.ids, object), "east": east, "north": north}
-    shifted = stations.slots[np.any(choice.offsets, axis=1), 0] // 3
-    frozen = _frozen_sigma_remarks(base._analysis.given, shifted, repeats)
+    frozen = _frozen_sigma_remarks(base.given, stations.points[np.any(choice.offsets, axis=1)], repeats)
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -142,7 +126,7 @@ def schedule_content(
         "wishes": wishes,
         "observations": observations,
         "stations": moved | {"moved": np.linalg.norm(choice.offsets, axis=1), "reach": stations.reach},
-        "warnings": [*dict.fromkeys([*warnings, *frozen, *base.warnings, *result.warnings])],
+        "warnings": [*dict.fromkeys([*warnings, *frozen, *everything.warnings, *result.warnings])],
     }
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import GeojaxError, InputError
+from geojax.geodesy.frame import EAST, NORTH, UP
 from geojax.network.points import as_id
 from geojax.planning.candidates import Candidates, Choice, Stations, positive
 from geojax.sensitivity.directory import Directory
@@ -39,11 +40,11 @@ class Wish:
 
 def point_wish(kind: str, given: Any, problem: Problem, directory: Directory) -> Wish:
     """The "sigma" or the "shift" of points and pairs of points, in the plane and in height."""
-    name, columns = f"max_{kind}", problem.column_of
+    name, columns, layout = f"max_{kind}", problem.column_of, problem.layout
     limits = dict(given) if isinstance(given, Mapping) else {None: given}
     limits = {key if key is None or isinstance(key, tuple) else as_id(key): limit for key, limit in limits.items()}
     if None in limits:
-        estimated = np.unique(problem.unknowns[problem.is_coordinate] // 3).tolist()
+        estimated = np.unique(layout.point_of(problem.unknowns[problem.is_coordinate])).tolist()
         limits = dict.fromkeys((directory.ids[point] for point in estimated), limits.pop(None)) | limits
     subjects: list[str] = []
     bounds, selections = [], []
@@ -52,11 +53,11 @@ def point_wish(kind: str, given: Any, problem: Problem, directory: Directory) ->
         if len(ids) not in (1, 2):
             raise InputError(f"{name} takes ids and pairs of ids, not {key!r}")
         slots, before = [np.atleast_1d(directory.point(end)) for end in ids], len(subjects)
-        for axes, part in (((0, 1), ""), ((2,), ", height")):
-            if all(axes[0] in own % 3 for own in slots):
+        for axes, part in (((EAST, NORTH), ""), ((UP,), ", height")):
+            if all(axes[0] in layout.axis_of(own) for own in slots):
                 selection = np.zeros((2, problem.size + 1))
                 for own, sign in zip(slots[::-1], (1, -1), strict=False):
-                    selection[range(len(axes)), columns[own[np.isin(own % 3, axes)]]] += sign
+                    selection[range(len(axes)), columns[own[np.isin(layout.axis_of(own), axes)]]] += sign
                 if selection[:, :-1].any():
                     subjects.append(" to ".join(ids) + part)
                     bounds.append(positive(name, limit))
@@ -118,11 +119,11 @@ def sight_wishes(problem: Problem, state: np.ndarray, stations: Stations) -> lis
     """That moving a station does not shrink any sight to next to nothing."""
     pairs = set()
     for part in problem.parts:
-        ends = part.batch.points[:, [0 in point.axes for point in part.batch.kind.points]].tolist()
+        ends = part.batch.points[:, [EAST in point.axes for point in part.batch.kind.points]].tolist()
         pairs |= {(min(first, other), max(first, other)) for first, *others in filter(None, ends) for other in others}
-    movable = set((stations.slots[:, 0] // 3).tolist())
+    movable = set(stations.points.tolist())
     chosen = np.array([pair for pair in sorted(pairs) if movable & set(pair)], int).reshape(-1, 2)
-    slots = 3 * chosen[:, :, None] + np.arange(2)
+    slots = problem.layout.slots_of(chosen)[..., :UP]
     lengths = np.linalg.norm(state[slots[:, 1]] - state[slots[:, 0]], axis=1)
     chosen, slots, lengths = chosen[lengths > 0], slots[lengths > 0], lengths[lengths > 0]
 

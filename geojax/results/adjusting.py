@@ -1,10 +1,13 @@
-"""The main job."""
+"""The main job: from a network to its `Adjustment`, and from that to a `Result`."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from geojax.adjustment.adjusted import analyse
+import numpy as np
+
+from geojax.adjustment.adjusted import Adjustment, analyse
 from geojax.adjustment.failures import no_solution
-from geojax.adjustment.fitting import MAX_ITERATIONS
+from geojax.adjustment.fitting import MAX_ITERATIONS, Fit
 from geojax.adjustment.procedure import Procedure
 from geojax.diagnosis.advice import hinting
 from geojax.errors import InputError
@@ -13,13 +16,16 @@ from geojax.estimators.losses import Biber, LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
-from geojax.network.snapshot import snapshot_of
+from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.progress import showing_progress
-from geojax.quality.levels import chosen_levels, significance_of
+from geojax.quality.levels import Levels, chosen_levels, significance_of
 from geojax.results.assembly import content_of
 from geojax.results.reliability import ReliabilityRequest, with_reliability
 from geojax.results.remarks import undetermined_remarks
 from geojax.results.result import Result
+from geojax.solver.loss import Loss
+
+_MEASURED = ("value", "residual", "w", "gross_error", "robust_residual")
 
 
 def adjust(
@@ -71,6 +77,27 @@ def adjust(
     if estimator is None:
         estimator = Biber() if two_step else LeastSquares()
     procedure = Procedure(estimator, two_step, variance_components, length_parts, max_iterations)
+    request = ReliabilityRequest(external, relative, tolerable_error)
+    with showing_progress(), one_thread():
+        adjustment = adjusted(
+            network, procedure, significance, power, confidence, precision_scale, nmax, conditions, statistics, strict
+        )
+        return result_of(adjustment, request)
+
+
+def adjusted(
+    network: Network,
+    procedure: Procedure,
+    significance: float | None = None,
+    power: float | None = None,
+    confidence: float | None = None,
+    precision_scale: str | None = None,
+    nmax: bool | None = None,
+    conditions: bool | None = None,
+    statistics: bool = True,
+    strict: bool = False,
+) -> Adjustment:
+    """`adjust` for a job that needs only the numbers."""
     if precision_scale not in (None, "apriori", "aposteriori"):
         raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
     for name, choice in (("nmax", nmax), ("conditions", conditions)):
@@ -79,14 +106,44 @@ def adjust(
         if choice and not statistics:
             raise InputError(f"{name} is one of the statistics, which are switched off: leave out one of the two")
     given = snapshot_of(network)
+    levels = levels_for(given, procedure.estimator, significance, power, confidence)
+    with hinting(given):
+        fit = procedure.fit(given, exact_cofactors=statistics)
+    if strict:
+        refuse_undetermined(fit, given)
+    return analyse(given, fit, procedure.last_estimator, levels, precision_scale, statistics, nmax, conditions)
+
+
+def levels_for(
+    given: Snapshot, estimator: object, significance: float | None, power: float | None, confidence: float | None
+) -> Levels:
+    """The user's, or else the file's. Data snooping's critical value states the significance."""
     if isinstance(estimator, DataSnooping) and significance is None:
         significance = significance_of(estimator.critical)
-    levels = chosen_levels(given.conventions, significance, power, confidence)
-    request = ReliabilityRequest(external, relative, tolerable_error)
-    with showing_progress(), one_thread():
-        with hinting(given):
-            fit = procedure.fit(given, exact_cofactors=statistics)
-        if strict and (causes := undetermined_remarks(fit, given, limit=30)):
-            raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
-        analysis = analyse(given, fit, procedure.last_estimator, levels, precision_scale, statistics, nmax, conditions)
-        return Result(with_reliability(content_of(analysis), analysis, request), analysis)
+    return chosen_levels(given.conventions, significance, power, confidence)
+
+
+def refuse_undetermined(fit: Fit, given: Snapshot) -> None:
+    """What `strict` does."""
+    if causes := undetermined_remarks(fit, given, limit=30):
+        raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
+
+
+def result_of(adjustment: Adjustment, request: ReliabilityRequest, planned_loss: Loss | None = None) -> Result:
+    """`planned_loss` is the one that a planned network will be adjusted with."""
+    content = content_of(adjustment)
+    content = _unmeasured(content) if adjustment.fit.is_planned else content
+    return Result(with_reliability(content, adjustment, request, planned_loss), adjustment)
+
+
+def _unmeasured(content: dict[str, Any]) -> dict[str, Any]:
+    """The content without what the error-free values of a plan have put into it."""
+    observations, parameters = content["observations"], content["parameters"]
+    return content | {
+        "planned": True,
+        "iterations": 0,
+        "observations": observations | {key: np.full(len(observations["used"]), np.nan) for key in _MEASURED},
+        "parameters": parameters | {"value": np.where(parameters["fixed"], parameters["value"], np.nan)},
+        "groups": [group | {"ratio": None} for group in content["groups"]],
+        "tests": {name: test | {"statistic": None, "passed": None} for name, test in content["tests"].items()},
+    }

@@ -8,11 +8,10 @@ from scipy.special import stdtrit
 from geojax.adjustment.adjusted import Adjustment
 from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
-from geojax.adjustment.variances import sigma0_of_given
 from geojax.diagnosis.advice import hints_for
 from geojax.estimators.base import Estimator, description_of
 from geojax.progress import announce
-from geojax.quality.assessment import Assessment, global_test
+from geojax.quality.assessment import Assessment
 from geojax.quality.components import Components
 from geojax.quality.conditions.misclosures import misclosures
 from geojax.quality.correlated import correlation_times
@@ -36,7 +35,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     solution, problem, snapshot = fit.solution, fit.solution.problem, fit.snapshot
     datum, conventions = solution.cofactors.datum, snapshot.conventions
     points = tables.point_table(fit, assessment, analysis.scale)
-    parameters = tables.parameter_table(fit, assessment, analysis.scale)
+    parameters = tables.parameter_table(analysis)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit, assessment)
@@ -71,7 +70,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "statistics": assessment is not None,
         "points": points,
         "parameters": parameters,
-        "observations": tables.observation_table(fit, assessment, levels),
+        "observations": tables.observation_table(analysis),
         "sight_effects": sight_effects(solution),
         "groups": group_table(fit, assessment),
         "variance_components": variance_content(fit),
@@ -107,14 +106,9 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
 
 
 def _tests(analysis: Adjustment, conditions: list[dict[str, Any]]) -> dict[str, Test]:
-    fit, assessment, levels, sigma0 = analysis.fit, analysis.assessment, analysis.levels, analysis.sigma0
-    dof = assessment.clean.dof if assessment else fit.solution.dof
-    if fit.variances is not None and sigma0 is not None:
-        sigma0 = sigma0_of_given(
-            fit, assessment.clean.out if assessment else np.zeros(len(fit.solution.at.residual), bool), dof
-        )
+    fit, assessment, levels = analysis.fit, analysis.assessment, analysis.levels
     return {
-        "global": global_test(sigma0, dof, levels),
+        "global": analysis.global_test,
         "nmax": nmax_test(fit, analysis.components, levels),
         **single_tests(fit, None if fit.is_planned else assessment, levels),
         "conditions": largest(np.array([entry["statistic"] for entry in conditions]), levels.critical),

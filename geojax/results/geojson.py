@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from geojax.errors import InputError
+from geojax.results.base import dumps
 from geojax.results.columns import Columns, row_chunks
-from geojax.results.storage import dumps
 
 # Without a `crs`, every reader would take metres for degrees of longitude and latitude.
 _LOCAL = 'LOCAL_CS["local",LOCAL_DATUM["unknown",0],UNIT["metre",1],AXIS["Easting",EAST],AXIS["Northing",NORTH]]'

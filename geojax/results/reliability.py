@@ -17,7 +17,7 @@ from geojax.quality.detectability import ComponentTest, SingleTest, WholeTest
 from geojax.quality.precision import confidence_factors
 from geojax.quality.rectangles import Rectangles, cofactor_columns, rectangles
 from geojax.results.columns import Columns, as_rows
-from geojax.results.tables import by_row, ellipse_columns
+from geojax.results.tables import ellipse_columns
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Problem
 
@@ -104,12 +104,12 @@ def with_reliability(
     tests = _tests(analysis, analysis.fit.loss or planned_loss)
     errors = {name: test.detectable(levels.power) for name, test in tests.items()}
     observations = {
-        f"mdb_{name}": by_row(problem, _finite(errors[name]) * problem.sigma if name in errors else None)
+        f"mdb_{name}": analysis.by_row(_finite(errors[name]) * problem.sigma if name in errors else None)
         for name in _TESTS[1:]
     }
     if (size := request.tolerable_error) is not None:
         observations |= {
-            f"risk.{name}": by_row(problem, tests[name].risk(size) if name in tests else None) for name in _TESTS
+            f"risk.{name}": analysis.by_row(tests[name].risk(size) if name in tests else None) for name in _TESTS
         }
     is_scaled = analysis.precision_scale == "aposteriori"
     factors = confidence_factors(content["tests"]["global"]["dof"] if is_scaled else None, levels.confidence)

@@ -1,36 +1,43 @@
-"""What an adjustment returns."""
+"""What an adjustment returns, and how the other jobs take it over."""
 
 import os
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
+from geojax.adjustment.adjusted import Adjustment
+from geojax.errors import InputError
+from geojax.formats.output import write_whole
 from geojax.rendering.document import Document
-from geojax.rendering.text import as_text, printable
-from geojax.results.columns import TABLES, as_rows, column_kinds, flat_columns, plain
+from geojax.rendering.text import printable
+from geojax.results.base import FIGURES, REPORTS, SHEETS, DrawnOutcome, dumps, suffix_of
+from geojax.results.columns import TABLES, Columns, column_kinds, flat_columns, plain, row_chunks
+from geojax.results.geojson import geojson_bytes
 from geojax.results.report.adjustment import document_of
 from geojax.results.report.design import design_document
 from geojax.results.report.pictures import with_diagram
 
 if TYPE_CHECKING:
     import pandas
-    from matplotlib.axes import Axes
-
-    from geojax.adjustment.adjusted import Adjustment
 
 
-class Result:
+class Result(DrawnOutcome):
     """Coordinates, precision and suspects, in metres and radians. `print` gives the report.
 
     It comes from `adjust`, `design` or `load_result`; its constructor is not public.
     """
 
-    def __init__(self, content: dict[str, Any], analysis: "Adjustment | None" = None) -> None:
-        self._content = content
-        self._analysis = analysis
+    _FORMATS = (*REPORTS, "geojson", *SHEETS, *FIGURES)
+    _TABLES = TABLES
+
+    def __init__(self, content: dict[str, Any], adjustment: Adjustment | None = None) -> None:
+        super().__init__(content, content["files"])
+        self._analysis = adjustment
 
     def __getstate__(self) -> dict[str, Any]:
         # The factor is large and holds compiled code.
-        return {"_content": self._content, "_analysis": None}
+        return {"_content": self._content, "_inputs": self._inputs, "_analysis": None}
 
     @cached_property
     def points(self) -> "pandas.DataFrame":
@@ -45,22 +52,16 @@ class Result:
     @cached_property
     def observations(self) -> "pandas.DataFrame":
         """One row per scalar value, in input order, unused ones included."""
-        return self._frame("observations", None)
+        return self._frame("observations")
 
     @property
     def sigma0(self) -> float | None:
         """The a posteriori over the a priori sigma; None with no redundancy."""
         return self._content["sigma0"]
 
-    @property
-    def warnings(self) -> list[str]:
-        """Whatever was left out, assumed or found doubtful."""
-        return list(self._content["warnings"])
-
     def to_dict(self) -> dict[str, Any]:
         """The whole result as the JSON file holds it. What does not exist is None."""
-        entries = {key: as_rows(entry) if key in TABLES else plain(entry) for key, entry in self._content.items()}
-        return entries | {"columns": column_kinds(self._content)}
+        return super().to_dict() | {"columns": column_kinds(self._content)}
 
     def save(self, path: str | os.PathLike[str], *, table: str | None = None, crs: str | None = None) -> None:
         """Write a file, whole or not at all, and never over one of the network's own.
@@ -71,19 +72,7 @@ class Result:
             table: "points" (the default), "observations" or "parameters".
             crs: for GeoJSON, the projected system of east and north, such as "EPSG:2056". By default it is local.
         """
-        from geojax.formats.output import write_whole
-        from geojax.results.storage import file_of, suffix_of
-
-        write_whole(path, file_of(self, suffix_of(path), table, crs), inputs=self._content["files"])
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the plan with matplotlib, into these axes or a new figure. A levelling gets a diagram."""
-        from geojax.rendering.figure import draw, main_picture
-
-        return draw(main_picture(self._document(pictures=True)), ax)
-
-    def __str__(self) -> str:
-        return as_text(self._document())
+        write_whole(path, self._file(suffix_of(path, self._FORMATS), table, crs), inputs=self._inputs)
 
     def __repr__(self) -> str:
         counts = self._content["counts"]
@@ -91,18 +80,74 @@ class Result:
         title = f" {printable(self._content['title'][:60])!r}" if self._content["title"] else ""
         return f"<Result{title}: {counts['observations']:,} observations, dof {counts['dof']:,}, sigma0 {sigma0}>"
 
-    def _repr_html_(self) -> str:
-        from geojax.rendering.page import as_fragment
-
-        return as_fragment(self._document(pictures=True))
-
     def _document(self, pictures: bool = False) -> Document:
         describe = design_document if self._content.get("planned") else document_of
         document = describe(self._content, pictures)
         return with_diagram(document, self._content) if pictures else document
 
-    def _frame(self, table: str, label: str | None) -> "pandas.DataFrame":
-        import pandas
+    def _file(self, suffix: str, table: str | None = None, crs: str | None = None) -> str | bytes:
+        if crs is not None and suffix != "geojson":
+            raise InputError("crs is for .geojson files only")
+        if suffix == "geojson" and table is None:
+            return geojson_bytes(self._content, crs)
+        return super()._file(suffix, table)
 
-        columns = self._content[table]
-        return pandas.DataFrame(flat_columns(columns), index=None if label is None else list(columns[label]), copy=True)
+    def _json(self) -> bytes:
+        """With one row of a table to a line, and without holding all rows at once."""
+        parts: list[bytes] = []
+        content: dict[str, Any] = self._content | {"columns": column_kinds(self._content)}
+        for key, entry in content.items():
+            parts += [b",\n" if parts else b"{\n", dumps(key), b": "]
+            if key in TABLES:
+                parts += [b"[\n", b",\n".join(b",\n".join(map(dumps, rows)) for rows in row_chunks(entry)), b"\n]"]
+            else:
+                parts.append(dumps(plain(entry)))
+        return b"".join([*parts, b"\n}\n"])
+
+
+def adjustment_of(result: Result, refusal: str | None = None) -> Adjustment:
+    """The adjustment behind a user's result, with its statistics.
+
+    A job that needs measured values gives a `refusal`: its own message for a result that is planned or has no
+    covariances.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"a result of adjust or design is needed, not {type(result).__name__}")
+    if (adjustment := result._analysis) is None:
+        raise InputError(
+            refusal
+            or "this result was loaded or copied, and a stored result lacks the covariances between points: "
+            "adjust its network again, and derive from that"
+        )
+    if adjustment.assessment is None or (refusal and adjustment.fit.is_planned):
+        raise InputError(refusal or "this result has no statistics: adjust again without statistics=False")
+    return adjustment
+
+
+class ListedPoints(NamedTuple):
+    """What every result knows of its points, also a loaded one."""
+
+    columns: dict[str, Any]  # those of the public `Result.points`
+    axes: str | None  # where the file's x and y point
+    files: tuple[str, ...]
+
+
+def listed_points(result: Result) -> ListedPoints:
+    """The table of points, without the wait for pandas."""
+    return ListedPoints(flat_columns(result._content["points"]), result._content["axes"], result._inputs)
+
+
+def listed_observations(result: Result) -> Columns:
+    """The table of observations, for another job's report to name and show them as the result's own does."""
+    return result._content["observations"]
+
+
+def detectable_errors_of(result: Result) -> np.ndarray:
+    """(rows,) minimal detectable biases in metres and radians: a robust estimator's, or else those of the w test."""
+    table = listed_observations(result)
+    return np.where(np.isnan(table["mdb_robust"]), table["mdb"], table["mdb_robust"])
+
+
+def ambiguous_names_of(result: Result) -> list[str]:
+    """The points, or failing those the parameters, that other values would fit as well."""
+    return result._content["ambiguous"]

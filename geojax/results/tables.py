@@ -1,20 +1,17 @@
 """Gives the unknowns and the residuals their names back: the tables of points, parameters and observations."""
 
-from typing import Any
-
 import numpy as np
 
+from geojax.adjustment.adjusted import Adjustment
 from geojax.adjustment.fitting import Fit, known_coordinates
 from geojax.adjustment.preparation import predictions
 from geojax.geodesy.ellipses import ellipses, ellipsoids
 from geojax.geodesy.frame import AXES, COMPASS
 from geojax.quality.assessment import Assessment, gross_errors
-from geojax.quality.levels import Levels
 from geojax.quality.precision import point_cofactors
 from geojax.quality.readmission import error_sigmas
 from geojax.results.columns import Columns
 from geojax.solver.linearisation import wrapped
-from geojax.solver.problem import Problem
 
 
 def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Columns:
@@ -59,74 +56,55 @@ def _parts(marked: np.ndarray, known: np.ndarray) -> np.ndarray:
     return np.array([False, "plane", "height", True], object)[choice]
 
 
-def parameter_table(fit: Fit, assessment: Assessment | None, scale: float) -> Columns:
+def parameter_table(adjustment: Adjustment) -> Columns:
     """The named parameters that a used observation has. One that is undetermined has no value."""
-    problem, parameters = fit.solution.problem, fit.snapshot.parameters
-    is_named = np.array([name is not None for name in parameters.names], bool)
-    numbers = np.flatnonzero(problem.layout.parameters(problem.touched) & is_named)
-    slots = problem.layout.parameter_slot(numbers)
-    columns, value = problem.column_of[slots], fit.solution.at.state[slots]
+    numbers, parameters = adjustment.named_parameters, adjustment.snapshot.parameters
+    columns, value = (
+        adjustment.problem.column_of[adjustment.layout.parameter_slot(numbers)],
+        adjustment.parameter_values,
+    )
     sigma = np.full(len(numbers), np.nan)
-    if assessment is not None:
-        sigma = scale * np.sqrt(np.maximum(assessment.cofactors.entries(columns, columns), 0.0))
-    is_open = np.isin(columns, fit.solution.cofactors.datum.open_parameters)
+    if adjustment.assessment is not None:
+        sigma = adjustment.scale * np.sqrt(np.maximum(adjustment.cofactors.entries(columns, columns), 0.0))
     quantities = [quantity for number in numbers.tolist() if (quantity := parameters.quantities[number])]
-    period = np.array([quantity.period or np.nan for quantity in quantities])
-    # An orientation counts from 0 to a full turn, but a small correction stays small, also when it is negative.
-    lowest = -period / 400
-    value = np.where(np.isnan(period) | (columns < 0), value, (value - lowest) % period + lowest)
     return {
         "name": np.array(parameters.names, object)[numbers],
-        "value": np.where(is_open, np.nan, value),
-        "sigma": np.where(is_open, np.nan, sigma),
+        "value": value,
+        "sigma": np.where(np.isnan(value), np.nan, sigma),
         "quantity": np.array([quantity.name for quantity in quantities], object),
         "unit": np.array([quantity.unit for quantity in quantities], object),
         "fixed": columns < 0,
     }
 
 
-def by_row(problem: Problem, values: np.ndarray | None, blank: Any = np.nan) -> np.ndarray:
-    """Values of the problem's rows in input order, with `blank` for the unused rows."""
-    column = np.full(problem.snapshot.row_count, blank)
-    if values is not None:
-        column[problem.rows] = values
-    return column
-
-
-def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -> Columns:
+def observation_table(adjustment: Adjustment) -> Columns:
     """One row per scalar value, in input order and in the file's own sense."""
-    solution, problem, rows = fit.solution, fit.solution.problem, fit.snapshot.rows
-    residual = by_row(problem, solution.at.residual * problem.sigma)
+    fit, assessment, by_row, weight = adjustment.fit, adjustment.assessment, adjustment.by_row, adjustment.weight
+    solution, problem, rows, residual = fit.solution, fit.solution.problem, fit.snapshot.rows, adjustment.residual
     if not rows.use.all():
-        residual = np.where(rows.use, residual, _misclosures(fit))
-    redundancy = w = mdb = gross_error = weight = robust_residual = flagged = None
+        residual = np.where(rows.use, residual, rows.sign * _misclosures(fit))
+    mdb = gross_error = robust_residual = None
     if assessment is not None:
-        redundancy, w, weight, flagged = (
-            solution.cofactors.redundancy,
-            assessment.w,
-            assessment.weight,
-            assessment.flagged,
-        )
-        mdb = levels.noncentrality * problem.sigma * error_sigmas(solution.cofactors)
-        gross_error = np.where(flagged | (fit.loss is None), problem.sigma * gross_errors(solution, assessment), np.nan)
+        mdb = adjustment.levels.noncentrality * problem.sigma * error_sigmas(solution.cofactors)
+        is_shown = assessment.flagged | (fit.loss is None)
+        gross_error = np.where(is_shown, problem.sigma * gross_errors(solution, assessment), np.nan)
     if fit.loss is not None:
-        weight = fit.loss.reported_weight(solution.at.residual) if weight is None else weight
-        robust_residual = weight * solution.at.residual * problem.sigma
+        robust_residual = weight[problem.rows] * solution.at.residual * problem.sigma
     texts = np.array(fit.snapshot.texts, object)
     names = _names(fit, texts)
     table = {key: names[key] for key in ("type", "from", "to", "points", "component")} | {
         "value": rows.sign * rows.value,
         "sigma": rows.sigma,
-        "residual": rows.sign * residual,
-        "redundancy": by_row(problem, redundancy),
-        "w": rows.sign * by_row(problem, w),
-        "t": rows.sign * by_row(problem, None if assessment is None or fit.is_planned else assessment.clean.t),
-        "mdb": by_row(problem, mdb),
-        "weight": by_row(problem, np.ones(len(problem.rows)) if weight is None else weight),
-        "flagged": by_row(problem, flagged, False),
+        "residual": residual,
+        "redundancy": adjustment.redundancy,
+        "w": adjustment.w,
+        "t": rows.sign * by_row(None if assessment is None or fit.is_planned else assessment.clean.t),
+        "mdb": by_row(mdb),
+        "weight": weight,
+        "flagged": adjustment.flagged,
         "used": rows.use,
-        "gross_error": rows.sign * by_row(problem, gross_error),
-        "robust_residual": rows.sign * by_row(problem, robust_residual),
+        "gross_error": rows.sign * by_row(gross_error),
+        "robust_residual": rows.sign * by_row(robust_residual),
         "group": texts[rows.group],
         "quantity": names["quantity"],
         "file_unit": names["file_unit"],
@@ -134,7 +112,6 @@ def observation_table(fit: Fit, assessment: Assessment | None, levels: Levels) -
         "line": np.where(rows.line > 0, rows.line, None),  # type: ignore[call-overload]
     }
     removed = [step.row for step in fit.removed]
-    table["flagged"][removed + [row for step in fit.removed for row in step.inseparable]] = True
     table["gross_error"][removed] = -table["residual"][removed]
     return table
 

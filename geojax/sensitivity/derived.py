@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError
 from geojax.linalg.threads import one_thread
 from geojax.rendering.document import Document
-from geojax.rendering.text import as_text, printable
-from geojax.results.columns import Columns, as_rows, flat_columns, plain
-from geojax.results.result import Result
+from geojax.rendering.text import printable
+from geojax.results.base import Outcome
+from geojax.results.columns import Columns
+from geojax.results.report.shown import angle_style
+from geojax.results.result import Result, adjustment_of, detectable_errors_of, listed_observations
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.remarks import datum_dependence, derived_warnings, entry_labels, most_important
@@ -42,10 +43,10 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     Raises:
         InputError: a name is unknown, the function has no derivative there, or the result was loaded from a file.
     """
-    analysis = _analysis_of(result)
-    problem, directory = analysis.fit.solution.problem, Directory(result)
+    adjustment = adjustment_of(result)
+    problem, directory = adjustment.problem, Directory(adjustment)
     bound = bind(directory, function, point_ids, arguments)
-    entries = (analysis.fit.solution.at.state + directory.offset)[bound.slots]
+    entries = (adjustment.solution.at.state + directory.offset)[bound.slots]
     try:
         value, jacobian = map(np.array, compiled(bound.linearised)(entries))
     except InputError:
@@ -61,10 +62,10 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     gradient = np.zeros((problem.size, value.size))
     gradient[columns[columns >= 0]] = jacobian[:, columns >= 0].T
     with one_thread():
-        return Derived(result, bound, function, value, gradient)
+        return Derived(result, directory, bound, function, value, gradient)
 
 
-class Derived:
+class Derived(Outcome):
     """A derived quantity, in its function's unit. `print` gives the report. It comes from `derive`.
 
     For a function that returns one number, the first four are floats; else they have shape (k,) or (k, k).
@@ -78,10 +79,19 @@ class Derived:
         warnings: such as that it depends on the datum.
     """
 
-    def __init__(self, result: Result, bound: Bound, function: Callable, value: np.ndarray, gradient: np.ndarray):
-        analysis, table = _analysis_of(result), result._content["observations"]
-        assert analysis.assessment is not None
-        problem, cofactors = analysis.fit.solution.problem, analysis.assessment.cofactors
+    _TABLES = ("entries", "observations")
+
+    def __init__(
+        self,
+        result: Result,
+        directory: Directory,
+        bound: Bound,
+        function: Callable,
+        value: np.ndarray,
+        gradient: np.ndarray,
+    ) -> None:
+        adjustment, listed = adjustment_of(result), listed_observations(result)
+        problem, cofactors, scale = adjustment.problem, adjustment.cofactors, adjustment.scale
         spread = cofactors.times(gradient)
         covariance = gradient.T @ spread
         sigma = np.sqrt(np.maximum(np.diag(covariance), 0.0))
@@ -89,7 +99,7 @@ class Derived:
         joint = cofactors.normal.at.design @ spread
         influence = cofactors.normal.weighting.times(joint).T
         share = influence * joint.T / np.where(sigma > 0, sigma, np.inf)[:, None] ** 2
-        bias = np.where(np.isnan(table["mdb_robust"]), table["mdb"], table["mdb_robust"])[problem.rows]
+        bias = detectable_errors_of(result)[problem.rows]
         effects = undetected_effects(np, influence, bias / problem.sigma, sigma)
         by_value = np.zeros((value.size, problem.snapshot.row_count))
         by_value[:, problem.rows] = influence / problem.sigma * problem.snapshot.rows.sign[problem.rows]
@@ -97,77 +107,54 @@ class Derived:
         def shaped(array: np.ndarray) -> Any:
             return array if value.ndim else float(array.item())
 
-        self.value, self.sigma, self.undetected = map(shaped, (value, analysis.scale * sigma, effects.max(axis=1)))
-        self.covariance = shaped(analysis.scale**2 * (covariance + covariance.T) / 2)
+        self.value, self.sigma, self.undetected = map(shaped, (value, scale * sigma, effects.max(axis=1)))
+        self.covariance = shaped(scale**2 * (covariance + covariance.T) / 2)
         self.influence = by_value if value.ndim else by_value[0]
 
         entry, member = most_important(share, effects)
         rows, labels = problem.rows[member], np.array(entry_labels(bound, function, value), object)
-        self._table: Columns = {"entry": labels[entry], "row": rows}
-        self._table |= {key: table[key][rows] for key in ("type", "from", "to", "points", "component", "group")}
-        self._table |= {
+        table: Columns = {"entry": labels[entry], "row": rows}
+        table |= {key: listed[key][rows] for key in ("type", "from", "to", "points", "component", "group")}
+        table |= {
             "share": share[entry, member],
             "influence": by_value[entry, rows],
             "undetected": effects[entry, member],
         }
-        depends_on_datum = datum_dependence(analysis, gradient)
-        self.warnings = derived_warnings(result, bound, labels, depends_on_datum, self._table)
-        quantity = getattr(function, "quantity", None)
-        self._entries: Columns = {
+        depends_on_datum = datum_dependence(adjustment, gradient)
+        arguments = {directory.name_of(slot)[0] for slot in bound.slots.tolist()}
+        entries: Columns = {
             "name": labels,
             "value": value.ravel(),
-            "sigma": analysis.scale * sigma,
+            "sigma": scale * sigma,
             "undetected": effects.max(axis=1),
             "unbounded": np.isinf(effects.max(axis=1)),
             "depends_on_datum": depends_on_datum,
         }
-        self._facts = {"function": bound.name, "precision_scale": analysis.precision_scale}
+        content = {
+            "format": FORMAT,
+            "version": VERSION,
+            "function": bound.name,
+            "precision_scale": adjustment.precision_scale,
+            "entries": entries,
+            "covariance": np.atleast_2d(self.covariance),
+            "observations": table,
+            "warnings": derived_warnings(result, bound.name, arguments, labels, depends_on_datum, table),
+        }
+        super().__init__(content, adjustment.given.conventions.files)
         self._report = derived_document(
-            bound.name, quantity, self._entries, self._table, self.warnings, result._content
+            content, getattr(function, "quantity", None), angle_style({"observations": listed})
         )
 
     @cached_property
     def observations(self) -> "pandas.DataFrame":
         """Per entry, the ten observations with the largest `share` of its variance, and the worst undetected."""
-        import pandas
-
-        return pandas.DataFrame(flat_columns(self._table), copy=True)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values, with one of the `entries` for a number and k for a vector. What is not finite is None."""
-        return {"format": FORMAT, "version": VERSION, **self._facts} | {
-            "entries": as_rows(self._entries),
-            "covariance": plain(np.atleast_2d(self.covariance)),
-            "observations": as_rows(self._table),
-            "warnings": list(self.warnings),
-        }
-
-    def __str__(self) -> str:
-        return as_text(self._document())
+        return self._frame("observations")
 
     def __repr__(self) -> str:
-        name = printable(self._facts["function"])
+        name = printable(self._content["function"])
         if np.ndim(self.value):
             return f"<Derived {name}: {len(self.value):,} entries>"
         return f"<Derived {name}: {self.value:.10g}, sigma {self.sigma:.3g}, undetected {self.undetected:.3g}>"
 
-    def _repr_html_(self) -> str:
-        from geojax.rendering.page import as_fragment
-
-        return as_fragment(self._document())
-
-    def _document(self) -> Document:
+    def _document(self, pictures: bool = False) -> Document:
         return self._report
-
-
-def _analysis_of(result: Result) -> Adjustment:
-    if not isinstance(result, Result):
-        raise InputError(f"a result of adjust or design is needed, not {type(result).__name__}")
-    if result._analysis is None:
-        raise InputError(
-            "this result was loaded or copied, and a stored result lacks the covariances between points: "
-            "adjust its network again, and derive from that"
-        )
-    if result._analysis.assessment is None:
-        raise InputError("this result has no statistics: adjust again without statistics=False")
-    return result._analysis

@@ -1,48 +1,47 @@
-"""Finds a result's coordinates and parameters in the solver's state, by their names."""
+"""Finds an adjustment's coordinates and parameters in the solver's state, by their names."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from geojax.adjustment.fitting import known_coordinates
+from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError, listing
 from geojax.geodesy.frame import AXES
 from geojax.network.points import as_id
-from geojax.results.result import Result
 
 
 class Directory:
-    """The names of a result that still has its analysis.
+    """The names of an adjustment's points and parameters.
 
     Attributes:
-        offset: (slots,) the whole turns that the result's table adds to a parameter's value in the state.
+        offset: (slots,) the whole turns by which a parameter's reported value differs from that in the state.
+        held: the names of the parameters that are not estimated.
         names: for each unknown, (point id, axis) or (parameter name, "").
     """
 
-    def __init__(self, result: Result) -> None:
-        assert result._analysis is not None
-        solution, snapshot = result._analysis.fit.solution, result._analysis.fit.snapshot
-        self.ids, self._known = snapshot.points.ids, known_coordinates(solution.problem)
+    def __init__(self, adjustment: Adjustment) -> None:
+        snapshot, state, numbers = adjustment.snapshot, adjustment.solution.at.state, adjustment.named_parameters
+        self.layout, self.unknowns = adjustment.layout, adjustment.problem.unknowns
+        self.ids, self._known, self._parameter_names = snapshot.points.ids, adjustment.known, snapshot.parameters.names
         self._points = {name: number for number, name in enumerate(self.ids)}
-        self._first_parameter, self._parameter_names = self._known.size, snapshot.parameters.names
-        self.unknowns = solution.problem.unknowns
-        slots = {name: self._first_parameter + number for number, name in enumerate(self._parameter_names)}
-        listed = result._content["parameters"]
-        self._parameters = {name: slots[name] for name in listed["name"].tolist()}
-        open_columns = solution.cofactors.datum.open_parameters
-        self._open = set(self.unknowns[open_columns].tolist())
-        self.offset, numbers = np.zeros(len(solution.at.state)), list(self._parameters.values())
-        self.offset[numbers] = np.nan_to_num(listed["value"] - solution.at.state[numbers])
+        slots = self.layout.parameter_slot(numbers)
+        self._parameters = {self.name_of(slot)[0]: slot for slot in slots.tolist()}
+        self.held = [name for name, slot in self._parameters.items() if adjustment.problem.column_of[slot] < 0]
+        self._open = set(self.unknowns[adjustment.datum.open_parameters].tolist())
+        self.offset = np.zeros(len(state))
+        if not adjustment.fit.is_planned:  # a plan reports no values
+            self.offset[slots] = np.nan_to_num(adjustment.parameter_values - state[slots])
 
     @property
     def names(self) -> list[tuple[str, str]]:
-        return [
-            (self.ids[slot // 3], AXES[slot % 3])
-            if slot < self._first_parameter
-            else (str(self._parameter_names[slot - self._first_parameter]), "")
-            for slot in self.unknowns.tolist()
-        ]
+        return [self.name_of(slot) for slot in self.unknowns.tolist()]
+
+    def name_of(self, slot: int) -> tuple[str, str]:
+        """(point id, axis) or (parameter name, "")."""
+        if self.layout.is_coordinate(slot):
+            return self.ids[self.layout.point_of(slot)], AXES[self.layout.axis_of(slot)]
+        return str(self._parameter_names[self.layout.parameter_of(slot)]), ""
 
     def point(self, name: Any, axes: Sequence[int] | None = None) -> np.ndarray:
         """The slots of these coordinates, or of all that the point has. A height alone has shape ()."""
@@ -54,7 +53,7 @@ class Directory:
             raise InputError(f"the point {self.ids[number]} is not determined: the warnings say why")
         if lacking := [AXES[axis] for axis in axes or () if axis not in known]:
             raise InputError(f"the point {self.ids[number]} has no fixed or adjusted {' and '.join(lacking)}")
-        return 3 * number + np.squeeze(known if axes is None else axes)
+        return self.layout.slot_of(number, np.squeeze(known if axes is None else axes))
 
     def parameter(self, name: str) -> np.ndarray:
         """The slot of a named parameter, shape ()."""

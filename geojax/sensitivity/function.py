@@ -16,7 +16,7 @@ from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
 from geojax.results.adjusting import adjust
-from geojax.results.result import Result
+from geojax.results.result import Result, adjustment_of
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates, in_input_order
 from geojax.sensitivity.limits import check_dense
@@ -69,12 +69,12 @@ class AdjustmentFunction:
     """
 
     def __init__(self, result: Result, estimator: Estimator | None) -> None:
-        assert result._analysis is not None
-        solution, snapshot = result._analysis.fit.solution, result._analysis.fit.snapshot
+        adjustment = adjustment_of(result)
+        solution, snapshot, self._directory = adjustment.solution, adjustment.snapshot, Directory(adjustment)
         check_dense(solution, "as_function", MOST_UNKNOWNS, MOST_ROWS, "derive works on networks of any size")
-        self._problem, self._loss, self._directory = dense_problem(solution), dense_loss(estimator), Directory(result)
+        self._problem, self._loss = dense_problem(solution), dense_loss(estimator)
         self._rows, self._sign = solution.problem.rows, snapshot.rows.sign.astype(float)
-        self._levels, self._circles = result._analysis.levels, Circles(solution)
+        self._levels, self._circles = adjustment.levels, Circles(solution)
         self.value, self.sigma, self.warnings = self._sign * snapshot.rows.value, snapshot.rows.sigma, result.warnings
 
         self.constants: dict[str, dict[str, np.ndarray]] = {}
@@ -89,12 +89,12 @@ class AdjustmentFunction:
                 self.constants[key] = dict(zip(names, batch.constants, strict=True))
             self._members.append((key, np.searchsorted(batch.rows[:, 0], part.batch.rows[:, 0])))
 
-        points, held = snapshot.points, result._content["parameters"]
+        points = snapshot.points
         self._fixed_slots = {
-            points.ids[number]: 3 * number + np.squeeze(np.flatnonzero(points.fixed[number]))
+            points.ids[number]: snapshot.layout.slot_of(number, np.squeeze(np.flatnonzero(points.fixed[number])))
             for number in np.flatnonzero(points.fixed.any(axis=1)).tolist()
         }
-        self._held_slots = {name: self._directory.parameter(name) for name in held["name"][held["fixed"]].tolist()}
+        self._held_slots = {name: self._directory.parameter(name) for name in self._directory.held}
         self.fixed = {name: np.array(solution.at.state[slots]) for name, slots in self._fixed_slots.items()}
         self.parameters = {name: np.array(solution.at.state[slot]) for name, slot in self._held_slots.items()}
         self.value, self.sigma, self.constants = jax.tree.map(jnp.asarray, (self.value, self.sigma, self.constants))

@@ -7,7 +7,7 @@ import numpy as np
 from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import listing
 from geojax.results.columns import Columns
-from geojax.results.result import Result
+from geojax.results.result import Result, adjustment_of, ambiguous_names_of
 from geojax.sensitivity.binding import Bound
 
 _LISTED = 10  # observations for each entry
@@ -34,9 +34,9 @@ def most_important(share: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, 
     return np.concatenate(entries), np.concatenate(members)
 
 
-def datum_dependence(analysis: Adjustment, gradient: np.ndarray) -> np.ndarray:
+def datum_dependence(adjustment: Adjustment, gradient: np.ndarray) -> np.ndarray:
     """For each entry, whether a motion that changes no observation changes it."""
-    solution = analysis.fit.solution
+    solution = adjustment.solution
     depends = np.zeros(gradient.shape[1], bool)
     for defect in solution.cofactors.datum.defects:
         # The motions are those of the factor's linearisation, which may be a little off the solution's.
@@ -49,29 +49,21 @@ def datum_dependence(analysis: Adjustment, gradient: np.ndarray) -> np.ndarray:
 
 
 def derived_warnings(
-    result: Result, bound: Bound, labels: np.ndarray, depends: np.ndarray, table: Columns
+    result: Result, name: str, arguments: set[str], labels: np.ndarray, depends: np.ndarray, table: Columns
 ) -> list[str]:
-    """That it depends on the datum, on an ambiguous point, or on an unchecked observation."""
-    assert result._analysis is not None
-    snapshot, warnings = result._analysis.fit.snapshot, []
+    """That it depends on the datum, on an ambiguous one of its `arguments`, or on an unchecked observation."""
+    adjustment, warnings = adjustment_of(result), []
     if depends.any():
-        subject = bound.name if depends.all() else f"{bound.name} ({listing(labels[depends])})"
+        subject = name if depends.all() else f"{name} ({listing(labels[depends])})"
         warnings.append(
-            f"{subject} depends on the datum of this free network ({listing(result._content['datum_freedoms'])}): "
+            f"{subject} depends on the datum of this free network ({listing(adjustment.datum.freedoms)}): "
             "other datum points would give another value and another sigma."
         )
-    count = len(snapshot.points.ids)
-    names = [
-        snapshot.points.ids[slot // 3] if slot < 3 * count else snapshot.parameters.names[slot - 3 * count]
-        for slot in bound.slots.tolist()
-    ]
-    if ambiguous := sorted(set(names) & set(result._content["ambiguous"]), key=str):
-        warnings.append(
-            f"The result is ambiguous for {listing(ambiguous)}, so other values of {bound.name} fit as well."
-        )
+    if ambiguous := sorted(arguments & set(ambiguous_names_of(result))):
+        warnings.append(f"The result is ambiguous for {listing(ambiguous)}, so other values of {name} fit as well.")
     if len(unchecked := np.unique(table["row"][np.isinf(table["undetected"])])):
         warnings.append(
-            f"An undetected error in {bound.name} has no bound, as it rests on what no test checks, such as "
-            f"{snapshot.describe(unchecked)}. Add an observation that does."
+            f"An undetected error in {name} has no bound, as it rests on what no test checks, such as "
+            f"{adjustment.snapshot.describe(unchecked)}. Add an observation that does."
         )
     return warnings

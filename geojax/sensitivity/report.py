@@ -4,20 +4,19 @@ import numpy as np
 
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.results.columns import Columns
-from geojax.results.report.shown import Content, Units, angle_style, naming_columns
+from geojax.results.report.shown import Content, Style, Units, naming_columns
 from geojax.units import Quantity
 
 
-def derived_document(
-    name: str, quantity: Quantity | None, entries: Columns, observations: Columns, warnings: list[str], result: Content
-) -> Document:
-    """From the tables of a `Derived`. Without a `quantity`, numbers are shown in the function's own unit."""
+def derived_document(content: Content, quantity: Quantity | None, angles: Style) -> Document:
+    """Without a `quantity`, numbers are shown in the function's own unit."""
+    entries, observations, warnings = content["entries"], content["observations"], content["warnings"]
 
     def units(count: int) -> Units:
         kind, unit = (quantity.name, quantity.unit) if quantity else ("", "")
         smallest = entries["sigma"][entries["sigma"] > 0].min(initial=1.0)
         alike = (np.full(count, kind, object), np.full(count, unit, object), np.full(count, smallest))
-        return Units(*alike, angle_style(result))
+        return Units(*alike, angles)
 
     def undetected(table: Columns) -> list[Column]:
         sizes, shown = table["undetected"], units(len(table["undetected"]))
@@ -34,7 +33,7 @@ def derived_document(
         table = Table([*columns, *undetected(observations)], np.isinf(observations["undetected"]))
         sections.append(Section("The observations with the largest share of its variance", [table]))
     verdict = (
-        f"The sigma is {'a priori' if result['precision_scale'] == 'apriori' else 'a posteriori'}. The undetected "
+        f"The sigma is {'a priori' if content['precision_scale'] == 'apriori' else 'a posteriori'}. The undetected "
         "error is the largest change that one gross error of just the detectable size would cause."
     )
-    return Document(f"Derived quantity: {name}", verdict, sections)
+    return Document(f"Derived quantity: {content['function']}", verdict, sections)

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import counted
+from geojax.estimators.losses import LeastSquares
 from geojax.results.columns import Columns
-from geojax.results.tables import by_row, observation_table, point_table
+from geojax.results.tables import observation_table, point_table
 from geojax.simulation import kernel
 from geojax.simulation.procedures import Procedure, described
 from geojax.simulation.setting import Setting
@@ -39,10 +41,11 @@ def standard_error(rate: np.ndarray, trials: np.ndarray) -> np.ndarray:
 def network_content(setting: Setting) -> dict[str, Any]:
     """What names the observations and draws them."""
     fit, conventions = setting.fit, setting.fit.snapshot.conventions
-    table, points = observation_table(fit, None, setting.levels), point_table(fit, None, 1.0)
+    truth = Adjustment(fit.snapshot, fit, LeastSquares(), setting.levels, None, None, "apriori")
+    table, points = observation_table(truth), point_table(fit, None, 1.0)
     observations: Columns = {key: table[key] for key in _NAMING}
-    observations["redundancy"] = by_row(fit.solution.problem, fit.solution.cofactors.redundancy)
-    observations["checked"] = by_row(fit.solution.problem, fit.solution.cofactors.test_weight > 0, False)
+    observations["redundancy"] = truth.by_row(fit.solution.cofactors.redundancy)
+    observations["checked"] = truth.by_row(fit.solution.cofactors.test_weight > 0, False)
     return {
         "title": conventions.title,
         "files": list(conventions.files),

@@ -1,4 +1,4 @@
-"""What `smallest_errors` returns."""
+"""What `smallest_errors` returns, and what `geojax simulate` makes of that and its studies."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -7,12 +7,12 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.rendering.document import Column, Document, Notes, Section, Table
-from geojax.rendering.text import as_text
+from geojax.results.base import DrawnOutcome, Outcome, Picture
+from geojax.results.columns import Columns, plain
 from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
-from geojax.results.result import plain
 from geojax.simulation.content import VERSION
 from geojax.simulation.ranking import case_name, procedure_name
-from geojax.simulation.study import named_cases
+from geojax.simulation.study import Study, named_cases, report_of
 
 if TYPE_CHECKING:
     import pandas
@@ -21,7 +21,7 @@ _NAMES = ("detected", "identified")
 _LISTED = 10
 
 
-class SmallestErrors:
+class SmallestErrors(Outcome):
     """Errors in each observation's sigmas, as arrays of shape (observations,). `print` gives the report.
 
     NaN stands where no error has the power: in an unchecked or unused row, in `identified` where a twin or the false
@@ -29,7 +29,7 @@ class SmallestErrors:
     """
 
     def __init__(self, content: dict[str, Any]) -> None:
-        self._content = content
+        super().__init__(content, content["files"])
 
     @property
     def detected(self) -> np.ndarray:
@@ -41,11 +41,6 @@ class SmallestErrors:
         """The smallest error at which its observation alone is suspected."""
         return self._content["sizes"][1].copy()
 
-    @property
-    def warnings(self) -> list[str]:
-        """Whatever was left out, assumed or found doubtful."""
-        return list(self._content["warnings"])
-
     def sampling_error(self, name: str) -> np.ndarray:
         """The standard error of "detected" or "identified"."""
         if name not in _NAMES:
@@ -55,11 +50,12 @@ class SmallestErrors:
     @cached_property
     def observations(self) -> "pandas.DataFrame":
         """One line for each observation, labelled by its row."""
-        import pandas
+        return self._frame("observations", "row").drop(columns="row")
 
+    def _tables(self) -> dict[str, Columns]:
         rows = self._content["cases"][:, 0]
         names = {key: self._content["observations"][key][rows] for key in ("type", "from", "to", "component", "sigma")}
-        return pandas.DataFrame(names | self._answers(), index=rows)
+        return {"observations": {"row": rows} | names | self._answers()}
 
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON holds it. What does not exist is None."""
@@ -72,25 +68,17 @@ class SmallestErrors:
         head = {"format": "geojax-smallest-errors", "version": VERSION}
         return plain(head | settings | {"observations": entries, "warnings": self.warnings})
 
-    def __str__(self) -> str:
-        return as_text(self._document())
-
     def __repr__(self) -> str:
         return f"<SmallestErrors: {len(self.detected):,} observations, power {self._content['power']:g}>"
-
-    def _repr_html_(self) -> str:
-        from geojax.rendering.page import as_fragment
-
-        return as_fragment(self._document(every=True))
 
     def _answers(self) -> dict[str, np.ndarray]:
         sizes = dict(zip(_NAMES, self._content["sizes"], strict=True))
         return sizes | {f"{name}_error": self.sampling_error(name) for name in _NAMES}
 
-    def _document(self, every: bool = False) -> Document:
+    def _document(self, pictures: bool = False) -> Document:
         warnings = [Section("Warnings", [Notes(self.warnings)])] if self.warnings else []
         title = f"Smallest errors under {procedure_name(self._content['procedure'])}"
-        return Document(title, self._verdict(), [*warnings, Section("The largest of them", [self._table(every)])])
+        return Document(title, self._verdict(), [*warnings, Section("The largest of them", [self._table(pictures)])])
 
     def _section(self, every: bool) -> Section:
         return Section(
@@ -126,3 +114,26 @@ class SmallestErrors:
             columns += [Column(name, sizes[cases], 2, "sigma"), Column("±", errors[cases], 2)]
         columns += [units.small(name, getattr(self, name)[cases] * shown["sigma"]) for name in _NAMES]
         return Table([*columns, units.small_unit()], links=(shown["from"], shown["to"]))
+
+
+class Studies(DrawnOutcome):
+    """The studies of one or more procedures on the same noise, each with its smallest errors or none with them."""
+
+    def __init__(self, studies: list[Study], smallest: list[SmallestErrors]) -> None:
+        warnings = [text for each in (*studies, *smallest) for text in each.warnings]
+        super().__init__({"warnings": list(dict.fromkeys(warnings))})
+        self._studies, self._smallest = studies, smallest
+
+    def to_dict(self) -> dict[str, Any]:
+        entries = [study.to_dict() | {"smallest_errors": None} for study in self._studies]
+        for entry, each in zip(entries, self._smallest, strict=False):
+            entry["smallest_errors"] = each.to_dict()
+        return entries[0] if len(entries) == 1 else {"format": "geojax-studies", "version": VERSION, "studies": entries}
+
+    def _document(self, pictures: bool = False) -> Document:
+        further = [[each._section(pictures)] for each in self._smallest] or [[]] * len(self._studies)
+        return report_of(self._studies, further, pictures)
+
+    def _pictures(self) -> list[Picture]:
+        items = [item for section in self._document(pictures=True).sections for item in section.items]
+        return [item for item in items if isinstance(item, Picture)][: None if len(self._studies) == 1 else 1]

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from geojax.errors import InputError, listing
-from geojax.rendering.document import Document
-from geojax.rendering.text import as_text
-from geojax.results.columns import as_rows
-from geojax.results.result import plain
+from geojax.rendering.document import Document, Section
+from geojax.results.base import DrawnOutcome, Picture
+from geojax.results.columns import Columns, as_rows, plain
 from geojax.simulation import pictures, ranking, report
 from geojax.simulation.content import FORMAT, VERSION, standard_error
 
@@ -21,7 +20,7 @@ _SETTINGS = ("title", "files", "procedure", "nonlinear", "dtype", "seed", "trial
 _MOST_BLAMED = 5  # in the JSON, for each observation
 
 
-class Study:
+class Study(DrawnOutcome):
     """How often a procedure finds, misses or misplaces a gross error. `print` gives the report.
 
     Rates are arrays of shape (observations, sizes), in input order or in the order that was asked for. They are shares
@@ -30,7 +29,7 @@ class Study:
     """
 
     def __init__(self, content: dict[str, Any]) -> None:
-        self._content = content
+        super().__init__(content, content["files"])
 
     @property
     def sizes(self) -> np.ndarray:
@@ -90,11 +89,6 @@ class Study:
         """(observations, sizes): the number of trials that reached no verdict."""
         return self._content["unconverged"].copy()
 
-    @property
-    def warnings(self) -> list[str]:
-        """Whatever was left out, assumed or found doubtful."""
-        return list(self._content["warnings"])
-
     def sampling_error(self, name: str) -> Any:
         """The standard error of the answer with this name, such as "correct" or "false_alarm", in its shape."""
         if name == "blamed":
@@ -104,8 +98,9 @@ class Study:
     @cached_property
     def rates(self) -> "pandas.DataFrame":
         """One line for each observation and size. `row` is the observation's, or the first of a tuple."""
-        import pandas
+        return self._frame("rates")
 
+    def _tables(self) -> dict[str, Columns]:
         content = self._content
         rows = np.repeat(content["cases"][:, 0], len(self.sizes))
         table = {"row": rows} | {key: content["observations"][key][rows] for key in ("type", "from", "to", "component")}
@@ -113,13 +108,13 @@ class Study:
         for name, values in content["answers"].items():
             if name != "false_alarm":
                 table |= {name: values.ravel(), f"{name}_error": content["sampling_errors"][name].ravel()}
-        return pandas.DataFrame(table | {"unconverged": self.unconverged.ravel()})
+        return {"rates": table | {"unconverged": self.unconverged.ravel()}}
 
     def plot(self, ax: "Axes | None" = None, *, plan: bool = False) -> "Axes":
         """The power curves in matplotlib, or with `plan` the map of weak observations."""
         from geojax.rendering.figure import draw
 
-        picture = pictures.weakness_plan(self._content) if plan else pictures.power_curves(self._content)
+        picture = pictures.weakness_plan(self._content) if plan else self._pictures()[0]
         if picture is None:
             raise InputError(
                 "there is no plan to draw: no point has a plane position, and a diagram would show nothing"
@@ -144,18 +139,13 @@ class Study:
         head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in _SETTINGS}
         return plain(head | alarm | {"observations": entries, "warnings": self.warnings})
 
-    def __str__(self) -> str:
-        return as_text(self._document())
-
     def __repr__(self) -> str:
         cases, sizes = self._content["unconverged"].shape
         name = ranking.procedure_name(self._content["procedure"])
         return f"<Study of {name}: {cases:,} observations, {sizes} sizes, {self.trials:,} trials each>"
 
-    def _repr_html_(self) -> str:
-        from geojax.rendering.page import as_fragment
-
-        return as_fragment(self._document(pictures=True))
+    def _pictures(self) -> list[Picture]:
+        return [pictures.power_curves(self._content)]
 
     def _document(self, pictures: bool = False) -> Document:
         return report.document_of(self._content, pictures)
@@ -167,6 +157,11 @@ class Study:
         if name not in answers:
             raise InputError(f"a study has no answer {name!r}: choose among {listing([*answers, 'blamed'])}")
         return np.copy(answers[name]) if np.ndim(answers[name]) else answers[name]
+
+
+def report_of(studies: list[Study], further: list[list[Section]], pictures: bool) -> Document:
+    """One report of several studies, each with its further sections."""
+    return report.joined([study._content for study in studies], further, pictures)
 
 
 def named_cases(content: dict[str, Any]) -> list[dict[str, Any]]:

@@ -1,9 +1,10 @@
 """Puts together the content of a transformation: the object that the JSON holds, with its tables as columns."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from geojax.estimators.base import Estimator, description_of
 from geojax.results.columns import Columns
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.fitting import Fitted
@@ -13,8 +14,8 @@ FORMAT, VERSION = "geojax-transformation", 1
 
 def content_of(fitted: Fitted, carrier: Carrier, points: Columns) -> dict[str, Any]:
     """Everything in the result, in metres and radians."""
-    adjustment, similarity = fitted.result._content, fitted.similarity
-    test, sigma0, estimated = adjustment["tests"]["global"], adjustment["sigma0"], fitted.estimated_sigma
+    adjustment, similarity = fitted.adjustment, fitted.similarity
+    test, levels, estimated = adjustment.global_test, adjustment.levels, fitted.estimated_sigma
     if estimated is not None:
         # The sigma comes from these very residuals, so testing them against it would say nothing.
         test = test | {"statistic": None, "limit": None, "passed": None}
@@ -28,17 +29,17 @@ def content_of(fitted: Fitted, carrier: Carrier, points: Columns) -> dict[str, A
         "coordinates": list(carrier.labels),
         "axes": carrier.axes,
         "session": fitted.session,
-        "estimator": adjustment["estimator"],
+        "estimator": description_of(cast(Estimator, adjustment.estimator)),
         "counts": {
             "parameters": fitted.parameters,
             "common": int(common["used"].sum()),
             "carried": len(points["id"]),
-            "dof": adjustment["counts"]["dof"],
+            "dof": adjustment.solution.dof,
         },
-        "sigma0": sigma0,
+        "sigma0": adjustment.sigma0,
         "estimated_sigma": estimated,
-        "precision_scale": adjustment["precision_scale"],
-        "levels": adjustment["levels"],
+        "precision_scale": adjustment.precision_scale,
+        "levels": vars(levels) | {"critical": levels.critical},
         "tests": {"global": test},
         "mirrored": fitted.is_mirrored,
         "centroid": similarity.centroid,
@@ -53,16 +54,16 @@ def content_of(fitted: Fitted, carrier: Carrier, points: Columns) -> dict[str, A
 
 
 def _common_table(fitted: Fitted, carrier: Carrier) -> Columns:
-    carried = fitted.similarity(fitted.common.source)
+    carried, adjustment, rows = fitted.similarity(fitted.common.source), fitted.adjustment, fitted.rows
     return {
         "id": fitted.common.ids,
         **carrier.coordinates(carried),
         **carrier.columns("residual_", carried - fitted.common.target),
-        "w": np.fmax.reduce(np.abs(fitted.column("w")), axis=1),
-        "redundancy": np.fmin.reduce(fitted.column("redundancy"), axis=1),
-        "weight": np.fmin.reduce(fitted.column("weight"), axis=1),
+        "w": np.fmax.reduce(np.abs(adjustment.w[rows]), axis=1),
+        "redundancy": np.fmin.reduce(adjustment.redundancy[rows], axis=1),
+        "weight": np.fmin.reduce(adjustment.weight[rows], axis=1),
         "flagged": fitted.flagged,
-        "used": fitted.column("used").any(axis=1),
+        "used": fitted.used,
     }
 
 

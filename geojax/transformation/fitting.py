@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from geojax.adjustment.adjusted import Adjustment
+from geojax.adjustment.procedure import Procedure
 from geojax.errors import InputError, NoSolutionError, listing
 from geojax.estimators.losses import LeastSquares
+from geojax.progress import showing_progress
 from geojax.quality.levels import Levels
-from geojax.results.adjusting import adjust
-from geojax.results.result import Result
+from geojax.results.adjusting import adjusted
 from geojax.transformation.consensus import Consensus, consensus_of
 from geojax.transformation.helmert import helmert_network, scale_of
 from geojax.transformation.similarity import Similarity, fitted_similarity
@@ -36,7 +38,7 @@ class Common:
 @dataclass(frozen=True)
 class Fitted:
     common: Common
-    result: Result  # of the adjustment that holds the transformation
+    adjustment: Adjustment  # the one that holds the transformation
     rows: np.ndarray  # (n, d): the common points' among its observations
     similarity: Similarity
     parameters: int
@@ -47,14 +49,15 @@ class Fitted:
     is_mirrored: bool = False
     session: str | None = None
 
-    def column(self, key: str) -> np.ndarray:
-        """(n, d) from the table of observations."""
-        return self.result._content["observations"][key][self.rows]
+    @property
+    def used(self) -> np.ndarray:
+        """(n,): the points that have taken part in the adjustment."""
+        return self.adjustment.snapshot.rows.use[self.rows].any(axis=1)
 
     @property
     def flagged(self) -> np.ndarray:
         """The suspects: by the estimator's rule, or set aside before it."""
-        flagged = self.column("flagged").any(axis=1) | (self.gross & ~self.column("used").any(axis=1))
+        flagged = self.adjustment.flagged[self.rows].any(axis=1) | (self.gross & ~self.used)
         return self.common.use.copy() if flagged.any() and self.is_inseparable else flagged
 
     @property
@@ -80,15 +83,15 @@ def fit_common(
         cause = f"the common points {listing(ids[exact])} have a sigma of 0 in both frames, as fixed points do"
         raise InputError(f"{cause}: give a default as sigma (--sigma)")
 
-    def adjusted(members: np.ndarray) -> Fitted:
+    def fit(members: np.ndarray) -> Fitted:
         network = helmert_network(ids, source, target, covariance, members, parameters)
-        result = adjust(network, estimator, nmax=False, conditions=False, external=False, **options)
-        assert result._analysis is not None
-        batch = result._analysis.fit.snapshot.batches[0]
-        similarity = fitted_similarity(result._analysis, batch, source[members].mean(axis=0))
-        return Fitted(common, result, batch.rows, similarity, parameters, [], gross)
+        with showing_progress():
+            adjustment = adjusted(network, Procedure(LeastSquares() if estimator is None else estimator), **options)
+        batch = adjustment.snapshot.batches[0]
+        similarity = fitted_similarity(adjustment, batch, source[members].mean(axis=0))
+        return Fitted(common, adjustment, batch.rows, similarity, parameters, [], gross)
 
-    fitted = _withstanding(adjusted, common, gross, estimator)
+    fitted = _withstanding(fit, common, gross, estimator)
     if not has_sigmas and consensus.sigma is None:
         unknown = {key: getattr(fitted.similarity, key) * np.nan for key in ("image_errors", "matrix_errors")}
         fitted = dataclasses.replace(fitted, similarity=dataclasses.replace(fitted.similarity, **unknown))
@@ -102,7 +105,7 @@ def _doubts(fitted: Fitted, consensus: Consensus) -> Iterator[str]:
     far = f"These common points are far from what the others agree on: {listing(common.ids[gross])}. Check them."
     if gross.any() and _is_misled(fitted):
         yield f"{far} Least squares spreads that over all points: use BIBER (--estimator biber), or exclude them."
-    elif (gross & ~fitted.column("used").any(axis=1)).any():
+    elif (gross & ~fitted.used).any():
         yield f"{far} They take no part in the fit."
     if fitted.flagged.any() and fitted.is_inseparable:
         yield "With so few common points, no test can tell which one is wrong. Add another."
@@ -122,19 +125,17 @@ def _doubts(fitted: Fitted, consensus: Consensus) -> Iterator[str]:
         yield "With so few common points and no sigma, a bad one can hardly show. Give sigma (--sigma)."
 
 
-def _withstanding(
-    adjusted: Callable[[np.ndarray], Fitted], common: Common, gross: np.ndarray, estimator: Any
-) -> Fitted:
+def _withstanding(fit: Callable[[np.ndarray], Fitted], common: Common, gross: np.ndarray, estimator: Any) -> Fitted:
     """A wild source point is a lever that no loss of the residuals resists, so a robust fit goes without it."""
     if not gross.any() or estimator is None or type(estimator) is LeastSquares:
-        return adjusted(common.use)
+        return fit(common.use)
     sound = common.use & ~gross
     arms = np.linalg.norm(common.source - common.source[sound].mean(axis=0), axis=1)
     try:
-        fitted = adjusted(common.use & ~(gross & (arms > _LEVER * arms[sound].max())))
+        fitted = fit(common.use & ~(gross & (arms > _LEVER * arms[sound].max())))
     except NoSolutionError:
-        return adjusted(sound)
-    return adjusted(sound) if _is_misled(fitted) else fitted
+        return fit(sound)
+    return fit(sound) if _is_misled(fitted) else fitted
 
 
 def _is_misled(fitted: Fitted) -> bool:

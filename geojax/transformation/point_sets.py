@@ -13,7 +13,7 @@ from geojax.geodesy.frame import AXES
 from geojax.network.network import Network
 from geojax.network.points import LARGEST_MAGNITUDE, as_id
 from geojax.network.snapshot import snapshot_of
-from geojax.results.result import Result
+from geojax.results.result import Result, listed_points
 
 XYZ = ("x", "y", "z")
 
@@ -32,6 +32,7 @@ class PointSet:
     labels: tuple[str, ...] | None = AXES  # XYZ for axes that point nobody knows where; None for bare numbers
     axes: str | None = None  # where x and y point in the file that east and north came from
     warnings: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()  # of the network that they belong to
 
     def take(self, members: Any) -> "PointSet":
         """The set of the points at these positions, or of this mask."""
@@ -64,15 +65,14 @@ def point_set(points: Any, name: str) -> PointSet:
     if isinstance(points, PointSet):
         return points
     if isinstance(points, Result):
-        content = points._content
-        columns = {key.replace(".", "_"): column for key, column in content["points"].items()}
-        return dataclasses.replace(from_columns(columns["id"], columns, name), axes=content["axes"])
+        columns, axes, files = listed_points(points)
+        return dataclasses.replace(from_columns(columns["id"], columns, name), axes=axes, files=files)
     if isinstance(points, Network):
         snapshot = snapshot_of(points)
         placed = ~np.isnan(snapshot.points.coordinates).all(axis=1)
         columns = dict(zip(AXES, snapshot.points.coordinates[placed].T, strict=True))
         found = from_columns(np.array(snapshot.points.ids, object)[placed], columns, name)
-        return dataclasses.replace(found, axes=snapshot.conventions.axes)
+        return dataclasses.replace(found, axes=snapshot.conventions.axes, files=tuple(snapshot.conventions.files))
     if hasattr(points, "columns"):
         return from_columns(points["id"] if "id" in points.columns else points.index, dict(points.items()), name)
     rows = list(points.values()) if isinstance(points, Mapping) else points

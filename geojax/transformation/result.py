@@ -7,18 +7,17 @@ import numpy as np
 
 from geojax.errors import InputError, listing
 from geojax.rendering.document import Document
-from geojax.rendering.text import as_text
-from geojax.results.columns import Columns, as_rows, flat_columns, plain
+from geojax.results.base import DrawnOutcome, frame_of
+from geojax.results.columns import Columns
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.point_sets import point_set, shared_labels
 from geojax.transformation.report import document_of
 
 if TYPE_CHECKING:
     import pandas
-    from matplotlib.axes import Axes
 
 
-class Transformation:
+class Transformation(DrawnOutcome):
     """A fitted Helmert transformation and the points that it carried, in metres and radians. `print` gives the report.
 
     It comes from `transform`; its constructor is not public.
@@ -29,28 +28,29 @@ class Transformation:
         warnings: whatever was left out, assumed or found doubtful.
     """
 
-    def __init__(self, content: dict[str, Any], carrier: Carrier) -> None:
-        self._content, self._carrier = content, carrier
+    _TABLES = ("points", "common")
+
+    def __init__(self, content: dict[str, Any], inputs: tuple[str, ...], carrier: Carrier) -> None:
+        super().__init__(content, inputs)
+        self._carrier = carrier
         self.translation: np.ndarray = content["translation"].copy()
         self.matrix: np.ndarray = content["matrix"].copy()
         self.sigma0: float | None = content["sigma0"]
-        self.warnings: list[str] = list(content["warnings"])
 
     @cached_property
     def points(self) -> "pandas.DataFrame":
         """The carried points with their sigmas and standard ellipses, labelled by their ids."""
-        return _frame(self._content["points"], "id")
+        return self._frame("points", "id")
 
     @cached_property
     def common(self) -> "pandas.DataFrame":
         """The common points as transformed, with their residuals (transformed less target) and `flagged`."""
-        return _frame(self._content["common"], "id")
+        return self._frame("common", "id")
 
     @cached_property
     def parameters(self) -> "pandas.DataFrame":
         """Values and sigmas, labelled by name. `shift` is at the common points' centroid, `translation` at 0."""
-        rows = self._content["parameters"]
-        return _frame({key: np.array([row[key] for row in rows]) for key in rows[0]}, "name")
+        return self._frame("parameters", "name")
 
     def carry(self, points: Any, *, source_sigma: Any = None) -> "pandas.DataFrame":
         """Carry further points, given as `transform` takes them. The table is like `points`."""
@@ -58,37 +58,15 @@ class Transformation:
         shared_labels(found, (*labels, *(found.labels or ())[len(labels) :]))
         if not (whole := found.has(len(labels))).all():
             raise InputError(f"the points {listing(found.ids[~whole])} lack one of {listing(labels)}")
-        return _frame(self._carrier.table(found, source_sigma), "id")
-
-    def to_dict(self) -> dict[str, Any]:
-        """The whole result as the JSON file holds it. What does not exist is None."""
-        return {
-            key: as_rows(entry) if key in ("common", "points") else plain(entry) for key, entry in self._content.items()
-        }
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the residuals and the carried points with matplotlib, into these axes or a new figure."""
-        from geojax.rendering.figure import draw, main_picture
-
-        return draw(main_picture(self._document()), ax)
-
-    def __str__(self) -> str:
-        return as_text(self._document())
+        return frame_of(self._carrier.table(found, source_sigma), "id")
 
     def __repr__(self) -> str:
         counts = self._content["counts"]
         return "<Transformation: {parameters} parameters, {common:,} common, {carried:,} carried>".format(**counts)
 
-    def _repr_html_(self) -> str:
-        from geojax.rendering.page import as_fragment
-
-        return as_fragment(self._document())
-
-    def _document(self) -> Document:
+    def _document(self, pictures: bool = False) -> Document:
         return document_of(self._content)
 
-
-def _frame(columns: Columns, label: str) -> "pandas.DataFrame":
-    import pandas
-
-    return pandas.DataFrame(flat_columns(columns), index=columns[label].tolist(), copy=True)
+    def _tables(self) -> dict[str, Columns]:
+        rows = self._content["parameters"]
+        return super()._tables() | {"parameters": {key: np.array([row[key] for row in rows]) for key in rows[0]}}

@@ -2,36 +2,35 @@
 
 import numpy as np
 
-from geojax.adjustment.fitting import known_coordinates
 from geojax.errors import InputError, listing
+from geojax.geodesy.frame import EAST, UP
 from geojax.network.records import Batch
 from geojax.network.sessions import session_of, takes_sessions
 from geojax.network.snapshot import Snapshot
-from geojax.results.result import Result
+from geojax.results.result import Result, adjustment_of
 from geojax.transformation.fitting import Common, Fitted
 from geojax.transformation.similarity import fitted_similarity
 
 
 def fitted_session(result: Result, session: str) -> Fitted:
     """The inverse of the session's transformation. Its common points are those that the adjustment has placed."""
-    analysis = result._analysis
-    if analysis is None or analysis.assessment is None or result._content.get("planned"):
-        raise InputError(
-            "a session needs the covariance of its parameters, which a loaded result, a design and an adjustment "
-            "without statistics lack: give the network, or a fresh result"
-        )
-    snapshot, solution = analysis.fit.snapshot, analysis.fit.solution
+    adjustment = adjustment_of(
+        result,
+        "a session needs the covariance of its parameters, which a loaded result, a design and an adjustment "
+        "without statistics lack: give the network, or a fresh result",
+    )
+    snapshot = adjustment.snapshot
     batch = _observations_of(snapshot, session)
-    batch = batch.take(known_coordinates(solution.problem)[batch.points[:, 0], 0])
+    batch = batch.take(adjustment.known[batch.points[:, 0], EAST])
     use = snapshot.rows.use[batch.rows].any(axis=1)
     if not use.any():
         raise InputError(f"no point of session {session} takes part in the adjustment, so its frame is not known")
     ids = np.array(snapshot.points.ids, object)[batch.points[:, 0]]
-    adjusted = solution.at.state[3 * batch.points + np.arange(2)]
-    similarity = fitted_similarity(analysis, batch.take(use), adjusted[use].mean(axis=0)).inverse()
+    placed = adjustment.layout.coordinates(adjustment.solution.at.state)[batch.points[:, 0], :UP]
+    similarity = fitted_similarity(adjustment, batch.take(use), placed[use].mean(axis=0)).inverse()
     count = sum(not snapshot.parameters.fixed[number] for number in batch.parameters[0])
-    common = Common(ids, snapshot.rows.value[batch.rows], adjusted, use)
-    return Fitted(common, result, batch.rows, similarity, count, result.warnings, use & False, session=session)
+    common = Common(ids, snapshot.rows.value[batch.rows], placed, use)
+    return Fitted(common, adjustment, batch.rows, similarity, count, result.warnings, use & False, session=session)
 
 
 def _observations_of(snapshot: Snapshot, session: str) -> Batch:

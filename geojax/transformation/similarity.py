@@ -58,28 +58,27 @@ class Similarity:
         ]
 
 
-def fitted_similarity(analysis: Adjustment, batch: Batch, centroid: np.ndarray) -> Similarity:
+def fitted_similarity(adjustment: Adjustment, batch: Batch, centroid: np.ndarray) -> Similarity:
     """What the function of the batch's first observation does to a point, at the adjusted parameters."""
-    solution, size = analysis.fit.solution, len(centroid)
-    slots = 3 * solution.problem.point_count + batch.parameters[0]
+    solution, size = adjustment.solution, len(centroid)
+    slots = adjustment.layout.parameter_slot(batch.parameters[0])
     columns = solution.problem.column_of[slots]
-    is_open = np.isin(columns, solution.cofactors.datum.open_parameters) | ~solution.problem.touched[slots]
+    is_open = np.isin(columns, adjustment.datum.open_parameters) | ~solution.problem.touched[slots]
     if is_open.any():
         names = [argument.name for argument, flag in zip(batch.kind.parameters, is_open, strict=True) if flag]
         raise NoSolutionError(
             f"the common points do not determine {listing(names)}: add points that lie apart, or fit fewer parameters"
         )
-    assert analysis.assessment is not None
     # The function is affine in the point, so the centroid and one step along each axis tell everything.
     points = centroid + np.vstack([np.zeros(size), np.eye(size)])
     unknowns = np.hstack([points, np.tile(solution.at.state[slots], (size + 1, 1))])
     values, jacobians = linearise(batch.kind, unknowns, batch.take(np.zeros(size + 1, int)).constants)
-    cofactors = analysis.assessment.cofactors.entries(columns[:, None], columns[None, :])
+    cofactors = adjustment.cofactors.entries(columns[:, None], columns[None, :])
     sigmas = np.sqrt(np.maximum(np.diag(cofactors), 0.0))
     units = np.where(sigmas > 0, sigmas, 1.0)
     variances, directions = np.linalg.eigh(cofactors / np.outer(units, units))
     errors = jacobians[:, :, size:] @ (
-        analysis.scale * sigmas[:, None] * directions * np.sqrt(np.maximum(variances, 0))
+        adjustment.scale * sigmas[:, None] * directions * np.sqrt(np.maximum(variances, 0))
     )
     return Similarity(centroid, values[0], jacobians[0, :, :size], errors[0], (errors[1:] - errors[0]).swapaxes(0, 1))
 

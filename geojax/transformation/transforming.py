@@ -73,12 +73,14 @@ def transform(
             labels, axes, warnings = shared_labels(old, new.labels), new.axes, list(new.warnings)
             common, covariances, parameters = _matched(old, new, parameters, exclude, source_sigma, sigma, warnings)
             fitted = fit_common(common, covariances, parameters, estimator, options)
-            old = old.take(~old.among(common.ids))
+            old, files = old.take(~old.among(common.ids)), (*old.files, *new.files)
         else:
             if parameters is not None or sigma is not None or len(exclude) or spread:
                 raise InputError("the network decides on a session: leave out parameters, sigma, exclude and spread")
             fitted = fitted_session(_adjusted(target, estimator, options), session)
-            labels, axes = shared_labels(old, AXES), fitted.result._content["axes"]
+            conventions = fitted.adjustment.snapshot.conventions
+            labels, axes = shared_labels(old, AXES), conventions.axes
+            files = (*old.files, *conventions.files)
         size = fitted.common.source.shape[1]
         spreading = _spreading(fitted, warnings, length=length, signal_sigma=signal_sigma) if spread else None
         carrier = Carrier(fitted.similarity, labels[:size], axes, spreading)
@@ -89,7 +91,7 @@ def transform(
         if size == 2 and old.has(3).any():
             warnings.append("The transformation is plane, so the source's heights are not carried.")
         fitted = dataclasses.replace(fitted, warnings=[*fitted.warnings, *old.warnings, *warnings])
-        return Transformation(content_of(fitted, carrier, carrier.table(old.take(whole), source_sigma)), carrier)
+        return Transformation(content_of(fitted, carrier, carrier.table(old.take(whole), source_sigma)), files, carrier)
 
 
 def _matched(
