@@ -48,7 +48,7 @@ def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment
         flagged, weight = clean.out.copy() if own is None else own, loss.reported_weight(residual)
 
     suspects = np.flatnonzero(flagged)
-    if loss is None:  # there, twins are flagged together anyway
+    if loss is None:  # there, inseparable rows are flagged together anyway
         suspects = suspects[np.argsort(-np.abs(w[suspects]))[:_MOST_NAMED_SUSPECTS]]
     inseparable = InseparableRows(given).groups(suspects) if len(suspects) else []
     for group in inseparable:
@@ -64,16 +64,16 @@ def assess(solution: Solution, loss: Loss | None, critical: float) -> Assessment
 def gross_errors(solution: Solution, assessment: Assessment) -> np.ndarray:
     """Each row's error in its sigmas, if it is wrong: what the fit without the gross errors leaves of it.
 
-    A robust residual falls short of that, by the pull that is left over the redundancy.
+    A robust residual falls short of that, by its psi over the redundancy.
     """
     clean, given = assessment.clean, solution.cofactors
     errors = -clean.w * clean.error_sigma
     if assessment.inseparable and clean.out.any():
-        # The twins of a row that stays out are unchecked there, but their errors are in a fixed proportion to its.
+        # Rows inseparable from one that stays out are unchecked there, but their errors are in proportion to its.
         alone = given.standardised(given.normal.fitted(solution.at.residual)) * error_sigmas(given)
-        for twins in assessment.inseparable:
-            known = twins[np.argmax(np.isfinite(errors[twins]))]
-            errors[twins] = errors[known] * alone[twins] / (alone[known] or np.nan)
+        for group in assessment.inseparable:
+            known = group[np.argmax(np.isfinite(errors[group]))]
+            errors[group] = errors[known] * alone[group] / (alone[known] or np.nan)
     # A suspect that the rest cannot predict has only its residual.
     return np.where(assessment.flagged & np.isnan(errors), -solution.at.residual, errors)
 

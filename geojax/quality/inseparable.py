@@ -1,16 +1,27 @@
 """Observations whose w correlate at ±1, so that no method can say which of them is wrong."""
 
+from typing import Any
+
 import numpy as np
 
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.motions import localised
 
+_INSEPARABLE = 2e-6  # 1 - correlation²: an error of 1,000 sigmas in w then makes the two w² differ by 2
 _PROBES = 6
-_TOLERANCE = 1e-3  # in w; about 1 - |correlation| < 1e-6
+_TOLERANCE = (_INSEPARABLE / 2) ** 0.5  # about what two such w differ by, under noise
+
+
+def is_inseparable(before: Any, after: Any, rounding: float = 0.0) -> Any:
+    """Whether rows cannot be told from a removed one, by their (P Qvv P)ᵢᵢ `before` and `after` its removal.
+
+    The removal leaves 1 - correlation² of each. The arrays are NumPy's or JAX's.
+    """
+    return (before > 0) & (after <= _INSEPARABLE * before + rounding)
 
 
 class InseparableRows:
-    """Finds them without the matrix of correlations: only twins have the same w whatever the noise is."""
+    """Finds them without the matrix of correlations: only they have the same w whatever the noise is."""
 
     def __init__(self, cofactors: Cofactors) -> None:
         normal = cofactors.normal
@@ -36,7 +47,7 @@ class InseparableRows:
         return np.sort(near[gap < _TOLERANCE])
 
     def groups(self, rows: np.ndarray) -> list[np.ndarray]:
-        """The groups of two or more twins that these rows belong to."""
+        """The groups of two or more inseparable rows that these rows belong to."""
         groups, seen = [], np.zeros(len(self._checked), bool)
         for row in rows.tolist():
             if not seen[row] and len(group := self.of(row)) > 1:
@@ -46,23 +57,23 @@ class InseparableRows:
 
 
 def hinging_columns(cofactors: Cofactors, unchecked: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
-    """A mask of the unknowns that depend on which of some twins is the wrong one.
+    """A mask of the unknowns that depend on which of some inseparable rows is the wrong one.
 
     Args:
-        unchecked: the rows whose twin has been removed.
-        groups: the twins that are all still there.
+        unchecked: the rows that are inseparable from a removed one.
+        groups: the inseparable rows that are all still there.
     """
     normal, random = cofactors.normal, np.random.default_rng(0)
     if not len(unchecked) and not groups:
         return np.zeros(normal.problem.size, bool)
     errors = np.zeros(len(normal.at.residual))
     errors[unchecked] = random.uniform(1, 2, len(unchecked))
-    pull = normal.weighting.times(normal.fitted(normal.at.residual))
-    for twins in groups:
-        # In these proportions the twins' errors cancel in every residual, and only move the unknowns.
-        shares = random.uniform(1, 2, len(twins)) + np.arange(len(twins))
-        if pull[twins].all():
-            errors[twins] = (shares - shares.mean()) * np.abs(pull[twins]).min() / pull[twins]
+    weighted = normal.weighting.times(normal.fitted(normal.at.residual))
+    for group in groups:
+        # In these proportions their errors cancel in every residual, and only move the unknowns.
+        shares = random.uniform(1, 2, len(group)) + np.arange(len(group))
+        if weighted[group].all():
+            errors[group] = (shares - shares.mean()) * np.abs(weighted[group]).min() / weighted[group]
     motion = normal.correction(errors) * normal.lever
     for defect in cofactors.datum.defects:
         motion[defect.columns] = localised(motion[defect.columns], defect.motions * normal.lever[defect.columns, None])

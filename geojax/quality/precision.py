@@ -10,7 +10,7 @@ from geojax.solver.cofactors import Cofactors
 def point_cofactors(cofactors: Cofactors) -> np.ndarray:
     """(points, 3, 3) in square metres on the a priori scale; 0 for a coordinate that is no unknown."""
     problem = cofactors.normal.problem
-    columns = problem.column_of[: 3 * problem.point_count].reshape(-1, 3)
+    columns = problem.layout.coordinates(problem.column_of)
     blocks = np.zeros((len(columns), 3, 3))
     for first, second in zip(*np.tril_indices(3), strict=True):
         if (columns[:, [first, second]] >= 0).all(axis=1).any():

@@ -4,8 +4,11 @@ Clipped residuals give a sigma0 that is too small, by no constant factor. So the
 is fitted by least squares, and whatever that fit predicts well enough is readmitted. What stays out is suspect.
 """
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.special import erf
@@ -13,12 +16,14 @@ from scipy.special import erf
 from geojax.quality.single_test import studentised
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
+from geojax.solver.loss import TRACE_WEIGHT
 from geojax.solver.normal import NormalEquations
 from geojax.solver.reweighting import LARGE
 
 LIMIT = 3.5
+# The rest cannot predict a row that is set aside if its trace of weight is this part of all that determines its value.
+UNPREDICTED = 0.01
 
-_TRACE = 1e-8  # the weight of a row that is set aside; at 0, its w would be 0/0
 _ROUNDS = 60
 
 
@@ -65,8 +70,7 @@ def least_squares_sigma0(solution: Solution) -> float | None:
 
 def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
     """Apply the rule to a robust solution. `residual` is its residuals in sigmas, as `Loss.equivalent` gives them."""
-    normalised = solution.cofactors.normalised_redundancy
-    size = np.abs(residual) / np.sqrt(np.where(normalised > 0, normalised, np.inf))
+    size = robust_w(residual, solution.cofactors.normalised_redundancy)
     out = size > LIMIT
     is_large = solution.problem.size > LARGE
     together, limit = np.zeros(0, int), LIMIT
@@ -80,7 +84,7 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
             together, larger = np.split(clashing[np.argsort(size[clashing], kind="stable")], [len(clashing) // 2])
             out[larger] = True
             continue
-        limit = LIMIT * max(1.0, _corrected(squares.sum(), dof) or 0.0)
+        limit = readmission_limit(squares.sum(), dof)
         passes = ~needed & (np.abs(w) <= limit)
         # A row that the rest cannot predict passes by default, and may be the only check of another: one at a time.
         if not passes.any() and needed.any() and not is_large:
@@ -93,7 +97,8 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
             # So few small ones among so many are as good as independent, which saves a factorisation.
             squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
             break
-    return CleanFit(out, dof, _corrected(squares.sum(), dof), squares, redundancy, all_w, error_sigma)
+    sigma0 = float(_corrected_sigma0(squares.sum(), dof, np, erf)) if dof > 0 else None
+    return CleanFit(out, dof, sigma0, squares, redundancy, all_w, error_sigma)
 
 
 def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -101,15 +106,15 @@ def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
     given = solution.cofactors
     cofactors = given
     if out.any():
-        weighting = solution.problem.weighting.reduced(np.where(out, _TRACE, 1.0))
+        weighting = solution.problem.weighting.reduced(np.where(out, TRACE_WEIGHT, 1.0))
         cofactors = Cofactors(NormalEquations(solution.problem, solution.at, weighting), given.datum)
     # Taking an outsider's residual out beforehand keeps even a gross one from pulling on the fit.
     fitted = cofactors.normal.fitted(np.where(out, 0.0, solution.at.residual))
     weighted = cofactors.normal.weighting.times(fitted)
     test_weight = cofactors.test_weight[out]
-    needed = test_weight < 0.99 * _TRACE
-    test_weight = np.where(needed, _TRACE / 2, test_weight)
-    variance = np.maximum(1 / test_weight - (1 / _TRACE - 1), 1e-12)
+    needed = test_weight < (1 - UNPREDICTED) * TRACE_WEIGHT
+    test_weight = np.where(needed, TRACE_WEIGHT / 2, test_weight)
+    variance = np.maximum(1 / test_weight - (1 / TRACE_WEIGHT - 1), 1e-12)
     w = cofactors.standardised(fitted)
     w[out] = np.where(needed, np.nan, (solution.at.residual[out] + weighted[out] / test_weight) / np.sqrt(variance))
     error_sigma = error_sigmas(cofactors)
@@ -117,14 +122,25 @@ def _without(solution: Solution, out: np.ndarray) -> tuple[np.ndarray, ...]:
     return np.where(out, 0.0, fitted * weighted), np.where(out, 0.0, cofactors.redundancy), w, error_sigma, needed
 
 
-def _corrected(squares: float, dof: int) -> float | None:
-    """sigma0 of a sample that is truncated at LIMIT · max(1, sigma0)."""
-    if dof <= 0:
-        return None
-    sigma0 = float(np.sqrt(max(squares, 0.0) / dof))
-    return sigma0 / truncated_variance(LIMIT / min(1.0, max(sigma0, 0.1))) ** 0.5
+# The Monte Carlo has its own loop around the following formulas. It passes JAX's `xp` and `erf`.
 
 
-def truncated_variance(cut: float) -> float:
-    """That of the standard normal values within ± cut."""
-    return float(1 - cut * np.sqrt(2 / np.pi) * np.exp(-(cut**2) / 2) / erf(cut / np.sqrt(2)))
+def robust_w(equivalent: Any, redundancy: Any, xp: Any = np) -> Any:
+    """|u|/√r of a robust fit's residuals, or 0 if unchecked. A row beyond LIMIT is set aside."""
+    return abs(equivalent) / xp.sqrt(xp.where(redundancy > 0, redundancy, xp.inf))
+
+
+def readmission_limit(squares: Any, dof: Any, xp: Any = np, erf: Callable = erf) -> Any:
+    """The predicted |w| up to which a row is readmitted, from vᵀPv and the degrees of freedom of the rest."""
+    return LIMIT * xp.maximum(1, _corrected_sigma0(squares, dof, xp, erf))
+
+
+def _corrected_sigma0(squares: Any, dof: Any, xp: Any, erf: Callable) -> Any:
+    """sigma0 of a sample that is truncated at LIMIT · max(1, sigma0); 0 with no redundancy."""
+    sigma0 = xp.sqrt(xp.maximum(squares, 0) / xp.where(dof > 0, dof, xp.inf))
+    return sigma0 / xp.sqrt(truncated_variance(LIMIT / xp.clip(sigma0, 0.1, 1), xp, erf))
+
+
+def truncated_variance(cut: Any, xp: Any = np, erf: Callable = erf) -> Any:
+    """The variance of a standard normal variable that is cut at ±c: 1 - 2c φ(c) / (2Φ(c) - 1)."""
+    return 1 - cut * math.sqrt(2 / math.pi) * xp.exp(-(cut**2) / 2) / erf(cut / math.sqrt(2))

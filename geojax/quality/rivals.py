@@ -19,7 +19,7 @@ def can_find_rivals(blamed: int, rows: int) -> bool:
 
 
 def rivals_of(cofactors: Cofactors, blamed: np.ndarray, critical: float, scale: float) -> list[np.ndarray]:
-    """For each blamed row, the rows that could take its place, the likeliest first. Its twins are among them.
+    """For each blamed row, the rows that could take its place, the likeliest first. Inseparable ones are among them.
 
     Args:
         cofactors: of least squares with all rows, the blamed ones too.

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.estimators.snooping import DataSnooping
-from geojax.quality.inseparable import InseparableRows
+from geojax.quality.inseparable import InseparableRows, is_inseparable
 from geojax.quality.naming_order import in_naming_order
 from geojax.quality.single_test import studentised
 from geojax.solver.cofactors import UNCHECKED
 from geojax.solver.gauss_newton import Solution
 
-_TWIN_CORRELATION = 1 - 1e-6
 _TRUSTED_RANGE = 0.02  # the largest error has bent the geometry, so a much smaller w waits for the next fit
 _MOST_KEPT_ENTRIES = 20_000_000
 
@@ -45,9 +44,10 @@ def one_by_one(solution: Solution, procedure: DataSnooping, among: np.ndarray | 
         unit[row] = 1.0
         column = normal.weighting.times(normal.fitted(unit)) - updates[:step, row] @ updates[:step]
         updates[step] = column / w_per_sigma[row]
-        group = np.union1d(np.flatnonzero(np.abs(updates[step]) > _TWIN_CORRELATION * w_per_sigma), [row])
+        left = test_weight - updates[step] ** 2
+        group = np.union1d(np.flatnonzero(is_inseparable(w_per_sigma**2, left)), [row])
         removals.append(removal_of(solution, group, statistic, test_weight * among))
-        weighted, test_weight = weighted - updates[step] * w[row], test_weight - updates[step] ** 2
+        weighted, test_weight = weighted - updates[step] * w[row], left
         test_weight[group] = 0.0
         squares -= w[row] ** 2
         smallest_trusted = smallest_trusted or _TRUSTED_RANGE * abs(w[row])

@@ -141,11 +141,9 @@ class AdjustmentFunction:
         void = jnp.where(solution.converged & unique, 0.0, jnp.nan) * sum(leaf.sum() for leaf in leaves)
         sign, loss = self._sign[self._rows], solution.loss
         noncentrality: Any = self._levels.noncentrality
-        if loss is not None and loss.loss.has_limit:
+        if loss is not None and loss.limit is not None:
             # The loss's limit, as one on w, takes the place of the test's critical value.
-            limit = jnp.where(loss.redundancy > 0, loss.limit, 0.0) / jnp.sqrt(
-                jnp.where(loss.redundancy > 0, loss.redundancy, 1.0)
-            )
+            limit = jnp.where(loss.checked, loss.limit, 0.0) / jnp.sqrt(loss.redundancy)
             noncentrality += limit - self._levels.critical
         by_row = (sign * solution.residual * problem.sigma, solution.redundancy, sign * solution.w, solution.weight)
         residual, redundancy, w, weight = (in_input_order(self._rows, len(self._sign), void + row) for row in by_row)

@@ -25,7 +25,7 @@ class Model(NamedTuple):
     correlation: Array  # (n, n) of the w
     w_per_sigma: Array  # (n,) the root of diag(P Qvv P): the w of an error of one sigma
     redundancy: Array  # (n,) diag(P Qvv P) / diag(P)
-    representative: Array | None  # (n,) the first of each row's twins; None if no row has any
+    representative: Array | None  # (n,) the first row that each is inseparable from; None if all are separable
     noise_correlation: Array | None  # (n, n) of the observations; None if they are independent
     dof: Array
 
@@ -94,9 +94,9 @@ def point_shifts(watched: Watched) -> np.ndarray:
 def point_columns(watched: Watched) -> np.ndarray:
     """(axes, points): the columns of the points that the watched rows reach, with -1 for what is no unknown."""
     problem, design = watched.solution.problem, watched.solution.at.design[watched.rows]
-    slots = problem.unknowns[design.indices[design.data != 0]]
-    points = np.unique(slots[slots < 3 * problem.point_count] // 3)
-    columns = problem.column_of[3 * points + np.arange(3)[:, None]]
+    layout, slots = problem.layout, problem.unknowns[design.indices[design.data != 0]]
+    points = np.unique(layout.point_of(slots[layout.is_coordinate(slots)]))
+    columns = problem.column_of[layout.slots_of(points).T]
     return columns[(columns >= 0).any(axis=1)]
 
 

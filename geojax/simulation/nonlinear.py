@@ -6,14 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from geojax.quality.inseparable import is_inseparable
 from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, deepening, largest, with_inseparable
 from geojax.simulation.model import Array, Model, Watched, point_columns
 from geojax.simulation.readmission import stay_out
-from geojax.simulation.snooping import TWINS, Snooping, favouring_the_best_checked, squared_limit
-from geojax.solver.dense.loss import DenseLoss
+from geojax.simulation.snooping import Snooping, favouring_the_best_checked, squared_limit
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem, dense_problem
 from geojax.solver.dense.solving import DenseSolution, solve_densely
+from geojax.solver.loss import LossTraits
 
 
 class _Search(NamedTuple):
@@ -31,7 +32,7 @@ class Nonlinear(Judge):
     """
 
     problem: DenseProblem
-    loss: DenseLoss | None
+    loss: LossTraits | None
     linear: Judge | None
     linear_response: Array | None
     point_columns: Array
@@ -80,12 +81,12 @@ class Nonlinear(Judge):
         here = model._replace(
             correlation=test_weights * error_sigma * error_sigma[:, None], redundancy=normal.normalised_redundancy()
         )
-        pull, equivalent = test_weights @ residual, solution.loss.equivalent(residual)
-        out, has_room = stay_out(here, pull * error_sigma, pull @ residual, equivalent, stage.depth)
+        weighted, equivalent = test_weights @ residual, solution.loss.equivalent(residual)
+        out, has_room = stay_out(here, weighted * error_sigma, weighted @ residual, equivalent, stage.depth)
         return with_inseparable(model, out), has_room
 
 
-def nonlinear_judge(watched: Watched, loss: DenseLoss | None, linear: Judge | None) -> Nonlinear:
+def nonlinear_judge(watched: Watched, loss: LossTraits | None, linear: Judge | None) -> Nonlinear:
     """The judge for a network's solution, which stands for the truth."""
     solution = watched.solution
     problem = dense_problem(solution)
@@ -112,8 +113,8 @@ def _snooped(problem: DenseProblem, procedure: Snooping, dof: Array) -> tuple[ja
         goes_on = solution.converged & (w_squared[worst] > limit)
         is_worst = jnp.arange(len(w_squared)) == worst
         column = _test_weights(solution.normal, is_worst.astype(float))
-        is_inseparable = is_worst | ((test_weight > 0) & (column**2 >= (1 - TWINS) * test_weight * test_weight[worst]))
-        keep, suspects = search.keep & ~(goes_on & is_worst), search.suspects | (goes_on & is_inseparable)
+        blamed = is_worst | is_inseparable(test_weight, test_weight - column**2 / test_weight[worst])
+        keep, suspects = search.keep & ~(goes_on & is_worst), search.suspects | (goes_on & blamed)
         return _Search(keep, suspects, solution.state, solution.converged, goes_on)
 
     everything = jnp.ones(len(problem.value), bool)

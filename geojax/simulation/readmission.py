@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.special import erf
 
-from geojax.quality.readmission import LIMIT
+from geojax.quality.readmission import LIMIT, UNPREDICTED, readmission_limit, robust_w
 from geojax.simulation.judging import by_precision, largest, picked
 from geojax.simulation.model import Model
+from geojax.solver.loss import TRACE_WEIGHT
 
 
 class _Round(NamedTuple):
@@ -27,21 +28,21 @@ def stay_out(
         w, squares: the (n,) w and vᵀPv of least squares.
         equivalent: the (n,) residuals of the robust fit, as `Loss.equivalent` gives them.
     """
-    size = jnp.abs(equivalent) / jnp.sqrt(jnp.where(model.redundancy > 0, model.redundancy, jnp.inf))
+    size = robust_w(equivalent, model.redundancy, jnp)
     rows, out = _listed(size > LIMIT, depth)
     sizes, own = picked(size, rows), picked(w, rows)
     # The ridge stands for the trace of weight that an outsider keeps, and shows which ones the rest cannot predict.
-    ridge = by_precision(w, 1e-8, 3e-5)
+    ridge = by_precision(w, TRACE_WEIGHT, 3e-5)
     correlation = picked(model.correlation, rows[:, None], rows) + ridge * jnp.eye(depth, dtype=w.dtype)
     is_before = (sizes < sizes[:, None]) | ((sizes == sizes[:, None]) & (rows < rows[:, None]))
 
     def readmitted(state: _Round) -> _Round:
         inverse = _inverse(correlation, state.out)
         variance, shifts = jnp.where(state.out, jnp.diag(inverse), 1), (inverse * own).sum(axis=1)
-        needed = state.out & (ridge * variance > 0.01)
+        needed = state.out & (ridge * variance > UNPREDICTED)
         dof = model.dof - state.out.sum() + jnp.round(ridge * jnp.trace(inverse))
         rest = squares - (shifts * own).sum() - ridge * (shifts**2).sum()
-        limit = LIMIT * jnp.maximum(1, _corrected(rest, dof))
+        limit = readmission_limit(rest, dof, jnp, erf)
         passes = state.out & ~needed & (jnp.abs(shifts) <= limit * jnp.sqrt(variance))
         smallest = needed & (jnp.arange(depth) == jnp.where(needed, sizes, jnp.inf).argmin())
         passes = jnp.where(passes.any(), passes, smallest)
@@ -86,10 +87,3 @@ def _inverse(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
         return left & (slots != slot), inverse + factors[:, None] * factors / (factors * column).sum()
 
     return jax.lax.while_loop(lambda carry: carry[0].any(), bordered, (chosen, jnp.zeros_like(matrix)))[1]
-
-
-def _corrected(squares: jax.Array, dof: jax.Array) -> jax.Array:
-    """sigma0 of a sample that is truncated at LIMIT · max(1, sigma0); 0 with no redundancy."""
-    sigma0 = jnp.sqrt(jnp.maximum(squares, 0) / jnp.where(dof > 0, dof, jnp.inf))
-    cut = LIMIT / jnp.clip(sigma0, 0.1, 1)
-    return sigma0 / jnp.sqrt(1 - cut * (2 / jnp.pi) ** 0.5 * jnp.exp(-(cut**2) / 2) / erf(cut / 2**0.5))

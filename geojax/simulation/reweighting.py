@@ -21,8 +21,9 @@ _SHORT_STEP = 0.05  # in sigmas; by then, plain reweighting has chosen among the
 
 def residuals(model: Model, fit: Shifted) -> jax.Array:
     """(n,) in sigmas."""
-    pull = fit.w * model.w_per_sigma
-    return (pull if model.noise_correlation is None else pull @ model.noise_correlation) + in_sigmas(model, fit.shifts)
+    weighted = fit.w * model.w_per_sigma
+    rest = weighted if model.noise_correlation is None else weighted @ model.noise_correlation
+    return rest + in_sigmas(model, fit.shifts)
 
 
 class _Reweighting(NamedTuple):
@@ -49,10 +50,10 @@ def reweight(model: Model, start: Shifted, weight_of: Callable[[jax.Array], jax.
         price = jnp.where(checked, weights / (1 - weights) / jnp.where(checked, model.w_per_sigma, 1) ** 2, 1)
         moved, is_solved = _solved(model, ahead, price, tolerance / 10)
         after = residuals(model, moved)
-        pull, step = after - before, after - residuals(model, fit)
+        change, step = after - before, after - residuals(model, fit)
         scale = 1 + jnp.abs(after) / 100
-        is_settled = is_solved & (jnp.maximum(jnp.abs(pull), jnp.abs(step) / 10) <= tolerance * scale).all()
-        keeps_on = (jnp.abs(pull).max() < _SHORT_STEP) & ((pull * step).sum() > 0)
+        is_settled = is_solved & (jnp.maximum(jnp.abs(change), jnp.abs(step) / 10) <= tolerance * scale).all()
+        keeps_on = (jnp.abs(change).max() < _SHORT_STEP) & ((change * step).sum() > 0)
         run = jnp.where(keeps_on, state.run + 1, 0)
         return _Reweighting(moved._replace(is_settled=is_settled), fit, run, state.steps + 1)
 

@@ -24,8 +24,7 @@ from geojax.simulation.model import Array, Model
 from geojax.simulation.readmission import stay_out
 from geojax.simulation.reweighting import residuals, reweight
 from geojax.simulation.shifting import Shifted, shift
-from geojax.solver.dense.loss import DenseLoss
-from geojax.solver.loss import Loss
+from geojax.solver.loss import Loss, LossTraits
 from geojax.solver.weighting import Weighting
 
 _FIRST_STEPS, _MOST_STEPS = 50, 4000  # of reweighting
@@ -35,9 +34,11 @@ _MULTIPLES = np.outer([-1, 1], [*np.linspace(0, 1 - 1e-9, 11), *(1 + np.geomspac
 class Robust(Judge):
     """An estimator bound to a model."""
 
-    loss: DenseLoss
+    loss: LossTraits
     bounds: Array | None  # (n,) of the w: the estimator's own, or BIBER's for the start of a redescending one
-    is_lone: Array | None  # (n,) whether a row has no twin; None unless the suspects are just the shifted rows
+    is_lone: (
+        Array | None
+    )  # (n,) whether a row can be told from all others; None unless the suspects are just the shifted rows
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
         count = len(model.w_per_sigma)
@@ -83,7 +84,7 @@ class Robust(Judge):
         return Verdict(with_inseparable(model, suspects), fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
 
     def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        """It gives up at a twin, and where a shifted row would have to be released.
+        """It gives up at an inseparable row, and where a shifted row would have to be released.
 
         A guess needs no check of its own: shifts of the right signs that leave every w in bounds are the minimum.
         """
@@ -106,7 +107,7 @@ class Robust(Judge):
         return search.verdict(is_plain & ((jnp.abs(search.afresh().w()) > bounds).sum() == 0))
 
 
-def robust_judge(loss: DenseLoss, model: Model) -> Robust:
+def robust_judge(loss: LossTraits, model: Model) -> Robust:
     """Bind a loss to a model."""
     redundancy = np.asarray(model.redundancy)
     checked = redundancy > 0

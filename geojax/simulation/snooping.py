@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from scipy.special import ndtr
 
+from geojax.quality.inseparable import is_inseparable
 from geojax.simulation.elimination import Elimination
 from geojax.simulation.judging import (
     Judge,
@@ -23,7 +24,6 @@ from geojax.simulation.judging import (
 from geojax.simulation.model import Array, Model
 from geojax.solver.cofactors import UNCHECKED
 
-TWINS = 2e-6  # 1 - correlation², below which two rows cannot be told apart
 _PLAIN_VARIANCE = 1e-3
 
 
@@ -35,7 +35,7 @@ def squared_limit(critical: Array, squares: jax.Array | None, dof: Array) -> jax
 
 
 def favouring_the_best_checked(w_squared: jax.Array, test_weight: jax.Array) -> jax.Array:
-    """Breaks the tie among twins as `adjust` does, for the one that needs the smallest error."""
+    """Breaks the tie among inseparable rows as `adjust` does, for the one that needs the smallest error."""
     return w_squared * (1 + 1e-7 * test_weight / (1 + test_weight))
 
 
@@ -65,7 +65,7 @@ class Snooping(Judge):
         return self._quickly(model, trial, stage) if stage.is_quick else self._thoroughly(model, trial, stage.depth)
 
     def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        """It gives up where a removal leaves another row nearly unchecked, as that of a twin does."""
+        """It gives up where a removal leaves another row nearly unchecked, as that of an inseparable row does."""
 
         def size_of(search: Elimination, *at: jax.Array) -> jax.Array:
             return search.w(*at) ** 2 / (search.variance(*at) + by_precision(self.critical, 1e-12, 1e-5))
@@ -109,15 +109,13 @@ class Snooping(Judge):
             column, pivot = combined(model.correlation, rows, factors), picked(search.variance, worst)
             shift = picked(search.w, worst) / pivot
             variance = search.variance - column**2 / pivot
-            is_inseparable = (search.variance > 0) & (
-                variance <= TWINS * search.variance + by_precision(w, 1e-13, 2e-5)
-            )
-            is_inseparable |= jnp.arange(len(w)) == worst
+            blamed = is_inseparable(search.variance, variance, by_precision(w, 1e-13, 2e-5))
+            blamed |= jnp.arange(len(w)) == worst
             return tested(
                 search._replace(
                     w=search.w - shift * column,
-                    variance=jnp.where(is_inseparable | (variance * model.redundancy <= UNCHECKED), 0, variance),
-                    suspects=search.suspects | is_inseparable,
+                    variance=jnp.where(blamed | (variance * model.redundancy <= UNCHECKED), 0, variance),
+                    suspects=search.suspects | blamed,
                     squares=None if search.squares is None else search.squares - shift**2 * pivot,
                     rows=rows,
                     inverse=search.inverse + factors[:, None] * factors / pivot,

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geojax.geodesy.frame import AXES
 from geojax.solver.linearisation import linearise
 from geojax.solver.problem import Problem
 
@@ -39,10 +40,10 @@ def gradients_of(problem: Problem, state: np.ndarray) -> list[Gradients]:
         jacobian = linearise(kind, state[part.slots], batch.constants)[1]
         jacobian = jacobian.reshape(-1, jacobian.shape[2])[part.used]
         points, parameters = (np.repeat(of, kind.width, axis=0)[part.used] for of in (batch.points, batch.parameters))
-        places = [3 * position + axis for position, point in enumerate(kind.points) for axis in point.axes]
-        by_points = np.zeros((len(points), 3 * len(kind.points)))
-        by_points[:, places] = jacobian[:, : len(places)]
+        places = [(position, axis) for position, point in enumerate(kind.points) for axis in point.axes]
+        by_points = np.zeros((*points.shape, len(AXES)))
+        by_points[:, *zip(*places, strict=True)] = jacobian[:, : len(places)]
         by_parameters = jacobian[:, len(places) :] * ~problem.snapshot.parameters.fixed[parameters]
         rows = np.arange(part.span.start, part.span.stop)
-        found.append(Gradients(rows, points, by_points.reshape(len(points), -1, 3), parameters, by_parameters))
+        found.append(Gradients(rows, points, by_points, parameters, by_parameters))
     return found

@@ -45,7 +45,7 @@ def _edges(problem: Problem, part: Gradients) -> list[_Edge]:
     axis = np.abs(end).argmax(axis=1)
     gain = end[np.arange(len(end)), axis]
     is_difference = ((end != 0).sum(axis=1) == 1) & (start == -end).all(axis=1) & ~part.by_parameters.any(axis=1)
-    nodes = problem.column_of[3 * part.points + axis[:, None]]
+    nodes = problem.column_of[problem.layout.slot_of(part.points, axis[:, None])]
     columns = (column[is_difference].tolist() for column in (part.rows, part.points, nodes, gain))
     return [_Edge(row, tuple(points), tuple(ends), size) for row, points, ends, size in zip(*columns, strict=True)]
 

@@ -30,9 +30,7 @@ def misclosures(solution: Solution) -> Misclosures:
     problem, state = solution.problem, solution.at.state
     order = in_naming_order(problem, np.arange(len(problem.rows)))
     rank, gradients = np.argsort(order), gradients_of(problem, state)
-    found = loops(problem, gradients, rank) + triangles(
-        gradients, state[: 3 * problem.point_count].reshape(-1, 3), rank
-    )
+    found = loops(problem, gradients, rank) + triangles(gradients, problem.layout.coordinates(state), rank)
     is_open = solution.cofactors.test_weight > 0
     is_open[[row for condition in found for row in condition.rows]] = False
     if is_open.any() and len(order) <= _LARGEST_EXCHANGE:

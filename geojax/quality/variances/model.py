@@ -78,7 +78,7 @@ def variance_model(problem: Problem, state: np.ndarray, length_parts: bool) -> V
 
 def _lengths(problem: Problem, state: np.ndarray) -> np.ndarray:
     """For each row that is one length between two points of the plane or of space, how far apart they are; else NaN."""
-    coordinates = state[: 3 * problem.point_count].reshape(-1, 3)
+    coordinates = problem.layout.coordinates(state)
     length = np.full(problem.snapshot.row_count, np.nan)
     for batch in problem.snapshot.batches:
         kind = batch.kind

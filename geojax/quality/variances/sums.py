@@ -24,7 +24,7 @@ _MOST_ENTRIES = 5_000_000  # of one block of probes
 
 def rounding_of(problem: Problem, at: Linearisation) -> np.ndarray:
     """What the arithmetic leaves in each residual, in sigmas."""
-    extent = np.abs(np.nan_to_num(at.state[: 3 * problem.point_count])).max(initial=0.0)
+    extent = np.abs(np.nan_to_num(problem.layout.coordinates(at.state))).max(initial=0.0)
     return 4 * np.finfo(float).eps * (at.reach * extent + np.abs(problem.value) / problem.sigma)
 
 

@@ -6,19 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from geojax.solver.dense.factors import inverse
-from geojax.solver.dense.loss import BoundLoss, DenseLoss
+from geojax.solver.dense.loss import DenseLoss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
 from geojax.solver.dense.solving import DenseSolution, minimise, solution_at
-from geojax.solver.robust import AT_THE_LIMIT
+from geojax.solver.loss import TRACE_WEIGHT, LossTraits
 
 _REFINEMENTS = 60
-_TRACE = 1e-8  # the weight of a row that does not hold the solution
 
 _Linear = Callable[[jax.Array], jax.Array]
 
 
-def solve_differentiably(problem: DenseProblem, loss: DenseLoss | None, max_iterations: int = 100) -> DenseSolution:
+def solve_differentiably(problem: DenseProblem, loss: LossTraits | None, max_iterations: int = 100) -> DenseSolution:
     """`solve_densely`, with derivatives of any order by the problem's values, sigmas, constants and fixed slots."""
     weighting = problem.weighting()
     still = jax.lax.stop_gradient(problem)
@@ -28,18 +27,18 @@ def solve_differentiably(problem: DenseProblem, loss: DenseLoss | None, max_iter
     # Unknowns are counted in about their sigmas, which makes all equations alike in size.
     unit = 1 / jnp.linalg.norm(normal.factor, axis=1)
 
-    def state_of(of: DenseProblem, correction: jax.Array) -> jax.Array:
+    def state_at(of: DenseProblem, correction: jax.Array) -> jax.Array:
         return jnp.asarray(of.state).at[of.unknowns].set(found + unit * correction)
 
     def equations(of: DenseProblem, correction: jax.Array, held: DenseNormal | None = None) -> jax.Array:
         """Zero at the solution. With `held`, the redundancies and the datum's motions do not follow the geometry."""
-        state = state_of(of, correction)
+        state = state_at(of, correction)
         residual, transposed = jax.vjp(of.residual, state)
         current = held or DenseNormal(of, of.linearise(state).design, weighting)
         if loss is None:
             psi = weighting.times(residual)
         else:
-            psi = BoundLoss(loss, weighting, current.normalised_redundancy()).gradient(residual)
+            psi = DenseLoss(loss, weighting, current.normalised_redundancy()).gradient(residual)
         # The gradient has no part along the null space, so the anchors' equations can carry the datum's too.
         closure = current.condition @ (state[of.unknowns] - of.given) / unit[of.anchors[: of.defect]]
         conditions = jnp.concatenate([closure, correction[of.anchors[of.defect :]]])
@@ -61,7 +60,7 @@ def solve_differentiably(problem: DenseProblem, loss: DenseLoss | None, max_iter
         return jax.lax.custom_linear_solve(product, rhs, solvers[0], solvers[1])
 
     correction = jax.lax.custom_root(lambda at: equations(problem, at), zero, lambda _, start: start, tangent_solve)
-    return solution_at(problem, run._replace(state=state_of(problem, correction)), loss, weighting)
+    return solution_at(problem, run._replace(state=state_at(problem, correction)), loss, weighting)
 
 
 def is_flat(problem: DenseProblem, solution: DenseSolution) -> jax.Array:
@@ -70,12 +69,8 @@ def is_flat(problem: DenseProblem, solution: DenseSolution) -> jax.Array:
     loss = solution.loss
     if loss is None:
         return jnp.array(False)
-    if loss.loss.has_limit:
-        holds = jnp.abs(loss.equivalent(solution.residual)) < AT_THE_LIMIT * loss.limit
-    else:
-        weight, curvature = loss.psi(solution.residual)
-        holds = curvature > 1e-9 * weight
-    rest = DenseNormal(problem, solution.normal.design, loss.weighting.reduced(jnp.where(holds, 1.0, _TRACE)))
+    holds = loss.holds(solution.residual)
+    rest = DenseNormal(problem, solution.normal.design, loss.weighting.reduced(jnp.where(holds, 1.0, TRACE_WEIGHT)))
     # With a mere trace of weight, those rows lose one degree of freedom for each freedom that the others leave.
     return ~(jnp.where(holds, 0.0, 1 - rest.diagonals()[0]).sum() < 0.5)
 

@@ -1,6 +1,8 @@
-"""The traceable twin of `solver.loss`: an estimator's loss over all rows, correlated ones included."""
+"""`Weighting` and `Loss` as pytrees of traced arrays. The formulas are theirs; only what JAX does otherwise is here."""
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,119 +11,94 @@ import numpy as np
 
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
-from geojax.solver.dense.shifts import block_shifts
-from geojax.solver.dense.weighting import DenseWeighting
-from geojax.solver.loss import Loss, answers_of
+from geojax.solver.dense.factors import cholesky, solve_cholesky, solve_lower
+from geojax.solver.loss import Loss, LossTraits, answers_of
+from geojax.solver.shifts import excess_of, most_rounds, pivoted, removing
 from geojax.solver.weighting import Weighting
 
 
-class DenseLoss(eqx.Module):
-    """An estimator, with what the sparse `Loss` has found out about it on the host."""
+class _Pytree:
+    """Makes a subclass a pytree of its attributes."""
 
-    estimator: Estimator
-    has_limit: bool = eqx.field(static=True)
-    is_convex: bool = eqx.field(static=True)
-    is_smooth: bool = eqx.field(static=True)
-    is_redescending: bool = eqx.field(static=True)
-    names_suspects: bool = eqx.field(static=True)
-    scale: float = eqx.field(static=True)
+    def __init_subclass__(cls) -> None:
+        def rebuilt(_: None, children: tuple[dict[str, Any]]) -> Any:
+            instance = object.__new__(cls)
+            vars(instance).update(children[0])
+            return instance
+
+        jax.tree_util.register_pytree_node(cls, lambda instance: ((vars(instance),), None), rebuilt)
 
 
-def dense_loss(estimator: Estimator | None) -> DenseLoss | None:
+class Blocks(eqx.Module):
+    """k blocks of b correlated rows."""
+
+    rows: jax.Array  # (k, b)
+    covariance: jax.Array  # (k, b, b) with unit diagonals
+
+
+class DenseWeighting(Weighting, _Pytree):
+    """It is built from (rows,) weights and `Blocks`, and is differentiable."""
+
+    xp = jnp
+
+    def __init__(self, weights: jax.Array, blocks: Sequence[Any]) -> None:
+        super().__init__(weights, blocks)
+        # Cached at once: what is first asked for inside a traced loop must not outlive that loop.
+        self.matrices, self.diagonal  # noqa: B018
+
+    @jax.jit
+    def times(self, values: jax.Array) -> jax.Array:
+        return super().times(values)
+
+    def with_blocks(self, values: jax.Array, parts: list[jax.Array]) -> jax.Array:
+        for block, part in zip(self.blocks, parts, strict=True):
+            values = values.at[block.rows].set(part)
+        return values
+
+    def _inverse_root(self, matrices: jax.Array) -> jax.Array:
+        return solve_lower(cholesky(matrices), jnp.broadcast_to(jnp.eye(matrices.shape[1]), matrices.shape))
+
+
+def dense_loss(estimator: Estimator | None) -> LossTraits | None:
     """Examine an estimator, which must not hold tracers. Least squares gives None."""
     if estimator is None or type(estimator) is LeastSquares:
         return None
     with jax.ensure_compile_time_eval():
-        loss = Loss(estimator, Weighting(np.ones(1), []), np.full(1, 0.5))
-    has_limit = loss.limit is not None
-    return DenseLoss(
-        estimator, has_limit, loss.is_convex, loss.is_smooth, loss.is_redescending, loss.names_suspects, loss.scale
-    )
+        return Loss(estimator, Weighting(np.ones(1), []), np.full(1, 0.5)).traits
 
 
-class BoundLoss(eqx.Module):
-    """A loss with a problem's weights and each row's redundancy. Its methods take (rows,) residuals."""
+class DenseLoss(Loss, _Pytree):
+    """It is built from what `dense_loss` has found out on the host, and is differentiable."""
 
-    loss: DenseLoss
-    weighting: DenseWeighting
-    redundancy: jax.Array
-
-    @property
-    def has_value(self) -> bool:
-        """Whether there is a function to minimise. Correlated rows with no limit only have a fixed point."""
-        return self.loss.has_limit or not self.weighting.blocks
-
-    @property
-    def limit(self) -> jax.Array:
-        """(rows,) in sigmas, if the loss has one; infinite for unchecked rows."""
-        return jnp.where(self.redundancy > 0, self._evaluate(jnp.zeros_like(self.redundancy))[3], jnp.inf)
-
-    def value(self, residual: jax.Array) -> jax.Array:
-        """The loss, if it `has_value`."""
-        if not self.loss.has_limit:
-            values = jnp.where(self.redundancy > 0, self._evaluate(residual)[0] / self.loss.scale, residual**2 / 2)
-            return self.weighting.weights @ values
-        shifts = self._shifts(residual)
-        price = jnp.where(shifts != 0, self._bounds(), 0.0) @ jnp.abs(shifts)
-        return self.weighting.squares(residual - shifts) / 2 + price
-
-    def gradient(self, residual: jax.Array) -> jax.Array:
-        """Its derivative: psi, for an uncorrelated row."""
-        if not self.loss.has_limit:
-            return self.weighting.reduced(self.psi(residual)[0]).times(residual)
-        shifts = self._shifts(residual)
-        # At its bound exactly, however large the residual that is shifted.
-        at_bound = jnp.sign(shifts) * jnp.where(shifts != 0, self._bounds(), 0.0)
-        return jnp.where(shifts != 0, at_bound, self.weighting.times(residual - shifts))
-
-    def psi(self, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Each row's weight and curvature."""
-        if self.loss.has_limit:
-            shifts = self._shifts(residual)
-            return 1 / (1 + jnp.abs(shifts) / jnp.where(shifts != 0, self._bounds(), 1.0)), (shifts == 0).astype(float)
-        _, weight, curvature, *_ = self._evaluate(residual)
-        return (
-            jnp.where(self.redundancy > 0, jnp.where(weight > 0, weight, 0.0) / self.loss.scale, 1.0),
-            jnp.where(self.redundancy > 0, jnp.nan_to_num(curvature) / self.loss.scale, 1.0),
-        )
-
-    def reported_weight(self, residual: jax.Array) -> jax.Array:
-        """Each row's robust factor, from 0 to 1."""
-        weight = self.psi(residual)[0]
-        if not self.loss.has_limit and self.loss.is_smooth:
-            weight = weight / self.psi(jnp.zeros_like(residual))[0]
-        return jnp.where(weight < 1, weight, 1.0)
-
-    def equivalent(self, residual: jax.Array) -> jax.Array:
-        """What each residual would be without its correlations. It is beyond the limit where the row is shifted."""
-        if not (self.loss.has_limit and self.weighting.blocks):
-            return residual
-        return self.gradient(residual) / self._root() + self._shifts(residual) * self._root()
-
-    def own_suspects(self, residual: jax.Array) -> jax.Array | None:
-        """The mask of rows that the estimator suspects, or None if it leaves that to the default rule."""
-        if not self.loss.names_suspects:
-            return None
-        return (self._evaluate(self.equivalent(residual))[4] > 0) & (self.redundancy > 0)
+    def __init__(self, traits: LossTraits, weighting: DenseWeighting, redundancy: jax.Array) -> None:
+        self._bind(traits, weighting, redundancy)
 
     @eqx.filter_jit
-    def _evaluate(self, residual: jax.Array) -> tuple[jax.Array, ...]:
-        redundancy = jnp.where(self.redundancy > 0, self.redundancy, 1.0)
-        return jax.vmap(functools.partial(answers_of, self.loss.estimator))(residual, redundancy)
+    def _evaluate(self, residual: jax.Array) -> Sequence[jax.Array]:
+        return jax.vmap(functools.partial(answers_of, self.traits.estimator))(residual, self.redundancy)
 
-    def _root(self) -> jax.Array:
-        diagonal = self.weighting.diagonal
-        return jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0))
+    psi, _shifts = eqx.filter_jit(Loss.psi), eqx.filter_jit(Loss._shifts)
 
-    def _bounds(self) -> jax.Array:
-        # The infinity stays out of the product, whose derivative it would spoil.
-        return jnp.where(self.redundancy > 0, jnp.where(self.redundancy > 0, self.limit, 0.0) * self._root(), jnp.inf)
+    def _block_shifts(self, matrices: jax.Array, residuals: jax.Array, bounds: jax.Array) -> jax.Array:
+        return _block_shifts(matrices, residuals, bounds)
 
-    @eqx.filter_jit
-    def _shifts(self, residual: jax.Array) -> jax.Array:
-        bounds = self._bounds()
-        beyond = jnp.abs(residual) > bounds
-        shifts = jnp.where(beyond, residual - jnp.sign(residual) * jnp.where(beyond, bounds, 0.0), 0.0)
-        for block, matrix in zip(self.weighting.blocks, self.weighting.matrices, strict=True):
-            shifts = shifts.at[block.rows].set(block_shifts(matrix, residual[block.rows], bounds[block.rows]))
-        return shifts
+
+@jax.jit
+def _block_shifts(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array) -> jax.Array:
+    """The loop of `shifts.block_shifts`. It only finds the signs, so that the shifts are differentiable."""
+    still_matrices, still_residuals, still_bounds = still = jax.lax.stop_gradient((matrices, residuals, bounds))
+
+    def pivot(carry: tuple) -> tuple:
+        signs, _, count = carry
+        shifts = _with_signs(*still, signs)
+        changed = pivoted(still_matrices, still_residuals - shifts, still_bounds, shifts, signs, count, jnp)
+        return changed, (changed != signs).any(), count + 1
+
+    start, most = (jnp.zeros_like(residuals), jnp.array(True), 0), most_rounds(residuals.shape[1])
+    signs = jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < most), pivot, start)[0]
+    return _with_signs(matrices, residuals, bounds, signs)
+
+
+def _with_signs(matrices: jax.Array, residuals: jax.Array, bounds: jax.Array, signs: jax.Array) -> jax.Array:
+    excess = excess_of(matrices, residuals, bounds, signs, jnp)
+    return removing(excess, matrices, signs != 0, lambda system, rhs: solve_cholesky(cholesky(system), rhs), jnp)

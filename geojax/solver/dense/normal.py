@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from geojax.solver.cofactors import UNCHECKED
 from geojax.solver.dense.factors import cholesky, solve_cholesky, solve_lower
+from geojax.solver.dense.loss import DenseWeighting
 from geojax.solver.dense.problem import DenseProblem
-from geojax.solver.dense.weighting import DenseWeighting
 
 _SMALLEST_PIVOT = 1e-13  # of its diagonal entry
 
@@ -32,7 +32,7 @@ class DenseNormal(eqx.Module):
             held = diagonal[problem.anchors] + typical * (jnp.arange(len(problem.anchors)) < problem.defect)
             matrix = matrix.at[problem.anchors, problem.anchors].add(jnp.where(held > 0, held, 1.0))
         # A parameter whose rows are all absent is no longer an unknown, and harms nothing.
-        is_idle = (jnp.diag(matrix) == 0) & (problem.unknowns >= 3 * problem.point_count)
+        is_idle = (jnp.diag(matrix) == 0) & ~problem.layout.is_coordinate(problem.unknowns)
         matrix = matrix + jnp.diag(jnp.where(is_idle, 1e-30, 0.0))
         self.factor = cholesky(matrix)
         self.is_regular = (jnp.diag(self.factor) ** 2 > _SMALLEST_PIVOT * jnp.diag(matrix)).all()
@@ -63,9 +63,9 @@ class DenseNormal(eqx.Module):
     def diagonals(self) -> tuple[jax.Array, jax.Array]:
         """diag(Qvv P), the redundancy, and diag(P Qvv P), the test weight. Both are 0 if absent or unchecked."""
         weighting = self.weighting
-        spread = solve_lower(self.factor, self.design.T).T
-        weighted = weighting.times(spread)
-        redundancy = 1 - (spread * weighted).sum(axis=1)
+        whitened = solve_lower(self.factor, self.design.T).T
+        weighted = weighting.times(whitened)
+        redundancy = 1 - (whitened * weighted).sum(axis=1)
         test_weight = weighting.diagonal - (weighted**2).sum(axis=1)
         checked = test_weight > UNCHECKED * weighting.diagonal
         counts = (weighting.weights > 0) & (checked | (jnp.abs(redundancy) > UNCHECKED))

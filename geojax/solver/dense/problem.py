@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from geojax.network.layout import Layout
 from geojax.observations.definition import ObservationType
-from geojax.solver.dense.weighting import Blocks, DenseWeighting
+from geojax.solver.dense.loss import Blocks, DenseWeighting
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import linearise_one, wrapped
 from geojax.solver.normal import singular_directions
+from geojax.solver.step_rule import drift
 
 
 class DensePart(eqx.Module):
@@ -36,9 +38,7 @@ class DenseLinearisation(eqx.Module):
     noise: jax.Array  # the length of the residual's rounding error
 
     def drift_from(self, other: "DenseLinearisation") -> jax.Array:
-        """The largest relative change of a derivative: about the angle by which a sight has turned."""
-        scale = jnp.abs(other.design) + other.reach[:, None] + 1e-300
-        return (jnp.abs(self.design - other.design) / scale).max(initial=0.0)
+        return drift(self.design, other.design, other.reach[:, None])
 
 
 class DenseProblem(eqx.Module):
@@ -54,7 +54,7 @@ class DenseProblem(eqx.Module):
     serving: jax.Array  # (columns,) 1 for a coordinate whose correction the datum keeps least, else 0
     given: jax.Array  # (columns,) what those corrections count from
     defect: int = eqx.field(static=True)
-    point_count: int = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
 
     def replace(self, **changes: Any) -> "DenseProblem":
         return dataclasses.replace(self, **changes)
@@ -126,8 +126,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         arrays: tuple[Any, ...] = (part.slots, part.batch.constants, used, columns)
         parts.append(DensePart(part.batch.kind, *arrays))
     state = np.nan_to_num(solution.at.state)
-    given = np.full(len(state), np.nan)
-    given[: 3 * problem.point_count] = problem.snapshot.points.coordinates.ravel()
+    given = problem.layout.state(problem.snapshot.points.coordinates, np.nan)
     leaves: dict[str, Any] = {
         "value": problem.value,
         "sigma": problem.sigma,
@@ -138,7 +137,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         "serving": datum.serving[problem.unknowns].astype(float),
         "given": np.where(np.isnan(given), state, given)[problem.unknowns],
     }
-    return DenseProblem(tuple(parts), defect=datum.defect, point_count=problem.point_count, **leaves)
+    return DenseProblem(tuple(parts), defect=datum.defect, layout=problem.layout, **leaves)
 
 
 def _anchors(solution: Solution) -> np.ndarray:

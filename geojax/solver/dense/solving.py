@@ -5,13 +5,12 @@ import jax
 import jax.numpy as jnp
 
 from geojax.estimators.losses import Biber
-from geojax.solver.dense.iteration import Run, iterate
-from geojax.solver.dense.loss import BoundLoss, DenseLoss, dense_loss
+from geojax.solver.dense.gauss_newton import Run, iterate
+from geojax.solver.dense.loss import DenseLoss, DenseWeighting, dense_loss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
-from geojax.solver.dense.weighting import DenseWeighting
-from geojax.solver.loss import REJECTED_WEIGHT
-from geojax.solver.robust import NEGLIGIBLE_DRIFT, REFRESHES
+from geojax.solver.irls_rule import REFRESHES, negligible_drift
+from geojax.solver.loss import REJECTED_WEIGHT, LossTraits
 
 
 class DenseSolution(eqx.Module):
@@ -30,11 +29,11 @@ class DenseSolution(eqx.Module):
     weight: jax.Array  # (rows,) the robust factor; 1 in least squares
     cofactors: jax.Array  # Qxx, (columns, columns), on the a priori scale
     normal: DenseNormal  # under the given weights, with the design matrix
-    loss: BoundLoss | None  # for `equivalent` and `own_suspects`
+    loss: DenseLoss | None  # for `equivalent` and `own_suspects`
 
 
 def solve_densely(
-    problem: DenseProblem, loss: DenseLoss | None = None, *, keep: jax.Array | None = None, max_iterations: int = 100
+    problem: DenseProblem, loss: LossTraits | None = None, *, keep: jax.Array | None = None, max_iterations: int = 100
 ) -> DenseSolution:
     """Adjust a problem from its state.
 
@@ -47,7 +46,7 @@ def solve_densely(
     return solution_at(problem, minimise(problem, loss, weighting, max_iterations), loss, weighting)
 
 
-def minimise(problem: DenseProblem, loss: DenseLoss | None, weighting: DenseWeighting, max_iterations: int) -> Run:
+def minimise(problem: DenseProblem, loss: LossTraits | None, weighting: DenseWeighting, max_iterations: int) -> Run:
     """The iteration alone."""
     run = iterate(problem, problem.state, weighting, None, max_iterations)
     if loss is None:
@@ -61,7 +60,7 @@ def minimise(problem: DenseProblem, loss: DenseLoss | None, weighting: DenseWeig
     return run
 
 
-def solution_at(problem: DenseProblem, run: Run, loss: DenseLoss | None, weighting: DenseWeighting) -> DenseSolution:
+def solution_at(problem: DenseProblem, run: Run, loss: LossTraits | None, weighting: DenseWeighting) -> DenseSolution:
     """The statistics where an iteration has ended. They are differentiable by the problem and by that state."""
     at = problem.linearise(run.state)
     normal = reduced = DenseNormal(problem, at.design, weighting)
@@ -70,7 +69,7 @@ def solution_at(problem: DenseProblem, run: Run, loss: DenseLoss | None, weighti
     w = jnp.where(checked, weighting.times(at.residual) / jnp.sqrt(jnp.where(checked, test_weight, 1.0)), jnp.nan)
     bound, weight = None, jnp.ones_like(w)
     if loss is not None:
-        bound = BoundLoss(loss, weighting, normal.normalised_redundancy())
+        bound = DenseLoss(loss, weighting, normal.normalised_redundancy())
         weight = bound.reported_weight(at.residual)
         reduced = DenseNormal(problem, at.design, weighting.reduced(jnp.maximum(weight, REJECTED_WEIGHT)))
     converged = run.converged & normal.is_regular
@@ -79,16 +78,16 @@ def solution_at(problem: DenseProblem, run: Run, loss: DenseLoss | None, weighti
 
 
 def _with_refreshed_limits(
-    problem: DenseProblem, run: Run, loss: DenseLoss, weighting: DenseWeighting, max_iterations: int
+    problem: DenseProblem, run: Run, loss: LossTraits, weighting: DenseWeighting, max_iterations: int
 ) -> Run:
     """Gross errors bend the geometry of the start, so the redundancies are taken again where the fit ends."""
 
     def refreshed(carry: tuple) -> tuple:
         before, _, refresh = carry
         at = problem.linearise(before.state)
-        bound = BoundLoss(loss, weighting, DenseNormal(problem, at.design, weighting).normalised_redundancy())
+        bound = DenseLoss(loss, weighting, DenseNormal(problem, at.design, weighting).normalised_redundancy())
         after = iterate(problem, before.state, weighting, bound, max_iterations)
-        has_drifted = problem.linearise(after.state).drift_from(at) > NEGLIGIBLE_DRIFT * 10.0**refresh
+        has_drifted = problem.linearise(after.state).drift_from(at) > negligible_drift(refresh)
         return after._replace(iterations=before.iterations + after.iterations), has_drifted, refresh + 1
 
     return jax.lax.while_loop(lambda carry: carry[1] & (carry[2] < REFRESHES), refreshed, (run, True, 0))[0]
