@@ -36,9 +36,7 @@ class Robust(Judge):
 
     loss: LossTraits
     bounds: Array | None  # (n,) of the w: the estimator's own, or BIBER's for the start of a redescending one
-    is_lone: (
-        Array | None
-    )  # (n,) whether a row can be told from all others; None unless the suspects are just the shifted rows
+    is_lone: Array | None  # (n,) whether a row is separable; None unless the suspects are just the shifted rows
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
         count = len(model.w_per_sigma)

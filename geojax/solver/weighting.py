@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,7 +24,7 @@ class Weighting:
         blocks: their covariances have unit diagonals.
     """
 
-    xp: ClassVar[Any] = np
+    xp: Any = np
 
     def __init__(self, weights: Array, blocks: Sequence[Correlation]) -> None:
         self.weights = weights

@@ -18,14 +18,19 @@ class Tukey(gj.Estimator):
         return 1 - (1 - jnp.minimum((u / 4.685) ** 2, 1.0)) ** 3
 
 
-def survey(free=False, correlated=False, error=0.0):
-    truth = scattered(5) + [2_600_000, 1_200_000, 0]
-    rows = sights(truth)
-    rows[23][3] += error
-    fixed = () if free else (0, 1)
-    net = network(rough(truth, fixed), rows, fixed=fixed, datum=(0, 2, 3) if free else ())
-    for block in ([0, 1, 2, 3], [21, 22, 23, 24]) if correlated else ():
-        net.correlate(block, rows[block[0]][4] ** 2 * (0.6 * np.eye(4) + 0.4))
+def survey(seed, free, correlated, errors=0.0):
+    """A simulated network of 30 rows with gross errors in sigmas. All have one shape, so JAX compiles once."""
+    rng = np.random.default_rng(seed)
+    truth = scattered(5, seed, size=10 ** rng.uniform(2.3, 3.5)) + rng.uniform(0, 3e6, 3) * [1, 1, 0]
+    rows = sights(truth, seed=seed)
+    for row, error in zip(rows, np.broadcast_to(errors, 30), strict=True):
+        row[4] *= rng.uniform(0.7, 2)
+        row[3] += error * row[4]
+    fixed, datum = ((), rng.choice(5, rng.integers(2, 6), replace=False).tolist()) if free else ((0, 1), ())
+    net = network(rough(truth, fixed, seed=seed), rows, fixed=fixed, datum=datum)
+    for block in (4 * rng.integers(5) + np.arange(4), 20 + rng.choice(10, 4, replace=False)) if correlated else ():
+        sigmas = [rows[row][4] for row in block]
+        net.correlate(block.tolist(), np.corrcoef(rng.normal(size=(4, 10))) * np.outer(sigmas, sigmas))
     return net
 
 
@@ -49,6 +54,7 @@ def assert_same(fit, result, rows):
 @pytest.mark.parametrize(
     ("estimator", "free", "correlated"),
     [
+        (gj.LeastSquares(), False, False),
         (gj.LeastSquares(), True, True),
         (gj.Huber(), False, True),
         (gj.Biber(), True, False),
@@ -56,13 +62,19 @@ def assert_same(fit, result, rows):
         (Tukey(), False, False),
     ],
 )
-def test_both_back_ends_agree(estimator, free, correlated):
-    problem, loss = dense_of(survey(free, correlated)), dense_loss(estimator)
-    solve = quick_jit(lambda value, keep: solve_densely(problem.replace(value=value), loss, keep=keep))
-    for error, removed in [(0.0, []), (0.03, []), (1.0, []), (0.05, [2, 22, 27])]:
-        value = problem.value + error * (np.arange(30) == 23)
-        fit = jax.tree.map(np.asarray, solve(value, ~np.isin(np.arange(30), removed)))
-        assert_same(fit, gj.adjust(survey(free, correlated, error).without(removed), estimator), np.arange(30))
+def test_both_back_ends_agree_on_random_networks(estimator, free, correlated):
+    loss = dense_loss(estimator)
+    solve = quick_jit(lambda problem, keep: solve_densely(problem, loss, keep=keep))
+    for seed in range(8):
+        rng = np.random.default_rng([seed, 1])
+        faulty, *others = rng.choice(30, 4, replace=False)
+        errors = [0, 10, -300, 20][seed % 4] * (np.arange(30) == faulty)
+        removed = others if seed >= 4 else []
+        # The dense back end starts from the solution without the error, and so has its own way to go.
+        problem, net = dense_of(survey(seed, free, correlated)), survey(seed, free, correlated, errors)
+        problem = problem.replace(value=problem.value + errors * problem.sigma)
+        fit = jax.tree.map(np.asarray, solve(problem, ~np.isin(np.arange(30), removed)))
+        assert_same(fit, gj.adjust(net.without(removed) if removed else net, estimator), np.arange(30))
 
 
 def test_vmap_gives_the_published_points_and_lowers_for_cuda_with_no_callback():

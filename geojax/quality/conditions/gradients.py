@@ -42,7 +42,8 @@ def gradients_of(problem: Problem, state: np.ndarray) -> list[Gradients]:
         points, parameters = (np.repeat(of, kind.width, axis=0)[part.used] for of in (batch.points, batch.parameters))
         places = [(position, axis) for position, point in enumerate(kind.points) for axis in point.axes]
         by_points = np.zeros((*points.shape, len(AXES)))
-        by_points[:, *zip(*places, strict=True)] = jacobian[:, : len(places)]
+        positions, axes = np.transpose(places)
+        by_points[:, positions, axes] = jacobian[:, : len(places)]
         by_parameters = jacobian[:, len(places) :] * ~problem.snapshot.parameters.fixed[parameters]
         rows = np.arange(part.span.start, part.span.stop)
         found.append(Gradients(rows, points, by_points, parameters, by_parameters))

@@ -23,7 +23,7 @@ def first_memory(loss: DenseLoss | None) -> Memory:
 
 
 class _Iterate(NamedTuple):
-    count: jax.Array
+    steps: jax.Array
     step: jax.Array  # dx
     residual: jax.Array  # v + A dx
     gradient: jax.Array  # g = Aᵀψ there
@@ -37,10 +37,10 @@ def irls_step(
     """The (columns,) step towards Aᵀψ(v + A dx) = 0, the memory, and whether that gradient is gone."""
     design, tolerance = normal.design, rule.gradient_tolerance(len(residual))
 
-    def arrived(count: jax.Array, step: jax.Array, residual: jax.Array, memory: Memory) -> _Iterate:
+    def arrived(steps: jax.Array, step: jax.Array, residual: jax.Array, memory: Memory) -> _Iterate:
         gradient = design.T @ loss.gradient(residual)
         size = jnp.sqrt(jnp.maximum(gradient @ normal.solve(gradient), 0.0))
-        return _Iterate(count, step, residual, gradient, size, memory)
+        return _Iterate(steps, step, residual, gradient, size, memory)
 
     def reweight(at: _Iterate) -> _Iterate:
         damping, plain_steps = at.memory.damping, jnp.where(at.size < rule.CHOSEN_GRADIENT, 0, at.memory.plain_steps)
@@ -51,11 +51,11 @@ def irls_step(
         change = design @ direction
         length = _line_search(loss, at.residual, change, at.gradient @ direction, skip=is_plain)
         memory = Memory(jnp.where(is_plain, damping, rule.next_damping(damping, length, jnp)), plain_steps - 1)
-        return arrived(at.count + 1, at.step + length * direction, at.residual + length * change, memory)
+        return arrived(at.steps + 1, at.step + length * direction, at.residual + length * change, memory)
 
     start = arrived(jnp.array(0), jnp.zeros(design.shape[1]), residual, memory)
     target = jnp.maximum(tolerance, rule.REDUCTION * start.size)
-    end = jax.lax.while_loop(lambda at: (at.size > target) & (at.count < rule.STEPS), reweight, start)
+    end = jax.lax.while_loop(lambda at: (at.size > target) & (at.steps < rule.STEPS), reweight, start)
     return end.step, end.memory, end.size <= tolerance
 
 

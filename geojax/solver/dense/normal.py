@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from geojax.solver.cofactors import UNCHECKED
 from geojax.solver.dense.factors import cholesky, solve_cholesky, solve_lower
-from geojax.solver.dense.loss import DenseWeighting
 from geojax.solver.dense.problem import DenseProblem
+from geojax.solver.weighting import Weighting
 
 _SMALLEST_PIVOT = 1e-13  # of its diagonal entry
 
@@ -16,13 +16,13 @@ class DenseNormal(eqx.Module):
     """AᵀPA, factorised with the problem's anchors held. It is differentiable."""
 
     design: jax.Array
-    weighting: DenseWeighting
+    weighting: Weighting
     factor: jax.Array
     motions: jax.Array  # G, (columns, defect): they change no observation
     condition: jax.Array  # (defect, columns): (Gᵀ E G)⁻¹ Gᵀ E, where E picks the datum points' coordinates
     is_regular: jax.Array
 
-    def __init__(self, problem: DenseProblem, design: jax.Array, weighting: DenseWeighting) -> None:
+    def __init__(self, problem: DenseProblem, design: jax.Array, weighting: Weighting) -> None:
         self.design, self.weighting = design, weighting
         matrix, size = design.T @ weighting.times(design), design.shape[1]
         if len(problem.anchors):
