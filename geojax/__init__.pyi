@@ -1,6 +1,6 @@
 # The whole public API. Each name loads on first use; "as" tells type checkers that it is exported.
+from .collocation.collocated import Collocation as Collocation
 from .collocation.field import Prediction as Prediction
-from .collocation.result import Collocation as Collocation
 from .collocation.solve import collocate as collocate
 from .deformation.comparing import compare as compare
 from .deformation.comparison import Comparison as Comparison
@@ -61,7 +61,7 @@ from .simulation.procedures import GlobalTest as GlobalTest, NmaxTest as NmaxTes
 from .simulation.simulating import simulate as simulate
 from .simulation.smallest import SmallestErrors as SmallestErrors
 from .simulation.study import Study as Study
-from .transformation.result import Transformation as Transformation
+from .transformation.transformed import Transformation as Transformation
 from .transformation.transforming import transform as transform
 from .units import (
     ANGLE as ANGLE,

@@ -40,8 +40,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     """Read, collocate and report."""
     from geojax.collocation import tables
+    from geojax.collocation.collocated import TableCollocation
     from geojax.collocation.correlations import CORRELATIONS
-    from geojax.collocation.result import TableCollocation
     from geojax.collocation.solve import collocate
     from geojax.collocation.trends import TRENDS
     from geojax.progress import showing_progress

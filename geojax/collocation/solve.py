@@ -9,6 +9,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from geojax.collocation import reml
+from geojax.collocation.collocated import Collocation
 from geojax.collocation.correlations import (
     Correlation,
     correlation_function,
@@ -19,7 +20,6 @@ from geojax.collocation.correlations import (
 )
 from geojax.collocation.field import MOST_POINTS, Field
 from geojax.collocation.inputs import checked_points, finite_array, noise_covariance, positive
-from geojax.collocation.result import Collocation
 from geojax.collocation.trends import Trend, fit_trend, trend_for
 from geojax.errors import InputError, NoSolutionError, counted, listing
 from geojax.linalg.threads import one_thread

@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from geojax.deformation.comparison import Comparison
+from geojax.deformation.comparison import Comparison, Finding, content_of
 from geojax.deformation.congruence import Judge
-from geojax.deformation.content import Finding, content_of
 from geojax.deformation.differences import Pairing
-from geojax.deformation.epochs import Epoch, epoch_of_adjustment, epoch_of_arrays, epoch_of_sinex
-from geojax.deformation.variances import common_variances
+from geojax.deformation.epochs import Epoch, common_variances, epoch_of_adjustment, epoch_of_arrays, epoch_of_sinex
 from geojax.errors import GeojaxError, InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping

@@ -1,16 +1,18 @@
-"""One epoch's coordinates with their covariance, from whatever the user has."""
+"""An epoch's coordinates with their covariance, from whatever the user has, and two epochs' variance factor."""
 
 import dataclasses
+import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import scipy.linalg
+from scipy.special import fdtri
 
 from geojax.adjustment.adjusted import Adjustment
-from geojax.deformation.freedoms import motions_of
-from geojax.deformation.singular import datum_of
+from geojax.deformation.freedoms import motions_of, span, usual_families
 from geojax.errors import InputError, counted, listing
 from geojax.formats.sinex import read_sinex
 from geojax.formats.text import file_bytes
@@ -20,6 +22,13 @@ from geojax.solver.topology import topology_of
 
 _COLUMNS_AT_ONCE = 256
 _AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
+
+_MOST_FREEDOMS = 7
+_NEGATIVE = 1e-3  # a correlation matrix's eigenvalue this far below zero is more than the rounding of its digits
+_GAP = 100.0  # between the eigenvalues that may be rounded zeros and the next
+_FAINT, _MISFIT = 0.02, 0.05  # of a null vector
+
+_NO_NOISE = 1e-3  # a sigma0 below this is that of computed values
 
 
 @dataclass(frozen=True)
@@ -140,3 +149,77 @@ def _given(ids: list[str], coordinates: np.ndarray, covariance: np.ndarray, name
 
     motions, pieces = motions_of(freedoms, coordinates), np.zeros(coordinates.size, int)
     return Epoch(ids, coordinates, fixed, dense, motions, pieces, freedoms, warnings=[doubt] if doubt else [])
+
+
+def datum_of(coordinates: np.ndarray, covariance: np.ndarray, name: str) -> tuple[np.ndarray, tuple[str, ...], str]:
+    """What a covariance with no network says of its datum: the mask of fixed coordinates, the freedoms, and a doubt.
+
+    Coordinates are (p, 3), with NaN for what a point lacks. Each condition of a free network's datum is a null vector
+    of the covariance: a motion, at the datum points only.
+    """
+    present = np.isfinite(coordinates)
+    sigmas = np.sqrt(np.abs(covariance.diagonal()))
+    varies = sigmas > 1e-7 * sigmas.max()
+    units = np.where(varies, sigmas, sigmas.max() or 1.0)
+    correlation = covariance / units / units[:, None]
+    if np.abs(correlation - correlation.T).max() > 1e-6:
+        raise InputError(f"{name}: the covariance is not symmetric; give the whole matrix")
+    lowest, vectors = scipy.linalg.eigh(correlation, subset_by_index=[0, min(_MOST_FREEDOMS, len(units) - 1)])
+    if lowest[0] < -_NEGATIVE:
+        raise InputError(f"{name}: the covariance is not positive semidefinite; check its order and its units")
+    fixed = np.zeros_like(present)
+    fixed[present] = ~varies
+    defect = int((lowest < max(1e-10, -10 * lowest[0])).sum())
+    guess: tuple[str, ...] = ()
+    for family in usual_families(coordinates):
+        motions = span(motions_of(family, coordinates)[present.ravel()])
+        count = motions.shape[1]
+        if not fixed.sum() < count < len(lowest):
+            continue
+        could_be_zero = _GAP * np.abs(lowest[:count]).max() < lowest[count] and lowest[count - 1] < _NEGATIVE
+        if count >= defect and could_be_zero and _are_motions(vectors[varies, :count], (motions.T * units).T[varies]):
+            return fixed, family, ""
+        if count == defect:
+            guess = guess or family
+    doubt = (
+        f"the covariance is singular, but not as that of a free network. By its rank, these are taken as free: "
+        f"{listing(guess)}. Check that, and name further freedoms with --freedom (freedom=)."
+    )
+    return fixed, guess, doubt if guess else ""
+
+
+def _are_motions(null_vectors: np.ndarray, motions: np.ndarray) -> bool:
+    """Whether the motions explain them, where they are not zero."""
+    sizes = np.linalg.norm(null_vectors, axis=1)
+    rows = sizes > _FAINT * sizes.max()
+    basis = span(motions[rows])
+    return bool(np.linalg.norm(null_vectors[rows] - basis @ (basis.T @ null_vectors[rows])) < _MISFIT)
+
+
+@dataclass(frozen=True)
+class Variances:
+    scales: tuple[float, float]  # of each epoch's sigmas
+    dof: int | None  # None if no scale is estimated
+    test: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(("statistic", "limit", "passed")))
+    warnings: tuple[str, ...] = ()
+
+
+def common_variances(first: Epoch, second: Epoch, confidence: float) -> Variances:
+    """Pool the two sigma0 if an F test finds them equal. Otherwise each epoch keeps its own."""
+    if any(epoch.sigma0 is not None and epoch.sigma0 < _NO_NOISE for epoch in (first, second)):
+        remark = "An epoch's observations fit without any error, so the given sigmas are used, not sigma0."
+        return Variances((1.0, 1.0), None, warnings=(remark,))
+    scales = (first.sigma0 or 1.0, second.sigma0 or 1.0)
+    if not (first.sigma0 and second.sigma0 and first.dof and second.dof):
+        return Variances(scales, (first.dof or 0) + (second.dof or 0) or None)
+    (small, small_dof), (large, large_dof) = sorted([(first.sigma0, first.dof), (second.sigma0, second.dof)])
+    statistic, limit = (large / small) ** 2, float(fdtri(large_dof, small_dof, (1 + confidence) / 2))
+    test = {"statistic": statistic, "limit": limit, "passed": statistic <= limit}
+    if test["passed"]:
+        pooled = math.sqrt((small_dof * small**2 + large_dof * large**2) / (small_dof + large_dof))
+        return Variances((pooled, pooled), small_dof + large_dof, test)
+    remark = (
+        f"The epochs differ in precision (sigma0 = {first.sigma0:.2f} and {second.sigma0:.2f}), so each keeps its own "
+        "sigma0. Check the given sigmas, and look for a gross error in the worse one."
+    )
+    return Variances(scales, min(small_dof, large_dof), test, (remark,))

@@ -10,8 +10,7 @@ from geojax.adjustment.adjusted import Adjustment
 from geojax.geodesy.frame import UP
 from geojax.planning.candidates import Candidates, Choice, Stations
 from geojax.sensitivity.directory import Directory
-from geojax.sensitivity.estimates import Estimates, in_input_order
-from geojax.sensitivity.undetected import detectable_errors
+from geojax.sensitivity.estimates import Estimates, detectable_errors, in_input_order
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem, dense_problem
 from geojax.solver.problem import Problem

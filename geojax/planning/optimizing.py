@@ -27,7 +27,7 @@ from geojax.quality.levels import critical_of
 from geojax.results.result import adjustment_of
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import Estimates
-from geojax.sensitivity.limits import check_dense
+from geojax.sensitivity.function import check_dense
 
 MOST_UNKNOWNS, MOST_ROWS = 300, 1_200
 

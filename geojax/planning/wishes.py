@@ -13,8 +13,7 @@ from geojax.geodesy.frame import EAST, NORTH, UP
 from geojax.network.points import as_id
 from geojax.planning.candidates import Candidates, Choice, Stations, positive
 from geojax.sensitivity.directory import Directory
-from geojax.sensitivity.estimates import Estimates, root
-from geojax.sensitivity.undetected import undetected_effects
+from geojax.sensitivity.estimates import Estimates, root, undetected_effects
 from geojax.solver.problem import Problem
 
 _SHORTEST_SIGHT = 0.25  # of its length among the candidates; an angle is best on a sight of no length at all

@@ -6,20 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.errors import InputError
+from geojax.adjustment.adjusted import Adjustment
+from geojax.errors import InputError, listing
 from geojax.linalg.threads import one_thread
-from geojax.rendering.document import Document
+from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.rendering.text import printable
 from geojax.results.base import Outcome
 from geojax.results.columns import Columns
-from geojax.results.report.shown import angle_style
-from geojax.results.result import Result, adjustment_of, detectable_errors_of, listed_observations
+from geojax.results.report.shown import Content, Style, Units, angle_style, naming_columns
+from geojax.results.result import Result, adjustment_of, ambiguous_names_of, detectable_errors_of, listed_observations
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
-from geojax.sensitivity.remarks import datum_dependence, derived_warnings, entry_labels, most_important
-from geojax.sensitivity.report import derived_document
-from geojax.sensitivity.undetected import undetected_effects
+from geojax.sensitivity.estimates import undetected_effects
 from geojax.solver.dense.compiling import compiled
+from geojax.units import Quantity
 
 if TYPE_CHECKING:
     import pandas
@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 FORMAT, VERSION = "geojax-derived", 1
 
 _MOST_ENTRIES, _MOST_INFLUENCES = 2_000, 20_000_000
+
+_LISTED = 10  # observations for each entry
 
 
 def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: Any) -> "Derived":
@@ -158,3 +160,90 @@ class Derived(Outcome):
 
     def _document(self, pictures: bool = False) -> Document:
         return self._report
+
+
+def entry_labels(bound: Bound, function: Callable, value: np.ndarray) -> list[str]:
+    """A name for each entry: the function's, or the points' ids and the component."""
+    if not value.ndim:
+        return [bound.name]
+    repetitions = bound.labels or [""]
+    width = value.size // len(repetitions)
+    parts = getattr(function, "components", ()) or ([""] if width == 1 and bound.labels else [*map(str, range(width))])
+    return [", ".join(filter(None, (ends, part))) for ends in repetitions for part in parts]
+
+
+def most_important(share: np.ndarray, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The entries and the problem's rows to list."""
+    entries, members = [], []
+    for entry, (shares, effect) in enumerate(zip(np.abs(share), effects, strict=True)):
+        largest = np.argpartition(-shares, min(_LISTED, len(shares)) - 1)[:_LISTED]
+        largest = np.union1d(largest[shares[largest] > 1e-10], [effect.argmax()] if effect.any() else largest[:0])
+        members.append(largest[np.argsort(-shares[largest].round(10), kind="stable")])
+        entries.append(np.full(len(largest), entry))
+    return np.concatenate(entries), np.concatenate(members)
+
+
+def datum_dependence(adjustment: Adjustment, gradient: np.ndarray) -> np.ndarray:
+    """For each entry, whether a motion that changes no observation changes it."""
+    solution = adjustment.solution
+    depends = np.zeros(gradient.shape[1], bool)
+    for defect in solution.cofactors.datum.defects:
+        # The motions are those of the factor's linearisation, which may be a little off the solution's.
+        tolerance = 1e-7 + 10 * solution.at.drift_from(solution.cofactors.normal.at)
+        own = gradient[defect.columns].T
+        depends |= np.linalg.norm(own @ defect.motions, axis=1) > tolerance * (
+            np.abs(own) @ np.linalg.norm(defect.motions, axis=1)
+        )
+    return depends
+
+
+def derived_warnings(
+    result: Result, name: str, arguments: set[str], labels: np.ndarray, depends: np.ndarray, table: Columns
+) -> list[str]:
+    """That it depends on the datum, on an ambiguous one of its `arguments`, or on an unchecked observation."""
+    adjustment, warnings = adjustment_of(result), []
+    if depends.any():
+        subject = name if depends.all() else f"{name} ({listing(labels[depends])})"
+        warnings.append(
+            f"{subject} depends on the datum of this free network ({listing(adjustment.datum.freedoms)}): "
+            "other datum points would give another value and another sigma."
+        )
+    if ambiguous := sorted(arguments & set(ambiguous_names_of(result))):
+        warnings.append(f"The result is ambiguous for {listing(ambiguous)}, so other values of {name} fit as well.")
+    if len(unchecked := np.unique(table["row"][np.isinf(table["undetected"])])):
+        warnings.append(
+            f"An undetected error in {name} has no bound, as it rests on what no test checks, such as "
+            f"{adjustment.snapshot.describe(unchecked)}. Add an observation that does."
+        )
+    return warnings
+
+
+def derived_document(content: Content, quantity: Quantity | None, angles: Style) -> Document:
+    """Without a `quantity`, numbers are shown in the function's own unit."""
+    entries, observations, warnings = content["entries"], content["observations"], content["warnings"]
+
+    def units(count: int) -> Units:
+        kind, unit = (quantity.name, quantity.unit) if quantity else ("", "")
+        smallest = entries["sigma"][entries["sigma"] > 0].min(initial=1.0)
+        alike = (np.full(count, kind, object), np.full(count, unit, object), np.full(count, smallest))
+        return Units(*alike, angles)
+
+    def undetected(table: Columns) -> list[Column]:
+        sizes, shown = table["undetected"], units(len(table["undetected"]))
+        notes = Column("note", np.where(np.isinf(sizes), "unbounded", ""))
+        return [shown.small("undetected", np.where(np.isinf(sizes), np.nan, sizes)), shown.small_unit(), notes]
+
+    count = len(entries["name"])
+    values = [*units(count).values("value", entries["value"]), units(count).small("sigma", entries["sigma"])]
+    sections = [Section("Warnings", [Notes(warnings)])] if warnings else []
+    sections.append(Section("Value", [Table([Column("quantity", entries["name"]), *values, *undetected(entries)])]))
+    if len(observations["row"]):
+        columns = [Column("quantity", observations["entry"])] if count > 1 else []
+        columns += [*naming_columns(observations), Column("share", 100 * observations["share"], 1, "%")]
+        table = Table([*columns, *undetected(observations)], np.isinf(observations["undetected"]))
+        sections.append(Section("The observations with the largest share of its variance", [table]))
+    verdict = (
+        f"The sigma is {'a priori' if content['precision_scale'] == 'apriori' else 'a posteriori'}. The undetected "
+        "error is the largest change that one gross error of just the detectable size would cause."
+    )
+    return Document(f"Derived quantity: {content['function']}", verdict, sections)

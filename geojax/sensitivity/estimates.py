@@ -1,4 +1,4 @@
-"""The traceable outcome of an adjustment or a plan, with its numbers found by name."""
+"""The traceable outcome of an adjustment or a plan, and what a gross error that the test just misses does to it."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import InputError
+from geojax.quality.rectangles import NO_EFFECT
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
-from geojax.sensitivity.undetected import undetected_effects
 from geojax.solver.dense.problem import DenseProblem
 
 
@@ -127,3 +127,23 @@ def in_input_order(rows: np.ndarray, count: int, values: jax.Array) -> jax.Array
 def root(square: jax.Array) -> jax.Array:
     """The square root, with a finite derivative at 0."""
     return jnp.where(square <= 0, 0.0, jnp.sqrt(jnp.where(square <= 0, 1.0, square)))
+
+
+def detectable_errors(test_weight: jax.Array, noncentrality: Any) -> jax.Array:
+    """(rows,) minimal detectable biases in sigmas, infinite for an unchecked row."""
+    checked = test_weight > 0
+    return jnp.where(checked, noncentrality / jnp.sqrt(jnp.where(checked, test_weight, 1.0)), jnp.inf)
+
+
+def undetected_effects(xp: Any, influence: Any, detectable: Any, sigma: Any) -> Any:
+    """The size of each observation's effect: infinite if it is unchecked and has any influence.
+
+    Args:
+        xp: `numpy` or `jax.numpy`.
+        influence: (..., rows), the quantity's change per sigma of each observation.
+        detectable: (rows,) the minimal detectable bias in sigmas; not finite for an unchecked row.
+        sigma: (...) the quantity's, on the a priori scale.
+    """
+    checked, size = xp.isfinite(detectable), xp.abs(influence)
+    unbounded = xp.where(size > NO_EFFECT * sigma[..., None] + 1e-15, xp.inf, 0.0)
+    return xp.where(checked, size * xp.where(checked, detectable, 0.0), unbounded)

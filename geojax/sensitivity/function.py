@@ -18,16 +18,18 @@ from geojax.network.snapshot import Snapshot, network_of, snapshot_of
 from geojax.results.adjusting import adjust
 from geojax.results.result import Result, adjustment_of
 from geojax.sensitivity.directory import Directory
-from geojax.sensitivity.estimates import Estimates, in_input_order
-from geojax.sensitivity.limits import check_dense
-from geojax.sensitivity.turning import Circles
-from geojax.sensitivity.undetected import detectable_errors
+from geojax.sensitivity.estimates import Estimates, detectable_errors, in_input_order
 from geojax.solver.dense.implicit import is_flat, solve_differentiably
 from geojax.solver.dense.loss import dense_loss
 from geojax.solver.dense.problem import DenseProblem, dense_problem
+from geojax.solver.gauss_newton import Solution
 from geojax.solver.loss import REJECTED_WEIGHT
 
 MOST_UNKNOWNS, MOST_ROWS = 1_500, 10_000
+
+_FAR = 1.0  # radians; the iteration copes with less, and near half a turn the misclosures split into +π and -π
+
+_WORST_CONDITION = 1e11  # the plain normal equations then keep about four digits
 
 
 def as_function(network: Network, estimator: Estimator | None = None) -> "AdjustmentFunction":
@@ -187,3 +189,52 @@ def _merged(name: str, given: Any, own: Any) -> Any:
 
 def _with_error_free_values(snapshot: Snapshot) -> Network:
     return network_of(snapshot.with_rows(value=fit_network(snapshot, planned=True).snapshot.rows.value))
+
+
+class Circles:
+    """The angular rows to which exactly one unknown parameter is simply added."""
+
+    def __init__(self, solution: Solution) -> None:
+        problem, design = solution.problem, solution.at.design.tocoo()
+        period = np.zeros(len(problem.rows))
+        for part in problem.parts:
+            period[part.span] = part.batch.kind.quantity.period or 0.0
+        slopes = design.data * problem.sigma[design.row]
+        is_added = (period[design.row] > 0) & ~problem.is_coordinate[design.col] & np.isclose(np.abs(slopes), 1)
+        is_added &= np.bincount(design.row, is_added, len(period))[design.row] == 1
+        self._rows, self._slopes = design.row[is_added], slopes[is_added]
+        self._slots, first, self._circle = np.unique(
+            problem.unknowns[design.col[is_added]], return_index=True, return_inverse=True
+        )
+        self._per_radian = period[self._rows[first]] / (2 * np.pi)
+
+    def turned(self, problem: DenseProblem) -> DenseProblem:
+        """With each circle's start moved by the circular mean of its misclosures, if that is far."""
+        if not len(self._rows):
+            return problem
+        still = jax.lax.stop_gradient(problem)
+        misclosures = -(still.residual(still.state) * still.sigma)[self._rows]
+        angles = misclosures / self._slopes / self._per_radian[self._circle]
+        sums = jax.ops.segment_sum(jnp.stack([jnp.sin(angles), jnp.cos(angles)], 1), self._circle, len(self._slots))
+        turns = jnp.arctan2(sums[:, 0], sums[:, 1])
+        steps = jnp.where(jnp.abs(turns) > _FAR, turns * self._per_radian, 0.0)
+        return problem.replace(state=jnp.asarray(problem.state).at[self._slots].add(steps))
+
+
+def check_dense(solution: Solution, job: str, most_unknowns: int, most_rows: int, cure: str) -> None:
+    """Refuse a solved network that is too large for a job with dense matrices, or too weak for their arithmetic."""
+    problem = solution.problem
+    if problem.size > most_unknowns or len(problem.rows) > most_rows:
+        raise InputError(
+            f"{job} works with dense matrices, and takes up to {most_unknowns:,} unknowns and {most_rows:,} "
+            f"observations, but this network has {problem.size:,} and {len(problem.rows):,}. {cure}"
+        )
+    if not problem.size:
+        raise InputError(f"{job} needs a network with an unknown, but everything in this one is fixed")
+    columns = np.arange(problem.size)
+    diagonal = problem.sparse(solution.at.design.data**2).T @ problem.weighting.diagonal
+    if (diagonal * solution.cofactors.entries(columns, columns)).max() > _WORST_CONDITION:
+        raise InputError(
+            f"{job} would lose its digits on this network, as some sigmas are extremely small beside the precision of "
+            f"the points. Fix what is all but exact, or give it a larger sigma. {cure}"
+        )

@@ -15,14 +15,11 @@ from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.results.adjusting import adjust
 from geojax.results.result import Result
-from geojax.transformation.carrying import Carrier
+from geojax.transformation.carrying import Carrier, Spreading, spreading_of
+from geojax.transformation.common_points import Common, Fitted, fit_common, fitted_session
 from geojax.transformation.consensus import FEWEST_POINTS
-from geojax.transformation.content import content_of
-from geojax.transformation.fitting import Common, Fitted, fit_common
 from geojax.transformation.point_sets import PointSet, point_set, shared_labels
-from geojax.transformation.result import Transformation
-from geojax.transformation.session import fitted_session
-from geojax.transformation.spreading import Spreading, spreading_of
+from geojax.transformation.transformed import Transformation, content_of
 
 
 def transform(

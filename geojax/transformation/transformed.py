@@ -1,16 +1,147 @@
-"""The report of a transformation."""
+"""What `transform` returns: its content, as the JSON holds it, and its report."""
 
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from geojax.errors import counted, listing
+from geojax.errors import InputError, counted, listing
+from geojax.estimators.base import Estimator, description_of
 from geojax.rendering.document import Column, Document, Facts, Item, Notes, Plan, Section, Table
+from geojax.results.base import DrawnOutcome, frame_of
 from geojax.results.columns import Columns
 from geojax.results.report.shown import estimator_name, test_line
+from geojax.transformation.carrying import Carrier
+from geojax.transformation.common_points import Fitted
+from geojax.transformation.point_sets import point_set, shared_labels
 from geojax.units import ARCSEC, GON, MM, PPM
 
+if TYPE_CHECKING:
+    import pandas
+
+
+FORMAT, VERSION = "geojax-transformation", 1
+
 Content = dict[str, Any]
+
+
+class Transformation(DrawnOutcome):
+    """A fitted Helmert transformation and the points that it carried, in metres and radians. `print` gives the report.
+
+    It comes from `transform`; its constructor is not public.
+
+    Attributes:
+        translation, matrix: shapes (d,) and (d, d), with target = translation + matrix @ source.
+        sigma0: the a posteriori over the a priori sigma; None with no redundancy.
+        warnings: whatever was left out, assumed or found doubtful.
+    """
+
+    _TABLES = ("points", "common")
+
+    def __init__(self, content: dict[str, Any], inputs: tuple[str, ...], carrier: Carrier) -> None:
+        super().__init__(content, inputs)
+        self._carrier = carrier
+        self.translation: np.ndarray = content["translation"].copy()
+        self.matrix: np.ndarray = content["matrix"].copy()
+        self.sigma0: float | None = content["sigma0"]
+
+    @cached_property
+    def points(self) -> "pandas.DataFrame":
+        """The carried points with their sigmas and standard ellipses, labelled by their ids."""
+        return self._frame("points", "id")
+
+    @cached_property
+    def common(self) -> "pandas.DataFrame":
+        """The common points as transformed, with their residuals (transformed less target) and `flagged`."""
+        return self._frame("common", "id")
+
+    @cached_property
+    def parameters(self) -> "pandas.DataFrame":
+        """Values and sigmas, labelled by name. `shift` is at the common points' centroid, `translation` at 0."""
+        return self._frame("parameters", "name")
+
+    def carry(self, points: Any, *, source_sigma: Any = None) -> "pandas.DataFrame":
+        """Carry further points, given as `transform` takes them. The table is like `points`."""
+        found, labels = point_set(points, "the points"), self._carrier.labels
+        shared_labels(found, (*labels, *(found.labels or ())[len(labels) :]))
+        if not (whole := found.has(len(labels))).all():
+            raise InputError(f"the points {listing(found.ids[~whole])} lack one of {listing(labels)}")
+        return frame_of(self._carrier.table(found, source_sigma), "id")
+
+    def __repr__(self) -> str:
+        counts = self._content["counts"]
+        return "<Transformation: {parameters} parameters, {common:,} common, {carried:,} carried>".format(**counts)
+
+    def _document(self, pictures: bool = False) -> Document:
+        return document_of(self._content)
+
+    def _tables(self) -> dict[str, Columns]:
+        rows = self._content["parameters"]
+        return super()._tables() | {"parameters": {key: np.array([row[key] for row in rows]) for key in rows[0]}}
+
+
+def content_of(fitted: Fitted, carrier: Carrier, points: Columns) -> dict[str, Any]:
+    """Everything in the result, in metres and radians."""
+    adjustment, similarity = fitted.adjustment, fitted.similarity
+    test, levels, estimated = adjustment.global_test, adjustment.levels, fitted.estimated_sigma
+    if estimated is not None:
+        # The sigma comes from these very residuals, so testing them against it would say nothing.
+        test = test | {"statistic": None, "limit": None, "passed": None}
+    common = _common_table(fitted, carrier)
+    parameters = similarity.parameters(carrier.labels)
+    if fitted.session is None:
+        parameters = parameters[: len(parameters) - max(0, 4 - fitted.parameters)]
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "coordinates": list(carrier.labels),
+        "axes": carrier.axes,
+        "session": fitted.session,
+        "estimator": description_of(cast(Estimator, adjustment.estimator)),
+        "counts": {
+            "parameters": fitted.parameters,
+            "common": int(common["used"].sum()),
+            "carried": len(points["id"]),
+            "dof": adjustment.solution.dof,
+        },
+        "sigma0": adjustment.sigma0,
+        "estimated_sigma": estimated,
+        "precision_scale": adjustment.precision_scale,
+        "levels": vars(levels) | {"critical": levels.critical},
+        "tests": {"global": test},
+        "mirrored": fitted.is_mirrored,
+        "centroid": similarity.centroid,
+        "translation": similarity(np.zeros_like(similarity.centroid)),
+        "matrix": similarity.matrix,
+        "parameters": parameters,
+        "spread": _spread_entries(carrier),
+        "common": common,
+        "points": points,
+        "warnings": fitted.warnings,
+    }
+
+
+def _common_table(fitted: Fitted, carrier: Carrier) -> Columns:
+    carried, adjustment, rows = fitted.similarity(fitted.common.source), fitted.adjustment, fitted.rows
+    return {
+        "id": fitted.common.ids,
+        **carrier.coordinates(carried),
+        **carrier.columns("residual_", carried - fitted.common.target),
+        "w": np.fmax.reduce(np.abs(adjustment.w[rows]), axis=1),
+        "redundancy": np.fmin.reduce(adjustment.redundancy[rows], axis=1),
+        "weight": np.fmin.reduce(adjustment.weight[rows], axis=1),
+        "flagged": fitted.flagged,
+        "used": fitted.used,
+    }
+
+
+def _spread_entries(carrier: Carrier) -> list[dict[str, Any]] | None:
+    if carrier.spreading is None:
+        return None
+    return [
+        {"coordinate": label, "noise_sigma": None} | collocation.parameters
+        for label, collocation in zip(carrier.labels, carrier.spreading.collocations, strict=True)
+    ]
 
 
 def document_of(content: Content) -> Document:
