@@ -19,9 +19,9 @@ from geojax.quality.levels import Levels
 from geojax.quality.order_statistics import Nmax
 from geojax.quality.variances.iteration import Estimate
 from geojax.results import remarks, tables
+from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
 
-FORMAT, VERSION = "geojax-result", 1
 Test = dict[str, Any]
 
 _MOST_CANDIDATES = 10

@@ -8,28 +8,16 @@ import orjson
 
 from geojax.errors import InputError, located, place
 from geojax.formats.text import decoded, file_bytes
-from geojax.rendering.text import as_text
-from geojax.results.assembly import FORMAT, VERSION
 from geojax.results.columns import TABLES, Columns, plain
 from geojax.results.result import Result
+from geojax.results.schema import ABSENT, FORMAT, RESULT, VERSION, Optional, check, columns_of
 
-_REQUIRED = {"estimator": dict, "counts": dict, "tests": dict, "levels": dict, "groups": list, "warnings": list}
-_OPTIONAL: dict[str, Any] = {"title": "", "files": [], "axes": None, "clockwise": True, "statistics": True}
-_OPTIONAL |= {key: [] for key in ("datum_freedoms", "inseparable", "ambiguous", "undetermined")}
-# The columns that everything relies on, whatever the file's own list says.
-_KINDS = {
-    "points": {"id": "name"} | dict.fromkeys(("east", "north", "height"), "number"),
-    "parameters": {"name": "name", "value": "number", "sigma": "number"},
-    "observations": {"type": "name", "points": "list", "flagged": "flag", "used": "flag"}
-    | dict.fromkeys(("value", "sigma", "residual", "redundancy", "w", "mdb", "weight"), "number"),
-}
 _NOTHING = type(None)
 _SCALARS = {str, bool, int, float, _NOTHING}
 _TYPES: dict[str, tuple[set[type], type]] = {
     "number": ({float, int, _NOTHING}, float),
     "integer": ({int}, int),
     "flag": ({bool}, bool),
-    "name": ({str}, object),
     "list": ({list}, object),
 }
 
@@ -51,15 +39,11 @@ def result_from(data: bytes, file: str) -> Result:
     """The result in the bytes of a file."""
     stored = _parsed(data, file)
     try:
-        result = Result(_content(stored))
-        # The report reads nearly every entry, so damage shows now, and not at some later use.
-        as_text(result._document(pictures=True))
-        repr(result)
-    except (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError) as error:
-        cause = str(error) if isinstance(error, InputError) else "an entry is not what it should be"
-        cause = f"{error} is missing" if isinstance(error, KeyError) else cause
+        check(stored)
+        return Result(_content(stored))
+    except (InputError, OverflowError, RecursionError) as error:
+        cause = str(error) if isinstance(error, InputError) else "an entry is too large or too deeply nested"
         raise InputError(f"{file}: the result is damaged ({cause[:200]}); adjust and save it again") from None
-    return result
 
 
 def _parsed(data: bytes, file: str) -> dict[str, Any]:
@@ -87,29 +71,26 @@ def _content(stored: dict[str, Any]) -> dict[str, Any]:
         key: _columns(key, entry, kinds.get(key, {})) if key in TABLES else plain(entry)
         for key, entry in stored.items()
     }
-    content |= {key: plain(default) for key, default in _OPTIONAL.items() if key not in content}
-    for key, wanted in (_REQUIRED | dict.fromkeys(TABLES, dict) | {"title": str, "files": list}).items():
-        if not isinstance(content[key], wanted):
-            raise InputError(f"{key} is not what it should be")
-    if not all(isinstance(text, str) for text in (*content["warnings"], *content["files"])):
-        raise InputError("a warning or a file's name is no text")
-    if content["counts"]["observations"] != (used := content["observations"]["used"].sum()):
-        raise InputError(f"it counts {content['counts']['observations']} used observations, but lists {used}")
-    return content
+    defaults = {key: kind.default for key, kind in RESULT.items() if isinstance(kind, Optional)}
+    return content | {
+        key: plain(entry) for key, entry in defaults.items() if key not in content and entry is not ABSENT
+    }
 
 
-def _columns(table: str, rows: Any, stated: dict[str, str]) -> Columns:
+def _columns(table: str, rows: list[dict[str, Any]], stated: dict[str, str]) -> Columns:
     """Rows as columns. The stated kinds tell what rows cannot: those of an empty table, or of a blank column."""
-    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
-        raise InputError(f"{table} is not a list of rows")
-    if any(key not in row for key in _KINDS[table] for row in rows):
-        raise InputError(f"a row of {table} is incomplete")
+    form = RESULT[table][0]
+    known = dict(columns_of(form))
+    required = dict(columns_of({key: kind for key, kind in form.items() if not isinstance(kind, Optional)}))
+    # These would pass for columns that the schema has checked.
+    if posing := {key for row in rows for key in row if "." in key} & known.keys():
+        raise InputError(f"{table} has the key {min(posing)!r}")
     rows = [_flat(row) for row in rows]
-    keys = dict.fromkeys([*stated, *{key: None for row in rows for key in row}, *_KINDS[table]])
+    keys = dict.fromkeys([*stated, *{key: None for row in rows for key in row}, *required])
     nests = {key[:end] for key in keys for end, letter in enumerate(key) if letter == "."}
-    if any(row.get(key) is not None for key in nests for row in rows):
-        raise InputError(f"the rows of {table} differ in their form")
-    kinds = stated | _KINDS[table]
+    if mixed := [key for key in nests if key in known or any(row.get(key) is not None for row in rows)]:
+        raise InputError(f"the rows of {table} differ in the form of {min(mixed)}")
+    kinds = stated | known
     return {
         key: _column(f"{table}.{key}", [row.get(key) for row in rows], kinds.get(key))
         for key in keys

@@ -1,23 +1,26 @@
 import copy
 import csv
+import functools
 import json
+import random
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 import pandas
 import pytest
-from hypothesis import given, settings, strategies as st
 from matplotlib.figure import Figure
 
 import geojax as gj
 from geojax.cli.main import main
 from geojax.rendering.page import as_page
+from geojax.results import schema
 from tests.formats.gama.surveys import survey
 from tests.surveys import point_900
 
 EXAMPLE = [str(path) for path in sorted((Path(__file__).parents[2] / "examples").glob("point900-*.csv"))]
 HOSTILE = ["=1+1", "@SUM(A1)", "-2", "+x", "Zürich\x1b[31m"]
+DAMAGE = [None, "", "x", -1, 0, 99, 2**63, 1e308, -1e308, 0.0, True, False, [], {}, [[1]], {"a": None}, "drop"]
 
 
 @pytest.fixture(autouse=True)
@@ -49,6 +52,7 @@ RESULTS = {
     "robust": lambda: gj.adjust(point_900(673.78), gj.Biber()),
     "snooping": lambda: gj.adjust(point_900(673.78), gj.DataSnooping()),
     "variance components": lambda: gj.adjust(gj.demo_network(), gj.Biber(), variance_components=True),
+    "two components": lambda: gj.adjust(point_900(), variance_components="helmert"),
     "levelling": lambda: gj.adjust(levelling()),
     "every element": lambda: gj.adjust(every_element(), relative=[("C", "D")], tolerable_error=5.0),
     "unchecked and undetermined": lambda: gj.adjust(open_ended(), relative=[("201", "202"), ("900", "polar")]),
@@ -71,9 +75,14 @@ def test_a_saved_result_opens_whole(name):
     assert Path("second.json").read_bytes() == Path("first.json").read_bytes()
 
 
-@pytest.fixture(scope="module")
+@functools.cache
+def stored_as(name):
+    return RESULTS[name]().to_dict()
+
+
+@pytest.fixture
 def stored():
-    return gj.adjust(point_900(673.78), gj.Biber()).to_dict()
+    return stored_as("robust")
 
 
 def opened(content, encoding="utf-8"):
@@ -103,6 +112,10 @@ def test_unknown_keys_are_kept_and_optional_ones_may_be_missing(stored, encoding
         (lambda content: content | {"observations": content["observations"][1:]}, "counts 6 used .* lists 5"),
         (lambda content: content | {"points": [content["points"][0] | {"east": "1"}]}, "points.east in row 0"),
         (lambda content: {key: content[key] for key in content if key != "counts"}, "'counts' is missing"),
+        (lambda content: mutated(content, ("observations", 2, "w"), "drop"), "'observations.w' is missing in row 2"),
+        (lambda content: content | {"inseparable": [[0, 6]]}, "inseparable in row 0 is 6, .* from 0 to 5"),
+        (lambda content: mutated(content, ("tests", "w", "limit"), None), "tests.w has an outcome, but"),
+        (lambda content: mutated(content, ("points", 0, "ellipse.major"), 1.0), "has the key 'ellipse.major'"),
     ],
 )
 def test_other_files_are_refused(stored, change, cause):
@@ -110,25 +123,75 @@ def test_other_files_are_refused(stored, change, cause):
         opened(change(stored))
 
 
-@settings(max_examples=60)
-@given(random=st.randoms(use_true_random=True))
-def test_a_mutated_result_works_or_is_refused(stored, random):
+def places(entry, path=()):
+    """The path to every key, and to the first entry of every list."""
+    inner = entry.items() if isinstance(entry, dict) else enumerate(entry[:1]) if isinstance(entry, list) else ()
+    for key, value in inner:
+        yield (*path, key)
+        yield from places(value, (*path, key))
+
+
+def mutated(stored, path, value):
     content = parent = copy.deepcopy(stored)
-    while True:
-        key = random.choice(list(parent) if isinstance(parent, dict) else range(len(parent)))
-        if not (isinstance(parent[key], dict | list) and parent[key]) or random.random() < 0.2:
-            break
+    for key in path[:-1]:
         parent = parent[key]
-    parent[key] = random.choice([None, "", "x", -1, 10**30, 1e308, 0.0, True, [], {}, [[1]], {"a": None}, "drop"])
-    if parent[key] == "drop":
-        del parent[key]
-    try:
-        result = opened(content)
-    except gj.InputError:
-        return
-    for name in ("out.json", "out.html", "out.csv", "out.geojson"):
-        result.save(name)
-    assert len(result.observations) == len(result.to_dict()["observations"]) == 6
+    parent[path[-1]] = value
+    if value == "drop":
+        del parent[path[-1]]
+    return content
+
+
+@pytest.mark.filterwarnings("ignore:overflow")
+@pytest.mark.parametrize("name", [name for name in RESULTS if name != "variance components"])
+def test_a_mutated_result_works_or_is_refused(name):
+    stored, rng, outcomes = stored_as(name), random.Random(name), set()
+    for path in rng.choices(list(places(stored)), k=40):
+        try:
+            result = opened(mutated(stored, path, rng.choice(DAMAGE)))
+        except gj.InputError as error:
+            assert "result.json" in str(error)
+            outcomes.add("refused")
+            continue
+        for suffix in ("txt", "json", "html", "csv", "geojson"):
+            result.save(f"out.{suffix}")
+        assert len(result.observations) == len(result.to_dict()["observations"]) and repr(result)
+        outcomes.add("works")
+    assert outcomes == {"refused", "works"}
+
+
+def test_an_absurd_sexagesimal_angle_is_shown_as_it_is(stored):
+    content = mutated(stored, ("observations", 0, "value"), 1e303)
+    content["observations"][0]["file_unit"] = "dms"
+    assert f"{1e303 / gj.DEG:.0f}" in str(opened(content))
+
+
+def keys_of(entry, path=""):
+    """The dotted keys in a result or in its schema."""
+    if isinstance(entry, schema.Optional):
+        return keys_of(entry.kind, path)
+    if isinstance(entry, list | tuple):
+        return {path}.union(*(keys_of(inner, path) for inner in entry))
+    is_open = path in (".estimator", ".first_step", ".sight_effects", ".columns")
+    if isinstance(entry, dict) and not is_open:
+        return {path}.union(*(keys_of(inner, f"{path}.{key}") for key, inner in entry.items()))
+    return {path}
+
+
+def test_the_schema_states_all_that_is_written_and_no_more():
+    written = [stored_as(name) for name in RESULTS]
+    for content in written:
+        schema.check(content)
+        for table, kinds in content["columns"].items():
+            assert kinds.items() <= dict(schema.columns_of(schema.RESULT[table][0])).items()
+    assert keys_of(written) == keys_of(schema.RESULT)
+
+
+def test_a_key_or_column_of_a_later_version_may_be_missing(stored, monkeypatch):
+    monkeypatch.setitem(schema.RESULT, "closures", schema.Optional([{"length": float}], []))
+    monkeypatch.setitem(schema.POINT, "shift", schema.Optional(({"east": schema.NUMBER}, None)))
+    assert opened(stored).to_dict() == stored | {"closures": []}
+    with pytest.raises(gj.InputError, match="closures.length in row 0 is 'far'"):
+        opened(stored | {"closures": [{"length": "far"}]})
 
 
 def rows_of(name):

@@ -66,7 +66,7 @@ def verdict(content: Content) -> tuple[str, bool | None]:
     """A few sentences, and whether all is well; None if nothing could be tested."""
     test, suspects = content["tests"]["global"], int(content["observations"]["flagged"].sum())
     first_step = f" after {estimator_name(content, 'first_step')}" if content.get("first_step") else ""
-    is_estimated, removed = bool(content.get("variance_components")), len(content.get("removed", []))
+    is_estimated, removed = bool(content.get("variance_components")), len(content["removed"])
     sentences = [f"Adjusted by {estimator_name(content)}{first_step}{', with estimated sigmas' * is_estimated}."]
     if removed:
         sentences.append(f"{counted(removed, 'observation')} {'was' if removed == 1 else 'were'} REMOVED.")
@@ -104,7 +104,7 @@ def suspects_section(content: Content) -> Section:
     items: list[Item] = []
     if not len(rows):
         return Section("Suspected observations", items)
-    if content["estimator"]["name"] == "ls" and not content.get("removed"):
+    if content["estimator"]["name"] == "ls" and not content["removed"]:
         limit = f"These have |w| beyond {content['levels']['critical']:.2f}."
         if len(rows) > _MOST_SUSPECTS_OF_LEAST_SQUARES:
             limit += f" The worst {_MOST_SUSPECTS_OF_LEAST_SQUARES} stand here; all are starred among the observations."
@@ -153,7 +153,8 @@ def summary_section(content: Content) -> Section:
     if content["sigma0"] is not None:
         over, symbol = ("estimated", "sigma0^2 of the given sigmas") if is_estimated else ("a priori", "sigma0^2")
         entries.append(("sigma0", f"{content['sigma0']:.4f} (a posteriori over {over})"))
-        entries.append(("Global test", test_line(symbol, content["tests"]["global"], levels["confidence"])))
+        if (test := content["tests"]["global"])["passed"] is not None:
+            entries.append(("Global test", test_line(symbol, test, levels["confidence"])))
     entries += test_entries(content)
     if content["statistics"]:
         single = f"|w| <= {levels['critical']:.2f} (significance {100 * levels['significance']:.3g} %)"
@@ -190,12 +191,12 @@ def test_entries(content: Content) -> list[tuple[str, str]]:
 
 def includes_gross_errors(content: Content) -> bool:
     """Whether the rows of the NMAX test include some that the global test leaves out."""
-    return content["tests"]["global"].get("dof", np.inf) < content["counts"]["dof"]
+    return content["tests"]["global"]["dof"] < content["counts"]["dof"]
 
 
 def removed_section(content: Content) -> Section:
     """What snooping or the first of two steps took out, in order."""
-    steps, title = content.get("removed", []), "Removed observations"
+    steps, title = content["removed"], "Removed observations"
     if not steps:
         return Section(title, [])
     shown = steps[:_MOST_REMOVED]

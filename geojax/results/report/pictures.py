@@ -29,7 +29,7 @@ def plan_of(content: Content) -> Plan | None:
         return None
     rows, start, end = sight_rows(content)
     residual = np.where(observations["used"], observations["residual"], np.nan)[rows]
-    effect = np.array([content.get("sight_effects", {}).get(name, "") for name in observations["type"][rows].tolist()])
+    effect = np.array([content["sight_effects"].get(name, "") for name in observations["type"][rows].tolist()])
     is_angle = (observations["quantity"][rows] == "angle") & (effect == "across")
     is_length = (observations["quantity"][rows] == "length") & (effect == "along")
     sight = np.hypot(east[end] - east[start], north[end] - north[start])

@@ -30,7 +30,7 @@ def reliability_sections(content: Content) -> list[Section]:
 
 def point_sections(content: Content) -> list[Section]:
     """Confidence regions, external reliability and relative precision."""
-    if not content["statistics"] or "reliability" not in content:
+    if not content["statistics"]:
         return []
     return [_confidence_section(content), _external_section(content), _relative_section(content)]
 

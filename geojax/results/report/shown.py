@@ -95,6 +95,8 @@ def _style(quantity: str, unit: str | None, sigmas: np.ndarray, angles: Style) -
 
 
 def _sexagesimal(degrees: float) -> str:
+    if abs(degrees) > 1e12:  # A float no longer holds its seconds.
+        return f"{degrees:.0f}"
     minutes, hundredths = divmod(round(abs(degrees) * 360_000), 6000)
     return f"{'-' if degrees < 0 else ''}{minutes // 60}-{minutes % 60:02}-{hundredths / 100:05.2f}"
 
