@@ -19,7 +19,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
-from geojax.quality.variances.iteration import Estimate
+from geojax.quality.variances import Estimate
 from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.gauss_newton import NotConverged, Solution, cofactors_at, solve
 from geojax.solver.loss import Loss

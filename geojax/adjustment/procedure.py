@@ -10,7 +10,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.network.snapshot import Snapshot
-from geojax.quality.variances.steps import HELMERT, SIMPLIFIED
+from geojax.quality.variances import HELMERT, SIMPLIFIED
 
 
 @dataclass(frozen=True)

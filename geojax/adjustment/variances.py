@@ -10,10 +10,19 @@ from geojax.adjustment.fitting import Fit, refit
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber
 from geojax.quality.readmission import LIMIT, CleanFit, readmit, truncated_variance
-from geojax.quality.variances.iteration import MOST_STEPS, Estimate, Step, iterate
-from geojax.quality.variances.model import WHOLE, VarianceModel, variance_model
-from geojax.quality.variances.steps import NEWTON, SIMPLIFIED
-from geojax.quality.variances.sums import Sums, rounding_of
+from geojax.quality.variances import (
+    MOST_STEPS,
+    NEWTON,
+    SIMPLIFIED,
+    WHOLE,
+    Estimate,
+    Step,
+    Sums,
+    VarianceModel,
+    iterate,
+    rounding_of,
+    variance_model,
+)
 from geojax.solver.normal import TooManyModes
 from geojax.solver.problem import Problem
 

@@ -1,4 +1,4 @@
-"""The probabilities that the tests work with."""
+"""The probabilities that the tests work with, and the test of one observation when the sigmas' scale is not known."""
 
 from dataclasses import dataclass
 
@@ -62,3 +62,11 @@ def chosen_levels(
     }
     chosen = {name: files if users is None else users for name, (users, files) in stated.items()}
     return Levels(**{name: level for name, level in chosen.items() if level is not None})
+
+
+def studentised(w: np.ndarray, squares: float, dof: int) -> np.ndarray:
+    """Each w over the sigma0 of all other rows: Student's t with f - 1 degrees of freedom. `squares` is vᵀPv."""
+    if dof < 2:
+        return np.full(len(w), np.nan)
+    # Error-free values leave only rounding, whose pattern must not count as evidence.
+    return w / np.sqrt(np.maximum(squares - w**2, 1e-12 * max(squares, dof)) / (dof - 1))

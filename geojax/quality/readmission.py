@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erf
 
-from geojax.quality.single_test import studentised
+from geojax.quality.levels import studentised
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.loss import TRACE_WEIGHT

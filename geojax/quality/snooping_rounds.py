@@ -6,8 +6,8 @@ import numpy as np
 
 from geojax.estimators.snooping import DataSnooping
 from geojax.quality.inseparable import InseparableRows, is_inseparable
+from geojax.quality.levels import studentised
 from geojax.quality.naming_order import in_naming_order
-from geojax.quality.single_test import studentised
 from geojax.solver.cofactors import UNCHECKED
 from geojax.solver.gauss_newton import Solution
 

@@ -13,14 +13,14 @@ from geojax.estimators.base import Estimator, description_of
 from geojax.progress import announce
 from geojax.quality.assessment import Assessment
 from geojax.quality.components import Components
-from geojax.quality.conditions.misclosures import misclosures
-from geojax.quality.correlated import correlation_times
+from geojax.quality.conditions import misclosures
 from geojax.quality.levels import Levels
 from geojax.quality.order_statistics import Nmax
-from geojax.quality.variances.iteration import Estimate
+from geojax.quality.variances import Estimate
 from geojax.results import remarks, tables
 from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
+from geojax.solver.weighting import correlation_times
 
 Test = dict[str, Any]
 

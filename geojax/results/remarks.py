@@ -10,11 +10,9 @@ from geojax.adjustment.removal import cofactors_before_removal
 from geojax.errors import counted, listing
 from geojax.network.snapshot import Snapshot
 from geojax.quality.assessment import Assessment, global_test
-from geojax.quality.inseparable import hinging_columns
+from geojax.quality.inseparable import can_find_rivals, hinging_columns, rivals_of
 from geojax.quality.levels import Levels
-from geojax.quality.rivals import can_find_rivals, rivals_of
-from geojax.quality.variances.iteration import ERROR_FREE, NO_REDUNDANCY, VANISHES
-from geojax.quality.variances.model import CONSTANT, PROPORTIONAL, WHOLE
+from geojax.quality.variances import CONSTANT, ERROR_FREE, NO_REDUNDANCY, PROPORTIONAL, VANISHES, WHOLE
 from geojax.solver.robust import flat_columns
 
 _MOST_RIVAL_REMARKS = 10

@@ -11,8 +11,8 @@ from geojax.errors import InputError
 from geojax.network.network import Network
 from geojax.simulation import arguments, kernel
 from geojax.simulation.content import network_content, run_remarks, standard_error
+from geojax.simulation.kernel import Noise, Sampler
 from geojax.simulation.model import Array
-from geojax.simulation.noise import Noise, Sampler
 from geojax.simulation.procedures import Procedure, check_probability, checked_procedures, described
 from geojax.simulation.running import Job, is_on_cpu, summed
 from geojax.simulation.setting import Setting, experiment_of, setting_of

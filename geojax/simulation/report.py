@@ -1,24 +1,73 @@
 """A study as a document: the verdict, the weakest observations, power curves and a map."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from geojax.errors import counted
-from geojax.rendering.document import Column, Curves, Document, Facts, Item, Notes, Section, Table
+from geojax.rendering.document import Column, Curves, Document, Facts, Item, Lines, Notes, Plan, Section, Table
+from geojax.results.report.pictures import sight_rows
 from geojax.results.report.shown import Content, chosen, name_of, naming_columns
 from geojax.simulation.content import RATES
-from geojax.simulation.pictures import power_curves, weakness_plan
-from geojax.simulation.ranking import (
-    case_name,
-    mean_of,
-    most_blamed,
-    procedure_name,
-    telling_size,
-    weak_cases,
-    weakest_first,
-)
 from geojax.units import MM
+
+WEAK = 0.5
+
+
+def procedure_name(procedure: dict[str, Any]) -> str:
+    """`snooping (critical 3.29)`."""
+    settings = [
+        key.replace("_", " ") + ("" if value is True else f" {value:.4g}" if isinstance(value, float) else f" {value}")
+        for key, value in procedure.items()
+        if key != "name" and value is not False
+    ]
+    return procedure["name"] + (f" ({', '.join(settings)})" if settings else "")
+
+
+def case_name(content: Content, case: int) -> str:
+    """`distance 900 to 201`, or several joined by `+`."""
+    return " + ".join(name_of(content["observations"], row) for row in content["cases"][case])
+
+
+def blame_rates(content: Content, cases: Any = slice(None)) -> np.ndarray:
+    """(cases, sizes, watched rows)."""
+    settled = content["trials"] - content["unconverged"][cases]
+    return content["blame_counts"][cases] / np.where(settled > 0, settled, np.nan)[..., None]
+
+
+def most_blamed(content: Content, case: int, count: int) -> list[tuple[int, np.ndarray]]:
+    """The innocent rows that are suspected most, each with its (sizes,) rates."""
+    rates, rows = blame_rates(content, case), content["watched"]
+    worst = np.where(np.isin(rows, content["cases"][case]), 0.0, np.nan_to_num(rates).max(axis=0))
+    return [(int(rows[at]), rates[:, at]) for at in np.argsort(-worst, kind="stable")[:count] if worst[at] > 0]
+
+
+def telling_size(content: Content) -> int:
+    """The size at which the checked observations differ most. A large error is found in all, a small one in none."""
+    is_checked = content["observations"]["checked"][content["cases"]].all(axis=1)
+    found, falling = np.nan_to_num(content["answers"]["found"][is_checked]), np.argsort(-np.abs(content["sizes"]))
+    return int(falling[found.var(axis=0)[falling].argmax() if len(found) else 0])
+
+
+def weak_cases(content: Content) -> np.ndarray:
+    """(cases,): whether even the largest error is mostly not found."""
+    return content["answers"]["found"][:, np.abs(content["sizes"]).argmax()] < WEAK
+
+
+def weakest_first(content: Content) -> np.ndarray:
+    """The cases of used rows, by `correct` at the telling size, and then by `found` over all sizes."""
+    cases = np.flatnonzero(content["observations"]["used"][content["cases"][:, 0]])
+    correct, found = (np.nan_to_num(content["answers"][name][cases]) for name in ("correct", "found"))
+    return cases[np.lexsort((found.sum(axis=1), correct[:, telling_size(content)]))]
+
+
+def mean_of(content: Content, name: str) -> np.ndarray:
+    """(sizes,) over the used rows that have a verdict."""
+    values = content["answers"][name][weakest_first(content)]
+    counts = np.isfinite(values).sum(axis=0)
+    return np.nansum(values, axis=0) / np.where(counts > 0, counts, np.nan)
+
 
 _WEAKEST = 10
 _LEGEND = (
@@ -144,3 +193,60 @@ def _scapegoat(content: Content, case: int, size: int) -> str:
         if (rate := rates[size]) >= 0.02:
             return f"{name_of(content['observations'], row)} ({100 * rate:.0f} %)"
     return ""
+
+
+_LABELLED, _MOST_CURVES = 3, 300
+
+
+def power_curves(content: Content) -> Curves:
+    """The rate of `found` by size: the mean, the weakest by name, and the others faintly."""
+    order, rising = weakest_first(content), np.argsort(content["sizes"])
+    checked = content["observations"]["checked"][content["cases"][order]].all(axis=1)
+    named, rest = order[checked][:_LABELLED], np.setdiff1d(order, order[checked][:_LABELLED], assume_unique=True)
+    rest = rest[np.unique(np.linspace(0, len(rest) - 1, min(len(rest), _MOST_CURVES)).astype(int))]
+    found = content["answers"]["found"]
+    curves = np.vstack([mean_of(content, "found"), found[named], found[rest]])
+    labels = ["mean", *(case_name(content, case) for case in named), *[""] * len(rest)]
+    y_label = "Rate at which it is among the suspects"
+    return Curves("Gross error in sigmas", y_label, content["sizes"][rising], curves[:, rising], labels)
+
+
+def weakness_plan(content: Content) -> Plan | None:
+    """The sights, shaded by `found` at the telling size. A levelling gets a diagram; None if that is not possible."""
+    from geojax.rendering.sketch import MOST_POINTS, sketched_places
+
+    points, observations, top = content["points"], content["observations"], telling_size(content)
+    count, east, north = len(points["id"]), points["east"], points["north"]
+    to_scale = bool(np.isfinite(east).any())
+    if not to_scale and not 1 < count <= MOST_POINTS:
+        return None
+    rows, start, end = sight_rows(content if to_scale else content | {"points": points | {"east": np.zeros(count)}})
+    if not to_scale:
+        if not len(rows):
+            return None
+        east, north = sketched_places(count, start, end).T
+    found = np.full(len(observations["used"]), np.nan)
+    np.fmin.at(found, content["cases"], content["answers"]["found"][:, top, None])
+    is_weak = observations["used"] & np.isin(np.arange(len(found)), content["cases"][weak_cases(content)])
+    labels = [
+        name_of(observations, row) + ("" if np.isnan(found[row]) else f": found in {100 * found[row]:.0f} %")
+        for row in rows.tolist()
+    ]
+    # A weak observation that joins no two points, such as an observed position, is marked at its point.
+    alone = {*observations["from"][np.setdiff1d(np.flatnonzero(is_weak), rows)].tolist()}
+    size = f"{content['sizes'][top]:g} sigma"
+    return Plan(
+        points["id"],
+        east,
+        north,
+        fixed=np.array(
+            [choice in (True, "plane" if to_scale else "height") for choice in points["fixed"].tolist()], bool
+        ),
+        marked=np.array([name in alone for name in points["id"].tolist()], bool),
+        lines=Lines(start, end, labels, marked=is_weak[rows], faint=~observations["used"][rows], shade=found[rows]),
+        legend={
+            "shade": f"An error of {size} is found: never (dark) to always (light)",
+            "marked": f"{np.abs(content['sizes']).max():g} sigma is found in less than {100 * WEAK:.0f} %",
+        },
+        to_scale=to_scale,
+    )

@@ -1,5 +1,8 @@
 """A robust estimator in the residual engine: its fit, and then its suspects."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,22 +11,22 @@ from scipy.special import ndtr
 from geojax.errors import InputError
 from geojax.estimators.losses import Biber
 from geojax.quality.readmission import LIMIT
-from geojax.simulation.elimination import Elimination
 from geojax.simulation.judging import (
+    Elimination,
     Judge,
     Stage,
     Trial,
     Verdict,
     by_precision,
+    combined,
     deepening,
     in_sigmas,
+    largest,
     picked,
     with_inseparable,
 )
 from geojax.simulation.model import Array, Model
 from geojax.simulation.readmission import stay_out
-from geojax.simulation.reweighting import residuals, reweight
-from geojax.simulation.shifting import Shifted, shift
 from geojax.solver.loss import Loss, LossTraits
 from geojax.solver.weighting import Weighting
 
@@ -132,3 +135,159 @@ def _suspects_the_shifted(loss: Loss, checked: np.ndarray) -> bool:
         if suspects is None or (suspects != (checked & (abs(multiple) > 1))).any():
             return False
     return True
+
+
+# Losses that are quadratic up to a limit: the observations are shifted until every w is within its bound.
+#
+# The shifts x minimise xᵀCx/2 - wᵀx + Σ bound·|x|, with C the correlations of the w. The worst row is shifted while
+# those that were shifted before are held at their bounds, and one whose shift comes back to zero is released (the dual
+# active-set method). Each step is a rank-one update, and the end is exact.
+
+
+class Shifted(NamedTuple):
+    """A robust fit, in units of w."""
+
+    w: jax.Array  # (n,) of the shifted observations
+    shifts: jax.Array  # (n,)
+    is_settled: jax.Array
+
+
+class _Search(NamedTuple):
+    w: jax.Array
+    rows: jax.Array  # (depth,)
+    signs: jax.Array  # (depth,) of the rows that are held at their bounds; 0 for a free slot
+    shifts: jax.Array  # (depth,)
+    inverse: jax.Array  # (depth, depth) of the held rows' correlations
+    worst: jax.Array
+    its_shift: jax.Array  # so far, if others had to be released on its way to the bound
+    goes_on: jax.Array
+    steps: jax.Array
+
+
+def shift(model: Model, w: jax.Array, bounds: jax.Array, depth: int) -> Shifted:
+    """Bring (n,) w within their bounds, by shifting at most `depth` rows."""
+    slots = jnp.arange(depth)
+    tolerance = by_precision(w, 1e-9, 2e-5) + by_precision(w, 1e-12, 1e-6) * jnp.abs(w).max()
+
+    def tested(w: jax.Array) -> tuple[jax.Array, jax.Array]:
+        excess = jnp.maximum(jnp.abs(w) - bounds, 0)
+        worst = largest(excess)
+        return worst, picked(excess, worst) > tolerance
+
+    def stepped(search: _Search) -> _Search:
+        worst, is_new = search.worst, slots == jnp.argmax(search.signs == 0)
+        rows = jnp.where(is_new, worst, search.rows)
+        correlations, own = picked(model.correlation, worst, rows), picked(search.w, worst)
+        factors = is_new - (search.inverse * correlations).sum(axis=1)
+        pivot, sign = (factors * correlations).sum(), jnp.sign(own)
+        to_bound = jnp.where(
+            pivot > by_precision(w, 1e-11, 1e-5), (sign * own - picked(bounds, worst)) / pivot, jnp.inf
+        )
+        shrinks = sign * factors * search.signs < -by_precision(w, 1e-11, 1e-5)
+        to_zero = jnp.where(shrinks, jnp.abs(search.shifts / factors), jnp.inf)
+        arrives, is_released = to_bound <= to_zero.min(), slots == to_zero.argmin()
+        length = sign * jnp.minimum(to_bound, to_zero.min())
+
+        column = (search.inverse * is_released).sum(axis=1)
+        update = jnp.where(arrives, factors, column)
+        divisor = jnp.where(arrives, pivot, -(column * is_released).sum())
+        signs = jnp.where(arrives, jnp.where(is_new, sign, search.signs), jnp.where(is_released, 0, search.signs))
+        is_held = signs != 0
+        inverse = jnp.where(is_held[:, None] & is_held, search.inverse + update[:, None] * update / divisor, 0)
+        shifts = jnp.where(is_held, search.shifts + length * factors + is_new * search.its_shift, 0)
+        moved = search.w - combined(model.correlation, rows, length * factors)
+        next_worst, goes_on = tested(moved)
+        worst, its_shift = jnp.where(arrives, next_worst, worst), jnp.where(arrives, 0, search.its_shift + length)
+        return _Search(moved, rows, signs, shifts, inverse, worst, its_shift, goes_on | ~arrives, search.steps + 1)
+
+    def has_room(search: _Search) -> jax.Array:
+        return search.goes_on & (search.signs == 0).any() & (search.steps < 8 * depth)
+
+    zeros, (worst, goes_on) = jnp.zeros(depth, w.dtype), tested(w)
+    inverse, rows = jnp.zeros((depth, depth), w.dtype), jnp.zeros(depth, jnp.int32)
+    start = _Search(w, rows, zeros, zeros, inverse, worst, zeros[0], goes_on, jnp.zeros((), jnp.int32))
+    end = jax.lax.while_loop(has_room, stepped, start)
+    is_settled = ~end.goes_on & jnp.isfinite(end.shifts.sum() + end.its_shift)
+    return Shifted(end.w, jnp.zeros_like(w).at[end.rows].add(end.shifts), is_settled)
+
+
+# Any other loss: reweighting, with no factorisation.
+#
+# Dividing a row's variance by its weight p is the same as letting it shift at the price of p/(1 - p) times the squared
+# shift. The shifts solve a system with the correlations of the w, to which conjugate gradients need only multiply.
+
+_REDUCTION = 0.2  # of a reweighting's misclosure; the next one starts from what is left
+_MOST_GRADIENTS = 100
+_SHORT_STEP = 0.05  # in sigmas; by then, plain reweighting has chosen among the minima of a loss that is not convex
+
+
+def residuals(model: Model, fit: Shifted) -> jax.Array:
+    """(n,) in sigmas."""
+    weighted = fit.w * model.w_per_sigma
+    rest = weighted if model.noise_correlation is None else weighted @ model.noise_correlation
+    return rest + in_sigmas(model, fit.shifts)
+
+
+class _Reweighting(NamedTuple):
+    fit: Shifted
+    earlier: Shifted
+    run: jax.Array  # the short steps in a row that have kept their direction
+    steps: jax.Array
+
+
+def reweight(model: Model, start: Shifted, weight_of: Callable[[jax.Array], jax.Array], most_steps: int) -> Shifted:
+    """Go on from a fit to the fixed point of weights from 0 to 1, which are a function of the (n,) residuals."""
+    checked = jnp.asarray(model.w_per_sigma) > 0
+    tiny = by_precision(start.w, 1e-9, 1e-6)
+    tolerance = by_precision(start.w, 1e-4, 3e-4)
+
+    def stepped(state: _Reweighting) -> _Reweighting:
+        # Nesterov's momentum shortens the long, slow end.
+        fit, earlier, momentum = state.fit, state.earlier, (state.run / (state.run + 2)).astype(start.w.dtype)
+        ahead = fit._replace(
+            w=fit.w + momentum * (fit.w - earlier.w), shifts=fit.shifts + momentum * (fit.shifts - earlier.shifts)
+        )
+        before = residuals(model, ahead)
+        weights = jnp.clip(weight_of(before), tiny, 1 - tiny)
+        price = jnp.where(checked, weights / (1 - weights) / jnp.where(checked, model.w_per_sigma, 1) ** 2, 1)
+        moved, is_solved = _solved(model, ahead, price, tolerance / 10)
+        after = residuals(model, moved)
+        change, step = after - before, after - residuals(model, fit)
+        scale = 1 + jnp.abs(after) / 100
+        is_settled = is_solved & (jnp.maximum(jnp.abs(change), jnp.abs(step) / 10) <= tolerance * scale).all()
+        keeps_on = (jnp.abs(change).max() < _SHORT_STEP) & ((change * step).sum() > 0)
+        run = jnp.where(keeps_on, state.run + 1, 0)
+        return _Reweighting(moved._replace(is_settled=is_settled), fit, run, state.steps + 1)
+
+    unsettled, zero = start._replace(is_settled=jnp.array(False)), jnp.zeros((), jnp.int32)
+    first = _Reweighting(unsettled, unsettled, zero, zero)
+    end = jax.lax.while_loop(lambda state: ~state.fit.is_settled & (state.steps < most_steps), stepped, first).fit
+    return end._replace(is_settled=end.is_settled & start.is_settled)
+
+
+class _Gradients(NamedTuple):
+    w: jax.Array
+    shifts: jax.Array
+    direction: jax.Array
+    size: jax.Array
+    steps: jax.Array
+
+
+def _solved(model: Model, fit: Shifted, price: jax.Array, floor: float) -> tuple[Shifted, jax.Array]:
+    """The fit in which each w is its price times its shift, and whether it was reached."""
+
+    def stepped(state: _Gradients) -> _Gradients:
+        change = state.direction @ model.correlation
+        length = state.size / (state.direction * (change + price * state.direction)).sum()
+        w, shifts = state.w - length * change, state.shifts + length * state.direction
+        guided, size = misclosure(w, shifts)
+        return _Gradients(w, shifts, guided + size / state.size * state.direction, size, state.steps + 1)
+
+    def misclosure(w: jax.Array, shifts: jax.Array) -> tuple[jax.Array, jax.Array]:
+        guided = (w - price * shifts) / (1 + price)
+        return guided, (guided**2 * (1 + price)).sum()
+
+    start = _Gradients(fit.w, fit.shifts, *misclosure(fit.w, fit.shifts), jnp.zeros((), jnp.int32))
+    target = jnp.maximum(_REDUCTION**2 * start.size, floor**2)
+    end = jax.lax.while_loop(lambda state: (state.size > target) & (state.steps < _MOST_GRADIENTS), stepped, start)
+    return fit._replace(w=end.w, shifts=end.shifts), end.size <= target

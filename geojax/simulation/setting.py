@@ -23,14 +23,12 @@ from geojax.quality.order_statistics import Nmax
 from geojax.results.remarks import datum_remarks, undetermined_remarks
 from geojax.simulation import arguments
 from geojax.simulation.judging import Judge
-from geojax.simulation.kernel import Experiment
+from geojax.simulation.kernel import Experiment, Noise, Sampler
 from geojax.simulation.model import Watched, point_shifts, watch
-from geojax.simulation.noise import Noise, Sampler
 from geojax.simulation.nonlinear import nonlinear_judge
-from geojax.simulation.procedures import GlobalTest, NmaxTest, Procedure
+from geojax.simulation.procedures import EveryW, GlobalTest, LargestComponent, NmaxTest, Procedure, SumOfSquares
 from geojax.simulation.robust import robust_judge
 from geojax.simulation.running import is_on_cpu
-from geojax.simulation.single_tests import EveryW, LargestComponent, SumOfSquares
 from geojax.simulation.snooping import Snooping
 from geojax.solver.dense.loss import dense_loss
 

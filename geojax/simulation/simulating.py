@@ -9,7 +9,7 @@ from geojax.errors import InputError
 from geojax.network.network import Network
 from geojax.simulation import arguments
 from geojax.simulation.content import content_of
-from geojax.simulation.noise import Sampler
+from geojax.simulation.kernel import Sampler
 from geojax.simulation.procedures import Procedure, checked_procedures
 from geojax.simulation.running import summed
 from geojax.simulation.setting import experiment_of, need_whole, setting_of

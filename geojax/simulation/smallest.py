@@ -11,7 +11,7 @@ from geojax.results.base import DrawnOutcome, Outcome, Picture
 from geojax.results.columns import Columns, plain
 from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
 from geojax.simulation.content import VERSION
-from geojax.simulation.ranking import case_name, procedure_name
+from geojax.simulation.report import case_name, procedure_name
 from geojax.simulation.study import Study, named_cases, report_of
 
 if TYPE_CHECKING:

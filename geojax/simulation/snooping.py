@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from scipy.special import ndtr
 
 from geojax.quality.inseparable import is_inseparable
-from geojax.simulation.elimination import Elimination
 from geojax.simulation.judging import (
+    Elimination,
     Judge,
     Stage,
     Trial,

@@ -9,7 +9,7 @@ from geojax.errors import InputError, listing
 from geojax.rendering.document import Document, Section
 from geojax.results.base import DrawnOutcome, Picture
 from geojax.results.columns import Columns, as_rows, plain
-from geojax.simulation import pictures, ranking, report
+from geojax.simulation import report
 from geojax.simulation.content import FORMAT, VERSION, standard_error
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ class Study(DrawnOutcome):
         """(observations, sizes, rows of the network): how often each row is among the suspects."""
         content = self._content
         rates = np.zeros((*content["unconverged"].shape, len(content["observations"]["used"])))
-        rates[:, :, content["watched"]] = ranking.blame_rates(content)
+        rates[:, :, content["watched"]] = report.blame_rates(content)
         return rates
 
     @property
@@ -114,7 +114,7 @@ class Study(DrawnOutcome):
         """The power curves in matplotlib, or with `plan` the map of weak observations."""
         from geojax.rendering.figure import draw
 
-        picture = pictures.weakness_plan(self._content) if plan else self._pictures()[0]
+        picture = report.weakness_plan(self._content) if plan else self._pictures()[0]
         if picture is None:
             raise InputError(
                 "there is no plan to draw: no point has a plane position, and a diagram would show nothing"
@@ -134,18 +134,18 @@ class Study(DrawnOutcome):
             entry["unconverged"] = content["unconverged"][case]
             entry["blamed"] = [
                 {"row": row, "rate": rate, "rate_error": standard_error(rate, self.trials - entry["unconverged"])}
-                for row, rate in ranking.most_blamed(content, case, _MOST_BLAMED)
+                for row, rate in report.most_blamed(content, case, _MOST_BLAMED)
             ]
         head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in _SETTINGS}
         return plain(head | alarm | {"observations": entries, "warnings": self.warnings})
 
     def __repr__(self) -> str:
         cases, sizes = self._content["unconverged"].shape
-        name = ranking.procedure_name(self._content["procedure"])
+        name = report.procedure_name(self._content["procedure"])
         return f"<Study of {name}: {cases:,} observations, {sizes} sizes, {self.trials:,} trials each>"
 
     def _pictures(self) -> list[Picture]:
-        return [pictures.power_curves(self._content)]
+        return [report.power_curves(self._content)]
 
     def _document(self, pictures: bool = False) -> Document:
         return report.document_of(self._content, pictures)

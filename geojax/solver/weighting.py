@@ -86,6 +86,14 @@ class Weighting:
         return self.with_blocks(diagonal[:, None] * columns, parts).reshape(values.shape)
 
 
+def correlation_times(weighting: Weighting, values: np.ndarray) -> np.ndarray:
+    """The rows' correlation matrix R times (n,) or (n, k) values."""
+    product = values.reshape(len(values), -1).copy()
+    for block in weighting.blocks:
+        product[block.rows] = block.covariance @ product[block.rows]
+    return product.reshape(values.shape)
+
+
 def used_blocks(correlations: Sequence[Correlation], position: np.ndarray) -> list[Correlation]:
     """The correlation matrices among the used rows. `position` renumbers the rows, with -1 for an unused one."""
     blocks = []

@@ -9,9 +9,9 @@ from scipy import stats
 import geojax as gj
 from geojax.adjustment.fitting import fit_network
 from geojax.network.snapshot import snapshot_of
+from geojax.quality import conditions
 from geojax.quality.assessment import assess, global_test
 from geojax.quality.components import principal_components
-from geojax.quality.conditions import misclosures
 from geojax.quality.levels import Levels
 from geojax.results import testing
 from geojax.solver.robust import solve_robustly
@@ -39,7 +39,7 @@ def only_once(function):
 @pytest.mark.parametrize("correlation", [0.0, 0.6])
 def test_each_test_but_v_rejects_clean_data_at_its_rate(correlation, monkeypatch):
     for search in ("in_naming_order", "gradients_of", "loops", "triangles"):  # none of them sees the noise
-        monkeypatch.setattr(misclosures, search, only_once(getattr(misclosures, search)))
+        monkeypatch.setattr(conditions, search, only_once(getattr(conditions, search)))
     model, levels, trials = levelling(6, 12, correlation=correlation), Levels(0.05), 1000
     first, rng = fit_network(snapshot_of(model.network())), np.random.default_rng(0)
     components, rates = principal_components(first.solution.cofactors), []

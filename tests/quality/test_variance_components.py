@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import geojax as gj
-from geojax.quality.variances import sums
+from geojax.quality import variances
 from tests import surveys
 from tests.linear_models import levelling, reml, rise, weighted_projector
 
@@ -72,8 +72,8 @@ def test_the_global_test_speaks_of_the_given_sigmas():
 def test_a_large_network_gets_the_same_from_a_few_probes(method, monkeypatch):
     net = levelling(100, 450, 3, correlation=0.4, mixed=True).network()
     exact = estimated(net, None, method)["groups"]
-    monkeypatch.setattr(sums, "EXACT_SIZE", 0)
-    monkeypatch.setattr(sums, "_MOST_ENTRIES", 5000)
+    monkeypatch.setattr(variances, "EXACT_SIZE", 0)
+    monkeypatch.setattr(variances, "_MOST_ENTRIES", 5000)
     probed = estimated(net, None, method)["groups"]
     assert column(probed, "ratio") == pytest.approx(column(exact, "ratio"), rel=1e-5)
     assert column(probed, "sigma_ratio") == pytest.approx(column(exact, "sigma_ratio"), rel=0.02)

@@ -1,1 +1,0 @@
-"""Conditions among the observations, such as loops and triangles, and their misclosures."""
