@@ -1,5 +1,8 @@
 """A slip gets its hint, whether the adjustment ends or fails, and nothing else does."""
 
+import copy
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
@@ -169,6 +172,29 @@ def test_a_large_network_is_tried_in_part(slip):
     spoilt, words = slip(snapshot_of(simulated_grid(10).network()))
     assert spoilt.row_count > advice.TRIAL_ROWS
     assert any(words in hint for hint in slips.hints_of(spoilt))
+
+
+@pytest.fixture(scope="module")
+def copies():
+    found = {kind.name: copy.copy(kind) for kind in (gj.direction, gj.distance)}
+    for name, kind in found.items():
+        kind.name = f"own_{name[::-1]}"
+    return found
+
+
+@pytest.mark.parametrize("slip", [slips.gon_as_degrees, slips.all_swapped, slips.mm_as_metres, slips.other_face])
+def test_renamed_copies_of_the_types_get_the_same_hints(slip, copies):
+    truth = scattered(6)[:, :2]
+    spoilt, words = slip(snapshot_of(network(truth, sights(truth), fixed=(0, 1, 2))))
+    batches = tuple(dataclasses.replace(batch, kind=copies[batch.kind.name]) for batch in spoilt.batches)
+    original, renamed = (
+        "\n".join(slips.hints_of(one)) for one in (spoilt, dataclasses.replace(spoilt, batches=batches))
+    )
+    assert words in renamed
+    for name, kind in copies.items():
+        assert f"{name} P" not in renamed
+        renamed = renamed.replace(kind.name, name)
+    assert renamed == original
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -15,6 +15,9 @@ from geojax.results.report.shown import (
     described,
     estimator_name,
     naming_columns,
+    numbers_of,
+    place_columns,
+    report_of,
     test_line,
     units_of,
 )
@@ -41,28 +44,25 @@ def document_of(content: Content, pictures: bool) -> Document:
     w = content["observations"]["w"]
     histogram = Histogram("w", w[np.isfinite(w)], content["levels"]["critical"])
     sections = [
-        removed_section(content),
-        suspects_section(content),
+        _removed_section(content),
+        _suspects_section(content),
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
         Section("Plan", [plan] if plan else []),
-        summary_section(content),
+        _summary_section(content),
         listings.points_section(content),
         listings.parameters_section(content),
         listings.groups_section(content),
-        variances_section(content),
-        nmax_section(content),
-        conditions_section(content),
+        _variances_section(content),
+        _nmax_section(content),
+        _conditions_section(content),
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
         listings.observations_section(content),
         *reliability_sections(content),
     ]
-    text, passed = verdict(content)
-    first_line = content["title"].strip().partition("\n")[0][:100]
-    title = f"Adjustment: {first_line}" if first_line else "Adjustment"
-    return Document(title, text, [section for section in sections if section.items], passed)
+    return report_of("Adjustment", content, *_verdict(content), sections)
 
 
-def verdict(content: Content) -> tuple[str, bool | None]:
+def _verdict(content: Content) -> tuple[list[str], bool | None]:
     """A few sentences, and whether all is well; None if nothing could be tested."""
     test, suspects = content["tests"]["global"], int(content["observations"]["flagged"].sum())
     first_step = f" after {estimator_name(content, 'first_step')}" if content.get("first_step") else ""
@@ -80,23 +80,21 @@ def verdict(content: Content) -> tuple[str, bool | None]:
     else:
         sentences.append(f"No {'other ' if removed else ''}observation is suspect.")
     if test["passed"] is not None:
-        rest = " without the gross errors" if removed or includes_gross_errors(content) else ""
+        rest = " without the gross errors" if removed or _includes_gross_errors(content) else ""
         subject = "The global test of the given sigmas" if is_estimated else "The global test"
         outcome = "passes" if test["passed"] else "FAILS"
         sentences.append(f"{subject} {outcome}{rest}: sigma0 = {test['statistic'] ** 0.5:.3f}.")
-    if nmax_fails := content["tests"]["nmax"]["passed"] is False and not includes_gross_errors(content):
+    if nmax_fails := content["tests"]["nmax"]["passed"] is False and not _includes_gross_errors(content):
         sentences.append("The NMAX test FAILS.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:
         sentences.append(f"{counted(len(left_out), 'point')} could NOT be determined.")
     if content["ambiguous"]:
         sentences.append(f"The result is AMBIGUOUS for {listing(content['ambiguous'], 5)}.")
-    if content["warnings"]:
-        sentences.append(f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}.")
     is_bad = suspects or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
-    return " ".join(sentences), False if is_bad else (test["passed"] if content["statistics"] else None)
+    return sentences, False if is_bad else (test["passed"] if content["statistics"] else None)
 
 
-def suspects_section(content: Content) -> Section:
+def _suspects_section(content: Content) -> Section:
     """The flagged observations, worst first."""
     observations = content["observations"]
     rows = np.flatnonzero(observations["flagged"] & observations["used"])
@@ -121,8 +119,7 @@ def suspects_section(content: Content) -> Section:
         units.small("residual", suspects["residual"]),
         units.small("likely error", suspects["gross_error"]),
         units.small_unit(),
-        *([Column("file", suspects["file"])] if len(content["files"]) > 1 else []),
-        Column("line", np.array(suspects["line"], float), 0),
+        *place_columns(content, suspects),
     ]
     items.append(Table(columns, links=[suspects["from"], suspects["to"]]))
     if groups := content["inseparable"]:
@@ -133,7 +130,7 @@ def suspects_section(content: Content) -> Section:
     return Section("Suspected observations", items)
 
 
-def summary_section(content: Content) -> Section:
+def _summary_section(content: Content) -> Section:
     """Counts, datum and tests."""
     counts, levels, observations = content["counts"], content["levels"], content["observations"]
     is_estimated = bool(content.get("variance_components"))
@@ -155,7 +152,7 @@ def summary_section(content: Content) -> Section:
         entries.append(("sigma0", f"{content['sigma0']:.4f} (a posteriori over {over})"))
         if (test := content["tests"]["global"])["passed"] is not None:
             entries.append(("Global test", test_line(symbol, test, levels["confidence"])))
-    entries += test_entries(content)
+    entries += _test_entries(content)
     if content["statistics"]:
         single = f"|w| <= {levels['critical']:.2f} (significance {100 * levels['significance']:.3g} %)"
         entries.append(
@@ -169,7 +166,7 @@ def summary_section(content: Content) -> Section:
     return Section("Summary", [Facts(entries)])
 
 
-def test_entries(content: Content) -> list[tuple[str, str]]:
+def _test_entries(content: Content) -> list[tuple[str, str]]:
     """The summary's lines on NMAX, on the tests of single observations and on the conditions."""
     tests, entries = content["tests"], []
     if not (content["statistics"] and content["counts"]["dof"]):
@@ -179,7 +176,7 @@ def test_entries(content: Content) -> list[tuple[str, str]]:
         entries.append(("NMAX test", left_out.format("nmax")))
     else:
         line = test_line("largest |s|", tests["nmax"], content["levels"]["confidence"])
-        entries.append(("NMAX test", line + (", suspects included" if includes_gross_errors(content) else "")))
+        entries.append(("NMAX test", line + (", suspects included" if _includes_gross_errors(content) else "")))
     for key, label in _SINGLE_TESTS.items():
         if (test := tests.get(key)) and test["passed"] is not None:
             beyond = f"{test['beyond'] or 'none'} of {test['count']:,} beyond {test['limit']:.2f}"
@@ -189,12 +186,12 @@ def test_entries(content: Content) -> list[tuple[str, str]]:
     return entries
 
 
-def includes_gross_errors(content: Content) -> bool:
+def _includes_gross_errors(content: Content) -> bool:
     """Whether the rows of the NMAX test include some that the global test leaves out."""
     return content["tests"]["global"]["dof"] < content["counts"]["dof"]
 
 
-def removed_section(content: Content) -> Section:
+def _removed_section(content: Content) -> Section:
     """What snooping or the first of two steps took out, in order."""
     steps, title = content["removed"], "Removed observations"
     if not steps:
@@ -207,26 +204,25 @@ def removed_section(content: Content) -> Section:
         *naming_columns(rows),
         Column(
             "t then" if content["estimator"].get("estimated_variance") else "w then",
-            np.array([step["statistic"] for step in shown], float),
+            numbers_of(shown, "statistic"),
             2,
         ),
         units.small("likely error", rows["gross_error"]),
         units.small_unit(),
-        *([Column("file", rows["file"])] if len(content["files"]) > 1 else []),
-        Column("line", np.array(rows["line"], float), 0),
+        *place_columns(content, rows),
         Column("note", [f"or one of {len(step['twins'])} more" if step["twins"] else "" for step in shown]),
     ]
     more = [f"The JSON lists all {len(steps):,}."] if len(steps) > len(shown) else []
     return Section(title, [Table(columns, links=[rows["from"], rows["to"]]), *more])
 
 
-def nmax_section(content: Content) -> Section:
+def _nmax_section(content: Content) -> Section:
     """Where a failed NMAX test points."""
     test, title = content["tests"]["nmax"], "NMAX: where to look"
     if test["passed"] is not False:
         return Section(title, [])
     rows = chosen(content["observations"], np.array([entry["row"] for entry in test["candidates"]]))
-    coefficients = np.array([entry["coefficient"] for entry in test["candidates"]], float)
+    coefficients = numbers_of(test["candidates"], "coefficient")
     value, units = max(test["components"], key=abs), units_of(rows, angle_style(content))
     columns = [
         *naming_columns(rows),
@@ -241,16 +237,13 @@ def nmax_section(content: Content) -> Section:
     return Section(title, [facts, text, Table(columns, links=[rows["from"], rows["to"]])])
 
 
-def conditions_section(content: Content) -> Section:
+def _conditions_section(content: Content) -> Section:
     """Loops, triangles and other short conditions, worst first."""
     conditions, title = content.get("conditions"), "Misclosures of conditions"
     if not conditions:
         return Section(title, [])
     shown, observations = conditions[:_MOST_CONDITIONS], content["observations"]
     units = units_of(chosen(observations, np.array([entry["rows"][0] for entry in shown])), angle_style(content))
-
-    def numbers(key: str) -> np.ndarray:
-        return np.array([entry[key] for entry in shown], float)
 
     def types(rows: list[int]) -> str:
         parts = zip(observations["type"][rows], observations["component"][rows], strict=True)
@@ -260,10 +253,10 @@ def conditions_section(content: Content) -> Section:
         Column("kind", [entry["kind"] for entry in shown]),
         Column("points", [listing(entry["points"], 10) for entry in shown]),
         Column("of", [types(entry["rows"]) for entry in shown]),
-        units.small("misclosure", numbers("misclosure")),
-        units.small("sigma", numbers("sigma")),
+        units.small("misclosure", numbers_of(shown, "misclosure")),
+        units.small("sigma", numbers_of(shown, "sigma")),
         units.small_unit(),
-        Column("ratio", numbers("statistic"), 2),
+        Column("ratio", numbers_of(shown, "statistic"), 2),
     ]
     text = "A misclosure is the observed sum less what it should be."
     if len(shown) < len(conditions):
@@ -276,30 +269,26 @@ def conditions_section(content: Content) -> Section:
     return Section(title, items)
 
 
-def variances_section(content: Content) -> Section:
+def _variances_section(content: Content) -> Section:
     """The estimates with their standard errors, and the course of the iteration."""
     estimate, title = content.get("variance_components"), "Variance components"
     if not estimate:
         return Section(title, [])
     components, course = estimate["components"], estimate["course"]
     labels, units, sizes = zip(*(_PARTS[component["part"]] for component in components), strict=True)
-
-    def numbers(key: str) -> np.ndarray:
-        return np.array([component[key] for component in components], float) / sizes
-
     notes = ["" if entry["determinable"] else f"not determinable ({entry['reason']})" for entry in components]
     columns = [
         Column("group", [component["group"] for component in components]),
         Column("part", labels),
-        Column("sigma", numbers("value"), 4),
-        Column("standard error", numbers("sigma"), 4),
+        Column("sigma", numbers_of(components, "value") / sizes, 4),
+        Column("standard error", numbers_of(components, "sigma") / sizes, 4),
         Column("in", units),
         Column("note", notes),
     ]
     text = f"By {_METHODS[estimate['method']]}. The adjustment uses these sigmas; the global test uses the given ones."
     items: list[Item] = [text + (" Parts add as squares." if any(labels) else ""), Table(columns)]
     if course:
-        values, estimates = (np.array([step[key] for step in course], float) for key in ("values", "estimates"))
+        values, estimates = (numbers_of(course, key) for key in ("values", "estimates"))
         steps = [Column("step", np.arange(1, len(course) + 1), 0), Column("by", [step["method"] for step in course])]
         for number, component in enumerate(components[:_MOST_IN_COURSE]):
             name = f"{component['group']} {labels[number]}".strip()

@@ -7,7 +7,7 @@ from geojax.rendering.document import Column, Document, Facts, Notes, Section, T
 from geojax.results.report import listings
 from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
-from geojax.results.report.shown import Content, Units, angle_style, naming_columns, units_of
+from geojax.results.report.shown import Content, angle_style, naming_columns, report_of, units_of
 from geojax.units import MM
 
 _WEAK = 0.25  # a redundancy below this makes the detectable error twice the least possible
@@ -22,14 +22,12 @@ def design_document(content: Content, pictures: bool) -> Document:
         _summary_section(content),
         listings.points_section(content),
         *point_sections(content),
-        _parameters_section(content),
+        listings.parameters_section(content),
         listings.groups_section(content),
         _observations_section(content),
     ]
-    first_line = content["title"].strip().partition("\n")[0][:100]
-    title = f"Design: {first_line}" if first_line else "Design"
     is_bad = content["undetermined"] or _unchecked(content).any()
-    return Document(title, _verdict(content), [section for section in sections if section.items], not is_bad)
+    return report_of("Design", content, _verdict(content), not is_bad, sections)
 
 
 def _unchecked(content: Content) -> np.ndarray:
@@ -40,7 +38,7 @@ def _weak(content: Content) -> np.ndarray:
     return ~np.isnan(content["observations"]["mdb"]) & (content["observations"]["redundancy"] < _WEAK)
 
 
-def _verdict(content: Content) -> str:
+def _verdict(content: Content) -> list[str]:
     points = content["points"]
     sentences = ["This is what the geometry and the given sigmas promise; no measured value has been tested."]
     for key, name in (("ellipse.major", "standard ellipse"), ("sigma_height", "sigma of a height")):
@@ -55,9 +53,7 @@ def _verdict(content: Content) -> str:
         sentences.append(f"{counted(weak, 'observation')} will be checked weakly, with a redundancy below {_WEAK}.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:
         sentences.append(f"{counted(len(left_out), 'point')} can NOT be determined.")
-    if content["warnings"]:
-        sentences.append(f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}.")
-    return " ".join(sentences)
+    return sentences
 
 
 def _summary_section(content: Content) -> Section:
@@ -76,21 +72,6 @@ def _summary_section(content: Content) -> Section:
         ("Precision", "a priori: from the given sigmas"),
     ]
     return Section("Summary", [Facts(entries)])
-
-
-def _parameters_section(content: Content) -> Section:
-    parameters = content["parameters"]
-    if not len(parameters["name"]):
-        return Section("Parameters", [])
-    units = Units(parameters["quantity"], parameters["unit"], parameters["sigma"], angle_style(content))
-    fixed, sigma = parameters["fixed"], parameters["sigma"]
-    columns = [
-        Column("parameter", parameters["name"]),
-        units.small("sigma", np.where(fixed, np.nan, sigma)),
-        units.small_unit(),
-        Column("role", np.where(fixed, "fixed", np.where(np.isnan(sigma), "undetermined", ""))),
-    ]
-    return Section("Parameters", [Table(columns)])
 
 
 def _observations_section(content: Content) -> Section:

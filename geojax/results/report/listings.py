@@ -2,8 +2,18 @@
 
 import numpy as np
 
+from geojax.geodesy.frame import AXES, COMPASS
 from geojax.rendering.document import Column, Item, Section, Table
-from geojax.results.report.shown import Content, Units, angle_style, chosen, naming_columns, units_of
+from geojax.results.report.shown import (
+    Content,
+    Units,
+    angle_style,
+    bearing_column,
+    chosen,
+    naming_columns,
+    numbers_of,
+    units_of,
+)
 from geojax.units import MM
 
 _COMPASS_NAMES = {"n": "north", "e": "east", "s": "south", "w": "west"}
@@ -11,11 +21,11 @@ _COMPASS_NAMES = {"n": "north", "e": "east", "s": "south", "w": "west"}
 
 def points_section(content: Content) -> Section:
     """Coordinates in the file's own axes, with sigmas and standard ellipses."""
-    points, axes, angles = content["points"], content["axes"], angle_style(content)
+    points, axes = content["points"], content["axes"]
     sources = {"east": "east", "north": "north"}
     items: list[Item] = []
     if axes:
-        sources = {name: "east" if letter in "ew" else "north" for name, letter in zip("xy", axes, strict=True)}
+        sources = {name: AXES[COMPASS[letter][0]] for name, letter in zip("xy", axes, strict=True)}
     sources["height"] = "height"
     is_fixed = {axis: _includes(points["fixed"], "height" if axis == "height" else "plane") for axis in sources}
     columns = [Column("point", points["id"]), *(Column(axis, points[axis], 4, "m") for axis in sources)]
@@ -26,7 +36,7 @@ def points_section(content: Content) -> Section:
     columns += [
         Column("ellipse a", points["ellipse.major"] / MM, 2, "mm"),
         Column("b", points["ellipse.minor"] / MM, 2, "mm"),
-        Column("bearing", points["ellipse.bearing"] / angles.size, 1, "gon" if angles.unit == "gon" else "deg"),
+        bearing_column(content, points["ellipse.bearing"]),
         Column(
             "role", [_role(*parts) for parts in zip(points["fixed"].tolist(), points["datum"].tolist(), strict=True)]
         ),
@@ -55,14 +65,14 @@ def parameters_section(content: Content) -> Section:
     if not len(parameters["name"]):
         return Section("Parameters", [])
     units = Units(parameters["quantity"], parameters["unit"], parameters["sigma"], angle_style(content))
+    is_planned = content.get("planned")
+    is_open = np.isnan(parameters["sigma" if is_planned else "value"])
     columns = [
         Column("parameter", parameters["name"]),
-        *units.values("value", parameters["value"]),
+        *([] if is_planned else units.values("value", parameters["value"])),
         units.small("sigma", np.where(parameters["fixed"], np.nan, parameters["sigma"])),
         units.small_unit(),
-        Column(
-            "role", np.where(parameters["fixed"], "fixed", np.where(np.isnan(parameters["value"]), "undetermined", ""))
-        ),
+        Column("role", np.where(parameters["fixed"], "fixed", np.where(is_open, "undetermined", ""))),
     ]
     return Section("Parameters", [Table(columns)])
 
@@ -70,18 +80,14 @@ def parameters_section(content: Content) -> Section:
 def groups_section(content: Content) -> Section:
     """The variance groups."""
     groups = content["groups"]
-
-    def numbers(key: str) -> np.ndarray:
-        return np.array([group[key] for group in groups], float)
-
     columns = [
         Column("group", [group["name"] for group in groups]),
-        Column("observations", numbers("count"), 0),
-        Column("redundancy", numbers("redundancy"), 2),
-        Column("estimated / given sigma", numbers("ratio"), 3),
+        Column("observations", numbers_of(groups, "count"), 0),
+        Column("redundancy", numbers_of(groups, "redundancy"), 2),
+        Column("estimated / given sigma", numbers_of(groups, "ratio"), 3),
     ]
     if content["statistics"] and not content.get("planned"):
-        columns.append(Column("note", np.where(np.isnan(numbers("ratio")), "not determinable", "")))
+        columns.append(Column("note", np.where(np.isnan(numbers_of(groups, "ratio")), "not determinable", "")))
     return Section("Groups", [Table(columns)])
 
 

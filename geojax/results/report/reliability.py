@@ -10,6 +10,7 @@ from geojax.results.report.shown import (
     Content,
     Units,
     angle_style,
+    bearing_column,
     chosen,
     estimator_name,
     name_of,
@@ -39,18 +40,13 @@ def _percent(probability: float) -> str:
     return f"{100 * probability:.4g} %"
 
 
-def _angle(content: Content, title: str, radians: np.ndarray) -> Column:
-    style = angle_style(content)
-    return Column(title, radians / style.size, 1, "gon" if style.unit == "gon" else "deg")
-
-
 def _region_columns(content: Content, table: Columns) -> list[Column]:
     major, minor, bearing = figures(table, "confidence_ellipse").T
     height = content["confidence_factors"]["interval"] * numbers(table, "sigma_height")
     return [
         Column("ellipse a", major / MM, 2, "mm"),
         Column("b", minor / MM, 2, "mm"),
-        _angle(content, "bearing", bearing),
+        bearing_column(content, bearing),
         Column("height +-", np.where(height > 0, height / MM, np.nan), 2, "mm"),
     ]
 
@@ -75,7 +71,7 @@ def _rectangle_columns(content: Content, table: Columns) -> list[Column]:
         sizes.append(Column(title, np.where(np.isnan(size) & ~np.isnan(rows), np.inf, size / MM), 2, "mm"))
         names = ["" if np.isnan(row) else name_of(content["observations"], int(row)) for row in rows.tolist()]
         causes.append(Column(f"{title} from", names))
-    return [*sizes[:2], _angle(content, "bearing", numbers(table, "rectangle.bearing")), sizes[2], *causes]
+    return [*sizes[:2], bearing_column(content, numbers(table, "rectangle.bearing")), sizes[2], *causes]
 
 
 def _external_section(content: Content) -> Section:

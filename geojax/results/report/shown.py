@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from geojax.errors import listing, place
-from geojax.rendering.document import Column
+from geojax.errors import counted, listing, place
+from geojax.rendering.document import Column, Document, Section
 from geojax.results.columns import Columns
 from geojax.units import ARCSEC, CC, DEG, GON, MM, PPM
 
@@ -153,3 +153,28 @@ def test_line(symbol: str, test: dict, confidence: float) -> str:
     """`passes: sigma0^2 = 0.981 <= 1.243 (95 %)`."""
     outcome, relation = ("passes", "<=") if test["passed"] else ("FAILS", ">")
     return f"{outcome}: {symbol} = {test['statistic']:,.3f} {relation} {test['limit']:.3f} ({100 * confidence:.4g} %)"
+
+
+def numbers_of(entries: list[dict[str, Any]], key: str) -> np.ndarray:
+    """One key of a list of entries, with NaN for null."""
+    return np.array([entry[key] for entry in entries], float)
+
+
+def bearing_column(content: Content, radians: np.ndarray) -> Column:
+    style = angle_style(content)
+    return Column("bearing", radians / style.size, 1, "gon" if style.unit == "gon" else "deg")
+
+
+def place_columns(content: Content, observations: Columns) -> list[Column]:
+    """Where these observations stand in the input."""
+    file = [Column("file", observations["file"])] if len(content["files"]) > 1 else []
+    return [*file, Column("line", np.array(observations["line"], float), 0)]
+
+
+def report_of(job: str, content: Content, verdict: list[str], passed: bool | None, sections: list[Section]) -> Document:
+    """A report under the network's title, without its empty sections. The verdict's sentences point to any warnings."""
+    first_line = content["title"].strip().partition("\n")[0][:100]
+    if content["warnings"]:
+        verdict = [*verdict, f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}."]
+    title = f"{job}: {first_line}" if first_line else job
+    return Document(title, " ".join(verdict), [section for section in sections if section.items], passed)
