@@ -9,7 +9,7 @@ from geojax.errors import listing
 from geojax.solver.motions import Piece, localised, piece_of
 from geojax.solver.normal import Modes, NormalEquations, singular_directions
 from geojax.solver.problem import Linearisation, Problem
-from geojax.solver.topology import members_by_label, site_of, topology_of
+from geojax.solver.topology import members_by_label, topology_of
 
 _ZERO = 1e-6
 _LOOSE_STRAIN = 0.1  # one sigma of a faint mode changes a sight by this share: no linearisation holds that far
@@ -53,18 +53,19 @@ class Datum:
 
     def __init__(self, normal: NormalEquations) -> None:
         self._problem = problem = normal.problem
-        self._state = normal.at.state
+        self._layout, self._state = problem.layout, normal.at.state
         points = problem.snapshot.points
-        self._given = np.isfinite(points.coordinates).ravel()
+        self._given_state = problem.layout.state(points.coordinates, np.nan)
+        self._given = np.isfinite(self._given_state)
         self.is_default = not points.fixed.any() and not points.datum.any()
-        self._marked = self._given if self.is_default else points.datum.ravel()
+        self._marked = self._given if self.is_default else problem.layout.state(points.datum, False)
         self.defects: list[Defect] = []
         self.freedoms: list[str] = []
         self.serving = np.zeros(len(problem.fixed), bool)
         self.undetermined: dict[int, str] = {}
         self.open_parameters: list[int] = []
         if normal.nullity:
-            fixed = np.flatnonzero((problem.fixed & problem.touched)[: 3 * problem.point_count])
+            fixed = np.flatnonzero((problem.fixed & problem.touched)[: problem.layout.coordinate_count])
             labels = topology_of(problem).piece[fixed]
             self._fixed_slots = {labels[members[0]]: fixed[members] for members in members_by_label(labels)}
         for modes in normal.modes:
@@ -85,10 +86,9 @@ class Datum:
     def closure(self, state: np.ndarray) -> np.ndarray:
         """The (columns,) motion that brings the datum points closest to their given coordinates."""
         problem = self._problem
-        offset, coordinates = np.zeros(problem.size), problem.unknowns[problem.is_coordinate]
+        offset = np.zeros(problem.size)
         if self.defects:
-            given = problem.snapshot.points.coordinates.ravel()[coordinates]
-            offset[problem.is_coordinate] = np.nan_to_num(state[coordinates] - given)
+            offset = np.nan_to_num((state - self._given_state)[problem.unknowns])
         return self.project(offset.copy()) - offset
 
     def _sort(self, modes: Modes, lever: np.ndarray) -> None:
@@ -107,7 +107,7 @@ class Datum:
         labels = topology_of(problem).piece[slots]
         no_slots = np.zeros(0, int)
         pieces = [
-            piece_of(members, slots[members], self._fixed_slots.get(labels[members[0]], no_slots), self._state)
+            piece_of(self._layout, members, slots[members], self._fixed_slots.get(labels[members[0]], no_slots), self._state)
             for members in members_by_label(labels)
         ]
         deformation = shifts.copy()
@@ -155,7 +155,7 @@ class Datum:
             return
         names = piece.freedom_names(motions)
         tied = topology_of(self._problem).piece[piece.slots[0]] in self._fixed_slots or self._marked[piece.slots].any()
-        if tied and len(set((piece.slots[moves] // 3).tolist())) == 1:
+        if tied and len(set(self._layout.point_of(piece.slots[moves]).tolist())) == 1:
             self._note(piece.slots[moves], TOO_FEW)
             return
         cause = "there is too little datum" if tied else "this part is not connected to any fixed or datum point"
@@ -175,21 +175,21 @@ class Datum:
         slots = problem.unknowns[modes.columns[is_coordinate]]
         faint = modes.faint[is_coordinate]
         for motion in (faint @ singular_directions(faint)[1]).T:
-            moved = np.zeros(3 * problem.point_count)
+            moved = np.zeros(self._layout.size)
             moved[slots] = motion
-            if _largest_strain(problem, self._state, moved.reshape(-1, 3)) < _LOOSE_STRAIN:
+            if _largest_strain(problem, self._state, self._layout.coordinates(moved)) < _LOOSE_STRAIN:
                 break
             motion = localised(motion, modes.null[is_coordinate])
             self._note(slots[np.abs(motion) > 0.3 * np.abs(motion).max()], ILL_PLACED)
 
     def _note(self, slots: np.ndarray, reason: str) -> None:
-        for site in site_of(slots).tolist():
+        for site in self._layout.site_of(slots).tolist():
             self.undetermined.setdefault(site, reason)
 
 
 def _largest_strain(problem: Problem, state: np.ndarray, motion: np.ndarray) -> float:
     """The largest change of a sight under a (points, 3) motion, as a share of that sight."""
-    coordinates = state[: motion.size].reshape(-1, 3)
+    coordinates = problem.layout.coordinates(state)
     largest = 0.0
     for part in problem.parts:
         points, arguments = part.batch.points, part.batch.kind.points
@@ -208,7 +208,7 @@ def locally_free_sites(problem: Problem, at: Linearisation) -> Iterable[int]:
     """The sites that can move even if all the others are held. This needs no factorisation."""
     scale = np.divide(1.0, at.reach, out=np.zeros_like(at.reach), where=at.reach > 0)
     unit = problem.sparse(at.design.data * np.repeat(scale, np.diff(at.design.indptr))).tocsc()
-    columns = problem.column_of[: 3 * problem.point_count].reshape(-1, 3)
+    columns = problem.layout.coordinates(problem.column_of)
     points = np.flatnonzero((columns >= 0).any(axis=1))
     unknown = columns[points] >= 0
     along = [unit[:, np.maximum(columns[points, axis], 0)] for axis in range(3)]
@@ -216,4 +216,4 @@ def locally_free_sites(problem: Problem, at: Linearisation) -> Iterable[int]:
     gram = np.where(unknown[:, :, None] & unknown[:, None, :], gram, np.eye(3))
     values, vectors = np.linalg.eigh(gram)
     moves = (np.abs(vectors) * (values < 1e-13)[:, None, :]).max(axis=2) > _ZERO
-    return np.unique(site_of((3 * points[:, None] + np.arange(3))[moves])).tolist()
+    return np.unique(problem.layout.site_of(problem.layout.slots_of(points)[moves])).tolist()

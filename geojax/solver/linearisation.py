@@ -1,7 +1,4 @@
-"""Predicted values and Jacobian blocks of a batch of observations, from JAX alone.
-
-The *state* is one vector: every point's east, north and height, and then every parameter. A *slot* is a place in it.
-"""
+"""Predicted values and Jacobian blocks of a batch of observations, from JAX alone."""
 
 import functools
 from collections.abc import Sequence
@@ -58,7 +55,7 @@ def check_functions(snapshot: Snapshot) -> None:
     for batch in snapshot.batches:
         count = len(batch.rows)
         try:
-            _kernel(batch.kind).prepare(count, [slots_of(batch.take(np.arange(1)), 0), *batch.constants])
+            _kernel(batch.kind).prepare(count, [snapshot.layout.received_by(batch.take(np.arange(1))), *batch.constants])
         except (InputError, IndexError) as error:
             raise snapshot.refusal(batch.rows[0, 0], f"the function {batch.kind.name} is wrong: {error}") from None
         except Exception as error:

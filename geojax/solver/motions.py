@@ -1,21 +1,26 @@
-"""The motions of a piece as a whole: shift, rotation, tilt and scale."""
+"""The motions that a connected piece of a network can make as a whole, and what does not follow them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from geojax.geodesy.frame import UP
+from geojax.geodesy.motions import GENERATORS, SIMILARITY, velocities_of
+from geojax.network.layout import Layout
 from geojax.solver.normal import singular_directions
-from geojax.solver.topology import site_of
 
 _ZERO = 1e-6
 _TRIALS = 300
-_NAMED_GENERATORS = (("scale", [6]), ("tilt", [4, 5]), ("rotation", [3]), ("shift", [0, 1]), ("shift in height", [2]))
+_GENERATOR_NAMES = np.array([name for name in SIMILARITY for _ in GENERATORS[name]])
+# A rotation about any point is a shift too, so the shifts are named last, from what is left.
+_NAMING_ORDER = ("scale", "tilt", "rotation", "shift", "shift in height")
 
 
 @dataclass(frozen=True)
 class Piece:
     """A piece's unknown coordinates, and the motions that leave its fixed ones where they are."""
 
+    layout: Layout
     members: np.ndarray  # positions among a cluster's coordinates
     slots: np.ndarray
     basis: np.ndarray  # (members, r), orthonormal
@@ -27,8 +32,8 @@ class Piece:
         mixes = mixes[:, np.abs(motions).max(axis=0) > _ZERO]
         mixes = mixes / np.maximum(np.linalg.norm(mixes, axis=0), 1e-300)
         names = []
-        for name, generators in _NAMED_GENERATORS:
-            sizes, directions = singular_directions(mixes[generators])
+        for name in _NAMING_ORDER:
+            sizes, directions = singular_directions(mixes[name == _GENERATOR_NAMES])
             if (sizes > 1e-4).any():
                 names.append(name)
             mixes = mixes @ directions[:, sizes <= 1e-4]
@@ -36,14 +41,14 @@ class Piece:
 
     def strays(self, motion: np.ndarray) -> np.ndarray:
         """For a (members,) motion, a mask of the coordinates outside the largest body that it moves as a whole."""
-        sites = np.unique(site_of(self.slots), return_inverse=True)[1]
-        points = np.unique(self.slots // 3, return_inverse=True)[1]
+        sites = np.unique(self.layout.site_of(self.slots), return_inverse=True)[1]
+        points = np.unique(self.layout.point_of(self.slots), return_inverse=True)[1]
 
         def strays_of(mix: np.ndarray) -> np.ndarray:
             return np.bincount(sites, np.abs(motion - self.basis @ mix) > _ZERO * np.abs(motion).max())[sites] > 0
 
         best = strays_of(np.zeros(self.basis.shape[1]))
-        if not self.basis.size or (~best & (self.slots % 3 < 2)).any():
+        if not self.basis.size or (~best & (self.layout.axis_of(self.slots) != UP)).any():
             return best  # what the fixed points determine is kept, however small
         random = np.random.default_rng(0)
         for trial in range(_TRIALS):
@@ -55,29 +60,20 @@ class Piece:
         return best
 
 
-def piece_of(members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray) -> Piece:
+def piece_of(layout: Layout, members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray) -> Piece:
     """The piece with these unknown and these fixed coordinates."""
     every = np.concatenate([slots, fixed_slots])
-    axis = every % 3
-    position = state[(every - axis)[:, None] + np.arange(3)]
+    axis = layout.axis_of(every)
+    position = layout.coordinates(state)[layout.point_of(every)]
     for column in range(3):
         own = position[axis == column, column]
         position[:, column] = np.nan_to_num(position[:, column] - own.mean()) if len(own) else 0.0
-    east, north, height = position.T / (np.abs(position).max() or 1.0)
-    zero, one = np.zeros(len(every)), np.ones(len(every))
-    by_axis = np.array(
-        [
-            [one, zero, zero, north, height, zero, east],
-            [zero, one, zero, -east, zero, height, north],
-            [zero, zero, one, zero, -east, -north, height],
-        ]
-    )
-    motions = by_axis[axis, :, np.arange(len(every))]
+    motions = velocities_of(SIMILARITY, position / (np.abs(position).max() or 1.0))[np.arange(len(every)), axis]
     sizes, allowed = singular_directions(motions[len(slots) :])
     allowed = allowed[:, sizes < 1e-9]
     basis, sizes, mixes = np.linalg.svd(motions[: len(slots)] @ allowed, full_matrices=False)
     real = sizes > 1e-9
-    return Piece(members, slots, basis[:, real], allowed @ mixes[real].T / sizes[real])
+    return Piece(layout, members, slots, basis[:, real], allowed @ mixes[real].T / sizes[real])
 
 
 def localised(motion: np.ndarray, free: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from geojax.linalg.pattern import Pattern
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.solver.elements import Elements
-from geojax.solver.linearisation import linearise, slots_of, state_of, wrapped
+from geojax.solver.linearisation import linearise, wrapped
 from geojax.solver.weighting import Weighting, used_blocks
 
 
@@ -70,15 +70,15 @@ class Problem:
             for batch in snapshot.batches
             if (used := use[batch.rows].any(axis=1)).any()
         ]
-        slots = [slots_of(batch, self.point_count) for batch in batches]
-        self.fixed = state_of(snapshot.points.fixed, snapshot.parameters.fixed)
+        slots = [self.layout.received_by(batch) for batch in batches]
+        self.fixed = self.layout.state(snapshot.points.fixed, snapshot.parameters.fixed)
         self.touched = np.zeros(len(self.fixed), bool)
         for received in slots:
             self.touched[received] = True
         self.unknowns = np.flatnonzero(self.touched & ~self.fixed)
         self.column_of = np.full(len(self.fixed), -1, np.int32)
         self.column_of[self.unknowns] = np.arange(len(self.unknowns))
-        self.is_coordinate = self.unknowns < 3 * self.point_count
+        self.is_coordinate = self.layout.is_coordinate(self.unknowns)
 
         self.parts: list[Part] = []
         for batch, received in zip(batches, slots, strict=True):
@@ -112,14 +112,16 @@ class Problem:
     @cached_property
     def pattern(self) -> Pattern:
         """The normal matrix's. A parameter of a single station is eliminated together with that point."""
-        lowest = np.full(len(self.snapshot.parameters.names), self.point_count)
+        layout = self.layout
+        lowest = np.full(layout.parameter_count, layout.point_count)
         highest = np.full(len(lowest), -1)
         for part in self.parts:
             for numbers in part.batch.parameters.T if part.batch.kind.points else ():
                 np.minimum.at(lowest, numbers, part.batch.points[:, 0])
                 np.maximum.at(highest, numbers, part.batch.points[:, 0])
-        parameter_nodes = np.where(lowest == highest, lowest, self.point_count + np.arange(len(lowest)))
-        nodes = np.concatenate([np.repeat(np.arange(self.point_count), 3), parameter_nodes])
+        parameter_nodes = np.where(lowest == highest, lowest, layout.point_count + np.arange(len(lowest)))
+        nodes = layout.point_of(np.arange(layout.size))
+        layout.parameters(nodes)[:] = parameter_nodes
         return Pattern(nodes[self.unknowns], self.elements.columns)
 
     def with_rows(self, *, value: np.ndarray | None = None, sigma: np.ndarray | None = None) -> "Problem":
@@ -155,8 +157,7 @@ class Problem:
                 reach[span] = np.sqrt(np.einsum("ij,ij->i", by_points, by_points)) / sigma
                 block = entries[self._indptr[span.start] : self._indptr[span.stop]].reshape(part.columns.shape)
                 np.divide(jacobian[:, part.live], sigma[:, None], out=block)
-            coordinates = slice(3 * self.point_count)
-            extent = np.abs(state[coordinates][self.touched[coordinates]]).max(initial=0.0)
+            extent = np.abs(self.layout.coordinates(state)[self.layout.coordinates(self.touched)]).max(initial=0.0)
             rounding = reach * extent + np.abs(self.value) / self.sigma
             noise = float(np.finfo(float).eps * np.sqrt(np.square(rounding).sum()))
         return Linearisation(state, residual, self.sparse(entries), reach, noise)

@@ -1,8 +1,4 @@
-"""Which parts of a network hang together.
-
-A *site* is a point's plane position or its height, which are fixed or free as a whole. Site 2p is the plane position
-of point p, and site 2p + 1 its height.
-"""
+"""Which parts of a network hang together."""
 
 import weakref
 from collections.abc import Iterator
@@ -11,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
+from geojax.geodesy.frame import EAST, UP
 from geojax.linalg.pattern import Pattern
 from geojax.solver.problem import Problem
 
@@ -39,9 +36,9 @@ class Topology:
     def __init__(self, problem: Problem) -> None:
         self._touched, self._fixed, self._unknowns = problem.touched, problem.fixed, problem.unknowns
         self._element_columns = problem.elements.columns
-        self._coordinate_count = count = 3 * problem.point_count
-        slots = np.arange(len(problem.fixed))
-        self._vertex = np.where(slots < count, site_of(slots), slots)
+        self._layout = layout = problem.layout
+        slots = np.arange(layout.size)
+        self._vertex = np.where(layout.is_coordinate(slots), layout.site_of(slots), slots)
         links = []
         for part in problem.parts:
             kind = part.batch.kind
@@ -49,10 +46,10 @@ class Topology:
             if len(kind.points) > 1:
                 ends = ends[:, : ends.shape[1] - len(kind.parameters)]
             else:
-                ends = np.where((part.slots >= count) & problem.fixed[part.slots], ends[:, :1], ends)
+                ends = np.where(~layout.is_coordinate(part.slots) & problem.fixed[part.slots], ends[:, :1], ends)
             links.append(ends[:, np.r_[True, (ends[:, 1:] != ends[:, :-1]).any(axis=0)]])
         self._labels = _components(len(slots), links)
-        self.piece = self._labels[self._vertex[:count]]
+        self.piece = self._labels[self._vertex[: layout.coordinate_count]]
 
     @cached_property
     def cluster(self) -> np.ndarray:
@@ -71,20 +68,24 @@ class Topology:
         A large piece's rotation has such long levers that rounding error passes for a pivot. With these columns held
         and examined apart, that pivot never arises.
         """
-        held = np.zeros(len(self._fixed), bool)
-        plane = 3 * np.flatnonzero(self._touched[: self._coordinate_count : 3])
-        large = np.bincount(self.piece[plane], minlength=1)[self.piece[plane]] >= _SMALLEST_ANCHORED_PIECE
-        for members in members_by_label(self.piece[plane[large]]):
-            east = plane[large][members]
-            in_space = self._touched[east + 2] & (self.piece[east + 2] == self.piece[east])
-            if self._fixed[east].sum() >= 2 and (not in_space.any() or self._fixed[east + 2][in_space].sum() >= 3):
+        held = np.zeros(self._layout.size, bool)
+        coordinates, touched, fixed, piece, is_held = map(
+            self._layout.coordinates, (state, self._touched, self._fixed, self.piece, held)
+        )
+        points = np.flatnonzero(touched[:, EAST])
+        labels = piece[points, EAST]
+        points = points[np.bincount(labels, minlength=1)[labels] >= _SMALLEST_ANCHORED_PIECE]
+        for members in members_by_label(piece[points, EAST]):
+            own = points[members]
+            in_space = touched[own, UP] & (piece[own, UP] == piece[own, EAST])
+            if fixed[own, EAST].sum() >= 2 and (not in_space.any() or fixed[own[in_space], UP].sum() >= 3):
                 continue
-            position = state[east] + 1j * state[east + 1]
+            position = coordinates[own, 0] + 1j * coordinates[own, 1]
             first = np.abs(position - position.mean()).argmax()
             second = np.abs(position - position[first]).argmax()
             aside = np.abs(((position - position[first]) * np.conj(position[second] - position[first])).imag).argmax()
-            held[east[[first, second], None] + np.arange(2)] = True
-            held[east[[first, second, aside]] + 2] = in_space[[first, second, aside]]
+            is_held[own[[first, second]], :UP] = True
+            is_held[own[[first, second, aside]], UP] = in_space[[first, second, aside]]
         return held[self._unknowns]
 
 
@@ -100,7 +101,7 @@ def topology_of(problem: Problem) -> Topology:
 
 def may_need_anchors(problem: Problem) -> bool:
     """Whether any piece can be large enough for `Topology.anchors`."""
-    return problem.point_count >= _SMALLEST_ANCHORED_PIECE
+    return problem.layout.point_count >= _SMALLEST_ANCHORED_PIECE
 
 
 def _components(count: int, links: list[np.ndarray]) -> np.ndarray:
