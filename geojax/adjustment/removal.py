@@ -16,10 +16,9 @@ from geojax.progress import announce
 from geojax.quality.assessment import Assessment, assess, global_test
 from geojax.quality.levels import Levels
 from geojax.quality.snooping_rounds import Removal, far_apart, one_by_one, removal_of
-from geojax.solver.cofactors import Cofactors
-from geojax.solver.gauss_newton import cofactors_at
+from geojax.solver.accelerations import is_large
+from geojax.solver.cofactors import Cofactors, cofactors_at
 from geojax.solver.problem import Problem
-from geojax.solver.reweighting import LARGE
 
 _MANY = 30  # removals, from which a new factorisation is cheaper than a solve for each
 _MOST_SINGLE_STEPS = 300
@@ -43,7 +42,7 @@ def snooped(fit: Fit, procedure: DataSnooping, max_iterations: int) -> Fit:
     while True:
         announce(f"data snooping, {len(fit.removed):,} removed")
         solution = fit.solution
-        if solution.problem.size > LARGE and len(removals := far_apart(solution, procedure)) >= _MANY:
+        if is_large(solution.problem) and len(removals := far_apart(solution, procedure)) >= _MANY:
             with contextlib.suppress(NoSolutionError):
                 if _holds_together(fit, rest := without(fit, removals, max_iterations)):
                     fit = rest

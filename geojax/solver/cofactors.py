@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from geojax.linalg.inverse import SelectedInverse
-from geojax.solver.datum import Datum
-from geojax.solver.normal import NormalEquations
+from geojax.solver.datum import TOO_FEW, Datum, Undetermined, locally_free_sites
+from geojax.solver.normal import NormalEquations, TooManyModes
+from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import topology_of
 
 UNCHECKED = 1e-6  # a redundancy below this is rounding error, or as good as none
@@ -114,3 +115,14 @@ class Cofactors:
         for columns, block in blocks:
             packed[columns, : block.shape[1]] = block
         return packed
+
+
+def cofactors_at(problem: Problem, at: Linearisation) -> Cofactors:
+    """Factorise the normal equations under the given weights, and sort out their null space."""
+    try:
+        normal = NormalEquations(problem, at)
+    except TooManyModes as error:
+        held = problem.unknowns[error.held[problem.is_coordinate[error.held]]]
+        sites = locally_free_sites(problem, at) or problem.layout.site_of(held).tolist()
+        raise Undetermined(dict.fromkeys(sites, TOO_FEW)) from None
+    return Cofactors(normal, Datum(normal))

@@ -107,7 +107,9 @@ class Datum:
         labels = topology_of(problem).piece[slots]
         no_slots = np.zeros(0, int)
         pieces = [
-            piece_of(self._layout, members, slots[members], self._fixed_slots.get(labels[members[0]], no_slots), self._state)
+            piece_of(
+                self._layout, members, slots[members], self._fixed_slots.get(labels[members[0]], no_slots), self._state
+            )
             for members in members_by_label(labels)
         ]
         deformation = shifts.copy()

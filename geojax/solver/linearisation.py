@@ -55,7 +55,9 @@ def check_functions(snapshot: Snapshot) -> None:
     for batch in snapshot.batches:
         count = len(batch.rows)
         try:
-            _kernel(batch.kind).prepare(count, [snapshot.layout.received_by(batch.take(np.arange(1))), *batch.constants])
+            _kernel(batch.kind).prepare(
+                count, [snapshot.layout.received_by(batch.take(np.arange(1))), *batch.constants]
+            )
         except (InputError, IndexError) as error:
             raise snapshot.refusal(batch.rows[0, 0], f"the function {batch.kind.name} is wrong: {error}") from None
         except Exception as error:

@@ -60,7 +60,9 @@ class Piece:
         return best
 
 
-def piece_of(layout: Layout, members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray) -> Piece:
+def piece_of(
+    layout: Layout, members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray
+) -> Piece:
     """The piece with these unknown and these fixed coordinates."""
     every = np.concatenate([slots, fixed_slots])
     axis = layout.axis_of(every)

@@ -16,6 +16,7 @@ from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.solver.elements import Elements
 from geojax.solver.linearisation import linearise, wrapped
+from geojax.solver.step_rule import drift
 from geojax.solver.weighting import Weighting, used_blocks
 
 
@@ -47,8 +48,7 @@ class Linearisation:
 
     def drift_from(self, other: "Linearisation") -> float:
         """The largest relative change of a derivative: about the angle by which a sight has turned."""
-        scale = np.abs(other.design.data) + np.repeat(other.reach, np.diff(other.design.indptr)) + 1e-300
-        return float((np.abs(self.design.data - other.design.data) / scale).max(initial=0.0))
+        return float(drift(self.design.data, other.design.data, np.repeat(other.reach, np.diff(other.design.indptr))))
 
 
 class Problem:

@@ -6,23 +6,21 @@ import numpy as np
 
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber
+from geojax.solver.accelerations import is_large
+from geojax.solver.cofactors import cofactors_at
 from geojax.solver.datum import Undetermined
-from geojax.solver.gauss_newton import Solution, cofactors_at, solve
+from geojax.solver.gauss_newton import Solution, solve
+from geojax.solver.irls import Irls
+from geojax.solver.irls_rule import REFRESHES, negligible_drift
 from geojax.solver.loss import Loss
 from geojax.solver.motions import localised
 from geojax.solver.normal import NormalEquations, TooManyModes
-from geojax.solver.reweighting import LARGE, Reweighting
-
-REFRESHES = 4
-NEGLIGIBLE_DRIFT = 1e-4
-AT_THE_LIMIT = 0.99
 
 
 def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int) -> tuple[Solution, Loss]:
     """Go on from a solution, normally that of least squares, to the estimator's.
 
-    Gross errors bend the geometry of the start, so the redundancies are taken again where the fit ends. That is done
-    only a few times: near a tie, each set of limits can favour the other side.
+    Gross errors bend the geometry of the start, so the redundancies are taken again where the fit ends.
     """
     problem, solution, iterations = start.problem, start, start.iterations
     del start
@@ -32,7 +30,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
         # From least squares, which spreads a gross error, such a loss would reject the good observations too.
         solution = solve_robustly(solution, Biber(), max_iterations=max_iterations)[0]
         iterations = solution.iterations
-    elif loss.is_convex and problem.size > LARGE:
+    elif loss.is_convex and is_large(problem):
         solution = _straightened(solution, loss)
     for refresh in range(REFRESHES):
         cofactors = solution.cofactors
@@ -42,7 +40,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
             problem, solution.at, loss, max_iterations=max_iterations, cofactors=cofactors, exact_cofactors=False
         )
         iterations += solution.iterations
-        if solution.at.drift_from(cofactors.normal.at) <= NEGLIGIBLE_DRIFT * 10**refresh:
+        if solution.at.drift_from(cofactors.normal.at) <= negligible_drift(refresh):
             break
         if solution.cofactors.normal.at.design is not solution.at.design:
             solution = dataclasses.replace(solution, cofactors=cofactors_at(problem, solution.at))
@@ -54,7 +52,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
 def _straightened(solution: Solution, loss: Loss) -> Solution:
     """One rough robust step, so that the redundancies, which are costly here, need to be computed only once."""
     problem, cofactors = solution.problem, solution.cofactors
-    step = cofactors.datum.project(Reweighting(loss).step(solution.at, cofactors.normal, reduction=1e-2))
+    step = cofactors.datum.project(Irls(loss).correction(solution.at, cofactors.normal, reduction=1e-2))
     at = problem.linearise(problem.moved(solution.at.state, step))
     if not (at.is_finite and loss.has_value and loss.value(at.residual) <= loss.value(solution.at.residual)):
         return solution
@@ -63,12 +61,7 @@ def _straightened(solution: Solution, loss: Loss) -> Solution:
 
 def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
     """A mask of the unknowns that can move with no rise of the loss, as no row in a convex part of it holds them."""
-    problem, residual = solution.problem, solution.at.residual
-    if loss.limit is not None:
-        holds = np.abs(loss.equivalent(residual)) < AT_THE_LIMIT * loss.limit
-    else:
-        psi = loss.psi(residual)
-        holds = psi.curvature > 1e-9 * psi.weight
+    problem, holds = solution.problem, loss.holds(solution.at.residual)
     flat = np.zeros(problem.size, bool)
     if holds.all():
         return flat

@@ -85,7 +85,7 @@ def test_a_large_network_loses_many_at_once_and_the_same_ones(monkeypatch):
     errors = rng.choice(1200, 25, replace=False)
     model.values[errors] += rng.uniform(0.015, 0.02, 25)
     one_by_one = removed(gj.adjust(model.network(), gj.DataSnooping(4.0)))
-    monkeypatch.setattr(removal, "LARGE", 0)
+    monkeypatch.setattr(removal, "is_large", lambda problem: True)
     monkeypatch.setattr(removal, "_MANY", 3)
     at_once = removed(gj.adjust(model.network(), gj.DataSnooping(4.0)))
     assert at_once != one_by_one

@@ -74,8 +74,7 @@ def test_a_large_free_network(scale):
 def test_the_shortcuts_for_large_networks_change_no_result(estimator, monkeypatch):
     net = simulated_grid(28, gross_share=0.01).network()
     quick = gj.adjust(net, estimator)
-    for module in ("solver.gauss_newton", "solver.reweighting", "solver.robust", "quality.readmission"):
-        monkeypatch.setattr(f"geojax.{module}.LARGE", 10**9)
+    monkeypatch.setattr("geojax.solver.accelerations._LARGE", 10**9)
     plain = gj.adjust(net, estimator)
     np.testing.assert_allclose(coordinates(quick), coordinates(plain), rtol=0, atol=2e-6)
     np.testing.assert_allclose(quick.observations["redundancy"], plain.observations["redundancy"], atol=1e-4)
