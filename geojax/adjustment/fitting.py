@@ -20,8 +20,8 @@ from geojax.estimators.losses import Biber, LeastSquares
 from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
 from geojax.quality.variances import Estimate
-from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.cofactors import cofactors_at
+from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.gauss_newton import NotConverged, Solution, solve
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Linearisation, Problem

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import erf
 
 from geojax.quality.levels import studentised
+from geojax.solver.accelerations import is_large
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.loss import TRACE_WEIGHT
 from geojax.solver.normal import NormalEquations
-from geojax.solver.reweighting import LARGE
 
 LIMIT = 3.5
 # The rest cannot predict a row that is set aside if its trace of weight is this part of all that determines its value.
@@ -72,7 +72,6 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
     """Apply the rule to a robust solution. `residual` is its residuals in sigmas, as `Loss.equivalent` gives them."""
     size = robust_w(residual, solution.cofactors.normalised_redundancy)
     out = size > LIMIT
-    is_large = solution.problem.size > LARGE
     together, limit = np.zeros(0, int), LIMIT
     for round_number in range(_ROUNDS):
         squares, redundancy, all_w, error_sigma, needed = _without(solution, out)
@@ -87,13 +86,13 @@ def readmit(solution: Solution, residual: np.ndarray) -> CleanFit:
         limit = readmission_limit(squares.sum(), dof)
         passes = ~needed & (np.abs(w) <= limit)
         # A row that the rest cannot predict passes by default, and may be the only check of another: one at a time.
-        if not passes.any() and needed.any() and not is_large:
+        if not passes.any() and needed.any() and not is_large(solution.problem):
             passes[np.flatnonzero(needed)[size[rows[needed]].argmin()]] = True
         if not passes.any() or round_number == _ROUNDS - 1:
             break
         out[rows[passes]] = False
         together = rows[passes] if passes.sum() > 1 else rows[:0]
-        if is_large and passes.sum() < 0.001 * dof and (size[together] < 2 * limit).all():
+        if is_large(solution.problem) and passes.sum() < 0.001 * dof and (size[together] < 2 * limit).all():
             # So few small ones among so many are as good as independent, which saves a factorisation.
             squares[rows[passes]], redundancy[rows[passes]], dof = w[passes] ** 2, 1.0, dof + int(passes.sum())
             break

@@ -119,7 +119,7 @@ class ConjugateGradients:
         """d = -M⁻¹g + β d, with β = max(0, gᵀ(M⁻¹g - M⁻¹g₀) / g₀ᵀM⁻¹g₀) for the gradient g₀ before."""
         gradient, size = self._gradient, self._size(self._solved)
         if self._sizes:
-            beta = max(0.0, (size**2 - gradient @ self._solved_before) / self._sizes[-1] ** 2)
+            beta = max(0.0, float(size**2 - gradient @ self._solved_before) / self._sizes[-1] ** 2)
             self._direction = beta * self._direction - self._solved
         if not self._sizes or gradient @ self._direction >= 0:
             self._direction = -self._solved

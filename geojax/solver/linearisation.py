@@ -8,23 +8,9 @@ import jax
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.observations.definition import ObservationType
 from geojax.solver.kernels import Kernel
-
-
-def state_of(coordinates: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """The state from (points, 3) coordinates and the parameters' values."""
-    return np.concatenate([coordinates.ravel(), parameters])
-
-
-def slots_of(batch: Batch, point_count: int) -> np.ndarray:
-    """(m, d): the slots that each observation's function receives, in the order of `ObservationType.predict`."""
-    coordinates = [
-        3 * batch.points[:, position] + axis for position, point in enumerate(batch.kind.points) for axis in point.axes
-    ]
-    return np.column_stack([*coordinates, 3 * point_count + batch.parameters])
 
 
 def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -63,7 +63,6 @@ class Problem:
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
         self.layout = snapshot.layout
-        self.point_count = len(snapshot.points.ids)
         use = snapshot.rows.use
         batches = [
             batch if used.all() else batch.take(used)

@@ -14,11 +14,6 @@ from geojax.solver.problem import Problem
 _SMALLEST_ANCHORED_PIECE = 100  # sites
 
 
-def site_of(slots: np.ndarray) -> np.ndarray:
-    """The sites of coordinates' slots."""
-    return 2 * (slots // 3) + (slots % 3 == 2)
-
-
 def members_by_label(labels: np.ndarray) -> Iterator[np.ndarray]:
     """For each label that occurs, in rising order, the positions that have it."""
     order = np.argsort(labels, kind="stable")
