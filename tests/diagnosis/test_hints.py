@@ -1,6 +1,5 @@
 """A slip gets its hint, whether the adjustment ends or fails, and nothing else does."""
 
-import copy
 import dataclasses
 
 import numpy as np
@@ -176,9 +175,9 @@ def test_a_large_network_is_tried_in_part(slip):
 
 @pytest.fixture(scope="module")
 def copies():
-    found = {kind.name: copy.copy(kind) for kind in (gj.direction, gj.distance)}
+    found = {kind.name: object.__new__(type(kind)) for kind in (gj.direction, gj.distance)}
     for name, kind in found.items():
-        kind.name = f"own_{name[::-1]}"
+        vars(kind).update(vars(getattr(gj, name)), name=f"own_{name[::-1]}")
     return found
 
 
