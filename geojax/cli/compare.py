@@ -4,7 +4,6 @@ import argparse
 from typing import Any
 
 from geojax.cli import common, exports
-from geojax.cli.reliability_flags import point_ids
 from geojax.errors import InputError
 from geojax.formats.output import check_outputs
 
@@ -47,7 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
         first,
         second,
         estimator if arguments.estimator else None,
-        stable=None if arguments.stable is None else point_ids(arguments.stable),
+        stable=None if arguments.stable is None else common.point_ids(arguments.stable),
         freedom=arguments.freedom,
         confidence=arguments.confidence,
         precision_scale=arguments.precision_scale,

@@ -2,7 +2,7 @@
 
 import argparse
 
-from geojax.cli import common, exports, optimize, reliability_flags
+from geojax.cli import common, exports, optimize
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -13,7 +13,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     common.add_estimator_flags(parser)
     common.add_level_flags(parser)
-    reliability_flags.add_flags(parser)
+    common.add_reliability_flags(parser)
     optimize.add_flags(parser)
     common.add_input_flags(parser)
     exports.add_network_flags(parser)
@@ -33,6 +33,6 @@ def run(arguments: argparse.Namespace) -> None:
         confidence=arguments.confidence,
         nmax=arguments.nmax,
         strict=arguments.strict,
-        **reliability_flags.options(arguments),
+        **common.reliability_options(arguments),
     )
     return exports.deliver(arguments, result)

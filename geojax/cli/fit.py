@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from geojax.cli import common, exports, reliability_flags
+from geojax.cli import common, exports
 from geojax.errors import InputError
 from geojax.formats.output import check_outputs
 
@@ -21,7 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(estimator=None)  # the demo has a default of its own
     _add_method_flags(parser)
     common.add_level_flags(parser)
-    reliability_flags.add_flags(parser)
+    common.add_reliability_flags(parser)
     common.add_input_flags(parser)
     exports.add_network_flags(parser)
 
@@ -92,6 +92,6 @@ def run(arguments: argparse.Namespace) -> None:
         statistics=not arguments.no_statistics,
         strict=arguments.strict,
         max_iterations=arguments.max_iterations,
-        **reliability_flags.options(arguments),
+        **common.reliability_options(arguments),
     )
     return exports.deliver(arguments, result)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any
 
-from geojax.cli import common, exports, reliability_flags
+from geojax.cli import common, exports
 from geojax.errors import InputError, NoSolutionError
 from geojax.units import LENGTH_UNITS
 
@@ -57,7 +57,7 @@ def run(arguments: argparse.Namespace) -> None:
     models = common.load_all_models(arguments)
     network = common.read_network(arguments, arguments.files, [*exports.paths(arguments), arguments.save])
     levels = {name: getattr(arguments, name) for name in ("significance", "power", "confidence")}
-    shown = reliability_flags.options(arguments) | {"nmax": arguments.nmax, "strict": arguments.strict}
+    shown = common.reliability_options(arguments) | {"nmax": arguments.nmax, "strict": arguments.strict}
     design(network, **levels, **shown)  # refuses what is wrong with these flags before the long job
     options = _options(arguments, models, network._records.point_numbers)
     schedule = optimize(network, **options, **levels)
