@@ -98,9 +98,9 @@ def _lengths(problem: Problem, state: np.ndarray) -> np.ndarray:
 
 # What the estimators need from one least-squares fit, all on the sparse factor.
 #
-# Correlations stay as they are given, so a component with shares F changes the covariance R of the rows by C = (F R + R
-# F)/2. With M = P Qvv P, the restricted likelihood has the gradient (q - r)/2 and the information H/2, where q = vᵀP C
-# P v, r = tr(M C) and H_kl = tr(M C_k M C_l). That holds even for groups that share a covariance matrix.
+# Correlations stay as they are given, so a component with shares F changes the covariance R of the rows by
+# C = (F R + R F)/2. With M = P Qvv P, the restricted likelihood has the gradient (q - r)/2 and the information H/2,
+# where q = vᵀP C P v, r = tr(M C) and H_kl = tr(M C_k M C_l). That holds even for groups that share a covariance.
 
 EXACT_SIZE = 1000  # rows up to which H is exact
 

@@ -24,8 +24,8 @@ _LISTED = 10
 class SmallestErrors(Outcome):
     """Errors in each observation's sigmas, as arrays of shape (observations,). `print` gives the report.
 
-    NaN stands where no error has the power: in an unchecked or unused row, in `identified` where a twin or the false
-    alarms keep the rate below it, and in `detected` where false alarms alone exceed it.
+    NaN stands where no error has the power: in an unchecked or unused row, in `identified` where inseparability or
+    false alarms keep the rate below it, and in `detected` where false alarms alone exceed it.
     """
 
     def __init__(self, content: dict[str, Any]) -> None:
