@@ -6,8 +6,6 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from geojax.errors import InputError, listing
 from geojax.geodesy.frame import EAST, NORTH
@@ -15,6 +13,7 @@ from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot
 from geojax.sensitivity.directory import Directory
 from geojax.solver.problem import Problem
+from geojax.solver.topology import component_labels
 
 DEFAULTS = {"cost": 1.0, "min_repeats": 0, "max_repeats": 12}
 
@@ -40,16 +39,13 @@ class Candidates:
         snapshot, size = problem.snapshot, len(problem.rows)
         addresses = snapshot.addresses[problem.rows, :2]
         _, first, observation = np.unique(addresses, axis=0, return_index=True, return_inverse=True)
-        links = [(np.arange(size), first[observation.ravel()])]
-        links += [(block.rows[:, :-1].ravel(), block.rows[:, 1:].ravel()) for block in problem.weighting.blocks]
-        starts, ends = map(np.concatenate, zip(*links, strict=True))
-        graph = scipy.sparse.coo_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
-        count, self.of_row = connected_components(graph, directed=False)
+        to_first = np.column_stack([np.arange(size), first[observation.ravel()]])
+        self.of_row = component_labels(size, [to_first, *(block.rows for block in problem.weighting.blocks)])
 
         self.row_cost = np.zeros(size)
         self.row_cost[first] = _by_row(snapshot, "cost", cost)[problem.rows[first]]
         self.cost = np.bincount(self.of_row, self.row_cost)
-        self.least, self.most = np.zeros(count), np.full(count, np.inf)
+        self.least, self.most = np.zeros(len(self.cost)), np.full(len(self.cost), np.inf)
         np.maximum.at(self.least, self.of_row, _by_row(snapshot, "min_repeats", min_repeats)[problem.rows])
         np.minimum.at(self.most, self.of_row, _by_row(snapshot, "max_repeats", max_repeats)[problem.rows])
         if (crossed := problem.rows[(self.least > self.most)[self.of_row]]).size:

@@ -43,7 +43,7 @@ class Topology:
             else:
                 ends = np.where(~layout.is_coordinate(part.slots) & problem.fixed[part.slots], ends[:, :1], ends)
             links.append(ends[:, np.r_[True, (ends[:, 1:] != ends[:, :-1]).any(axis=0)]])
-        self._labels = _components(len(slots), links)
+        self._labels = component_labels(len(slots), links)
         self.piece = self._labels[self._vertex[: layout.coordinate_count]]
 
     @cached_property
@@ -55,7 +55,7 @@ class Topology:
             columns = columns[(columns >= 0).any(axis=1)]
             if columns.size:
                 links.append(own[np.where(columns >= 0, columns, columns.max(axis=1, keepdims=True))])
-        return np.unique(_components(len(self._vertex), links)[own], return_inverse=True)[1]
+        return np.unique(component_labels(len(self._vertex), links)[own], return_inverse=True)[1]
 
     def anchors(self, state: np.ndarray) -> np.ndarray:
         """A mask of the columns of a few far-apart points in each large piece that may be free.
@@ -99,7 +99,7 @@ def may_need_anchors(problem: Problem) -> bool:
     return problem.layout.point_count >= _SMALLEST_ANCHORED_PIECE
 
 
-def _components(count: int, links: list[np.ndarray]) -> np.ndarray:
+def component_labels(count: int, links: list[np.ndarray]) -> np.ndarray:
     """Labels of `count` vertices, of which those in one row of a link array are connected."""
     from scipy.sparse.csgraph import connected_components
 
