@@ -14,6 +14,7 @@ from geojax.collocation.field import Field, Prediction
 from geojax.collocation.inputs import checked_points
 from geojax.errors import InputError, counted, listing
 from geojax.formats.tables.exporting import csv_text
+from geojax.quality.levels import critical_of
 from geojax.rendering.document import Column, Curves, Document, Facts, Histogram, Item, Notes, Plan, Section, Table
 from geojax.results.base import Outcome
 from geojax.results.columns import Columns
@@ -55,7 +56,7 @@ class Collocation(Outcome):
         weights = np.sum(whitening**2, axis=0)
         checked = weights - np.sum((fit.basis.T @ whitening) ** 2, axis=0)
         self.w = whitening.T @ fit.whitened / np.sqrt(np.where(checked > 1e-10 * weights, checked, np.nan))
-        self._flagged = np.abs(self.w) > -special.ndtri(_SIGNIFICANCE / 2)
+        self._flagged = np.abs(self.w) > critical_of(_SIGNIFICANCE)
         super().__init__({"warnings": self._doubts()})
 
     def predict(self, points: ArrayLike) -> Prediction:

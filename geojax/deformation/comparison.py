@@ -19,7 +19,7 @@ from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Sect
 from geojax.results.base import DrawnOutcome
 from geojax.results.columns import Columns
 from geojax.results.report.pictures import figures
-from geojax.results.report.shown import Content
+from geojax.results.report.shown import Content, test_line
 from geojax.results.tables import ellipse_columns, ellipsoid_columns
 from geojax.units import GON, MM
 
@@ -295,10 +295,7 @@ def plan_of(content: Content) -> Plan | None:
 
 
 def _test_line(test: dict, content: Content) -> str:
-    if test["passed"] is None:
-        return "nothing to test"
-    outcome, relation = ("passes", "<=") if test["passed"] else ("FAILS", ">")
-    return f"{outcome}: F = {test['statistic']:,.3f} {relation} {test['limit']:.3f} ({_percent(content)})"
+    return "nothing to test" if test["passed"] is None else test_line("F", test, content["confidence"])
 
 
 def _summary_section(content: Content) -> Section:

@@ -14,7 +14,8 @@ def _huber_loss(u: Any, limit: Any) -> Any:
     return jnp.where(jnp.abs(u) <= limit, u**2 / 2, limit * (jnp.abs(u) - limit / 2))
 
 
-def _check_limit(name: str, limit: Any) -> None:
+def check_limit(name: str, limit: Any) -> None:
+    """A traced or array-valued limit passes."""
     if isinstance(limit, numbers.Real) and not 0 < float(limit) < math.inf:
         raise InputError(f"{name} must be a positive number, not {limit}")
 
@@ -35,7 +36,7 @@ class Huber(Estimator):
     k: float = 2.0
 
     def __check_init__(self) -> None:
-        _check_limit("Huber's k", self.k)
+        check_limit("Huber's k", self.k)
 
     def rho(self, u: Any, redundancy: Any) -> Any:
         return _huber_loss(u, self.k)
@@ -51,7 +52,7 @@ class Biber(Estimator):
     c: float = 3.5
 
     def __check_init__(self) -> None:
-        _check_limit("BIBER's c", self.c)
+        check_limit("BIBER's c", self.c)
 
     def rho(self, u: Any, redundancy: Any) -> Any:
         return _huber_loss(u, self.quadratic_limit(redundancy))

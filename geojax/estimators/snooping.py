@@ -1,12 +1,10 @@
 """Baarda's data snooping, which is a procedure and not a loss."""
 
-import math
-import numbers
 from typing import ClassVar
 
 import equinox as eqx
 
-from geojax.errors import InputError
+from geojax.estimators.losses import check_limit
 
 
 class DataSnooping(eqx.Module):
@@ -21,5 +19,4 @@ class DataSnooping(eqx.Module):
     estimated_variance: bool = eqx.field(default=False, static=True)
 
     def __check_init__(self) -> None:
-        if isinstance(self.critical, numbers.Real) and not 0 < float(self.critical) < math.inf:
-            raise InputError(f"the critical value must be a positive number, not {self.critical}")
+        check_limit("the critical value", self.critical)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
 from geojax.quality.inseparable import InseparableRows
 from geojax.quality.levels import Levels
+from geojax.quality.precision import fisher_limit
 from geojax.quality.readmission import CleanFit, error_sigmas, plain_fit, readmit
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.gauss_newton import Solution
@@ -82,5 +82,5 @@ def global_test(sigma0: float | None, dof: int, levels: Levels) -> dict[str, flo
     """The F test: sigma0² against χ²_f / f, one-sided."""
     if sigma0 is None:
         return {"statistic": None, "limit": None, "passed": None, "dof": dof}
-    limit = float(chdtri(dof, 1 - levels.confidence) / dof)
+    limit = float(fisher_limit(dof, None, levels.confidence))
     return {"statistic": sigma0**2, "limit": limit, "passed": sigma0**2 <= limit, "dof": dof}

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from geojax.errors import InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
+from geojax.solver.linearisation import wrapped
 from geojax.units import Quantity
 
 _MOST_PAIRED_VALUES = 10_000
@@ -62,7 +63,7 @@ def location(
         raise InputError("trim belongs to 'trimmed_mean', and is the share cut from each end, from 0 to 0.5")
     period = quantity.period if quantity else None
     centre = _circular_median(series, period) if period else np.median(series)
-    offsets = _wrapped(series - centre, period) if period else series - centre
+    offsets = wrapped(series - centre, period) if period else series - centre
     if isinstance(estimator, Estimator):
         shift = _m_estimate(offsets, estimator, sigma)
     elif not isinstance(estimator, str) or estimator not in _BY_NAME:
@@ -75,14 +76,10 @@ def location(
     return float((centre + shift) % period % period if period else centre + shift)
 
 
-def _wrapped(differences: np.ndarray, period: float) -> np.ndarray:
-    return differences - period * np.round(differences / period)
-
-
 def _circular_median(series: np.ndarray, period: float) -> float:
     """The value nearest to all others. Unlike the mean direction, it stays put when some are half a turn off."""
     candidates = np.sort(series % period)[:: 1 + len(series) // 256]
-    return min(candidates, key=lambda candidate: np.abs(_wrapped(series - candidate, period)).sum())
+    return min(candidates, key=lambda candidate: np.abs(wrapped(series - candidate, period)).sum())
 
 
 @eqx.filter_jit
