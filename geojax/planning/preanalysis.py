@@ -13,7 +13,8 @@ from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.progress import showing_progress
-from geojax.results.adjusting import levels_for, refuse_undetermined, result_of
+from geojax.quality.levels import chosen_levels
+from geojax.results.adjusting import refuse_undetermined, result_of
 from geojax.results.reliability import ReliabilityRequest
 from geojax.results.result import Result
 from geojax.solver.loss import Loss
@@ -46,7 +47,7 @@ def design(
     if not isinstance(estimator, Estimator | DataSnooping):
         raise InputError(f"the estimator must be an instance of Estimator, such as Biber(), not {estimator!r}")
     given = snapshot_of(network)
-    levels = levels_for(given, estimator, significance, power, confidence)
+    levels = chosen_levels(given.conventions, estimator, significance, power, confidence)
     request = ReliabilityRequest(external, relative, tolerable_error)
     with showing_progress(), one_thread():
         fit = fit_network(given, planned=True)

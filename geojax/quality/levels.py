@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from geojax.errors import InputError
+from geojax.estimators.snooping import DataSnooping
 from geojax.network.records import Conventions
 
 
@@ -52,9 +53,11 @@ def significance_of(critical: float) -> float:
 
 
 def chosen_levels(
-    file: Conventions, significance: float | None, power: float | None, confidence: float | None
+    file: Conventions, estimator: object, significance: float | None, power: float | None, confidence: float | None
 ) -> Levels:
-    """The user's choice, else the file's, else the default."""
+    """The user's choice, else the file's, else the default. Data snooping's critical value states the significance."""
+    if isinstance(estimator, DataSnooping) and significance is None:
+        significance = significance_of(estimator.critical)
     stated = {
         "significance": (significance, file.critical and significance_of(file.critical)),
         "power": (power, file.power),

@@ -18,7 +18,7 @@ from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.progress import showing_progress
-from geojax.quality.levels import Levels, chosen_levels, significance_of
+from geojax.quality.levels import chosen_levels
 from geojax.results.assembly import content_of
 from geojax.results.reliability import ReliabilityRequest, with_reliability
 from geojax.results.remarks import undetermined_remarks
@@ -106,21 +106,12 @@ def adjusted(
         if choice and not statistics:
             raise InputError(f"{name} is one of the statistics, which are switched off: leave out one of the two")
     given = snapshot_of(network)
-    levels = levels_for(given, procedure.estimator, significance, power, confidence)
+    levels = chosen_levels(given.conventions, procedure.estimator, significance, power, confidence)
     with hinting(given):
         fit = procedure.fit(given, exact_cofactors=statistics)
     if strict:
         refuse_undetermined(fit, given)
     return analyse(given, fit, procedure.last_estimator, levels, precision_scale, statistics, nmax, conditions)
-
-
-def levels_for(
-    given: Snapshot, estimator: object, significance: float | None, power: float | None, confidence: float | None
-) -> Levels:
-    """The user's, or else the file's. Data snooping's critical value states the significance."""
-    if isinstance(estimator, DataSnooping) and significance is None:
-        significance = significance_of(estimator.critical)
-    return chosen_levels(given.conventions, significance, power, confidence)
 
 
 def refuse_undetermined(fit: Fit, given: Snapshot) -> None:

@@ -86,7 +86,7 @@ def setting_of(network: Network, observations: Any, seed: int, sampler: Sampler 
     if sampler is not None and senses is not None:
         colour = np.diag(senses) if colour is None else colour * senses
     noise = Noise(jax.random.key(seed, impl="threefry2x32"), colour, len(watched.rows), watched.unseen_dof, sampler)
-    return Setting(fit, watched, cases, noise, chosen_levels(given.conventions, None, None, None), warnings)
+    return Setting(fit, watched, cases, noise, chosen_levels(given.conventions, None, None, None, None), warnings)
 
 
 def _senses(watched: Watched) -> np.ndarray | None:
