@@ -13,7 +13,7 @@ from geojax.quality import conditions
 from geojax.quality.assessment import assess, global_test
 from geojax.quality.components import principal_components
 from geojax.quality.levels import Levels
-from geojax.results import testing
+from geojax.results import assembly
 from geojax.solver.robust import solve_robustly
 from tests.linear_models import levelling
 
@@ -46,12 +46,12 @@ def test_each_test_but_v_rejects_clean_data_at_its_rate(correlation, monkeypatch
     for _ in range(trials):
         fit = redrawn(first, model.drawn(rng).values / model.sigmas)
         assessment = assess(fit.solution, None, np.inf)
-        single = testing.single_tests(fit, assessment, levels)
+        single = assembly.single_tests(fit, assessment, levels)
         rates.append(
             [
                 not global_test(assessment.clean.sigma0, fit.solution.dof, levels)["passed"],
-                not testing.nmax_test(fit, components, levels)["passed"],
-                np.mean([not entry["passed"] for entry in testing.condition_entries(fit, levels)]),
+                not assembly.nmax_test(fit, components, levels)["passed"],
+                np.mean([not entry["passed"] for entry in assembly.condition_entries(fit, levels)]),
                 *(single[name]["beyond"] / 12 for name in "wtv"),
             ]
         )
