@@ -2,8 +2,8 @@
 
 import jax
 
-from geojax.solver.kernels import QUICK_OPTIONS
+from geojax.solver.kernels import QUICK_OPTIONS, if_accepted
 
 
 def quick_jit(function):
-    return jax.jit(function, compiler_options=QUICK_OPTIONS)
+    return jax.jit(function, compiler_options=if_accepted(**QUICK_OPTIONS))

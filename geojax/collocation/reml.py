@@ -14,8 +14,7 @@ import scipy.linalg
 from geojax.collocation.correlations import Correlation, correlations_at
 from geojax.collocation.field import SLOPE_STEP, Drift, Field
 from geojax.progress import announce
-from geojax.solver.dense.compiling import if_accepted
-from geojax.solver.kernels import BRISK_OPTIONS, QUICK_OPTIONS
+from geojax.solver.kernels import BRISK_OPTIONS, QUICK_OPTIONS, if_accepted
 
 _MOST_STEPS = 100
 _MOST_RESTARTS = 8

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geojax.linalg.ordering import amalgamate, dissect, elimination_tree, node_graph
+from geojax.linalg.ordering import amalgamate, elimination_tree, fill_reducing_order, node_graph
 
 # Up to this many columns, one dense front is quicker than any analysis.
 _DENSE_SIZE = 150
@@ -116,7 +116,7 @@ def _analyse(nodes: np.ndarray, elements: Sequence[np.ndarray]) -> tuple[np.ndar
     _, node_of_column, widths = np.unique(nodes, return_inverse=True, return_counts=True)
     count = len(widths)
     graph = node_graph(node_of_column, count, elements)
-    order = dissect(graph)
+    order = fill_reducing_order(graph)
     place = np.argsort(order)
     rows = graph[order]
     earlier, later = np.repeat(np.arange(count), np.diff(rows.indptr)), place[rows.indices]

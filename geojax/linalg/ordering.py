@@ -1,4 +1,4 @@
-"""The order of elimination: nested dissection of the node graph, cut into dense fronts."""
+"""The order of elimination: nested dissection or minimum degree on the node graph, cut into dense fronts."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -32,20 +32,42 @@ def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.nda
     return graph
 
 
-def dissect(graph: "csr_array") -> np.ndarray:
+def fill_reducing_order(graph: "csr_array") -> np.ndarray:
     """The nodes in an order that keeps the factor sparse."""
-    # A node joined to much of the graph would be in every separator, and it slows METIS down.
+    # A node joined to much of the graph would be in every separator, and it slows both orderings down.
     dense = np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
     linked = ~dense & (graph @ ~dense)
     core = np.flatnonzero(linked)
     if len(core):
-        import pymetis
-
         inner = graph if linked.all() else graph[core][:, core]
-        index = pymetis.zero_copy_dtype()
-        adjacency = pymetis.CSRAdjacency(inner.indptr.astype(index), inner.indices.astype(index))
-        core = core[np.asarray(pymetis.nested_dissection(adjacency)[0])]
+        try:
+            core = core[_nested_dissection(inner)]
+        except ImportError:  # pymetis has no wheels for some platforms, which pyproject.toml leaves without it
+            core = core[_minimum_degree(inner)]
     return np.concatenate([np.flatnonzero(~dense & ~linked), core, np.flatnonzero(dense)])
+
+
+def _nested_dissection(graph: "csr_array") -> np.ndarray:
+    import pymetis
+
+    index = pymetis.zero_copy_dtype()
+    adjacency = pymetis.CSRAdjacency(graph.indptr.astype(index), graph.indices.astype(index))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])
+
+
+def _minimum_degree(graph: "csr_array") -> np.ndarray:
+    """Liu's multiple minimum degree ordering (1985), from SuperLU.
+
+    SciPy gives it only along with a factor. An incomplete one that drops all but a dominant diagonal costs little.
+    """
+    from scipy.sparse import csc_array, diags_array
+    from scipy.sparse.linalg import spilu
+
+    matrix = graph + diags_array(np.diff(graph.indptr) + 1.0)
+    matrix = csc_array((matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape)
+    options = {"SymmetricMode": True, "DiagPivotThresh": 0.0}
+    factor = spilu(matrix, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options=options)
+    return np.argsort(factor.perm_c)
 
 
 def elimination_tree(earlier: np.ndarray, later: np.ndarray, count: int) -> tuple[list[int], list[int]]:

@@ -19,7 +19,7 @@ from geojax.results.base import DrawnOutcome, Picture
 from geojax.results.columns import Columns
 from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
 from geojax.results.result import Result, adjustment_of, listed_observations
-from geojax.solver.dense.compiling import compiled
+from geojax.solver.kernels import compiled
 from geojax.units import MM
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from geojax.errors import InputError, NoSolutionError
 from geojax.planning.candidates import Choice
 from geojax.planning.task import Task, Trial
 from geojax.progress import announce
-from geojax.solver.dense.compiling import compiled
+from geojax.solver.kernels import compiled
 
 _EXPONENTS = (0.4, 1.0)
 _PAIRS_TRIED = 60

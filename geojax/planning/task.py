@@ -13,7 +13,7 @@ from geojax.planning.forecast import Forecast
 from geojax.planning.wishes import Wish, called
 from geojax.progress import announce
 from geojax.sensitivity.estimates import Estimates
-from geojax.solver.dense.compiling import compiled
+from geojax.solver.kernels import compiled
 
 ROUNDING = 1e-10  # a figure this close to its limit meets it
 _HUGE = 1e100  # stands for an objective with no bound, so that plans still compare

@@ -18,7 +18,7 @@ from geojax.results.result import Result, adjustment_of, ambiguous_names_of, det
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import undetected_effects
-from geojax.solver.dense.compiling import compiled
+from geojax.solver.kernels import compiled
 from geojax.units import Quantity
 
 if TYPE_CHECKING:

@@ -19,8 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from geojax.linalg.threads import one_thread
 from geojax.progress import announce, showing_progress
-from geojax.solver.dense.compiling import if_accepted
-from geojax.solver.kernels import QUICK_OPTIONS
+from geojax.solver.kernels import QUICK_OPTIONS, if_accepted
 
 # Without the first two rewrites, XLA fuses each pass over the rows into one vectorised loop, five times as fast.
 # The third would split those short loops over cores that are all busy already.

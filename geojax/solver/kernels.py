@@ -1,5 +1,6 @@
 """Runs a JAX function of one row over many rows, from NumPy to NumPy, with as little compiling as can be."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +16,27 @@ QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
+
+
+def if_accepted(**options: Any) -> dict[str, Any]:
+    """Those of the compiler options that this XLA knows: they only save time, and it does not promise to keep them."""
+    if _accepts(*options.items()):
+        return options
+    return {name: value for name, value in options.items() if _accepts((name, value))}
+
+
+@functools.cache
+def _accepts(*options: tuple[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0.0, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def compiled(function: Callable) -> Callable:
+    """`jax.jit` for a job that takes longer to compile than to run, and is not called under another transformation."""
+    return jax.jit(function, compiler_options=if_accepted(**BRISK_OPTIONS))
 
 
 @contextmanager
@@ -38,7 +60,7 @@ class Kernel:
     def __call__(self, *columns: np.ndarray) -> list[np.ndarray]:
         """Apply it to (m, ...) float64 columns, with m at least 1."""
         count = len(columns[0])
-        size, compiled = self.prepare(count, columns)
+        size, code = self.prepare(count, columns)
         outputs: list[np.ndarray] = []
         for start in range(0, count, size):
             stop = min(start + size, count)
@@ -46,7 +68,7 @@ class Kernel:
             chosen = (
                 slice(start, stop) if stop - start == size else np.minimum(np.arange(start, start + size), stop - 1)
             )
-            parts = [np.asarray(part) for part in compiled(*[column[chosen] for column in columns])]
+            parts = [np.asarray(part) for part in code(*[column[chosen] for column in columns])]
             outputs = outputs or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
             for output, part in zip(outputs, parts, strict=True):
                 output[start:stop] = part[: stop - start]
@@ -59,16 +81,15 @@ class Kernel:
         if key not in self._compiled:
             if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
                 raise RuntimeError("JAX's 64-bit mode has been turned off, and geojax needs it")
-            host = jax.sharding.SingleDeviceSharding(_host_device())
+            host = jax.sharding.make_single_device_sharding(_host_device())
             shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
             with checked_indices():
                 lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
             options = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
             try:
                 self._compiled[key] = lowered.compile(options)  # type: ignore[arg-type]
-            except jax.errors.JaxRuntimeError:
-                # The options only save time, and XLA does not promise to keep them.
-                self._compiled[key] = lowered.compile()
+            except jax.errors.JaxRuntimeError:  # asking first would cost a small job one more compilation
+                self._compiled[key] = lowered.compile(if_accepted(**options))
         return size, self._compiled[key]
 
 

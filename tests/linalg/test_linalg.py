@@ -1,5 +1,7 @@
 """The sparse layer against plain dense NumPy, and against closed forms."""
 
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies as st
@@ -8,6 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from geojax.linalg.cholesky import factorize
 from geojax.linalg.inverse import SelectedInverse
 from geojax.linalg.pattern import Pattern
+
+
+@pytest.fixture(params=["as installed", "without pymetis"])
+def either_ordering(request, monkeypatch):
+    if request.param == "without pymetis":
+        monkeypatch.setitem(sys.modules, "pymetis", None)
 
 
 def links(shape, count):
@@ -91,7 +99,7 @@ SHAPES = ["chain", "star", "stars", "unconnected", "pairs", "grid", "random"]
     held_share=st.sampled_from([0, 0.02, 0.6]),
     seed=st.integers(0, 999),
 )
-def test_any_shape_agrees_with_dense(shape, count, width, shared, held_share, seed):
+def test_any_shape_agrees_with_dense(either_ordering, shape, count, width, shared, held_share, seed):
     rng = np.random.default_rng(seed)
     size = count * width + 3
     columns = columns_of(links(shape, count), width)
@@ -109,7 +117,7 @@ def test_any_shape_agrees_with_dense(shape, count, width, shared, held_share, se
 
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("count", [30, 300])
-def test_differences_lose_one_column_for_each_freedom(shape, count):
+def test_differences_lose_one_column_for_each_freedom(either_ordering, shape, count):
     columns = columns_of(links(shape, count), 2)
     mixing = np.random.default_rng(1).normal(size=(len(columns), 4, 2))
     blocks = [np.concatenate([mixing, -mixing], axis=2)]
@@ -147,7 +155,7 @@ def factor_of(pattern, block):
     return factorize(pattern, pattern.assemble([block]), np.zeros(pattern.size), np.zeros(pattern.size, bool))
 
 
-def test_variance_grows_linearly_along_a_line():
+def test_variance_grows_linearly_along_a_line(either_ordering):
     pattern, block = levelling_line(20_000)
     block[0, 0, 0] = np.nan  # at the skipped column
     inverse, index = SelectedInverse(factor_of(pattern, block)), np.arange(20_000)
@@ -179,7 +187,7 @@ def test_wrong_shapes_are_refused():
 
 
 @pytest.mark.parametrize("shape", SHAPES[:-1])
-def test_the_factor_stays_sparse_and_its_fronts_few(shape):
+def test_the_factor_stays_sparse_and_its_fronts_few(either_ordering, shape):
     count = 10_000
     columns = columns_of(links(shape, count), 2)
     shared = np.column_stack([columns, np.full(len(columns), 2 * count)])
