@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long benchmark
+.PHONY: demo test test-long test-versions benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m geojax.fit --demo
@@ -16,6 +16,9 @@ test: $(VENV)/.installed-test
 
 test-long: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -m long
+
+test-versions:
+	$(PYTHON) .ci/versions.py
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks

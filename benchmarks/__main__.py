@@ -3,7 +3,7 @@
 import importlib
 import sys
 
-PARTS = ("peers", "large", "commands", "shapes", "monte_carlo")
+PARTS = ("peers", "large", "commands", "shapes", "orderings", "monte_carlo")
 
 if strangers := set(sys.argv[1:]) - set(PARTS):
     sys.exit(f"there is no part {', '.join(strangers)}: choose among {', '.join(PARTS)}")

@@ -40,6 +40,7 @@ def test_procedures_are_compared(capfd):
 
 
 def test_ctrl_c_reports_the_finished_trials(capsys, monkeypatch):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     call = running._Runner.__call__
 
     def with_ctrl_c(runner, start, stop):

@@ -9,6 +9,7 @@ import geojax as gj
 from geojax.solver.dense.loss import dense_loss
 from geojax.solver.dense.problem import dense_problem
 from geojax.solver.dense.solving import solve_densely
+from geojax.solver.kernels import if_accepted
 from tests.compiling import quick_jit
 from tests.surveys import network, point_900, rough, scattered, sights
 
@@ -107,3 +108,8 @@ def test_parameters_that_trade_off_leave_the_points_alone():
     points = gj.adjust(net, precision_scale="apriori").points
     np.testing.assert_allclose(fit.state[2:9:3], points["height"], atol=1e-9)
     np.testing.assert_allclose(np.sqrt(np.diag(fit.cofactors))[:3], points["sigma_height"], rtol=1e-8)
+
+
+def test_an_option_that_xla_has_dropped_costs_no_other():
+    known = {"xla_backend_optimization_level": 0}
+    assert if_accepted(xla_no_such_option=True, **known) == known
