@@ -1,5 +1,6 @@
 """Any function of adjusted points and parameters, with its precision and reliability, by sparse solves."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -47,7 +48,8 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     """
     adjustment = adjustment_of(result)
     problem, directory = adjustment.problem, Directory(adjustment)
-    bound = bind(directory, function, point_ids, arguments)
+    most = min(_MOST_ENTRIES, max(3, _MOST_INFLUENCES // problem.snapshot.row_count))
+    bound = _limited(bind(directory, function, point_ids, arguments), most)
     entries = (adjustment.solution.at.state + directory.offset)[bound.slots]
     try:
         value, jacobian = map(np.array, compiled(bound.linearised)(entries))
@@ -56,15 +58,22 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     columns = problem.column_of[bound.slots]
     if not (np.isfinite(value).all() and np.isfinite(jacobian[:, columns >= 0]).all()):
         raise InputError(f"{bound.name} or its derivative is not finite at these points, as where two of them coincide")
-    most = min(_MOST_ENTRIES, max(3, _MOST_INFLUENCES // problem.snapshot.row_count))
-    if not 0 < value.size <= most:
-        raise InputError(
-            f"{bound.name} has {value.size:,} entries; on this network, derive takes 1 to {most:,} at once"
-        )
     gradient = np.zeros((problem.size, value.size))
     gradient[columns[columns >= 0]] = jacobian[:, columns >= 0].T
     with one_thread():
         return Derived(result, directory, bound, function, value, gradient)
+
+
+def _limited(bound: Bound, most: int) -> Bound:
+    """The same function, which refuses a value with too many entries before its dense Jacobian is made."""
+
+    def function(entries: Any) -> Any:
+        value = bound.function(entries)
+        if not 0 < (size := np.size(value)) <= most:
+            raise InputError(f"{bound.name} has {size:,} entries; on this network, derive takes 1 to {most:,} at once")
+        return value
+
+    return dataclasses.replace(bound, function=function)
 
 
 class Derived(Outcome):

@@ -69,15 +69,15 @@ def simulate(  # type: ignore[misc]
     if errors > named:
         need_whole(setting.watched, "a further error in a random observation")
 
-    # The last cell has no error, and counts the false alarms.
     used = setting.model_rows[setting.model_rows[:, 0] >= 0]
-    rows = np.vstack([np.repeat(used, len(amounts), axis=0), np.arange(named)])
-    cell_sizes = np.append(np.tile(amounts, len(used)), 0.0)
-    if len(rows) * count > _MOST_BLAME_COUNTS:
+    if (len(used) * len(amounts) + 1) * count > _MOST_BLAME_COUNTS:
         raise InputError(
             f"with {count:,} observations, a study is limited to {_MOST_BLAME_COUNTS // count:,} pairs of an "
-            f"observation and a size, not {len(rows) - 1:,}: choose fewer of either"
+            f"observation and a size, not {len(used) * len(amounts):,}: choose fewer of either"
         )
+    # The last cell has no error, and counts the false alarms.
+    rows = np.vstack([np.repeat(used, len(amounts), axis=0), np.arange(named)])
+    cell_sizes = np.append(np.tile(amounts, len(used)), 0.0)
     options: dict[str, Any] = {"dtype": dtype, "nonlinear": bool(nonlinear), "damage": bool(damage)}
     experiments = [
         experiment_of(setting, each, rows, cell_sizes, random_errors=errors - named, blame=True, **options)

@@ -163,3 +163,12 @@ def test_a_type_takes_one_constant_for_each_repetition():
     assert np.abs(singles / plain - 1) == pytest.approx([1e-3, 2e-3], rel=0.01)
     with pytest.raises(gj.InputError, match="one for each id"):
         gj.derive(result, gj.distance, "P2", ["P3", "P4"], scale=[0.0, 0.0, 0.0])
+
+
+def test_too_many_entries_are_refused_before_their_jacobian_is_made():
+    def many(point: gj.Plane):
+        return point[0] * np.ones(1_000_000)  # reverse mode would start from an identity matrix of 8 TB
+
+    result = gj.adjust(gj.demo_network())
+    with pytest.raises(gj.InputError, match="has 1,000,000 entries"):
+        gj.derive(result, many, result.points.index[-1])

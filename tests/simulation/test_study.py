@@ -46,6 +46,7 @@ def test_the_report_and_the_pictures_name_the_weakest(study):
         ({"sizes": []}, "list of numbers"),
         ({"sizes": [3, np.nan]}, "list of numbers"),
         ({"sizes": [5000], "dtype": "float32"}, "limited to 1,000"),
+        ({"sizes": np.ones(10**6)}, "not 10,000,000: choose fewer"),
         ({"trials": 0}, "trials must be a whole number from 1"),
         ({"trials": 2.5}, "trials must be a whole number"),
         ({"seed": -1}, "seed must be"),
