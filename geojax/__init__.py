@@ -5,7 +5,8 @@ The public names are listed in `__init__.pyi`. Each loads on first use, so that 
 
 import lazy_loader as _lazy_loader
 
-from geojax import _x64
+from geojax import _x64, process as _process
 
 _x64.enable()
+_process.watch_forks()
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

@@ -1,13 +1,15 @@
 """The flags, the input and the messages that the commands share. Nothing slow is imported before it is needed."""
 
 import argparse
+import os
 import sys
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from geojax.errors import InputError, listing
-from geojax.formats.output import check_outputs
+from geojax.formats.output import check_outputs, writing_to
 
 if TYPE_CHECKING:
     from geojax.network.network import Network
@@ -59,6 +61,13 @@ def load_all_models(arguments: argparse.Namespace) -> list[ModuleType]:
     return [load_models(path) for path in arguments.models]
 
 
+def model_files(arguments: argparse.Namespace) -> list[str]:
+    """The files of `--models` once they have run, and the neighbours that they may have imported."""
+    folders = tuple({os.path.join(os.path.dirname(os.path.abspath(path)), "") for path in arguments.models})
+    files = (getattr(module, "__file__", None) for module in list(sys.modules.values()) if folders)
+    return [file for file in files if isinstance(file, str) and file.startswith(folders)]
+
+
 def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: Iterable[str | None]) -> "Network":
     """Read the files as one network, once `--models` is loaded, and check that the outputs can be written."""
     from geojax.formats.reading import read
@@ -103,12 +112,31 @@ def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType
         raise InputError(f"the estimator {name} cannot be made: {error}") from None
 
 
+def show(text: str, end: str = "\n") -> None:
+    """Print on standard output. A reader that has left, as `head` does, is no error."""
+    with suppress(BrokenPipeError), writing_to("-"):
+        _print(text.rstrip("\n") + end, sys.stdout)
+
+
+def _print(text: str, stream: TextIO) -> None:
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError:
+        # Python would try the rest again at exit, complain, and change the exit code.
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise
+
+
 def tell(kind: str, message: str) -> None:
     """Print a warning or an error on standard error, with users' text made harmless."""
     from geojax.rendering.text import printable
 
     lines = [line if len(line) <= _LONGEST_LINE else line[:_LONGEST_LINE] + " ..." for line in message.split("\n")]
-    print(f"{kind}: " + "\n  ".join(map(printable, lines)), file=sys.stderr)
+    if sys.stderr:
+        with suppress(OSError):  # there is nowhere left to say so
+            _print(f"{kind}: " + "\n  ".join(map(printable, lines)) + "\n", sys.stderr)
 
 
 def tell_warnings(warnings: Sequence[str]) -> None:

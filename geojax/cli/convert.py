@@ -42,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
     for warning in warnings + write(network, arguments.output):
         common.tell("warning", warning)
     content = f"{counted(len(snapshot.points.ids), 'point')} and {counted(snapshot.row_count, 'observation')}"
-    print(f"Wrote {content} to {printable(arguments.output)}.")
+    common.show(f"Wrote {content} to {printable(arguments.output)}.")
 
 
 def _with_centring_in_sigmas(network: "Network") -> "Network":

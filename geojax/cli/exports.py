@@ -3,11 +3,12 @@
 import argparse
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from geojax.cli import common
 from geojax.errors import InputError
-from geojax.formats.output import write_whole
+from geojax.formats.output import check_outputs, is_stream, write_whole
 
 if TYPE_CHECKING:
     from geojax.results.base import Outcome
@@ -53,21 +54,23 @@ def paths(arguments: argparse.Namespace) -> list[str | None]:
 def deliver(
     arguments: argparse.Namespace, result: "Outcome", exported: "Outcome | None" = None, remarks: Sequence[str] = ()
 ) -> None:
-    """Write the files, then the warnings, and the report unless a file goes to standard output.
+    """Write the files, then what goes to pipes, the warnings, and the report unless a file goes to standard output.
 
     The tables, the GeoJSON and the plot are those of `exported`, if that is given.
     """
     # All are made before the first is written, so that a refusal leaves none behind.
+    reports = [(arguments.json, "json"), (arguments.html, "html")]
     files = [(path, (exported or result)._file(*choices)) for path, *choices in _exports(arguments)]
-    while files:
-        write_whole(*files.pop(0))
-    for path, suffix in ((arguments.json, "json"), (arguments.html, "html")):
-        if path is not None:
-            write_whole(path, result._file(suffix))
+    files += [(path, result._file(suffix)) for path, suffix in reports if path is not None]
+    check_outputs([path for path, _ in files], [*result._inputs, *common.model_files(arguments)])
+    for path, content in sorted(files, key=lambda file: is_stream(file[0])):
+        with suppress(BrokenPipeError):  # that reader has all that it wants, and the others still get theirs
+            write_whole(path, content)
+    files.clear()  # the report needs the memory
     is_local = arguments.geojson is not None and arguments.crs is None
     common.tell_warnings([*remarks, *([_LOCAL_FRAME] if is_local else []), *result.warnings])
     if "-" not in paths(arguments):
-        print(str(result).rstrip("\n"))
+        common.show(str(result))
 
 
 def _exports(arguments: argparse.Namespace) -> list[tuple[Any, ...]]:

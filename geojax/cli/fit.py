@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> None:
             from geojax.demo.tour import tour
             from geojax.rendering.text import as_text
 
-            return print(as_text(tour(network, estimator)).rstrip("\n"))
+            return common.show(as_text(tour(network, estimator)))
     else:
         network = common.read_network(arguments, arguments.files, exports.paths(arguments))
     result = adjust(

@@ -4,12 +4,12 @@ import argparse
 import gc
 import importlib
 import io
-import os
 import sys
 from collections.abc import Sequence
 
-from geojax.cli.common import tell
+from geojax.cli.common import show, tell
 from geojax.errors import GeojaxError, NoSolutionError
+from geojax.process import check_process, is_out_of_memory
 
 COMMANDS = {
     "fit": "adjust a network, and find its gross errors",
@@ -26,31 +26,39 @@ _EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage;
 
 def main(argv: Sequence[str] | None = None, only: str | None = None) -> int:
     """Run a command line and return its exit code. With `only`, the line is that command's alone."""
-    words = list(sys.argv[1:] if argv is None else argv)
-    if only is None:
-        name = _chosen_command(words[:1])
-        arguments = parser_of(name, f"geojax {name}").parse_intermixed_args(words[1:])
-    else:
-        arguments = parser_of(only, f"python -m geojax.{only}").parse_intermixed_args(words)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        arguments.run(arguments)
-        sys.stdout.flush()
+        try:
+            arguments = _parsed(list(sys.argv[1:] if argv is None else argv), only)
+            check_process()
+            arguments.run(arguments)
+        finally:
+            if sys.stdout:
+                show("", end="")  # flushes what others have printed, such as the help
     except GeojaxError as error:
         tell("error", str(error))
         return 3 if isinstance(error, NoSolutionError) else 2
-    except MemoryError:
-        tell("error", "there is not enough memory for this job")
-        return 3
     except KeyboardInterrupt:
         tell("error", "interrupted")
         return 130
-    except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # from a user's own `print`: the commands' output lets its reader leave
+        tell("error", "standard output was closed before the job was done")
+        return 2
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+        tell("error", "there is not enough memory for this job")
+        return 3
     return 0
+
+
+def _parsed(words: list[str], only: str | None) -> argparse.Namespace:
+    if only is not None:
+        return parser_of(only, f"python -m geojax.{only}").parse_intermixed_args(words)
+    name = _chosen_command(words[:1])
+    return parser_of(name, f"geojax {name}").parse_intermixed_args(words[1:])
 
 
 def program(only: str | None = None) -> None:

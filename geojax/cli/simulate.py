@@ -8,6 +8,7 @@ from typing import Any
 
 from geojax.cli import common, exports
 from geojax.errors import InputError
+from geojax.formats.output import ending_as_on_ctrl_c
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -53,8 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     output.add_argument("--plot", metavar="FILE", help="draw the power curves and the map as .png, .svg or .pdf")
 
 
+@ending_as_on_ctrl_c()
 def run(arguments: argparse.Namespace) -> None:
-    """Read, simulate and report. After Ctrl-C, the trials that were finished are reported."""
+    """Read, simulate and report. After Ctrl-C or SIGTERM, the trials that were finished are reported."""
     from geojax.simulation.calibration import critical_value, smallest_errors
     from geojax.simulation.procedures import check_probability
     from geojax.simulation.simulating import simulate

@@ -14,6 +14,7 @@ from scipy.special import fdtri
 from geojax.adjustment.adjusted import Adjustment
 from geojax.deformation.freedoms import motions_of, span, usual_families
 from geojax.errors import InputError, counted, listing
+from geojax.formats.output import input_name
 from geojax.formats.sinex import read_sinex
 from geojax.formats.text import file_bytes
 from geojax.network.points import as_id
@@ -106,7 +107,7 @@ def epoch_of_sinex(path: str | os.PathLike[str]) -> Epoch:
     solution = read_sinex(file_bytes(file), file)
     epoch = _given(solution.ids, solution.coordinates, solution.covariance, file)
     warnings = [*epoch.warnings, *solution.warnings]
-    return dataclasses.replace(epoch, dof=solution.dof, is_geocentric=True, files=[file], warnings=warnings)
+    return dataclasses.replace(epoch, dof=solution.dof, is_geocentric=True, files=[input_name(file)], warnings=warnings)
 
 
 def epoch_of_arrays(ids: Any, coordinates: Any, covariance: Any, name: str) -> Epoch:

@@ -12,6 +12,7 @@ import numpy as np
 
 from geojax.errors import InputError, listing
 from geojax.formats.collector import Collector
+from geojax.formats.output import input_name
 from geojax.formats.protocol import Context, Feed, Format, Source
 from geojax.formats.registry import FORMATS, format_of
 from geojax.formats.text import file_bytes
@@ -42,8 +43,13 @@ def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: st
     if not paths:
         raise InputError("read needs at least one file")
     network = Network()
+    opened: list[str] = []
     with _collection_paused():
-        _read_into(network, _gathered(paths, network._records.warnings), angle_unit, axes)
+        _read_into(network, _gathered(paths, opened, network._records.warnings), angle_unit, axes)
+    # A copy of another file is not listed, but it is an input all the same.
+    conventions = network._records.conventions
+    copies = set(opened) - set(conventions.files)
+    conventions.files = [input_name(file, *copies) for file in conventions.files]
     return network
 
 
@@ -83,13 +89,19 @@ def _collection_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _gathered(paths: Sequence[str | os.PathLike[str]], warnings: list[str]) -> list[Source]:
+def _gathered(paths: Sequence[str | os.PathLike[str]], opened: list[str], warnings: list[str]) -> list[Source]:
     """The files in the order given, each followed by those that only it names. None is read twice."""
+
+    def load(file: str) -> Source:
+        opened.append(file)
+        data = file_bytes(file)
+        return Source(file, data, format_of(data, file))
+
     given: dict[bytes, Source] = {}
     for path in paths:
         if not isinstance(path, str | os.PathLike):
             raise InputError(f"read takes paths, not {type(path).__name__}; for a list of them, write read(*paths)")
-        source = _source(os.fspath(path))
+        source = load(os.fspath(path))
         first = given.setdefault(source.data, source)
         if first is not source:
             same = "is given twice" if first.file == source.file else f"has the same content as {first.file}"
@@ -97,14 +109,9 @@ def _gathered(paths: Sequence[str | os.PathLike[str]], warnings: list[str]) -> l
     sources: dict[bytes, Source] = {}
     for source in given.values():
         sources[source.data] = source
-        companions = source.format.companions(source, list(given.values()), _source, warnings)
+        companions = source.format.companions(source, list(given.values()), load, warnings)
         sources |= {named.data: named for named in companions}
     return list(sources.values())
-
-
-def _source(file: str) -> Source:
-    data = file_bytes(file)
-    return Source(file, data, format_of(data, file))
 
 
 def _merge_conventions(records: Records, by_file: dict[str, Conventions]) -> None:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from geojax.errors import InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
+from geojax.process import check_process
 from geojax.solver.linearisation import wrapped
 from geojax.units import Quantity
 
@@ -89,6 +90,7 @@ def _robust_weights(estimator: Estimator, u: Any, redundancy: Any) -> jax.Array:
 
 def _m_estimate(offsets: np.ndarray, estimator: Estimator, sigma: ArrayLike | None) -> float:
     """The minimum of the loss that lies downhill from the weighted mean."""
+    check_process()
     sigmas = np.asarray(np.nan if sigma is None else sigma, float)
     if sigmas.shape not in ((), offsets.shape) or not (np.isfinite(sigmas) & (sigmas > 0)).all():
         raise InputError("this estimator needs a positive sigma in the values' unit: one for all, or one for each")

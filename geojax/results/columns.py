@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from geojax.formats.output import InputName
+
 Columns = dict[str, np.ndarray]
 """Arrays by key. NaN and None are null, `ellipse.major` is a key within `ellipse`, and a 2D array holds lists."""
 
@@ -78,4 +80,6 @@ def plain(entry: Any) -> Any:
         return [plain(value) for value in entry]
     if isinstance(entry, np.ndarray | np.generic):
         return plain(entry.tolist())
+    if isinstance(entry, InputName):
+        return str(entry)
     return None if isinstance(entry, float) and not math.isfinite(entry) else entry

@@ -1,12 +1,14 @@
 """`load_result`: a saved JSON result, whole again."""
 
 import os
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import orjson
 
 from geojax.errors import InputError, located, place
+from geojax.formats.output import input_name
 from geojax.formats.text import decoded, file_bytes
 from geojax.results.columns import TABLES, Columns, plain
 from geojax.results.result import Result
@@ -40,10 +42,23 @@ def result_from(data: bytes, file: str) -> Result:
     stored = _parsed(data, file)
     try:
         check(stored)
-        return Result(_content(stored))
+        content = _content(stored)
+        content["files"] = [input_name(name, *_whereabouts(name, file)) for name in content["files"]]
+        result = Result(content)
+        result._origin = (input_name(file),)
+        return result
     except (InputError, OverflowError, RecursionError) as error:
         cause = str(error) if isinstance(error, InputError) else "an entry is too large or too deeply nested"
         raise InputError(f"{file}: the result is damaged ({cause[:200]}); adjust and save it again") from None
+
+
+def _whereabouts(name: str, file: str) -> list[str]:
+    """Where an input may be that is not in this working folder: that of the adjustment is not stored."""
+    if os.path.exists(name):
+        return []
+    return [
+        path for folder in Path(os.path.abspath(file)).parents if os.path.isfile(path := os.path.join(folder, name))
+    ]
 
 
 def _parsed(data: bytes, file: str) -> dict[str, Any]:

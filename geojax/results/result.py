@@ -30,6 +30,8 @@ class Result(DrawnOutcome):
 
     _FORMATS = (*REPORTS, "geojson", *SHEETS, *FIGURES)
     _TABLES = TABLES
+    # The file that it was loaded from. Saving it there again loses nothing, but what is made from it must not go there.
+    _origin: tuple[str, ...] = ()
 
     def __init__(self, content: dict[str, Any], adjustment: Adjustment | None = None) -> None:
         super().__init__(content, content["files"])
@@ -37,7 +39,7 @@ class Result(DrawnOutcome):
 
     def __getstate__(self) -> dict[str, Any]:
         # The factor is large and holds compiled code.
-        return {"_content": self._content, "_inputs": self._inputs, "_analysis": None}
+        return {"_content": self._content, "_inputs": self._inputs, "_origin": self._origin, "_analysis": None}
 
     @cached_property
     def points(self) -> "pandas.DataFrame":
@@ -72,7 +74,9 @@ class Result(DrawnOutcome):
             table: "points" (the default), "observations" or "parameters".
             crs: for GeoJSON, the projected system of east and north, such as "EPSG:2056". By default it is local.
         """
-        write_whole(path, self._file(suffix_of(path, self._FORMATS), table, crs), inputs=self._inputs)
+        suffix = suffix_of(path, self._FORMATS)
+        inputs = self._inputs if suffix == "json" else self._inputs + self._origin
+        write_whole(path, self._file(suffix, table, crs), inputs=inputs)
 
     def __repr__(self) -> str:
         counts = self._content["counts"]
@@ -134,7 +138,9 @@ class ListedPoints(NamedTuple):
 
 def listed_points(result: Result) -> ListedPoints:
     """The table of points, without the wait for pandas."""
-    return ListedPoints(flat_columns(result._content["points"]), result._content["axes"], result._inputs)
+    return ListedPoints(
+        flat_columns(result._content["points"]), result._content["axes"], result._inputs + result._origin
+    )
 
 
 def listed_observations(result: Result) -> Columns:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from geojax.process import check_process
+
 # Batches are padded to a few sizes, so that compiled code is reused.
 _SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
 _ROWS_WORTH_OPTIMISING = 50_000
@@ -20,6 +22,7 @@ QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
 
 def if_accepted(**options: Any) -> dict[str, Any]:
     """Those of the compiler options that this XLA knows: they only save time, and it does not promise to keep them."""
+    check_process()
     if _accepts(*options.items()):
         return options
     return {name: value for name, value in options.items() if _accepts((name, value))}
@@ -76,6 +79,7 @@ class Kernel:
 
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
         """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""
+        check_process()
         size = _LARGE_CHUNK if count > _ROWS_WORTH_OPTIMISING else _SMALL_CHUNK
         key = (size, *(column.shape[1:] for column in columns))
         if key not in self._compiled:

@@ -10,6 +10,7 @@ import numpy as np
 from geojax.errors import InputError
 from geojax.network.snapshot import Snapshot
 from geojax.observations.definition import ObservationType
+from geojax.process import check_process
 from geojax.solver.kernels import Kernel
 
 
@@ -38,6 +39,7 @@ def linearise(kind: ObservationType, unknowns: np.ndarray, constants: Sequence[n
 
 def check_functions(snapshot: Snapshot) -> None:
     """Compile each type's function, and turn a failure into a message that names it and its first observation."""
+    check_process()  # first, or a function would get the blame
     for batch in snapshot.batches:
         count = len(batch.rows)
         try:
