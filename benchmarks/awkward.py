@@ -60,7 +60,7 @@ class Survey:
 
     @cached_property
     def values(self) -> np.ndarray:
-        values = self.predicted(self.truth, self.orientations) + self.rng.normal(0, self.sigmas)
+        values = self.predicted(self.offsets(self.truth), self.orientations) + self.rng.normal(0, self.sigmas)
         return np.where(self.is_angle, values % (2 * np.pi), values)
 
     @cached_property
@@ -72,18 +72,21 @@ class Survey:
         observed[np.r_[station[kind > 2], target[kind > 2]], 2] = True
         return observed
 
-    def predicted(self, coordinates: np.ndarray, orientations: np.ndarray) -> np.ndarray:
-        """(..., sights) values at (..., points, 3) coordinates and (..., points) orientations."""
-        kind, station, target, backsight, face, height = self.columns
-        east, north, rise = np.moveaxis(coordinates[..., target, :] - coordinates[..., station, :], -1, 0)
-        back = coordinates[..., backsight, :] - coordinates[..., station, :]
+    def offsets(self, coordinates: np.ndarray) -> np.ndarray:
+        """(5, ..., sights): east, north and up to the target, and east and north to the backsight."""
+        station, *ends = (coordinates[..., points, :] for points in self.columns[1:4])
+        return np.moveaxis(np.concatenate([end - station for end in ends], axis=-1), -1, 0)[:5]
+
+    def predicted(self, offsets: np.ndarray, orientations: np.ndarray) -> np.ndarray:
+        """(..., sights) values, with (..., points) orientations."""
+        (kind, station, _, _, face, height), (east, north, rise, *back) = self.columns, offsets
         bearing, level = np.arctan2(east, north), np.hypot(east, north)
         zenith = np.arctan2(level, rise + height)
         return np.choose(
             kind,
             [
                 bearing - orientations[..., station] + np.pi * (face - 1),
-                bearing - np.arctan2(back[..., 0], back[..., 1]),
+                bearing - np.arctan2(*back),
                 level,
                 np.hypot(level, rise + height),
                 np.where(face == 2, 2 * np.pi - zenith, zenith),
@@ -221,7 +224,7 @@ class _Reference:
     def adjusted(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and vᵀPv that Gauss-Newton reaches from (starts, points, 3) coordinates."""
         unknowns = self._unknowns(starts)
-        for _ in range(30):
+        for _ in range(20):
             design = self._design(unknowns)
             normal = design.mT @ design
             normal += np.eye(normal.shape[1]) * (1e-12 * normal + 1e-12)
@@ -234,10 +237,10 @@ class _Reference:
         """(solutions, points, 3): other minima that fit like the true one, from these and from random starts."""
         survey, rng = self.survey, np.random.default_rng(0)
         count = len(survey.truth)
-        for starts in ([*hints], *[None] * 4):
+        for starts in ([*hints], *[None] * 6):
             if starts is None:
-                is_moved = rng.random((100, count, 1)) < rng.choice([0.15, 0.4, 1], (100, 1, 1))
-                starts = survey.truth + is_moved * rng.normal(0, 0.4 * survey.size, (100, count, 3))
+                is_moved = rng.random((50, count, 1)) < rng.choice([0.15, 0.4, 1], (50, 1, 1))
+                starts = survey.truth + is_moved * rng.normal(0, 0.4 * survey.size, (50, count, 3))
             found, squares = self.adjusted(np.array([survey.truth, *starts]))
             is_other = (np.abs(found - found[0]) > 2 * self.sigmas + 1e-6).any(axis=(1, 2))
             if (is_second := is_other & (squares < squares[0] + _ALIKE)).any():
@@ -248,7 +251,7 @@ class _Reference:
         survey = self.survey
         kind, station = survey.columns[:2]
         first = [np.argmax((kind == 0) & (station == own)) for own in self.stations]
-        orientations = survey.predicted(coordinates, np.zeros(coordinates.shape[:2])) - survey.values
+        orientations = survey.predicted(survey.offsets(coordinates), np.zeros(coordinates.shape[:2])) - survey.values
         return np.hstack([(coordinates - self.origin)[:, self.free], orientations[:, first]])
 
     def _coordinates(self, unknowns: np.ndarray) -> np.ndarray:
@@ -256,17 +259,22 @@ class _Reference:
         coordinates[..., self.free] = unknowns[..., : self.count]
         return coordinates
 
-    def _residuals(self, unknowns: np.ndarray) -> np.ndarray:
+    def _residuals(self, unknowns: np.ndarray, nudge: np.ndarray | float = 0.0) -> np.ndarray:
         survey, coordinates = self.survey, self._coordinates(unknowns)
         orientations = np.zeros(coordinates.shape[:-1])
         orientations[..., self.stations] = unknowns[..., self.count :]
-        misfit = survey.predicted(coordinates, orientations) - survey.values
+        misfit = survey.predicted(survey.offsets(coordinates) + nudge, orientations) - survey.values
         return np.where(survey.is_angle, (misfit + np.pi) % (2 * np.pi) - np.pi, misfit) / survey.sigmas
 
     def _design(self, unknowns: np.ndarray) -> np.ndarray:
-        steps = np.where(np.arange(unknowns.shape[1]) < self.count, 1e-6 * self.survey.size, 1e-6)
-        ahead, behind = (self._residuals(unknowns[:, None] + sign * np.diag(steps)) for sign in (1, -1))
-        return (ahead - behind).mT / (2 * steps)
+        """Central differences by the five offsets, each of which is a difference of two coordinates."""
+        survey, step = self.survey, 1e-6 * self.survey.size
+        nudges = step * np.eye(5)[:, :, None, None]
+        slopes = [(self._residuals(unknowns, nudge) - self._residuals(unknowns, -nudge)) / (2 * step) for nudge in nudges]
+        by_offsets = survey.offsets(self._coordinates(np.eye(self.count)) - self._coordinates(np.zeros(self.count)))
+        by_coordinates = np.einsum("okr,ocr->krc", slopes, by_offsets, optimize=True)
+        is_oriented = (survey.columns[0] == 0)[:, None] & (survey.columns[1][:, None] == self.stations)
+        return np.dstack([by_coordinates, np.tile(is_oriented / -survey.sigmas[:, None], (len(unknowns), 1, 1))])
 
 
 def verdict(seed: int) -> str:

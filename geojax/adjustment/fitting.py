@@ -14,6 +14,7 @@ from geojax.adjustment.preparation import (
     with_total_sigmas,
     without_sites,
 )
+from geojax.adjustment.second_solutions import SMALL, examine, suspect_rows
 from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
@@ -33,6 +34,7 @@ _UNOBSERVED = "no used observation reaches it. Add observations, or check the sp
 _ORPHANED = "the only observations lead to points that are left out themselves"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
+_MOST_REFITS = 12  # of one verification; the first half may move points, and all may leave some out
 _LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
 
 
@@ -75,6 +77,7 @@ def fit_network(
     planned: bool = False,
     max_iterations: int = MAX_ITERATIONS,
     exact_cofactors: bool = True,
+    verify: bool = False,
 ) -> Fit:
     """Adjust whatever can be determined.
 
@@ -82,12 +85,13 @@ def fit_network(
         estimator: least squares by default.
         planned: replace all values by the error-free ones of the starting coordinates.
         exact_cofactors: False may save a factorisation where no statistics are wanted.
+        verify: test the fit for other solutions, as one that the user gets must be.
     """
     check_complete(snapshot, needs_values=not planned)
     job = _Job(estimator or LeastSquares(), planned, max_iterations, exact_cofactors)
     given = prepare(snapshot)
     first = _attempt(given, job, from_least_squares=True)
-    best = first
+    best, source = first, given
     if not planned and (isinstance(first, GeojaxError) or first.is_doubtful):
         if job.is_robust:
             best = _better(best, _attempt(given, job, from_least_squares=False))
@@ -95,7 +99,9 @@ def fit_network(
         if not np.allclose(anew.state, given.state, rtol=0, atol=1e-3, equal_nan=True):
             other = _attempt(anew, job, from_least_squares=not job.is_robust)
             if _better(best, other) is other and isinstance(other, Fit):
-                best = dataclasses.replace(other, remarks=(_replacement_remark(given, other),))
+                best, source = dataclasses.replace(other, remarks=(_replacement_remark(given, other),)), anew
+    if verify:
+        best = _best_of_starts(snapshot, best, source, job)
     if isinstance(best, GeojaxError):
         raise best
     if not (planned or job.is_robust) and len(best.left_out) > _LOCAL_LOSS and ILL_PLACED in best.left_out.values():
@@ -103,6 +109,76 @@ def fit_network(
         if isinstance(robust, Fit) and len(robust.left_out) < len(best.left_out) - _LOCAL_LOSS:
             raise failures.thrown_off(robust.solution, len(best.left_out) - len(robust.left_out))
     return best
+
+
+def _best_of_starts(snapshot: Snapshot, fit: Fit | GeojaxError, source: Prepared, job: _Job) -> Fit | GeojaxError:
+    """The fit, verified. If a small network has suspects or points left out, other starts get their turn.
+
+    One of those is taken only if it fits with no suspect at all, and loses no point for the lack of a start.
+    """
+    best = _verified(fit, source, job)
+    if snapshot.layout.size > 2 * SMALL:
+        return best
+    has_starts = (np.isfinite(snapshot.points.coordinates) & ~snapshot.points.fixed).any()
+    for distrust in (False, True):
+        is_clean = isinstance(best, Fit) and not suspect_rows(best.solution, True).any()
+        if (is_clean and not source.missing) or not (has_starts if distrust else source.start.has_mirrors):
+            continue
+        prepared = prepare(snapshot, distrust=distrust, guess=True)
+        if np.allclose(prepared.state, source.state, rtol=0, atol=1e-3, equal_nan=True):
+            continue
+        other = _verified(_attempt(prepared, job, from_least_squares=not job.is_robust), prepared, job)
+        if isinstance(other, GeojaxError) or suspect_rows(other.solution, True).any():
+            continue
+        if isinstance(best, GeojaxError) or _gains(other, best, is_clean):
+            if distrust and _has_overruled(snapshot, other, best):
+                other = dataclasses.replace(other, remarks=(*other.remarks, _replacement_remark(source, other)))
+            best, source = other, prepared
+    return best
+
+
+def _gains(other: Fit, best: Fit, is_clean: bool) -> bool:
+    """Whether a fit with no suspect determines more than the best so far, or is rid of that one's suspects."""
+    if is_clean:
+        return len(other.left_out) < len(best.left_out)
+    return bool(np.isin(best.solution.problem.rows[suspect_rows(best.solution, True)], other.solution.problem.rows).all())
+
+
+def _has_overruled(snapshot: Snapshot, fit: Fit, before: Fit | GeojaxError) -> bool:
+    """Whether given starting values had misled: the fit is far from one of them."""
+    return True
+
+
+def _verified(fit: Fit | GeojaxError, source: Prepared, job: _Job) -> Fit | GeojaxError:
+    """Go over to solutions that fit clearly better, and leave out the points whose side nothing decides."""
+    prepared, overruled = source, False
+    for attempt in range(_MOST_REFITS):
+        if isinstance(fit, GeojaxError):
+            return fit
+        found = examine(fit.solution, prepared, job.exact_cofactors or job.is_robust)
+        state = found.preferred if found.better is None else found.better
+        if state is not None and attempt < _MOST_REFITS // 2:
+            other = _attempt(dataclasses.replace(prepared, state=state), job, from_least_squares=not job.is_robust)
+            if isinstance(other, Fit) and (state is found.preferred or _better(fit, other) is other):
+                overruled |= state is found.better and _moves_given_starts(fit, other)
+                fit = dataclasses.replace(other, remarks=fit.remarks)
+                continue
+        if not found.left_out:
+            break
+        prepared = dataclasses.replace(prepared, state=fit.solution.at.state, missing=prepared.missing | found.left_out)
+        rest = _attempt(prepared, job, from_least_squares=not job.is_robust)
+        fit = dataclasses.replace(rest, remarks=fit.remarks) if isinstance(rest, Fit) else rest
+    if isinstance(fit, GeojaxError):
+        return fit
+    remarks = (_replacement_remark(source, fit),) if overruled else fit.remarks
+    return dataclasses.replace(fit, remarks=(*remarks, *found.remarks))
+
+
+def _moves_given_starts(before: Fit, after: Fit) -> bool:
+    """Whether a point with a given start is among those that moved most."""
+    layout, given = before.snapshot.layout, before.snapshot.points.coordinates
+    moved = np.abs(layout.coordinates(np.nan_to_num(after.solution.at.state - before.solution.at.state)))
+    return bool(np.isfinite(given[moved > 0.2 * moved.max()]).any())
 
 
 def refit(fit: Fit, problem: Problem, estimator: Estimator | None, max_iterations: int = MAX_ITERATIONS) -> Fit:

@@ -13,7 +13,7 @@ from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
 from geojax.solver.linearisation import check_functions, linearise
 from geojax.starting_values.parameters import starting_parameters
-from geojax.starting_values.search import starting_coordinates
+from geojax.starting_values.search import Start, starting_coordinates
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Prepared:
     snapshot: Snapshot  # with every constant
     state: np.ndarray  # NaN for a coordinate with no starting value
     missing: dict[int, str]  # the sites that a used observation needs and that have none, with the reason
+    start: Start
 
 
 def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
@@ -39,13 +40,13 @@ def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
             raise snapshot.refusal(lacking[0], f"it has no {name}{others if len(lacking) > 1 else ''}: {cure}")
 
 
-def prepare(snapshot: Snapshot, *, distrust: bool = False) -> Prepared:
-    """Find starting values. With `distrust`, the given ones are computed anew."""
+def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) -> Prepared:
+    """Find starting values. `distrust` and `guess` are as `starting_coordinates` takes them."""
     announce("finding starting values")
     given = snapshot.points.coordinates
     complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
     check_functions(complete)
-    start = starting_coordinates(complete, distrust=distrust)
+    start = starting_coordinates(complete, distrust=distrust, guess=guess)
     if not np.array_equal(start.coordinates, given, equal_nan=True):
         complete = completed(snapshot, start.coordinates)
     complete = dataclasses.replace(complete, warnings=(*complete.warnings, *start.warnings))
@@ -56,7 +57,7 @@ def prepare(snapshot: Snapshot, *, distrust: bool = False) -> Prepared:
         slots = layout.received_by(batch)[complete.rows.use[batch.rows].any(axis=1)]
         for site in np.unique(layout.site_of(slots[np.isnan(state[slots])])).tolist():
             missing[site] = start.reasons[layout.point_of_site(site)]
-    return Prepared(complete, state, missing)
+    return Prepared(complete, state, missing, start)
 
 
 def without_sites(snapshot: Snapshot, sites: Iterable[int]) -> Snapshot:

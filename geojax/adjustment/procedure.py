@@ -49,7 +49,7 @@ class Procedure:
         if isinstance(estimator, DataSnooping) and not estimates_sigmas:
             fit = start_of_snooping(given, limit)
         else:
-            fit = fit_network(given, first, max_iterations=limit, exact_cofactors=exact_cofactors)
+            fit = fit_network(given, first, max_iterations=limit, exact_cofactors=exact_cofactors, verify=True)
         if estimates_sigmas:
             method = HELMERT if self.variance_components == HELMERT else SIMPLIFIED
             fit = with_estimated_sigmas(fit, first, method, self.length_parts, limit)

@@ -29,12 +29,12 @@ _BEYOND_DOUBT = Levels(confidence=0.999)
 def start_of_snooping(given: Snapshot, max_iterations: int) -> Fit:
     """Least squares. Where a gross error throws that off, BIBER gives the point to linearise at."""
     try:
-        fit = fit_network(given, max_iterations=max_iterations)
+        fit = fit_network(given, max_iterations=max_iterations, verify=True)
         if not fit.is_doubtful:
             return fit
     except NoSolutionError:
         pass
-    return fit_network(given, Biber(), max_iterations=max_iterations)
+    return fit_network(given, Biber(), max_iterations=max_iterations, verify=True)
 
 
 def snooped(fit: Fit, procedure: DataSnooping, max_iterations: int) -> Fit:

@@ -21,7 +21,7 @@ _TOO_FEW = (
 class Explainer:
     def __init__(self, rounds: Rounds) -> None:
         self.rounds, self.ids = rounds, rounds.snapshot.points.ids
-        self.mirrors = rounds.plane_mirrors()
+        self.mirrors = rounds.mirrors()
         self.is_observed = touched_coordinates(rounds.snapshot, np.isfinite(rounds.snapshot.rows.value))
         self.tied_plane = set(rounds.plane_parts[np.isfinite(rounds.found[:, 0])].tolist())
         self.tied_heights = set(rounds.height_parts[np.isfinite(rounds.found[:, 2])].tolist())
@@ -82,10 +82,8 @@ class Explainer:
         rounds = self.rounds
         if not self.is_observed[point, lacks].any():
             return "its observations are only planned, so they cannot place it. Give it coordinates"
-        if point in rounds.blind.mirrors:
-            return _two_solutions(rounds.blind.mirrors[point])
         if point in self.mirrors:
-            return _two_solutions([(at.imag, at.real, np.nan) for at in self.mirrors[point]])
+            return two_solutions(self.mirrors[point])
         if lacks[:2].any():
             return self._plane_reason(point)
         if rounds.height_parts[point] not in self.tied_heights:
@@ -154,12 +152,18 @@ def _no_crossing(loci: list[Locus], anchors: str) -> str:
     return f"its observations with {anchors} do not cross in one position. Check them, or add one from another point"
 
 
-def _two_solutions(positions: Iterable[Iterable[float]]) -> str:
+def both_positions(positions: Iterable[Iterable[float]]) -> str:
+    """`(east 30.000, north 40.000) and (east 30.000, north -40.000)`, from (2, 3) coordinates, less any NaN."""
     one, other = (
         ", ".join(f"{axis} {value:z.3f}" for axis, value in zip(AXES, position, strict=True) if np.isfinite(value))
         for position in positions
     )
+    return f"({one}) and ({other})"
+
+
+def two_solutions(positions: Iterable[Iterable[float]]) -> str:
+    """Completes "Point X is left out: ", for a point that fits at both of (2, 3) coordinates."""
     return (
-        f"two mirror solutions fit its observations equally well, ({one}) and ({other}). Give it approximate "
+        f"two mirror solutions fit its observations equally well, {both_positions(positions)}. Give it approximate "
         "coordinates near the right one, or add an observation that tells them apart"
     )

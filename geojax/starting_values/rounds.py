@@ -14,6 +14,8 @@ from geojax.starting_values.parts import connected, observed_links
 from geojax.starting_values.plane import Attempt, search_plane
 from geojax.starting_values.reductions import height_differences, horizontal_distances
 
+_MOST_GUESSES = 8  # each costs a search
+
 
 class Rounds:
     """The search's state. Its arrays also have a row for each frame of positions, after the network's points.
@@ -37,11 +39,12 @@ class Rounds:
         self.attempt: Attempt | None = None
         self.assumptions: list[Assumption] = []
         self.zero_heights: list[int] = []
+        self.alternatives: list[np.ndarray] = []
         self._hinted_parts: list[int] = []
         self._latitude: Latitude | None = None
         self._searched: tuple[int, int, bool] | None = None
 
-    def run(self) -> None:
+    def run(self, guess: bool) -> None:
         """Each remedy is tried only when those before it have failed."""
         # A type without a rule may tie a part to the frame, so then nothing is assumed until it has had its turn.
         if all(batch.kind.start is not None for batch in self.snapshot.batches):
@@ -53,6 +56,7 @@ class Rounds:
             self._flatten,
             self._use_hints,
             self._seed_blindly,
+            *[self._guess] * guess,
         )
         while np.isnan(self.found[self.wanted]).any() and any(remedy() for remedy in remedies):
             pass
@@ -69,6 +73,28 @@ class Rounds:
             if fix.trust is Trust.AMBIGUOUS
         }
         return {point: both for point, both in mirrors.items() if np.isnan(self.found[point, 0])}
+
+    def mirrors(self) -> dict[int, np.ndarray]:
+        """The (2, 3) coordinates of each of the network's points that has two solutions; NaN for those not found."""
+        plane = {
+            point: np.array([(at.imag, at.real, np.nan) for at in both])
+            for point, both in self.plane_mirrors().items()
+            if point < len(self.coordinates)
+        }
+        lacks = np.isnan(self.found) & self.wanted
+        return plane | {point: both for point, both in self.blind.mirrors.items() if lacks[point].any()}
+
+    def _guess(self) -> bool:
+        """Take the first solution of one point, and note the second solutions of all."""
+        mirrors = self.mirrors()
+        if not mirrors or len(self.alternatives) >= 2 * _MOST_GUESSES:
+            return False
+        point, (alone, together) = min(mirrors), np.full((2, *self.coordinates.shape), np.nan)
+        together[list(mirrors)] = [both[1] for both in mirrors.values()]
+        alone[point] = together[point]
+        self.alternatives += [alone, together]
+        self.found[point] = np.where(np.isnan(self.found[point]), mirrors[point][0], self.found[point])
+        return True
 
     def _follow_clues(self) -> bool:
         before = np.isnan(self.found).sum()

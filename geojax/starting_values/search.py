@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geojax.geodesy.frame import UP
 from geojax.network.snapshot import Snapshot
 from geojax.solver.linearisation import linearise
 from geojax.starting_values.parts import touched_coordinates
@@ -14,35 +15,41 @@ class Start:
     coordinates: np.ndarray  # (points, 3); NaN where neither given nor found
     warnings: list[str]
     reasons: dict[int, str]  # by point number; each completes "Point X is left out: ..."
+    is_local: np.ndarray  # (points, 3): whether the search had to choose the coordinate's frame
+    alternatives: list[np.ndarray]  # (points, 3) each: the other side of what was guessed, with NaN for the rest
+    has_mirrors: bool  # whether a guess would place more
 
 
-def starting_coordinates(snapshot: Snapshot, *, distrust: bool = False) -> Start:
+def starting_coordinates(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) -> Start:
     """The given coordinates, and those that the observations lead to, in metres.
 
     Args:
         snapshot: a network whose constants are complete.
         distrust: compute the coordinates that are not fixed anew. The given ones then only place the parts that have
             no fixed frame, choose between mirror solutions, and stand in where nothing can be computed.
+        guess: take either of two mirror solutions and go on, so that the adjustment can judge between them.
     """
     given = snapshot.points.coordinates
     trusted = np.where(snapshot.points.fixed, given, np.nan) if distrust else given
     wanted = touched_coordinates(snapshot, np.ones(snapshot.row_count, bool))
     if not np.isnan(trusted[wanted]).any():
-        return Start(given.copy(), [], {})
+        return Start(given.copy(), [], {}, np.zeros(given.shape, bool), [], False)
 
     from geojax.starting_values.reasons import Explainer
     from geojax.starting_values.rounds import Rounds
 
     with np.errstate(all="ignore"):
         rounds = Rounds(snapshot, trusted, wanted)
-        rounds.run()
+        rounds.run(guess)
     coordinates = np.where(wanted & np.isnan(trusted), rounds.coordinates, given)
     lacking = np.isnan(coordinates) & touched_coordinates(snapshot, snapshot.rows.use)
     if lacking.any():
         _refuse_undefined_functions(snapshot, coordinates)
     explainer = Explainer(rounds)
     reasons = {point: explainer.reason(point, lacking[point]) for point in np.flatnonzero(lacking.any(axis=1)).tolist()}
-    return Start(coordinates, explainer.warnings(), reasons)
+    is_local = np.zeros(given.shape, bool)
+    is_local[:, :UP] = np.isin(rounds.plane_parts[: len(given), None], [one.part for one in rounds.assumptions])
+    return Start(coordinates, explainer.warnings(), reasons, is_local, rounds.alternatives, bool(rounds.mirrors()))
 
 
 def _refuse_undefined_functions(snapshot: Snapshot, coordinates: np.ndarray) -> None:

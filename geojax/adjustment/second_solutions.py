@@ -1,0 +1,295 @@
+"""Tests a fit for other solutions: one that fits clearly better, or a *second solution* that fits as well.
+
+Only points are examined that no linear construction vouches for, and whose start was computed, far off, or led to a
+suspect. Candidates are refitted in a window round them, and one rule judges what they reach.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geojax.adjustment.preparation import Prepared, predictions
+from geojax.errors import listing
+from geojax.geodesy.frame import EAST, UP
+from geojax.solver.gauss_newton import Solution
+from geojax.solver.linearisation import wrapped
+from geojax.solver.problem import Problem
+
+SMALL = 600  # unknowns, up to which a fresh start or a selected inverse costs next to nothing
+_DECISIVE = 4.0  # sigmas. At worst, the wrong side of a mirror wins by its square in vᵀPv once in 30,000 times
+_DISTINCT = 3.0  # sigmas; a solution nearer than that is covered by the other's ellipse
+_NOISIEST = 10.0  # times the sigmas; a larger misfit is no noise
+_STRAY = 0.05  # of a point's shortest sight: a start so far off may have led it to either side
+_NEARER = 3.0  # times: starts that are so much nearer to one solution have chosen it
+_MINOR = 0.05  # of the largest gap between two solutions; a point that moves less only follows the others
+_CORE, _RIM, _HUB = 24, 24, 40  # a window's doubtful points, its free neighbours, and the ties of a point that is held
+_BUDGET = 200_000  # candidates times rows, over all windows: about a second
+
+
+@dataclass
+class Findings:
+    """What the other solutions of a fit call for."""
+
+    better: np.ndarray | None = None  # a state that fits clearly better
+    preferred: np.ndarray | None = None  # one that fits as well, and that the starts or an unused row point to
+    left_out: dict[int, str] = field(default_factory=dict)  # the reason for each site whose side nothing decides
+    remarks: list[str] = field(default_factory=list)
+
+
+def suspect_rows(solution: Solution, has_statistics: bool) -> np.ndarray:
+    """(the problem's rows,) those that miss by more than noise would make the worst of so many."""
+    sizes = _sizes(solution, has_statistics)
+    limit = max(3.0, np.sqrt(2 * np.log(len(sizes))) + 0.5)
+    # In a small network a false minimum spoils most residuals, and would pass for noise.
+    return sizes > limit * (_noise(sizes) if solution.problem.size > SMALL and sizes.max() > limit else 1.0)
+
+
+def _sizes(solution: Solution, has_statistics: bool) -> np.ndarray:
+    """|w|, and 0 for an unchecked row; the residuals instead, where the redundancies would be costly."""
+    if has_statistics or solution.problem.size <= SMALL:
+        return np.nan_to_num(np.abs(solution.cofactors.standardised(solution.at.residual)))
+    return np.abs(solution.at.residual)
+
+
+def _noise(sizes: np.ndarray) -> float:
+    """The factor on the sigmas that the median |w| asks for, if that is above 1."""
+    return float(np.clip(np.median(sizes[sizes > 0]) / 0.6745, 1.0, _NOISIEST)) if sizes.any() else 1.0
+
+
+def examine(solution: Solution, prepared: Prepared, has_statistics: bool) -> Findings:
+    """Look for other solutions. The work is bounded, and is none where given starts were near and nothing is suspect."""
+    problem, layout, findings = solution.problem, solution.problem.layout, Findings()
+    is_unknown = layout.coordinates(problem.touched & ~problem.fixed)
+    coordinates = np.where(layout.coordinates(problem.touched), layout.coordinates(solution.at.state), np.nan)
+    is_guessed = is_unknown & ~_was_near(problem, coordinates)
+    suspects = suspect_rows(solution, has_statistics)
+    if not (is_guessed.any() or suspects.any()):
+        return findings
+
+    from geojax.starting_values.certainty import certain_coordinates
+
+    is_free = is_unknown & ~_gauge(solution, prepared, is_guessed)
+    trusted = np.zeros(problem.snapshot.row_count, bool)
+    trusted[problem.rows[~suspects]] = True
+    known = np.isfinite(coordinates) & ~(is_free if suspects.any() else is_free & is_guessed)
+    is_doubtful = is_free & ~certain_coordinates(problem.snapshot, coordinates, known, trusted)
+    if not is_doubtful.any():
+        return findings
+    sizes = _sizes(solution, has_statistics)
+    urgency = _by_point(problem, sizes * suspects) + (is_doubtful & is_guessed).any(axis=1)
+    judge, work = _Judge(solution, prepared, _noise(sizes), findings), 0
+    with np.errstate(all="ignore"):
+        for core, rim in _windows(problem, is_doubtful.any(axis=1), urgency):
+            free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
+            work += judge.examine(layout.state(free, False), layout.state(doubtful, False))
+            if work > _BUDGET:
+                break
+    return findings
+
+
+def _pairs(problem: Problem) -> np.ndarray:
+    """(pairs, 2): each observation's first point with each of its others."""
+    ends = [part.batch.points for part in problem.parts]
+    return np.vstack([np.zeros((0, 2), int), *(own[:, [0, other]] for own in ends for other in range(1, own.shape[1]))])
+
+
+def _neighbours(problem: Problem):  # type: ignore[no-untyped-def]
+    """Sparse (points, points): whether two points share an observation."""
+    from scipy.sparse import coo_array
+
+    pairs, count = _pairs(problem), problem.layout.point_count
+    ties = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
+    return (ties + ties.T).tocsr().sign()
+
+
+def _by_point(problem: Problem, sizes: np.ndarray) -> np.ndarray:
+    """(points,) the largest of the (rows,) sizes among each point's observations."""
+    largest = np.zeros(problem.layout.point_count)
+    for part in problem.parts:
+        of_rows = np.append(sizes, 0.0)[problem.position[part.batch.rows]].max(axis=1)
+        np.maximum.at(largest, part.batch.points[of_rows > 0], of_rows[of_rows > 0, None])
+    return largest
+
+
+def _was_near(problem: Problem, coordinates: np.ndarray) -> np.ndarray:
+    """(points, 3): whether a start was given, and the fit stayed near it."""
+    moved, (first, second) = np.abs(coordinates - problem.snapshot.points.coordinates), _pairs(problem).T
+    shortest, plane = np.full(len(moved), np.inf), coordinates[:, :UP] @ [1, 1j]
+    lengths = np.nan_to_num(np.abs(plane[first] - plane[second]), nan=np.inf)
+    np.minimum.at(shortest, first, lengths)
+    np.minimum.at(shortest, second, lengths)
+    moved[:, :UP] = np.hypot(*moved[:, :UP].T)[:, None]
+    return moved <= _STRAY * shortest[:, None]
+
+
+def _gauge(solution: Solution, prepared: Prepared, is_guessed: np.ndarray) -> np.ndarray:
+    """(points, 3): a well-tied triangle and a height in each part with a free frame. Held, they rule out mere copies."""
+    problem, layout = solution.problem, solution.problem.layout
+    is_open, held = prepared.start.is_local.copy(), np.zeros(is_guessed.shape, bool)
+    for defect in solution.cofactors.datum.defects:
+        is_open |= layout.coordinates(np.isin(np.arange(layout.size), problem.unknowns[defect.columns]))
+    if not is_open.any():
+        return held
+
+    from scipy.sparse.csgraph import connected_components
+
+    ties, fixed = _neighbours(problem), layout.coordinates(problem.fixed & problem.touched)
+    parts = connected_components(ties, directed=False)[1]
+    for axes, count in (([EAST, EAST + 1], 3), ([UP], 1)):
+        merit = ties.sum(axis=1) + 1e3 * ~is_guessed[:, axes[0]] + 1e6 * fixed[:, axes[0]]
+        for part in np.unique(parts[is_open[:, axes[0]]]):
+            members = np.flatnonzero((parts == part) & layout.coordinates(problem.touched)[:, axes[0]])
+            for _ in range(count if len(members) else 0):
+                taken = held[:, axes[0]]
+                shared = (ties[members] @ taken) * 1e4 - 1e9 * taken[members]
+                held[members[np.argmax(merit[members] + shared)], axes] = True
+    return held
+
+
+def _windows(problem: Problem, is_doubtful: np.ndarray, urgency: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Masks of points: doubtful ones that hang together, and the rim that may yield to them. The urgent come first."""
+    ties = _neighbours(problem)
+    degree, is_waiting = ties.sum(axis=1), is_doubtful & (urgency > 0)
+    # Points that one station sights may hang together by its orientation.
+    is_passable = degree <= _HUB
+
+    def grown(points: np.ndarray, allowed: np.ndarray, most: int, steps: int) -> np.ndarray:
+        points = points.copy()
+        while points.sum() < most:
+            reached = points
+            for _ in range(steps):
+                reached = reached | (ties @ (reached & (is_passable | points)) > 0)
+            if not len(new := np.flatnonzero(reached & allowed & ~points)):
+                break
+            points[new[np.argsort(-(ties @ points)[new], kind="stable")][: most - points.sum()]] = True
+        return points
+
+    for seed in np.flatnonzero(is_waiting)[np.lexsort([degree[is_waiting], -urgency[is_waiting]])]:
+        if is_waiting[seed]:
+            core = grown(np.arange(len(degree)) == seed, is_doubtful, _CORE, 2)
+            # At the edge of a full window a point cannot fold with its neighbours, so it waits for another.
+            is_waiting &= ~(core & (ties @ (is_doubtful & ~core) == 0))
+            is_waiting[seed] = False
+            yield core, grown(core, is_passable, core.sum() + _RIM, 1) & ~core
+
+
+class _Judge:
+    """Refits the candidates of one window after another, and enters what they show into the findings."""
+
+    def __init__(self, solution: Solution, prepared: Prepared, noise: float, findings: Findings) -> None:
+        self.problem, self.state, self.dof = solution.problem, solution.at.state, solution.dof
+        self.prepared, self.findings, self.limit = prepared, findings, _DECISIVE * noise
+        self.layout, self.snapshot = self.problem.layout, self.problem.snapshot
+        self.named: set[int] = set()
+
+    def examine(self, is_free: np.ndarray, is_doubtful: np.ndarray) -> int:
+        """Of one window, by masks of slots. Returns the work that it took."""
+        from geojax.starting_values.candidates import Shape
+        from geojax.starting_values.window import Window, regularised, robust_loss, robust_weights
+
+        window, limit = Window(self.problem, self.state, is_free), self.limit
+        own = window.descend(window.values[None], np.inf, None, limit)
+        if not np.isfinite(own.residuals).all():
+            return len(window.rows)
+        window.values, weights = own.values[0], robust_weights(own.residuals[0], limit)
+        is_trusted = np.ones(len(self.problem.rows), bool)
+        is_trusted[window.rows] = weights == 1
+        shape = Shape(window, is_doubtful, is_trusted)
+        design = window.equations(own.values)[1][0] * np.sqrt(weights)[:, None]
+        starts = window.reoriented(np.vstack([own.values, shape.candidates(design, self.prepared.start.alternatives)]))
+        # Least squares draws from afar. Then each run may let go of what does not fit it, and take up what does.
+        ends = window.descend(starts, shape.size / 2, weights, limit)
+        found = window.descend(ends.values[np.r_[True, ends.has_converged[1:]]], shape.size / 2, None, limit)
+
+        sigmas = np.zeros(len(window.slots))
+        sigmas[window.free] = np.sqrt(np.abs(np.linalg.inv(regularised(design.T @ design)).diagonal()))
+        gaps = np.abs(shape.table(found.values) - shape.coordinates)
+        is_moved = gaps > _DISTINCT * shape.table(sigmas) + 1e-4
+        costs, is_out = robust_loss(found.residuals, limit).sum(axis=1), np.abs(found.residuals) > limit
+        squares = np.minimum(found.residuals**2, limit**2).sum(axis=1)
+        redundancy = max(len(window.rows) - len(window.free), 1)
+        variances = np.clip((~is_out * found.residuals**2).sum(axis=1) / redundancy, 1.0, _NOISIEST**2)
+        others = [run for run in np.argsort(costs) if found.has_converged[run] and is_moved[run].any()]
+        for run in others:
+            gain, blames = costs[0] - costs[run], is_out[run].sum()
+            if gain > _DECISIVE**2 * variances[run] and blames < max(is_out[0].sum(), 1):
+                self.findings.better = self._with(self.findings.better, window.slots, found.values[run], window.free)
+                break
+        for run in sorted(others, key=lambda run: is_moved[run].any(axis=1).sum()):
+            loss = abs(squares[run] - squares[0])
+            if loss < _DECISIVE**2 * min(variances[0], variances[run]) and not (is_out[run] & ~is_out[0]).any():
+                sizes = np.nan_to_num(gaps[run]) * is_moved[run]
+                point, axis = np.nonzero(sizes > _MINOR * sizes.max())
+                sites = np.unique(self.layout.site_of(self.layout.slot_of(shape.points[point], axis)))
+                both = [self._with(None, window.slots, found.values[one], window.free) for one in (0, run)]
+                differs = is_out[0] & (np.abs(found.residuals[run] - found.residuals[0]) > limit)
+                self._settle(sites, both, self.problem.rows[window.rows[differs]], loss < _DECISIVE**2)
+        return len(starts) * len(window.rows)
+
+    def _with(self, state: np.ndarray | None, slots: np.ndarray, values: np.ndarray, free: np.ndarray) -> np.ndarray:
+        state = (self.state if state is None else state).copy()
+        state[slots[free]] = values[free]
+        return state
+
+    def _settle(self, sites: np.ndarray, both: list[np.ndarray], blamed: np.ndarray, is_tie: bool) -> None:
+        """Say what chooses between the fit and a second solution, which differ at these sites."""
+        layout, findings, snapshot = self.layout, self.findings, self.snapshot
+        if self.named.issuperset(sites.tolist()):
+            return
+        slots = np.flatnonzero(np.isin(layout.site_of(np.arange(layout.coordinate_count)), sites))
+        given = layout.state(snapshot.points.coordinates, np.nan)[slots]
+        near, far = (np.sqrt(np.nansum((state[slots] - given) ** 2)) for state in both)
+        if _NEARER * near < far or len(self._witnesses(blamed, *both)):
+            return
+        unused = np.flatnonzero(~self.prepared.snapshot.rows.use)
+        backing, opposing = self._witnesses(unused, *both), self._witnesses(unused, *both[::-1])
+        if len(opposing) > len(backing) or (len(opposing) == len(backing) and far < near):
+            changed = np.flatnonzero(both[1] != self.state)
+            findings.preferred = self._with(findings.preferred, changed, both[1][changed], np.arange(len(changed)))
+        new = [site for site in sites.tolist() if site not in self.named]
+        self.named.update(new)
+        if len(backing) and not len(opposing):
+            cause = f"Only the unused {snapshot.describe(backing)} chose the first. Use it, or check the side"
+        elif np.isfinite(given).any():
+            cause = "The starting values are near neither, and led to the first. Give some near the right one"
+        elif len(blamed):
+            cause = f"Only the suspect {snapshot.describe(blamed)} tells them apart, and it fits neither. Measure again"
+        elif not is_tie:
+            cause = "The first fits better, but the residuals there are too large to be sure. Add an observation"
+        else:
+            from geojax.starting_values.reasons import two_solutions
+
+            findings.left_out |= {site: two_solutions(self._positions(site, sites, both)) for site in new}
+            return
+        gaps = [np.nansum(np.subtract(*self._positions(site, sites, both)) ** 2) for site in sites]
+        site, ids = sites[np.argmax(gaps)], snapshot.points.ids
+        findings.remarks.append(_remark([ids[point] for point in np.unique(layout.point_of_site(sites))], ids[layout.point_of_site(site)], self._positions(site, sites, both), cause))
+
+    def _positions(self, site: int, sites: np.ndarray, both: list[np.ndarray]) -> np.ndarray:
+        """(2, 3): the site's point in both solutions, with NaN for the coordinates that they agree on."""
+        slots = self.layout.slots_of(self.layout.point_of_site(site))
+        return np.where(np.isin(self.layout.site_of(slots), sites), np.array([state[slots] for state in both]), np.nan)
+
+    def _witnesses(self, rows: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
+        """Those of the snapshot's rows that fit the one state and not the other.
+
+        A row fits if it misses by noise, or by a hundredth of what it misses the other by: it was set aside, after all.
+        """
+        snapshot, misses = self.snapshot, []
+        if not len(rows):
+            return rows
+        wanted = np.isin(np.arange(snapshot.row_count), rows)
+        periods = np.array([batch.kind.quantity.period or 1e300 for batch in snapshot.batches])[snapshot.addresses[rows, 0]]
+        is_known = self.problem.touched | np.isfinite(self.layout.state(snapshot.points.coordinates, snapshot.parameters.values))
+        for state in (one, other):
+            predicted = predictions(snapshot, np.where(is_known, state, np.nan), wanted)[0]
+            misses.append(np.abs(wrapped(predicted[rows] - snapshot.rows.value[rows], periods)))
+        noise = _DECISIVE * np.nan_to_num(snapshot.rows.sigma[rows])
+        return rows[(misses[0] <= np.maximum(noise, 0.01 * misses[1])) & (misses[1] > misses[0] + noise)]
+
+
+def _remark(ids: list[str], furthest: str, positions: np.ndarray, cause: str) -> str:
+    from geojax.starting_values.reasons import both_positions
+
+    return f"Two mirror solutions fit the used observations of {listing(ids, 50)}: {furthest} is at either of {both_positions(positions)}. {cause}."

@@ -1,0 +1,141 @@
+"""Starts from which a window may reach another solution. They follow from its shape, and none is random."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from geojax.geodesy.frame import EAST, UP
+from geojax.starting_values.window import Window, regularised
+
+_MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
+_MOST_MIRRORS = 600
+_MOST_HINGES = 5  # points so near to a mirror that a part may fold over them
+_SPARE = 0.6  # a row of more redundancy is checked by more than its own repetition
+
+
+class Shape:
+    """A window's points, and which of them share an observation.
+
+    Args:
+        is_doubtful: (slots,) the coordinates that a candidate may move.
+        is_trusted: (the problem's rows,) those that hold points together.
+    """
+
+    def __init__(self, window: Window, is_doubtful: np.ndarray, is_trusted: np.ndarray) -> None:
+        layout, position = window.problem.layout, window.problem.position
+        self.window, self._places = window, np.flatnonzero(layout.is_coordinate(window.slots))
+        slots = window.slots[self._places]
+        self.points, numbers = np.unique(layout.point_of(slots), return_inverse=True)
+        self._cells = numbers, layout.axis_of(slots)
+        self.coordinates = self.table(window.values)
+        self.movable = self.table(is_doubtful[window.slots]) == 1
+        apart = np.nan_to_num(self.coordinates[:, None] - self.coordinates)
+        self.size = float(np.linalg.norm(apart, axis=2).max()) * 0.7 + 1e-3
+        self.ties = np.zeros((3, len(self.points), len(self.points)), bool)  # by axis
+        for batch in window.batches:
+            ends = self.points.searchsorted(batch.points[is_trusted[position[batch.rows]].any(axis=1)])
+            for (one, first), (other, second) in itertools.permutations(enumerate(batch.kind.points), 2):
+                for axis in set(first.axes) & set(second.axes):
+                    self.ties[axis, ends[:, one], ends[:, other]] = True
+
+    def table(self, values: np.ndarray) -> np.ndarray:
+        """(..., points, 3) coordinates from (..., the window's slots) values; NaN for those that it does not have."""
+        table = np.full((*values.shape[:-1], len(self.points), 3), np.nan)
+        table[..., *self._cells] = values[..., self._places]
+        return table
+
+    def candidates(self, design: np.ndarray, hints: list[np.ndarray]) -> np.ndarray:
+        """(k, slots) starts, from the (rows, free) design matrix and the network's (points, 3) hinted coordinates."""
+        tables = [*(hint[self.points] for hint in hints), *self._folds(), *self._swings()]
+        moved = np.reshape(tables, (-1, *self.coordinates.shape))
+        moved = np.where(self.movable & np.isfinite(moved), moved, self.coordinates)
+        starts = np.tile(self.window.values, (len(moved), 1))
+        starts[:, self._places] = moved[:, *self._cells]
+        return np.vstack([starts, *self._slips(design)])
+
+    def _folds(self) -> list[np.ndarray]:
+        """Each part that hangs on points in or near a mirror, reflected. Those that strain their ties least."""
+        at, best = np.nan_to_num(self.coordinates), {}
+        for axes, origins, normals in self._mirrors():
+            ties, movable = self.ties[axes].any(axis=0), self.movable[:, axes].any(axis=1)
+            offsets = np.einsum("mpa,ma->mp", at - origins[:, None], normals)
+            lengths = np.linalg.norm((at[:, None] - at)[..., axes], axis=2) + 1e-9
+            # Without points that the mirror's axes do not concern, which would seem to lie in it.
+            nearest = np.argsort(np.where(ties.any(axis=1), np.abs(offsets), np.inf), axis=1)[:, :_MOST_HINGES]
+            cuts = {frozenset(own[:count]) for own in nearest.tolist() for count in range(1, _MOST_HINGES + 1)}
+            parts = {frozenset([point]) for point in np.flatnonzero(movable).tolist()}
+            neighbours = [set(np.flatnonzero(row).tolist()) for row in ties]
+            loose = set(np.flatnonzero(movable).tolist())
+            parts.update(part for cut in cuts for part in _hanging_parts(neighbours, loose, cut))
+            for part in parts:
+                inside = np.zeros(len(at), bool)
+                inside[list(part)] = True
+                one, other = np.nonzero(ties & inside[:, None] & ~inside)
+                # A reflection of one end changes a tie's squared length by four times the product of the offsets.
+                strains = (np.abs(offsets[:, one] * offsets[:, other]) / lengths[one, other]).sum(axis=1)
+                strains[np.abs(offsets[:, inside]).max(axis=1) < 1e-6] = np.inf
+                if np.isfinite(strains[mirror := strains.argmin()]):
+                    folded = self.coordinates - 2 * (inside * offsets[mirror])[:, None] * normals[mirror]
+                    best[*axes, part] = strains[mirror], folded
+        return [folded for _, folded in sorted(best.values(), key=lambda pair: pair[0])[:_MOST_FOLDS]]
+
+    def _mirrors(self) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
+        """The axes, (m, 3) origins and (m, 3) normals of upright, level and tilted planes through points."""
+        at = np.nan_to_num(self.coordinates)
+        is_near = self.ties.any(axis=0)[self.movable.any(axis=1)].any(axis=0) | self.movable.any(axis=1)
+        for axes in ([0, 1], [UP], [0, 1, UP]):
+            points = np.flatnonzero(is_near & np.isfinite(self.coordinates[:, axes]).all(axis=1))
+            if not self.movable[:, axes].all(axis=1).any() or len(points) < len(axes):
+                continue
+            corners = np.array(list(itertools.combinations(points, len(axes))))
+            corners = at[corners[:: 1 + len(corners) // _MOST_MIRRORS]]
+            sides, up = corners[:, 1:] - corners[:, :1], np.tile([0.0, 0.0, 1.0], (len(corners), 1))
+            normals = up if axes == [UP] else np.cross(sides[:, 0], sides[:, 1] if UP in axes else up)
+            yield axes, corners[:, 0], normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
+
+    def _swings(self) -> Iterator[np.ndarray]:
+        """The least tied points, turned by a third either way about their nearest neighbours.
+
+        One of the two turns crosses any line through the neighbour, such as the one that parts the two crossings of a
+        circle with a ray.
+        """
+        plane, ties = self.coordinates[:, :UP] @ [1, 1j], self.ties[EAST]
+        loose = np.flatnonzero(self.movable[:, EAST])
+        for point in loose[np.argsort(ties[loose].sum(axis=1), kind="stable")][:_MOST_SWINGS]:
+            centres = plane[ties[point]]
+            for centre in centres[np.argsort(np.abs(centres - plane[point]))][:3]:
+                for turn in np.exp([2j * np.pi / 3, -2j * np.pi / 3]):
+                    moved, to = self.coordinates.copy(), centre + (plane[point] - centre) * turn
+                    moved[point, :UP] = to.real, to.imag
+                    yield moved
+
+    def _slips(self, design: np.ndarray) -> Iterator[np.ndarray]:
+        """The figure moved as by a huge error in a row that nothing checks, to where that row may fit once more."""
+        window = self.window
+        responses = np.linalg.solve(regularised(design.T @ design), design.T).T
+        redundancy = 1 - np.einsum("rc,rc->r", design, responses)
+        motions = np.zeros((len(design), len(window.slots)))
+        motions[:, window.free] = responses
+        shifts = np.nan_to_num(self.table(motions)) * self.movable
+        lengths = np.linalg.norm(shifts, axis=2).max(axis=1)
+        seen: list[np.ndarray] = []
+        for row in np.argsort(-lengths / (redundancy + 0.05)):
+            unit = shifts[row].ravel() / np.linalg.norm(shifts[row])
+            if redundancy[row] < _SPARE and lengths[row] > 0 and all(abs(unit @ other) < 0.99 for other in seen):
+                seen.append(unit)
+                yield window.values + np.outer([-1.2, -0.4, 0.4, 1.2], motions[row] * self.size / lengths[row])
+                if len(seen) == _MOST_SLIPS:
+                    return
+
+
+def _hanging_parts(neighbours: list[set[int]], loose: set[int], cut: frozenset[int]) -> Iterator[frozenset[int]]:
+    """The connected sets of loose points that only the cut ties to the rest."""
+    rest = loose - cut
+    while rest:
+        part = frontier = {rest.pop()}
+        while frontier := set().union(*(neighbours[point] for point in frontier & loose)) - part - cut:
+            part = part | frontier
+        rest -= part
+        if part <= loose:
+            yield frozenset(part)
