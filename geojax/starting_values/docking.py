@@ -2,15 +2,18 @@
 
 import cmath
 import math
+from functools import cached_property
 
 import numpy as np
 
+from geojax.starting_values.clues import SLACK
 from geojax.starting_values.consensus import DECISIVE, Trust
 from geojax.starting_values.figure import Figure
-from geojax.starting_values.loci import CIRCLE, Locus, misfit
+from geojax.starting_values.loci import CIRCLE, Locus, misfit_ratios
 from geojax.starting_values.similarity import Similarity, fitted_similarity
 
-_STARTS = 32
+_STARTS, _STEPS = 32, 80
+_NUDGE = 1e-7  # for numerical derivatives by unknowns of about unit size
 _MOST_LINKS = 12
 
 
@@ -38,13 +41,9 @@ def dockings_by_ties(source: Figure, target: Figure) -> list[Similarity]:
     has_mirror = any(target.waiting[point].trust is Trust.AMBIGUOUS for point in added if point in target.waiting)
     if links.redundancy() < has_mirror:
         return []
-    rng = np.random.default_rng(0)
-    solutions = []
-    for mirrored in hands_of(source) * _STARTS:
-        solutions.append(links.solve(rng, mirrored))
-        cost, _, is_firm = solutions[-1]
-        if cost < DECISIVE and not is_firm:
-            return []
+    solutions = links.solve(np.tile(hands_of(source), _STARTS))
+    if any(cost < DECISIVE and not is_firm for cost, _, is_firm in solutions):
+        return []
     solutions.sort(key=lambda solution: solution[0])
     best = [solution for solution in solutions if solution[0] < min(solutions[0][0], DECISIVE) + DECISIVE]
     distinct: list[Similarity] = []
@@ -90,41 +89,74 @@ class _Links:
             + [at for _, locus in self.outward for at in (locus.anchor, locus.other)]
         )
 
+    @cached_property
+    def middle(self) -> complex:
+        return complex(self.anchors.mean())
+
+    @cached_property
+    def reach(self) -> float:
+        """How far from the middle of the anchors the figure's centre may lie."""
+        return np.abs(self.anchors - self.middle).max() + (self.size if self.unknown_count == 3 else 1.0)
+
     def redundancy(self) -> int:
         """At most; negative if the links cannot hold the figure."""
         count = 2 * len(self.hinges) + (self.turn is not None) + len(self.outward) + len(self.inward)
         return count - self.unknown_count if len(set(self.anchors.tolist())) > (self.turn is None) else -1
 
-    def solve(self, rng: np.random.Generator, mirrored: bool) -> tuple[float, Similarity, bool]:
-        """From a random start: the cost, the fit, and whether the links hold it firmly."""
-        from scipy.optimize import least_squares
-
-        middle = complex(self.anchors.mean())
-        reach = np.abs(self.anchors - middle).max() + (self.size if self.unknown_count == 3 else 1.0)
-
-        def similarity(unknowns: np.ndarray) -> Similarity:
-            scale = reach / self.size * math.exp(np.clip(unknowns[3], -12, 6)) if len(unknowns) > 3 else 1.0
-            turned = Similarity(0j, cmath.rect(scale, unknowns[2]), mirrored)
-            return turned.pinned(self.centre, middle + reach * complex(*unknowns[:2]))
-
-        start = np.array([*rng.normal(size=2), rng.uniform(0, math.tau), rng.normal(-1)])[: self.unknown_count]
+    def solve(self, mirrored: np.ndarray) -> list[tuple[float, Similarity, bool]]:
+        """Levenberg-Marquardt from a random start for each flag: the cost, the fit, and whether it is firmly held."""
+        rng, count, width = np.random.default_rng(0), len(mirrored), self.unknown_count
+        starts = [*rng.normal(size=(2, count)), rng.uniform(0, math.tau, count), rng.normal(-1, size=count)]
+        unknowns = np.column_stack(starts[:width])
         for old, new in self.hinges:
-            shift = (new - similarity(start)(old)) / reach
-            start[:2] += shift.real, shift.imag
-        found = least_squares(lambda unknowns: self._ratios(similarity(unknowns)), start, method="lm", max_nfev=150)
-        is_firm = np.linalg.svd(found.jac, compute_uv=False)[-1] > 1
-        return float(np.log1p(found.fun**2).sum()), similarity(found.x), bool(is_firm)
+            shift, factor = self._similarities(unknowns, mirrored)
+            gap = (new - shift - factor * _handed(old, mirrored)) / self.reach
+            unknowns[:, :2] += np.column_stack([gap.real, gap.imag])
 
-    def _ratios(self, fit: Similarity) -> list[float]:
-        misfits = [misfit(locus, fit(at)) for at, locus in self.outward]
-        misfits += [misfit(locus, fit.back(at)) for at, locus in self.inward]
-        ratios = [error / tolerance for error, _, tolerance in misfits]
+        def linearised(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            ratios = self._ratios(at + _NUDGE * np.eye(width + 1, width, -1)[:, None], mirrored)
+            return ratios[0], np.moveaxis(ratios[1:] - ratios[0], 0, -1) / _NUDGE
+
+        (ratios, jacobian), damping = linearised(unknowns), np.full(count, 1e-3)
+        for _ in range(_STEPS):
+            normal, right = jacobian.mT @ jacobian, jacobian.mT @ ratios[..., None]
+            normal += np.eye(width) * (damping[:, None, None] * normal + 1e-9)
+            trial = unknowns - np.linalg.solve(normal, right)[..., 0]
+            new_ratios, new_jacobian = linearised(trial)
+            squares = (ratios**2).sum(axis=1)
+            gain = squares - (new_ratios**2).sum(axis=1)
+            better = (gain > 0) & np.isfinite(new_jacobian).all(axis=(1, 2))
+            unknowns[better], ratios[better], jacobian[better] = trial[better], new_ratios[better], new_jacobian[better]
+            damping = np.clip(np.where(better, damping / 5, damping * 4), 1e-12, 1e12)
+            if (np.abs(gain) < 1e-6 * (1 + squares)).all():
+                break
+        is_firm = np.linalg.svd(np.nan_to_num(jacobian), compute_uv=False)[:, -1] > 1
+        fits = map(Similarity, *(column.tolist() for column in (*self._similarities(unknowns, mirrored), mirrored)))
+        return list(zip(np.log1p(ratios**2).sum(axis=1).tolist(), fits, is_firm.tolist(), strict=True))
+
+    def _similarities(self, unknowns: np.ndarray, mirrored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The shifts and factors for (..., 3 or 4) unknowns: the figure's centre, its turn, and its scale's logarithm."""
+        factor = np.exp(1j * unknowns[..., 2])
+        if self.unknown_count > 3:
+            factor *= self.reach / self.size * np.exp(np.clip(unknowns[..., 3], -12, 6))
+        centre = self.middle + self.reach * (unknowns[..., :2] @ [1, 1j])
+        return centre - factor * _handed(self.centre, mirrored), factor
+
+    def _ratios(self, unknowns: np.ndarray, mirrored: np.ndarray) -> np.ndarray:
+        """(..., links) misfits over their tolerances."""
+        shift, factor = self._similarities(unknowns, mirrored)
+        ratios = [misfit_ratios(locus, shift + factor * _handed(at, mirrored)) for at, locus in self.outward]
+        ratios += [misfit_ratios(locus, _handed((at - shift) / factor, mirrored)) for at, locus in self.inward]
         for old, new in self.hinges:
-            gap = (fit(old) - new) / (1e-3 * abs(fit.factor) * self.size + 0.01)
+            gap = (shift + factor * _handed(old, mirrored) - new) / (SLACK * np.abs(factor) * self.size + 0.01)
             ratios += [gap.real, gap.imag]
         if self.turn is not None:
-            ratios.append(1e3 * math.remainder(cmath.phase(fit.factor) - self.turn, math.tau))
-        return ratios
+            ratios.append(np.angle(factor * cmath.rect(1, -self.turn)) / SLACK)
+        return np.stack(ratios, axis=-1)
+
+
+def _handed(position: complex | np.ndarray, mirrored: np.ndarray) -> np.ndarray:
+    return np.where(mirrored, np.conj(position), position)
 
 
 def _loci_across(positions: dict[int, complex], figure: Figure) -> list[tuple[complex, Locus]]:

@@ -7,6 +7,8 @@ import cmath
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from geojax.starting_values.clues import SLACK
 
 RAY, CIRCLE, ARC = "direction", "distance", "angle"
@@ -36,6 +38,16 @@ def misfit(locus: Locus, at: complex) -> tuple[float, complex, float]:
         onward = at - other or 1e-9
         angle, gradient = cmath.phase(onward) - angle, 1j / onward.conjugate() - gradient
     return math.remainder(angle - value, math.tau), gradient, 4 * sigma + SLACK + min(0.01 * abs(gradient), 0.05)
+
+
+def misfit_ratios(locus: Locus, at: np.ndarray) -> np.ndarray:
+    """`misfit` over its tolerance, at many positions. For a single one NumPy would take ten times as long."""
+    shape, anchor, other, value, sigma, _, _ = locus
+    if shape is CIRCLE:
+        return (np.abs(at - anchor) - value) / (4 * sigma + SLACK * value + 0.01)
+    sight, onward = at - anchor + 1e-9, at - other + 1e-9
+    turned, gradient = (onward / sight, 1 / onward - 1 / sight) if shape is ARC else (sight, 1 / sight)
+    return np.angle(turned * cmath.rect(1, -value)) / (4 * sigma + SLACK + np.minimum(0.01 * np.abs(gradient), 0.05))
 
 
 def crossings(one: Locus, other: Locus) -> list[complex]:
