@@ -1,13 +1,20 @@
-"""`python -m benchmarks [PART...]` prints the table of docs/benchmarks.md. Run it on a quiet machine."""
+"""`python -m benchmarks [PART...]` prints the table of docs/benchmarks.md. Run it on a quiet machine.
+
+The part `awkward` runs only when it is named, and may be followed by a number of networks.
+"""
 
 import importlib
 import sys
 
 PARTS = ("peers", "large", "commands", "shapes", "orderings", "monte_carlo")
 
-if strangers := set(sys.argv[1:]) - set(PARTS):
-    sys.exit(f"there is no part {', '.join(strangers)}: choose among {', '.join(PARTS)}")
+parts = [word for word in sys.argv[1:] if not word.isdigit()]
+counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
+if strangers := set(parts) - {*PARTS, "awkward"}:
+    sys.exit(f"there is no part {', '.join(strangers)}: choose among {', '.join(PARTS)}, awkward")
+if counts and ("awkward" not in parts or len(counts) > 1 or not counts[0]):
+    sys.exit("only the part awkward takes a number, as in: awkward 500")
 print("| what | measured | target |\n|---|---|---|")
-for part in sys.argv[1:] or PARTS:
-    for row in importlib.import_module(f"benchmarks.{part}").rows():
+for part in parts or PARTS:
+    for row in importlib.import_module(f"benchmarks.{part}").rows(*counts if part == "awkward" else ()):
         print(f"| {' | '.join(row)} |", flush=True)

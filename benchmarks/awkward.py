@@ -21,6 +21,7 @@ _FAR = 6.0  # sigmas: noise does not put one of 100,000 coordinates so far off
 _ALIKE = 25.0  # of vᵀPv: a solution that fits less than 5 sigmas worse than the true one is not ruled out
 _WEAKEST = 0.01  # of the network's size: a coordinate with a larger sigma is as good as undetermined
 _CAUSES = re.compile(r"mirror|second solution|above from below|ambiguous|linearis")
+_AXES = ("east", "north", "height")
 _TYPES = ("direction", "angle", "distance", "slope_distance", "zenith_angle", "height_difference")
 
 
@@ -98,7 +99,7 @@ class Survey:
         """With no face stated."""
         net, given = gj.Network("Simulated awkward network"), np.where(self.fixed, self.truth, self.starts)
         for point in np.flatnonzero(self.observed.any(axis=1)).tolist():
-            east, north, height = (None if np.isnan(at) else at for at in given[point] + np.where(self.observed[point], 0, np.nan))
+            east, north, height = np.where(self.observed[point] & np.isfinite(given[point]), given[point], None)
             net.add_point(f"P{point}", east, north, height, fixed=bool(self.fixed[point, 0]))
         for (kind, *points, _, height), value, sigma in zip(self.sights, self.values, self.sigmas, strict=True):
             ids = [f"P{point}" for point in points[: 3 if kind == 1 else 2]]
@@ -217,9 +218,11 @@ class _Reference:
         unknowns = self._unknowns(survey.truth[None])
         design = self._design(unknowns)[0]
         lengths = np.linalg.norm(design, axis=0) + 1e-30
-        inverse = np.linalg.inv((design / lengths).T @ (design / lengths) + 1e-14 * np.eye(len(lengths)))
+        inflations = np.linalg.inv((design / lengths).T @ (design / lengths) + 1e-14 * np.eye(len(lengths))).diagonal()
         self.sigmas = np.zeros(survey.truth.shape)
-        self.sigmas[self.free] = np.where(inverse.diagonal() < 1e11, np.sqrt(np.abs(inverse.diagonal())) / lengths, np.inf)[: self.count]
+        self.sigmas[self.free] = np.where(inflations < 1e11, np.sqrt(np.abs(inflations)) / lengths, np.inf)[
+            : self.count
+        ]
 
     def adjusted(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coordinates and vᵀPv that Gauss-Newton reaches from (starts, points, 3) coordinates."""
@@ -270,7 +273,9 @@ class _Reference:
         """Central differences by the five offsets, each of which is a difference of two coordinates."""
         survey, step = self.survey, 1e-6 * self.survey.size
         nudges = step * np.eye(5)[:, :, None, None]
-        slopes = [(self._residuals(unknowns, nudge) - self._residuals(unknowns, -nudge)) / (2 * step) for nudge in nudges]
+        slopes = [
+            (self._residuals(unknowns, nudge) - self._residuals(unknowns, -nudge)) / (2 * step) for nudge in nudges
+        ]
         by_offsets = survey.offsets(self._coordinates(np.eye(self.count)) - self._coordinates(np.zeros(self.count)))
         by_coordinates = np.einsum("okr,ocr->krc", slopes, by_offsets, optimize=True)
         is_oriented = (survey.columns[0] == 0)[:, None] & (survey.columns[1][:, None] == self.stations)
@@ -305,14 +310,11 @@ def verdict(seed: int) -> str:
     return UNSOLVABLE if len(seconds) else REFUSED
 
 
-_AXES = ("east", "north", "height")
-
-
 def _is_chosen(survey: Survey, found: np.ndarray, off: np.ndarray) -> bool:
     """Whether the answer fits like the truth, and the given starts lie three times nearer to it."""
     found = np.where(np.isnan(found), survey.truth, found)
     squares = _Reference(survey).adjusted(np.array([survey.truth, found]))[1]
-    is_moved = np.abs(found - survey.truth)[off][:, [0, 1, 2]] > 1e-6
+    is_moved = np.abs(found - survey.truth)[off] > 1e-6
     to_found, to_truth = (np.nansum(is_moved * (survey.starts - at)[off] ** 2) for at in (found, survey.truth))
     return bool(squares[1] < squares[0] + _ALIKE and 9 * to_found < to_truth)
 
@@ -339,5 +341,9 @@ def rows(count: int = 5000) -> list[Row]:
     return [
         (f"{count:,} awkward networks", f"{others}; {(time.process_time() - start) / count:.2f} s of CPU each", ""),
         ("wrong without a warning", f"{counts[WRONG]} (seeds {seeds[WRONG]})", "none"),
-        ("refused", f"{counts[REFUSED] / solvable:.2%} of {solvable:,} (seeds {seeds[REFUSED]})", "at most 0.2 %"),
+        (
+            "refused",
+            f"{counts[REFUSED] / max(solvable, 1):.2%} of {solvable:,} (seeds {seeds[REFUSED]})",
+            "at most 0.2 %",
+        ),
     ]

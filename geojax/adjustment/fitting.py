@@ -14,7 +14,7 @@ from geojax.adjustment.preparation import (
     with_total_sigmas,
     without_sites,
 )
-from geojax.adjustment.second_solutions import SMALL, examine, suspect_rows
+from geojax.adjustment.second_solutions import SMALL, examine, may_blame_wrongly, suspect_rows
 from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
@@ -35,6 +35,7 @@ _ORPHANED = "the only observations lead to points that are left out themselves"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
 _MOST_REFITS = 12  # of one verification; the first half may move points, and all may leave some out
+_FURTHEST = 0.2  # of the largest move; a point that moves less is not worth naming
 _LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
 
 
@@ -99,7 +100,7 @@ def fit_network(
         if not np.allclose(anew.state, given.state, rtol=0, atol=1e-3, equal_nan=True):
             other = _attempt(anew, job, from_least_squares=not job.is_robust)
             if _better(best, other) is other and isinstance(other, Fit):
-                best, source = dataclasses.replace(other, remarks=(_replacement_remark(given, other),)), anew
+                best, source = _overruling(other), anew
     if verify:
         best = _best_of_starts(snapshot, best, source, job)
     if isinstance(best, GeojaxError):
@@ -112,73 +113,69 @@ def fit_network(
 
 
 def _best_of_starts(snapshot: Snapshot, fit: Fit | GeojaxError, source: Prepared, job: _Job) -> Fit | GeojaxError:
-    """The fit, verified. If a small network has suspects or points left out, other starts get their turn.
+    """The fit, verified. Where a small network may have been misled, or a point has no start, others get their turn.
 
-    One of those is taken only if it fits with no suspect at all, and loses no point for the lack of a start.
+    The search first guesses its way past mirror solutions, and then does without the given starts as well. What it
+    reaches is taken only if it has no suspect at all.
     """
     best = _verified(fit, source, job)
-    if snapshot.layout.size > 2 * SMALL:
-        return best
     has_starts = (np.isfinite(snapshot.points.coordinates) & ~snapshot.points.fixed).any()
-    for distrust in (False, True):
-        is_clean = isinstance(best, Fit) and not suspect_rows(best.solution, True).any()
-        if (is_clean and not source.missing) or not (has_starts if distrust else source.start.has_mirrors):
+    for distrust in (False, True) if snapshot.layout.size <= 2 * SMALL else ():
+        if not (has_starts if distrust else source.start.has_mirrors):
             continue
+        if isinstance(best, Fit) and not source.missing and not may_blame_wrongly(best.solution, source):
+            break
         prepared = prepare(snapshot, distrust=distrust, guess=True)
         if np.allclose(prepared.state, source.state, rtol=0, atol=1e-3, equal_nan=True):
             continue
         other = _verified(_attempt(prepared, job, from_least_squares=not job.is_robust), prepared, job)
-        if isinstance(other, GeojaxError) or suspect_rows(other.solution, True).any():
-            continue
-        if isinstance(best, GeojaxError) or _gains(other, best, is_clean):
-            if distrust and _has_overruled(snapshot, other, best):
-                other = dataclasses.replace(other, remarks=(*other.remarks, _replacement_remark(source, other)))
-            best, source = other, prepared
+        if isinstance(other, Fit) and not len(_suspects(other)) and _gains(other, best):
+            best, source = _overruling(other) if distrust else other, prepared
     return best
 
 
-def _gains(other: Fit, best: Fit, is_clean: bool) -> bool:
-    """Whether a fit with no suspect determines more than the best so far, or is rid of that one's suspects."""
-    if is_clean:
-        return len(other.left_out) < len(best.left_out)
-    return bool(np.isin(best.solution.problem.rows[suspect_rows(best.solution, True)], other.solution.problem.rows).all())
+def _suspects(fit: Fit) -> np.ndarray:
+    return fit.solution.problem.rows[suspect_rows(fit.solution, True)]
 
 
-def _has_overruled(snapshot: Snapshot, fit: Fit, before: Fit | GeojaxError) -> bool:
-    """Whether given starting values had misled: the fit is far from one of them."""
-    return True
+def _gains(clean: Fit, best: Fit | GeojaxError) -> bool:
+    """Whether a fit with no suspect uses the rows that the best so far suspects, or else determines more."""
+    if isinstance(best, GeojaxError):
+        return True
+    if len(suspects := _suspects(best)):
+        return bool(clean.snapshot.rows.use[suspects].all())
+    return len(clean.left_out) < len(best.left_out)
 
 
-def _verified(fit: Fit | GeojaxError, source: Prepared, job: _Job) -> Fit | GeojaxError:
+def _verified(fit: Fit | GeojaxError, prepared: Prepared, job: _Job) -> Fit | GeojaxError:
     """Go over to solutions that fit clearly better, and leave out the points whose side nothing decides."""
-    prepared, overruled = source, False
-    for attempt in range(_MOST_REFITS):
-        if isinstance(fit, GeojaxError):
-            return fit
+    if isinstance(fit, GeojaxError):
+        return fit
+    has_overruled = bool(fit.remarks)
+    for number in range(_MOST_REFITS):
         found = examine(fit.solution, prepared, job.exact_cofactors or job.is_robust)
         state = found.preferred if found.better is None else found.better
-        if state is not None and attempt < _MOST_REFITS // 2:
+        if state is not None and number < _MOST_REFITS // 2:
             other = _attempt(dataclasses.replace(prepared, state=state), job, from_least_squares=not job.is_robust)
             if isinstance(other, Fit) and (state is found.preferred or _better(fit, other) is other):
-                overruled |= state is found.better and _moves_given_starts(fit, other)
-                fit = dataclasses.replace(other, remarks=fit.remarks)
+                has_overruled |= state is found.better and _moves_given_starts(fit, other)
+                fit = other
                 continue
         if not found.left_out:
             break
         prepared = dataclasses.replace(prepared, state=fit.solution.at.state, missing=prepared.missing | found.left_out)
-        rest = _attempt(prepared, job, from_least_squares=not job.is_robust)
-        fit = dataclasses.replace(rest, remarks=fit.remarks) if isinstance(rest, Fit) else rest
-    if isinstance(fit, GeojaxError):
-        return fit
-    remarks = (_replacement_remark(source, fit),) if overruled else fit.remarks
-    return dataclasses.replace(fit, remarks=(*remarks, *found.remarks))
+        if isinstance(rest := _attempt(prepared, job, from_least_squares=not job.is_robust), GeojaxError):
+            return rest
+        fit = rest
+    fit = dataclasses.replace(fit, remarks=tuple(found.remarks))
+    return _overruling(fit) if has_overruled else fit
 
 
 def _moves_given_starts(before: Fit, after: Fit) -> bool:
     """Whether a point with a given start is among those that moved most."""
     layout, given = before.snapshot.layout, before.snapshot.points.coordinates
     moved = np.abs(layout.coordinates(np.nan_to_num(after.solution.at.state - before.solution.at.state)))
-    return bool(np.isfinite(given[moved > 0.2 * moved.max()]).any())
+    return bool(np.isfinite(given[moved > _FURTHEST * moved.max()]).any())
 
 
 def refit(fit: Fit, problem: Problem, estimator: Estimator | None, max_iterations: int = MAX_ITERATIONS) -> Fit:
@@ -276,13 +273,15 @@ def _misfit(fit: Fit) -> float:
     return float(np.log1p(residual**2).sum())
 
 
-def _replacement_remark(given: Prepared, fit: Fit) -> str:
-    problem = fit.solution.problem
-    moved = problem.layout.coordinates(np.nan_to_num(fit.solution.at.state - given.state))
-    distance = np.linalg.norm(moved, axis=1)
-    furthest = [point for point in np.argsort(-distance)[:6].tolist() if distance[point] >= 0.2 * distance.max()]
-    named = listing(f"{problem.snapshot.points.ids[point]} ({distance[point]:,.1f} m)" for point in furthest)
-    return (
+def _overruling(fit: Fit) -> Fit:
+    """The fit, with the warning that it does not come from the given starting values."""
+    points = fit.snapshot.points
+    moved = fit.snapshot.layout.coordinates(fit.solution.at.state) - points.coordinates
+    distance = np.linalg.norm(np.nan_to_num(moved), axis=1)
+    furthest = [point for point in np.argsort(-distance)[:6].tolist() if distance[point] >= _FURTHEST * distance.max()]
+    named = listing(f"{points.ids[point]} ({distance[point]:,.1f} m)" for point in furthest)
+    remark = (
         "The given starting values lead to no solution or to a worse one, so they were computed from the observations. "
         f"Check the coordinates that were furthest off, and that no two points coincide: {named}."
     )
+    return dataclasses.replace(fit, remarks=(*fit.remarks, remark))

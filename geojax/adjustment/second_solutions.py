@@ -8,13 +8,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.sparse import coo_array, csr_array
 
 from geojax.adjustment.preparation import Prepared, predictions
 from geojax.errors import listing
 from geojax.geodesy.frame import EAST, UP
+from geojax.progress import announce
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import wrapped
 from geojax.solver.problem import Problem
+from geojax.starting_values.certainty import certain_coordinates
+from geojax.starting_values.mirrors import Shape, both_positions, two_solutions
+from geojax.starting_values.parts import connected
+from geojax.starting_values.window import Minima, Window, regularised, robust_loss, robust_weights
 
 SMALL = 600  # unknowns, up to which a fresh start or a selected inverse costs next to nothing
 _DECISIVE = 4.0  # sigmas. At worst, the wrong side of a mirror wins by its square in vᵀPv once in 30,000 times
@@ -24,7 +30,10 @@ _STRAY = 0.05  # of a point's shortest sight: a start so far off may have led it
 _NEARER = 3.0  # times: starts that are so much nearer to one solution have chosen it
 _MINOR = 0.05  # of the largest gap between two solutions; a point that moves less only follows the others
 _CORE, _RIM, _HUB = 24, 24, 40  # a window's doubtful points, its free neighbours, and the ties of a point that is held
-_BUDGET = 200_000  # candidates times rows, over all windows: about a second
+# Work is counted in entries of the candidates' design matrices. The budget is about a second, or 40 small windows.
+_BUDGET, _LEAST_WORK, _MOST_ENTRIES = 20_000_000, 500_000, 5_000_000
+_FEWEST_RUNS = 8  # a window that has room for no more, as with a bundle block's many parameters, is passed over
+_NO_PERIOD = 1e300
 
 
 @dataclass
@@ -57,35 +66,48 @@ def _noise(sizes: np.ndarray) -> float:
     return float(np.clip(np.median(sizes[sizes > 0]) / 0.6745, 1.0, _NOISIEST)) if sizes.any() else 1.0
 
 
+def may_blame_wrongly(solution: Solution, prepared: Prepared) -> bool:
+    """Whether a small network has suspects, and the other rows leave room for another solution."""
+    suspects = suspect_rows(solution, True)
+    return bool(suspects.any() and _doubts(solution, prepared, suspects)[1].any())
+
+
 def examine(solution: Solution, prepared: Prepared, has_statistics: bool) -> Findings:
-    """Look for other solutions. The work is bounded, and is none where given starts were near and nothing is suspect."""
+    """Look for other solutions. The work is bounded, and is none if the starts were near and nothing is suspect."""
     problem, layout, findings = solution.problem, solution.problem.layout, Findings()
-    is_unknown = layout.coordinates(problem.touched & ~problem.fixed)
-    coordinates = np.where(layout.coordinates(problem.touched), layout.coordinates(solution.at.state), np.nan)
-    is_guessed = is_unknown & ~_was_near(problem, coordinates)
     suspects = suspect_rows(solution, has_statistics)
-    if not (is_guessed.any() or suspects.any()):
-        return findings
-
-    from geojax.starting_values.certainty import certain_coordinates
-
-    is_free = is_unknown & ~_gauge(solution, prepared, is_guessed)
-    trusted = np.zeros(problem.snapshot.row_count, bool)
-    trusted[problem.rows[~suspects]] = True
-    known = np.isfinite(coordinates) & ~(is_free if suspects.any() else is_free & is_guessed)
-    is_doubtful = is_free & ~certain_coordinates(problem.snapshot, coordinates, known, trusted)
+    is_free, is_doubtful, is_guessed = _doubts(solution, prepared, suspects)
     if not is_doubtful.any():
         return findings
+    announce("looking for second solutions")
     sizes = _sizes(solution, has_statistics)
     urgency = _by_point(problem, sizes * suspects) + (is_doubtful & is_guessed).any(axis=1)
     judge, work = _Judge(solution, prepared, _noise(sizes), findings), 0
     with np.errstate(all="ignore"):
         for core, rim in _windows(problem, is_doubtful.any(axis=1), urgency):
             free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
-            work += judge.examine(layout.state(free, False), layout.state(doubtful, False))
+            work += _LEAST_WORK + judge.examine(layout.state(free, False), layout.state(doubtful, False))
             if work > _BUDGET:
                 break
     return findings
+
+
+def _doubts(solution: Solution, prepared: Prepared, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(points, 3) each: the coordinates that a refit may change, those in doubt, and those with no near start.
+
+    Given starts vouch for their points only while nothing is suspect.
+    """
+    problem, layout = solution.problem, solution.problem.layout
+    is_unknown = layout.coordinates(problem.touched & ~problem.fixed)
+    coordinates = np.where(layout.coordinates(problem.touched), layout.coordinates(solution.at.state), np.nan)
+    is_guessed = is_unknown & ~_was_near(problem, coordinates)
+    if not (is_unknown if suspects.any() else is_guessed).any():
+        return is_unknown, is_guessed, is_guessed
+    is_free = is_unknown & ~_gauge(solution, prepared, is_guessed)
+    trusted = np.zeros(problem.snapshot.row_count, bool)
+    trusted[problem.rows[~suspects]] = True
+    known = np.isfinite(coordinates) & ~(is_free if suspects.any() else is_free & is_guessed)
+    return is_free, is_free & ~certain_coordinates(problem.snapshot, coordinates, known, trusted), is_guessed
 
 
 def _pairs(problem: Problem) -> np.ndarray:
@@ -94,10 +116,8 @@ def _pairs(problem: Problem) -> np.ndarray:
     return np.vstack([np.zeros((0, 2), int), *(own[:, [0, other]] for own in ends for other in range(1, own.shape[1]))])
 
 
-def _neighbours(problem: Problem):  # type: ignore[no-untyped-def]
-    """Sparse (points, points): whether two points share an observation."""
-    from scipy.sparse import coo_array
-
+def _neighbours(problem: Problem) -> csr_array:
+    """(points, points): 1 where two points share an observation."""
     pairs, count = _pairs(problem), problem.layout.point_count
     ties = coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count, count))
     return (ties + ties.T).tocsr().sign()
@@ -124,18 +144,15 @@ def _was_near(problem: Problem, coordinates: np.ndarray) -> np.ndarray:
 
 
 def _gauge(solution: Solution, prepared: Prepared, is_guessed: np.ndarray) -> np.ndarray:
-    """(points, 3): a well-tied triangle and a height in each part with a free frame. Held, they rule out mere copies."""
+    """(points, 3): a well-tied triangle and a height in each free part. Held, they rule out mere copies of it."""
     problem, layout = solution.problem, solution.problem.layout
-    is_open, held = prepared.start.is_local.copy(), np.zeros(is_guessed.shape, bool)
+    is_open, held = layout.state(prepared.start.is_local, False), np.zeros(is_guessed.shape, bool)
     for defect in solution.cofactors.datum.defects:
-        is_open |= layout.coordinates(np.isin(np.arange(layout.size), problem.unknowns[defect.columns]))
-    if not is_open.any():
+        is_open[problem.unknowns[defect.columns]] = True
+    if not (is_open := layout.coordinates(is_open)).any():
         return held
-
-    from scipy.sparse.csgraph import connected_components
-
     ties, fixed = _neighbours(problem), layout.coordinates(problem.fixed & problem.touched)
-    parts = connected_components(ties, directed=False)[1]
+    parts = connected(layout.point_count, [_pairs(problem)])
     for axes, count in (([EAST, EAST + 1], 3), ([UP], 1)):
         merit = ties.sum(axis=1) + 1e3 * ~is_guessed[:, axes[0]] + 1e6 * fixed[:, axes[0]]
         for part in np.unique(parts[is_open[:, axes[0]]]):
@@ -178,98 +195,94 @@ class _Judge:
     """Refits the candidates of one window after another, and enters what they show into the findings."""
 
     def __init__(self, solution: Solution, prepared: Prepared, noise: float, findings: Findings) -> None:
-        self.problem, self.state, self.dof = solution.problem, solution.at.state, solution.dof
+        self.problem, self.state = solution.problem, solution.at.state
         self.prepared, self.findings, self.limit = prepared, findings, _DECISIVE * noise
         self.layout, self.snapshot = self.problem.layout, self.problem.snapshot
         self.named: set[int] = set()
 
     def examine(self, is_free: np.ndarray, is_doubtful: np.ndarray) -> int:
         """Of one window, by masks of slots. Returns the work that it took."""
-        from geojax.starting_values.candidates import Shape
-        from geojax.starting_values.window import Window, regularised, robust_loss, robust_weights
-
         window, limit = Window(self.problem, self.state, is_free), self.limit
+        entries = len(window.rows) * len(window.free)
+        if (most := _MOST_ENTRIES // entries) < _FEWEST_RUNS:
+            return 0
         own = window.descend(window.values[None], np.inf, None, limit)
         if not np.isfinite(own.residuals).all():
-            return len(window.rows)
+            return 0
         window.values, weights = own.values[0], robust_weights(own.residuals[0], limit)
         is_trusted = np.ones(len(self.problem.rows), bool)
         is_trusted[window.rows] = weights == 1
         shape = Shape(window, is_doubtful, is_trusted)
         design = window.equations(own.values)[1][0] * np.sqrt(weights)[:, None]
-        starts = window.reoriented(np.vstack([own.values, shape.candidates(design, self.prepared.start.alternatives)]))
+        starts = np.vstack([own.values, shape.candidates(design, self.prepared.start.alternatives)[:most]])
         # Least squares draws from afar. Then each run may let go of what does not fit it, and take up what does.
-        ends = window.descend(starts, shape.size / 2, weights, limit)
-        found = window.descend(ends.values[np.r_[True, ends.has_converged[1:]]], shape.size / 2, None, limit)
-
+        ends = window.descend(window.reoriented(starts), shape.size / 2, weights, limit)
+        found = window.descend(np.vstack([own.values, ends.values[ends.has_converged]]), shape.size / 2, None, limit)
         sigmas = np.zeros(len(window.slots))
         sigmas[window.free] = np.sqrt(np.abs(np.linalg.inv(regularised(design.T @ design)).diagonal()))
         gaps = np.abs(shape.table(found.values) - shape.coordinates)
-        is_moved = gaps > _DISTINCT * shape.table(sigmas) + 1e-4
+        self._judge(shape, found, np.where(gaps > _DISTINCT * shape.table(sigmas) + 1e-4, gaps, 0.0))
+        return len(starts) * entries
+
+    def _judge(self, shape: Shape, found: Minima, gaps: np.ndarray) -> None:
+        """The one rule. Run 0 is the fit, and `gaps` (runs, points, 3) are the moves from it that exceed the sigmas."""
+        window, limit, layout, findings = shape.window, self.limit, self.layout, self.findings
         costs, is_out = robust_loss(found.residuals, limit).sum(axis=1), np.abs(found.residuals) > limit
-        squares = np.minimum(found.residuals**2, limit**2).sum(axis=1)
         redundancy = max(len(window.rows) - len(window.free), 1)
         variances = np.clip((~is_out * found.residuals**2).sum(axis=1) / redundancy, 1.0, _NOISIEST**2)
-        others = [run for run in np.argsort(costs) if found.has_converged[run] and is_moved[run].any()]
-        for run in others:
-            gain, blames = costs[0] - costs[run], is_out[run].sum()
-            if gain > _DECISIVE**2 * variances[run] and blames < max(is_out[0].sum(), 1):
-                self.findings.better = self._with(self.findings.better, window.slots, found.values[run], window.free)
-                break
-        for run in sorted(others, key=lambda run: is_moved[run].any(axis=1).sum()):
-            loss = abs(squares[run] - squares[0])
-            if loss < _DECISIVE**2 * min(variances[0], variances[run]) and not (is_out[run] & ~is_out[0]).any():
-                sizes = np.nan_to_num(gaps[run]) * is_moved[run]
-                point, axis = np.nonzero(sizes > _MINOR * sizes.max())
-                sites = np.unique(self.layout.site_of(self.layout.slot_of(shape.points[point], axis)))
-                both = [self._with(None, window.slots, found.values[one], window.free) for one in (0, run)]
-                differs = is_out[0] & (np.abs(found.residuals[run] - found.residuals[0]) > limit)
-                self._settle(sites, both, self.problem.rows[window.rows[differs]], loss < _DECISIVE**2)
-        return len(starts) * len(window.rows)
+        is_other = found.has_converged & gaps.any(axis=(1, 2))
 
-    def _with(self, state: np.ndarray | None, slots: np.ndarray, values: np.ndarray, free: np.ndarray) -> np.ndarray:
-        state = (self.state if state is None else state).copy()
-        state[slots[free]] = values[free]
-        return state
+        # A better solution blames fewer rows. To blame others instead is the estimator's business.
+        is_better = (costs[0] - costs > _DECISIVE**2 * variances) & (is_out.sum(axis=1) < max(is_out[0].sum(), 1))
+        if len(runs := np.flatnonzero(is_other & is_better)):
+            base = self.state if findings.better is None else findings.better
+            findings.better = window.entered(base, found.values[runs[costs[runs].argmin()]])
+
+        squares = np.minimum(found.residuals**2, limit**2).sum(axis=1)
+        loss = np.abs(squares - squares[0])
+        is_second = (loss < _DECISIVE**2 * np.minimum(variances[0], variances)) & ~(is_out & ~is_out[0]).any(axis=1)
+        for run in sorted(np.flatnonzero(is_other & is_second), key=lambda run: np.count_nonzero(gaps[run])):
+            point, axis = np.nonzero(gaps[run] > _MINOR * gaps[run].max())
+            sites = np.unique(layout.site_of(layout.slot_of(shape.points[point], axis)))
+            if not self.named.issuperset(sites.tolist()):
+                differs = is_out[0] & (np.abs(found.residuals[run] - found.residuals[0]) > limit)
+                both = [window.entered(self.state, found.values[one]) for one in (0, run)]
+                self._settle(sites, both, self.problem.rows[window.rows[differs]], loss[run] < _DECISIVE**2)
 
     def _settle(self, sites: np.ndarray, both: list[np.ndarray], blamed: np.ndarray, is_tie: bool) -> None:
         """Say what chooses between the fit and a second solution, which differ at these sites."""
         layout, findings, snapshot = self.layout, self.findings, self.snapshot
-        if self.named.issuperset(sites.tolist()):
-            return
-        slots = np.flatnonzero(np.isin(layout.site_of(np.arange(layout.coordinate_count)), sites))
-        given = layout.state(snapshot.points.coordinates, np.nan)[slots]
-        near, far = (np.sqrt(np.nansum((state[slots] - given) ** 2)) for state in both)
+        slots = layout.slots_of(points := np.unique(layout.point_of_site(sites)))
+        positions = np.where(np.isin(layout.site_of(slots), sites), [state[slots] for state in both], np.nan)
+        offsets = positions - snapshot.points.coordinates[points]
+        near, far = np.sqrt(np.nansum(offsets**2, axis=(1, 2)))
         if _NEARER * near < far or len(self._witnesses(blamed, *both)):
             return
         unused = np.flatnonzero(~self.prepared.snapshot.rows.use)
         backing, opposing = self._witnesses(unused, *both), self._witnesses(unused, *both[::-1])
-        if len(opposing) > len(backing) or (len(opposing) == len(backing) and far < near):
-            changed = np.flatnonzero(both[1] != self.state)
-            findings.preferred = self._with(findings.preferred, changed, both[1][changed], np.arange(len(changed)))
-        new = [site for site in sites.tolist() if site not in self.named]
-        self.named.update(new)
+        if _NEARER * far < near or (len(opposing), near) > (len(backing), far):
+            base = self.state if findings.preferred is None else findings.preferred
+            findings.preferred = np.where(both[1] == self.state, base, both[1])
+        new = set(sites.tolist()) - self.named
+        self.named |= new
         if len(backing) and not len(opposing):
             cause = f"Only the unused {snapshot.describe(backing)} chose the first. Use it, or check the side"
-        elif np.isfinite(given).any():
-            cause = "The starting values are near neither, and led to the first. Give some near the right one"
+        elif np.isfinite(offsets).any():
+            cause = "The first was taken, but the starting values are near neither. Give some near the right one"
         elif len(blamed):
             cause = f"Only the suspect {snapshot.describe(blamed)} tells them apart, and it fits neither. Measure again"
         elif not is_tie:
             cause = "The first fits better, but the residuals there are too large to be sure. Add an observation"
         else:
-            from geojax.starting_values.reasons import two_solutions
-
-            findings.left_out |= {site: two_solutions(self._positions(site, sites, both)) for site in new}
+            for site in new:
+                findings.left_out[site] = two_solutions(positions[:, points.searchsorted(layout.point_of_site(site))])
             return
-        gaps = [np.nansum(np.subtract(*self._positions(site, sites, both)) ** 2) for site in sites]
-        site, ids = sites[np.argmax(gaps)], snapshot.points.ids
-        findings.remarks.append(_remark([ids[point] for point in np.unique(layout.point_of_site(sites))], ids[layout.point_of_site(site)], self._positions(site, sites, both), cause))
-
-    def _positions(self, site: int, sites: np.ndarray, both: list[np.ndarray]) -> np.ndarray:
-        """(2, 3): the site's point in both solutions, with NaN for the coordinates that they agree on."""
-        slots = self.layout.slots_of(self.layout.point_of_site(site))
-        return np.where(np.isin(self.layout.site_of(slots), sites), np.array([state[slots] for state in both]), np.nan)
+        ids = [snapshot.points.ids[point] for point in points]
+        furthest = np.nansum((positions[0] - positions[1]) ** 2, axis=1).argmax()
+        findings.remarks.append(
+            f"There are two mirror solutions for {listing(ids, 50)}: the used observations allow {ids[furthest]} at "
+            f"both {both_positions(positions[:, furthest])}. {cause}."
+        )
 
     def _witnesses(self, rows: np.ndarray, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Those of the snapshot's rows that fit the one state and not the other.
@@ -280,16 +293,13 @@ class _Judge:
         if not len(rows):
             return rows
         wanted = np.isin(np.arange(snapshot.row_count), rows)
-        periods = np.array([batch.kind.quantity.period or 1e300 for batch in snapshot.batches])[snapshot.addresses[rows, 0]]
-        is_known = self.problem.touched | np.isfinite(self.layout.state(snapshot.points.coordinates, snapshot.parameters.values))
+        periods = np.array([batch.kind.quantity.period or _NO_PERIOD for batch in snapshot.batches])
+        given = self.layout.state(snapshot.points.coordinates, snapshot.parameters.values)
+        is_known = self.problem.touched | np.isfinite(given)
         for state in (one, other):
             predicted = predictions(snapshot, np.where(is_known, state, np.nan), wanted)[0]
-            misses.append(np.abs(wrapped(predicted[rows] - snapshot.rows.value[rows], periods)))
+            misses.append(
+                np.abs(wrapped(predicted[rows] - snapshot.rows.value[rows], periods[snapshot.addresses[rows, 0]]))
+            )
         noise = _DECISIVE * np.nan_to_num(snapshot.rows.sigma[rows])
         return rows[(misses[0] <= np.maximum(noise, 0.01 * misses[1])) & (misses[1] > misses[0] + noise)]
-
-
-def _remark(ids: list[str], furthest: str, positions: np.ndarray, cause: str) -> str:
-    from geojax.starting_values.reasons import both_positions
-
-    return f"Two mirror solutions fit the used observations of {listing(ids, 50)}: {furthest} is at either of {both_positions(positions)}. {cause}."

@@ -36,7 +36,7 @@ def certain_coordinates(snapshot: Snapshot, coordinates: np.ndarray, known: np.n
 
 
 class _Rays:
-    """The bearings. Sets that share a line turn together, as a *bundle*. Its lines with a length form rigid *bodies*."""
+    """Sets of bearings that share a line turn together, as a *bundle*. Its lines with a length form rigid *bodies*."""
 
     def __init__(self, clues: Clues) -> None:
         self.bearings = bearings = clues.bearings

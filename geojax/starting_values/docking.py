@@ -135,7 +135,7 @@ class _Links:
         return list(zip(np.log1p(ratios**2).sum(axis=1).tolist(), fits, is_firm.tolist(), strict=True))
 
     def _similarities(self, unknowns: np.ndarray, mirrored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The shifts and factors for (..., 3 or 4) unknowns: the figure's centre, its turn, and its scale's logarithm."""
+        """The shifts and factors for (..., 3 or 4) unknowns: the figure's centre, turn and logarithmic scale."""
         factor = np.exp(1j * unknowns[..., 2])
         if self.unknown_count > 3:
             factor *= self.reach / self.size * np.exp(np.clip(unknowns[..., 3], -12, 6))

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from geojax.errors import listing
-from geojax.geodesy.frame import AXES
 from geojax.starting_values.heights import level_heights
 from geojax.starting_values.loci import ARC, RAY, Locus
+from geojax.starting_values.mirrors import two_solutions
 from geojax.starting_values.parts import touched_coordinates
 from geojax.starting_values.rounds import Rounds
 
@@ -150,20 +150,3 @@ def _no_crossing(loci: list[Locus], anchors: str) -> str:
             "direction from the side"
         )
     return f"its observations with {anchors} do not cross in one position. Check them, or add one from another point"
-
-
-def both_positions(positions: Iterable[Iterable[float]]) -> str:
-    """`(east 30.000, north 40.000) and (east 30.000, north -40.000)`, from (2, 3) coordinates, less any NaN."""
-    one, other = (
-        ", ".join(f"{axis} {value:z.3f}" for axis, value in zip(AXES, position, strict=True) if np.isfinite(value))
-        for position in positions
-    )
-    return f"({one}) and ({other})"
-
-
-def two_solutions(positions: Iterable[Iterable[float]]) -> str:
-    """Completes "Point X is left out: ", for a point that fits at both of (2, 3) coordinates."""
-    return (
-        f"two mirror solutions fit its observations equally well, {both_positions(positions)}. Give it approximate "
-        "coordinates near the right one, or add an observation that tells them apart"
-    )

@@ -21,10 +21,6 @@ class Similarity(NamedTuple):
     def __call__(self, position: complex) -> complex:
         return self.shift + self.factor * (position.conjugate() if self.mirrored else position)
 
-    def back(self, position: complex) -> complex:
-        source = (position - self.shift) / self.factor
-        return source.conjugate() if self.mirrored else source
-
     def pinned(self, source: complex, target: complex) -> "Similarity":
         """Shifted so that it takes the one position to the other."""
         return self._replace(shift=self.shift + target - self(source))

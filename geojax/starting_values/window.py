@@ -51,6 +51,12 @@ class Window:
         self._column = np.full(len(self.slots), len(self.free))
         self._column[self.free] = np.arange(len(self.free))
 
+    def entered(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A copy of the network's state with the free ones of (slots,) values."""
+        state = state.copy()
+        state[self.slots[self.free]] = values[self.free]
+        return state
+
     def equations(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(k, rows) residuals and (k, rows, free) derivatives, in sigmas, at (k, slots) values."""
         count, rows = len(values), self.problem.snapshot.rows
@@ -73,7 +79,9 @@ class Window:
         residuals, design = self.equations(values)
         values, problem = values.copy(), self.problem
         for column in np.flatnonzero(~self._is_length):
-            quantity = problem.snapshot.parameters.quantities[problem.layout.parameter_of(self.slots[self.free[column]])]
+            quantity = problem.snapshot.parameters.quantities[
+                problem.layout.parameter_of(self.slots[self.free[column]])
+            ]
             if quantity and quantity.period:
                 phases = np.exp(2j * np.pi * residuals / design[:, :, column] / quantity.period)
                 values[:, self.free[column]] -= np.angle(np.nansum(phases, axis=1)) * quantity.period / (2 * np.pi)

@@ -1,11 +1,11 @@
-"""Starts from which a window may reach another solution. They follow from its shape, and none is random."""
+"""Starts from which a window may reach a mirror solution, and the words for one. No start is random."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from geojax.geodesy.frame import EAST, UP
+from geojax.geodesy.frame import AXES, EAST, UP
 from geojax.starting_values.window import Window, regularised
 
 _MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
@@ -139,3 +139,20 @@ def _hanging_parts(neighbours: list[set[int]], loose: set[int], cut: frozenset[i
         rest -= part
         if part <= loose:
             yield frozenset(part)
+
+
+def both_positions(positions: Iterable[Iterable[float]]) -> str:
+    """`(east 30.000, north 40.000) and (east 30.000, north -40.000)`, from (2, 3) coordinates, less any NaN."""
+    one, other = (
+        ", ".join(f"{axis} {value:z.3f}" for axis, value in zip(AXES, position, strict=True) if np.isfinite(value))
+        for position in positions
+    )
+    return f"({one}) and ({other})"
+
+
+def two_solutions(positions: Iterable[Iterable[float]]) -> str:
+    """Completes "Point X is left out: ", for a point that fits at both of (2, 3) coordinates."""
+    return (
+        f"two mirror solutions fit its observations equally well, {both_positions(positions)}. Give it approximate "
+        "coordinates near the right one, or add an observation that tells them apart"
+    )

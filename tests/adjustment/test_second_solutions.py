@@ -1,0 +1,208 @@
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import geojax as gj
+from geojax.network.snapshot import network_of, snapshot_of
+
+PROCEDURES = {
+    "least squares": {},
+    "biber": {"estimator": gj.Biber()},
+    "snooping": {"estimator": gj.DataSnooping()},
+    "two steps": {"two_step": True},
+}
+each_procedure = pytest.mark.parametrize("procedure", PROCEDURES.values(), ids=PROCEDURES)
+
+
+@gj.observation(gj.LENGTH)
+def taped(one: gj.Plane, other: gj.Plane):
+    return jnp.linalg.norm(other - one)
+
+
+def read(name):
+    return gj.read(Path(__file__).parent / "mirrors" / f"{name}.csv")
+
+
+def position(result, point):
+    return result.points.loc[point, ["east", "north"]].to_numpy(float)
+
+
+def mirrored(result):
+    """The points that are left out as mirror solutions, each with the numbers of its two positions."""
+    return {
+        entry["id"]: sorted(
+            [float(number) for number in re.findall(r"-?[\d.]+", place)]
+            for place in re.findall(r"\((.*?)\)", entry["reason"])
+        )
+        for entry in result.to_dict()["undetermined"]
+        if "two mirror solutions" in entry["reason"]
+    }
+
+
+def is_blameless(result):
+    return not result.to_dict()["removed"] and not result.observations["suspect"].any()
+
+
+def measured(truth, fixed, pairs, kind=gj.distance, starts=None, sigma=0.002):
+    """Simulated distances between points whose ids are single letters, as in "AB AC"."""
+    net, rng = gj.Network(), np.random.default_rng(1)
+    for name, at in truth.items():
+        net.add_point(name, *(at if name in fixed else (starts or {}).get(name, ())), fixed=name in fixed)
+    for one, other in pairs.split():
+        length = np.linalg.norm(np.subtract(truth[one], truth[other]))
+        net.add(kind, one, other, value=rng.normal(length, sigma / 2), sigma=sigma)
+    return net
+
+
+def disguised(net, seed):
+    """The distances in another order and rounded, between points in another order, shifted and turned."""
+    rng, snapshot, other = np.random.default_rng(seed), snapshot_of(net), gj.Network()
+    plane = (snapshot.points.coordinates[:, :2] @ [1, 1j]) * np.exp(1j * seed) + 1000 * seed
+    ids, (batch,) = np.array(snapshot.points.ids), snapshot.batches
+    for point in rng.permutation(len(ids)):
+        at = (round(plane[point].real, 4), round(plane[point].imag, 4)) if snapshot.points.fixed[point, 0] else ()
+        other.add_point(ids[point], *at, fixed=bool(at))
+    order = rng.permutation(snapshot.row_count)
+    other.add(gj.distance, *ids[batch.points[order].T], value=snapshot.rows.value[order].round(4), sigma=0.003)
+    return other
+
+
+@each_procedure
+def test_a_false_minimum_of_computed_starts_is_left(procedure):
+    result = gj.adjust(read("own-start-false-minimum"), **procedure)
+    assert position(result, "P8") == pytest.approx([-8.012, -2.603], abs=1e-3)
+    assert result.sigma0 == pytest.approx(0.969, abs=1e-3)
+    assert is_blameless(result) and not result.warnings
+
+
+@each_procedure
+def test_a_start_on_the_wrong_side_is_overruled_before_a_row_is_blamed(procedure):
+    result = gj.adjust(read("mirror-start-good-row-removed"), **procedure)
+    assert position(result, "P") == pytest.approx([50, 8], abs=2e-3)
+    assert result.sigma0 == pytest.approx(0.72, abs=0.01) and is_blameless(result)
+    assert any("given starting values" in warning and "P (16.0 m)" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize("procedure", ["snooping", "two steps"])
+def test_a_true_gross_error_does_not_hide_the_wrong_side(procedure):
+    net = read("mirror-start-good-row-removed")
+    net.add(gj.distance, "B", "P", value=21.5399 + 0.3, sigma=0.001)
+    result = gj.adjust(net, **PROCEDURES[procedure])
+    assert position(result, "P") == pytest.approx([50, 8], abs=3e-3)
+    assert [step["row"] for step in result.to_dict()["removed"]] == [5]
+
+
+@each_procedure
+def test_a_point_on_two_distances_is_left_out_with_both_positions(procedure):
+    both = mirrored(gj.adjust(read("two-distances-silent-mirror"), **procedure))
+    assert list(both) == ["P8"]
+    assert both["P8"] == pytest.approx(np.array([[235.077, 329.261], [403.173, -33.543]]), abs=0.02)
+
+
+@each_procedure
+def test_a_part_on_two_hinges_is_left_out_with_both_positions(procedure):
+    both = mirrored(gj.adjust(read("hinged-part-silent-mirror"), **procedure))
+    assert set(both) >= {"P1", "P2", "P4", "P8", "P9", "P10"}
+    assert both["P10"][0] == pytest.approx([32500000.810, 5400000.288], abs=0.02)
+
+
+@each_procedure
+def test_a_height_from_one_slope_distance_is_not_guessed(procedure):
+    with pytest.raises(gj.NoSolutionError, match=r"point P6 is undetermined and left out: two mirror solutions"):
+        gj.adjust(read("height-silent-mirror"), **procedure)
+
+
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_the_verdict_hangs_on_no_order_frame_or_rounding(seed):
+    assert set(mirrored(gj.adjust(disguised(read("two-distances-silent-mirror"), seed)))) == {"P8"}
+    hinged = gj.adjust(disguised(read("hinged-part-silent-mirror"), seed))
+    assert set(mirrored(hinged)) >= {"P1", "P2", "P4", "P8", "P9", "P10"}
+    clear = gj.adjust(disguised(read("own-start-false-minimum"), seed))
+    assert len(clear.points) == 11 and clear.sigma0 == pytest.approx(0.969, abs=0.02)
+
+
+@pytest.mark.parametrize("start", [(400, -30), (240, 320)])
+def test_rough_coordinates_choose_the_side_with_no_warning(start):
+    net = read("two-distances-silent-mirror")
+    net.add_point("P8", *start)
+    result = gj.adjust(net)
+    assert position(result, "P8") == pytest.approx(start, abs=10) and not result.warnings
+
+
+TRIANGLE = {"A": (0, 0), "B": (100, 0), "C": (50, 100), "P": (30, 40)}
+
+
+def test_a_start_near_neither_side_gets_a_warning():
+    result = gj.adjust(measured(TRIANGLE, "ABC", "AP BP", starts={"P": (200, 10)}))
+    assert position(result, "P") == pytest.approx([30, 40], abs=0.01)
+    assert any("near neither" in warning and "north -40.00" in warning for warning in result.warnings)
+
+
+@each_procedure
+def test_an_unused_row_that_fits_neither_side_does_not_choose(procedure):
+    with pytest.raises(gj.NoSolutionError, match="Point P is undetermined and left out: two mirror solutions"):
+        gj.adjust(read("unused-row-picks-mirror"), **procedure)
+
+
+@pytest.mark.parametrize(("value", "north"), [(63.246, 40), (63.3, 40), (141.421, -40)])
+def test_an_unused_row_that_chooses_is_named(value, north):
+    net = measured(TRIANGLE, "ABC", "AP BP")
+    net.add(gj.distance, "C", "P", value=value, sigma=0.001, use=False)
+    result = gj.adjust(net)
+    assert position(result, "P") == pytest.approx([30, north], abs=0.01)
+    assert any("mirror solutions" in warning and "unused distance C to P" in warning for warning in result.warnings)
+
+
+@each_procedure
+def test_a_gross_error_does_not_choose_silently(procedure):
+    net = measured(TRIANGLE | {"D": (60, 0), "E": (-50, 0)}, "ABCDE", "AP BP DP EP")
+    net.add(gj.distance, "C", "P", value=120.0, sigma=0.002)
+    assert any("mirror solutions" in warning for warning in gj.adjust(net, **procedure).warnings)
+
+
+@pytest.mark.parametrize("kind", [gj.distance, taped])
+@pytest.mark.parametrize(("aside", "is_decided"), [(0.002, False), (0.03, True)])
+def test_stations_nearly_in_line_decide_by_the_misfit(kind, aside, is_decided):
+    result = gj.adjust(measured(TRIANGLE | {"D": (60, aside), "Q": (70, 60)}, "ABCD", "AP BP DP AQ BQ CQ", kind))
+    assert list(mirrored(result)) == ([] if is_decided else ["P"])
+    assert not is_decided or position(result, "P") == pytest.approx([30, 40], abs=0.01)
+
+
+def test_a_ray_crosses_a_circle_twice():
+    net = measured(TRIANGLE | {"P": (80, 20), "Q": (70, 60)}, "ABC", "BP AQ BQ CQ")
+    net.add(gj.azimuth, "A", "P", value=np.arctan2(80, 20), sigma=1e-5)
+    assert mirrored(gj.adjust(net))["P"] == pytest.approx(np.array([[80, 20], [108.235, 27.059]]), abs=0.02)
+
+
+def test_coplanar_stations_leave_two_points_in_space():
+    truth = {"A": (0, 0, 0), "B": (100, 0, 10), "C": (0, 100, 20), "D": (100, 100, 30), "E": (50, 50, 90)}
+    truth |= {"P": (40, 30, 50), "Q": (60, 70, 60)}
+    both = mirrored(gj.adjust(measured(truth, "ABCDE", "AP BP CP DP AQ BQ CQ EQ", gj.slope_distance)))
+    normal = np.array([-0.1, -0.2, 1])
+    image = truth["P"] - 2 * normal * (normal @ truth["P"]) / (normal @ normal)
+    assert list(both) == ["P"] and both["P"] == pytest.approx(np.array([truth["P"], image]), abs=0.02)
+
+
+def test_a_free_network_is_no_second_solution_of_itself():
+    snapshot = snapshot_of(
+        measured(TRIANGLE | {"Q": (70, 60), "R": (90, 90)}, "AB", "AB AC BC AP BP CP AQ BQ PQ CR QR")
+    )
+    points = replace(snapshot.points, fixed=snapshot.points.fixed & False, datum=snapshot.points.fixed)
+    result = gj.adjust(network_of(replace(snapshot, points=points)))
+    assert list(mirrored(result)) == ["R"] and len(result.points) == 5
+
+
+def test_a_wrong_side_is_found_in_a_large_network():
+    from benchmarks.grid import simulated_grid
+
+    grid = simulated_grid(16, gross_share=0.01)
+    net, at = grid.network(), grid.truth[0] + [-300, 40]
+    stations = grid.truth[0] + np.array([[-100, 0], [-250, 0], [-380, 0], [-500, 0], [-900, 3]])
+    net.add_point(list("ABCDE"), *stations.T, fixed=True)
+    net.add_point("P", at[0], at[1] - 80)
+    net.add(gj.distance, list("ABCDE"), "P", value=np.hypot(*(stations - at).T), sigma=0.002)
+    assert position(gj.adjust(net, gj.Biber()), "P") == pytest.approx(at, abs=1e-3)
