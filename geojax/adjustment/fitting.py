@@ -157,7 +157,7 @@ def _verified(fit: Fit | GeojaxError, prepared: Prepared, job: _Job) -> Fit | Ge
         state = found.preferred if found.better is None else found.better
         if state is not None and number < _MOST_REFITS // 2:
             other = _attempt(dataclasses.replace(prepared, state=state), job, from_least_squares=not job.is_robust)
-            if isinstance(other, Fit) and (state is found.preferred or _better(fit, other) is other):
+            if isinstance(other, Fit) and (state is found.preferred or _improves(other, fit)):
                 has_overruled |= state is found.better and _moves_given_starts(fit, other)
                 fit = other
                 continue
@@ -169,6 +169,11 @@ def _verified(fit: Fit | GeojaxError, prepared: Prepared, job: _Job) -> Fit | Ge
         fit = rest
     fit = dataclasses.replace(fit, remarks=tuple(found.remarks))
     return _overruling(fit) if has_overruled else fit
+
+
+def _improves(other: Fit, fit: Fit) -> bool:
+    """Whether the estimator agrees with a window's verdict. However large the network, the gain may be in one row."""
+    return len(other.left_out) <= len(fit.left_out) and _misfit(other) < _misfit(fit) - 1
 
 
 def _moves_given_starts(before: Fit, after: Fit) -> bool:

@@ -198,6 +198,9 @@ class _Judge:
         self.problem, self.state = solution.problem, solution.at.state
         self.prepared, self.findings, self.limit = prepared, findings, _DECISIVE * noise
         self.layout, self.snapshot = self.problem.layout, self.problem.snapshot
+        # The iteration may have dragged points from good starts, after one that was stray.
+        given = self.snapshot.points.coordinates
+        self.hints = [*prepared.start.alternatives, given]
         self.named: set[int] = set()
 
     def examine(self, is_free: np.ndarray, is_doubtful: np.ndarray) -> int:
@@ -214,7 +217,7 @@ class _Judge:
         is_trusted[window.rows] = weights == 1
         shape = Shape(window, is_doubtful, is_trusted)
         design = window.equations(own.values)[1][0] * np.sqrt(weights)[:, None]
-        starts = np.vstack([own.values, shape.candidates(design, self.prepared.start.alternatives)[:most]])
+        starts = np.vstack([own.values, shape.candidates(design, self.hints)[:most]])
         # Least squares draws from afar. Then each run may let go of what does not fit it, and take up what does.
         ends = window.descend(window.reoriented(starts), shape.size / 2, weights, limit)
         found = window.descend(np.vstack([own.values, ends.values[ends.has_converged]]), shape.size / 2, None, limit)

@@ -11,7 +11,8 @@ from geojax.starting_values.window import Window, regularised
 _MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
 _MOST_MIRRORS = 600
 _MOST_HINGES = 5  # points so near to a mirror that a part may fold over them
-_SPARE = 0.6  # a row of more redundancy is checked by more than its own repetition
+_SPARE = 0.1  # the redundancy from which the others hold a row, so that no linkage is left without it
+_PARALLEL = 0.9999  # the cosine from which two rows, or two motions, are the same
 
 
 class Shape:
@@ -52,7 +53,7 @@ class Shape:
         moved = np.where(self.movable & np.isfinite(moved), moved, self.coordinates)
         starts = np.tile(self.window.values, (len(moved), 1))
         starts[:, self._places] = moved[:, *self._cells]
-        return np.vstack([starts, *self._slips(design)])
+        return np.vstack([starts, self._slips(design)])
 
     def _folds(self) -> list[np.ndarray]:
         """Each part that hangs on points in or near a mirror, reflected. Those that strain their ties least."""
@@ -110,23 +111,31 @@ class Shape:
                     moved[point, :UP] = to.real, to.imag
                     yield moved
 
-    def _slips(self, design: np.ndarray) -> Iterator[np.ndarray]:
-        """The figure moved as by a huge error in a row that nothing checks, to where that row may fit once more."""
+    def _slips(self, design: np.ndarray) -> np.ndarray:
+        """Without a row that little checks, the figure is a linkage. Where on its path that row fits again."""
         window = self.window
         responses = np.linalg.solve(regularised(design.T @ design), design.T).T
-        redundancy = 1 - np.einsum("rc,rc->r", design, responses)
+        units = design / np.linalg.norm(design, axis=1, keepdims=True)
+        repeats = np.abs(units @ units.T) > _PARALLEL
+        checked = 1 - repeats @ np.einsum("rc,rc->r", design, responses)
         motions = np.zeros((len(design), len(window.slots)))
         motions[:, window.free] = responses
-        shifts = np.nan_to_num(self.table(motions)) * self.movable
-        lengths = np.linalg.norm(shifts, axis=2).max(axis=1)
-        seen: list[np.ndarray] = []
-        for row in np.argsort(-lengths / (redundancy + 0.05)):
-            unit = shifts[row].ravel() / np.linalg.norm(shifts[row])
-            if redundancy[row] < _SPARE and lengths[row] > 0 and all(abs(unit @ other) < 0.99 for other in seen):
-                seen.append(unit)
-                yield window.values + np.outer([-1.2, -0.4, 0.4, 1.2], motions[row] * self.size / lengths[row])
-                if len(seen) == _MOST_SLIPS:
-                    return
+        shifts = (np.nan_to_num(self.table(motions)) * self.movable).reshape(len(design), -1)
+        lengths = np.linalg.norm(shifts, axis=1)
+        # The shift is mostly that of doubtful points, or the row only holds the rest.
+        is_slack = (checked < _SPARE) & (
+            lengths > 0.3 * np.linalg.norm(np.nan_to_num(self.table(motions)), axis=(1, 2))
+        )
+        rows: list[int] = []
+        for row in np.flatnonzero(is_slack)[np.argsort(-(lengths / (checked + 0.01))[is_slack])]:
+            if (
+                len(rows) < _MOST_SLIPS
+                and (np.abs(shifts[rows] @ shifts[row]) < _PARALLEL * lengths[rows] * lengths[row]).all()
+            ):
+                rows.append(row)
+        if not rows:
+            return motions[:0]
+        return window.crossings(np.tile(repeats[rows], (2, 1)), np.r_[responses[rows], -responses[rows]], self.size)
 
 
 def _hanging_parts(neighbours: list[set[int]], loose: set[int], cut: frozenset[int]) -> Iterator[frozenset[int]]:

@@ -8,6 +8,8 @@ from geojax.solver.linearisation import linearise, wrapped
 from geojax.solver.problem import Problem
 
 _STEPS = 30
+_STRIDES, _TURN = 24, 0.5  # of a continuation, and the radians that each may turn: enough for half a round both ways
+_MOST_CROSSINGS = 4  # of one path
 _SETTLED = 1e-3  # of vᵀPv, that a further step would gain
 _LARGEST_SET = 100  # rows; a parameter with more is held, so that the work stays local
 
@@ -118,6 +120,37 @@ class Window:
                 break
             values[active[:, None], self.free] += step[goes_on]
         return Minima(values, residuals, has_converged)
+
+    def crossings(self, dropped: np.ndarray, tangents: np.ndarray, size: float) -> np.ndarray:
+        """Pseudo-arclength continuation: follow each motion that is left without a (k, rows) mask of rows.
+
+        The (k, free) tangents say which way. Returns (any, slots) values at which the dropped rows nearly fit again.
+        """
+        values, strides = np.tile(self.values, (len(dropped), 1)), np.full(len(dropped), size / 50)
+        path, misfits, first = [], [], dropped.argmax(axis=1)
+        for _ in range(_STRIDES):
+            residuals, design = (np.nan_to_num(part, posinf=0, neginf=0) for part in self.equations(values))
+            path.append(values.copy())
+            misfits.append(residuals[np.arange(len(first)), first])
+            design *= ~dropped[..., None]
+            ahead = tangents * self._is_length
+            ahead /= np.linalg.norm(ahead, axis=1, keepdims=True) + 1e-300
+            # A stiff equation for the way ahead takes the place of the dropped rows.
+            normal = design.mT @ design
+            stiffness = (normal.diagonal(axis1=1, axis2=2) @ self._is_length)[:, None, None]
+            normal += stiffness * ahead[:, :, None] * ahead[:, None]
+            right = np.dstack([-design.mT @ residuals[..., None], stiffness * ahead[..., None]])
+            back, tangents = np.moveaxis(np.linalg.solve(regularised(normal), right), 2, 0)
+            # Being 1 along the last direction, the new tangent has a length of one over the cosine of its turn.
+            length, astray = (np.linalg.norm(part * self._is_length, axis=1) + 1e-300 for part in (tangents, back))
+            turn = np.sqrt(np.abs(length**2 - 1)) + astray / strides
+            strides = np.minimum(strides * np.clip(_TURN / turn, 0.5, 2.0), size / 2)
+            values[:, self.free] += (
+                back * np.minimum(1, size / astray)[:, None] + tangents * (strides / length)[:, None]
+            )
+        sizes, signs = np.abs(misfits), np.sign(misfits)
+        is_near = (signs[1:-1] != signs[2:]) | ((sizes[1:-1] < sizes[:-2]) & (sizes[1:-1] < sizes[2:]))
+        return np.array(path)[1:-1][is_near & (is_near.cumsum(axis=0) <= _MOST_CROSSINGS)]
 
 
 def regularised(normal: np.ndarray) -> np.ndarray:

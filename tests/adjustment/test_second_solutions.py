@@ -44,7 +44,7 @@ def mirrored(result):
 
 
 def is_blameless(result):
-    return not result.to_dict()["removed"] and not result.observations["suspect"].any()
+    return not result.to_dict()["removed"] and not result.observations["flagged"].any()
 
 
 def measured(truth, fixed, pairs, kind=gj.distance, starts=None, sigma=0.002):
