@@ -84,7 +84,7 @@ def examine(solution: Solution, prepared: Prepared, has_statistics: bool) -> Fin
     urgency = _by_point(problem, sizes * suspects) + (is_doubtful & is_guessed).any(axis=1)
     judge, work = _Judge(solution, prepared, _noise(sizes), findings), 0
     with np.errstate(all="ignore"):
-        for core, rim in _windows(problem, is_doubtful.any(axis=1), urgency):
+        for core, rim in _windows(problem, is_doubtful.max(axis=1), urgency):
             free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
             work += _LEAST_WORK + judge.examine(layout.state(free, False), layout.state(doubtful, False))
             if work > _BUDGET:

@@ -59,7 +59,7 @@ class Shape:
         """Each part that hangs on points in or near a mirror, reflected. Those that strain their ties least."""
         at, best = np.nan_to_num(self.coordinates), {}
         for axes, origins, normals in self._mirrors():
-            ties, movable = self.ties[axes].any(axis=0), self.movable[:, axes].any(axis=1)
+            ties, movable = self.ties[axes].max(axis=0), self.movable[:, axes].any(axis=1)
             offsets = np.einsum("mpa,ma->mp", at - origins[:, None], normals)
             lengths = np.linalg.norm((at[:, None] - at)[..., axes], axis=2) + 1e-9
             # Without points that the mirror's axes do not concern, which would seem to lie in it.
@@ -84,7 +84,7 @@ class Shape:
     def _mirrors(self) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
         """The axes, (m, 3) origins and (m, 3) normals of upright, level and tilted planes through points."""
         at = np.nan_to_num(self.coordinates)
-        is_near = self.ties.any(axis=0)[self.movable.any(axis=1)].any(axis=0) | self.movable.any(axis=1)
+        is_near = self.ties.max(axis=0)[self.movable.any(axis=1)].any(axis=0) | self.movable.any(axis=1)
         for axes in ([0, 1], [UP], [0, 1, UP]):
             points = np.flatnonzero(is_near & np.isfinite(self.coordinates[:, axes]).all(axis=1))
             if not self.movable[:, axes].all(axis=1).any() or len(points) < len(axes):

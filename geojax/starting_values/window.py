@@ -36,7 +36,7 @@ class Window:
 
     def __init__(self, problem: Problem, state: np.ndarray, is_free: np.ndarray) -> None:
         layout, is_free = problem.layout, is_free.copy()
-        uses = sum(np.bincount(part.slots.ravel(), minlength=layout.size) for part in problem.parts)
+        uses = np.bincount(np.concatenate([part.slots.ravel() for part in problem.parts]), minlength=layout.size)
         reached = np.concatenate([part.slots[is_free[part.slots].any(axis=1)].ravel() for part in problem.parts])
         reached = reached[~layout.is_coordinate(reached)]
         is_free[reached] = ~problem.fixed[reached] & (uses[reached] <= _LARGEST_SET)
