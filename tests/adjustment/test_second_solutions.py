@@ -75,7 +75,8 @@ def disguised(net, seed):
 def test_a_false_minimum_of_computed_starts_is_left(procedure):
     result = gj.adjust(read("own-start-false-minimum"), **procedure)
     assert position(result, "P8") == pytest.approx([-8.012, -2.603], abs=1e-3)
-    assert result.sigma0 == pytest.approx(0.969, abs=1e-3)
+    # A robust fit allows for the tail of the noise that it would cut off.
+    assert result.sigma0 == pytest.approx(0.971 if procedure == PROCEDURES["biber"] else 0.969, abs=1e-3)
     assert is_blameless(result) and not result.warnings
 
 
