@@ -100,6 +100,8 @@ class Conventions:
     title: str = ""
     axes: str | None = None  # where the file's x and y point, such as "ne"
     clockwise: bool = True
+    length_unit: str | None = None  # that of the job, for its reports: "m", "ft" or "usft"
+    angle_unit: str | None = None  # the one that is set for bare angles
     precision_scale: str | None = None
     confidence: float | None = None
     critical: float | None = None

@@ -24,7 +24,7 @@ from geojax.network.records import (
     Rows,
 )
 from geojax.observations.definition import ObservationType
-from geojax.units import Quantity
+from geojax.units import JobUnits, Quantity
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,13 @@ class Snapshot:
     @property
     def layout(self) -> Layout:
         return Layout(len(self.points.ids), len(self.parameters.names))
+
+    @cached_property
+    def units(self) -> JobUnits:
+        """Those in which reports and messages speak. Angles are shown like the first one that has a unit."""
+        numbers, firsts = np.unique(self.rows.unit, return_index=True)
+        written = [self.texts[number] for number in numbers[np.argsort(firsts)]]
+        return JobUnits.of(self.conventions.length_unit, [*written, self.conventions.angle_unit])
 
     @cached_property
     def addresses(self) -> np.ndarray:
