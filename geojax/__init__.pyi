@@ -68,10 +68,12 @@ from .units import (
     ARCSEC as ARCSEC,
     CC as CC,
     DEG as DEG,
+    FT as FT,
     GON as GON,
     LENGTH as LENGTH,
     MM as MM,
     PPM as PPM,
     RATIO as RATIO,
+    USFT as USFT,
     Quantity as Quantity,
 )

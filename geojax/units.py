@@ -124,6 +124,10 @@ class JobUnits:
     def angle(self) -> Style:
         return ANGLE_STYLES[self.angle_unit]
 
+    def with_angles_of(self, other: "JobUnits") -> "JobUnits":
+        """For a job with two inputs. Gon may be only the default of one that has no angles, so degrees go first."""
+        return JobUnits(self.length_unit, other.angle_unit if self.angle_unit == "gon" else self.angle_unit)
+
     def entry(self) -> dict[str, str]:
         """As a result's JSON has them, under `report_units`."""
         return {"length": self.length_unit, "angle": self.angle_unit}

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from geojax.errors import InputError, listing
 from geojax.formats.output import check_outputs, writing_to
+from geojax.units import LENGTH_STYLES, PACKED, spelled_unit
 
 if TYPE_CHECKING:
     from geojax.network.network import Network
@@ -19,12 +20,18 @@ _LONGEST_LINE = 2000
 
 
 def add_input_flags(parser: argparse.ArgumentParser) -> None:
-    """`--models`, `--angle-unit` and `--axes`."""
+    """`--models`, the units and `--axes`."""
     group = parser.add_argument_group("input")
     group.add_argument(
         "--models", metavar="FILE.py", action="append", default=[], help="run this file, to use what it defines"
     )
-    group.add_argument("--angle-unit", choices=["gon", "deg"], help="of a table's angles that have no unit")
+    angles = "of a table's angles that have no unit; dmmss is packed, as 12.3045 for 12-30-45"
+    group.add_argument("--angle-unit", type=spelled_unit, choices=["gon", "deg", PACKED], help=angles)
+    for flag, text in (
+        ("--length-unit", "of a table's and a flag's lengths that have no unit (m); usft are US survey feet"),
+        ("--output-unit", "of the lengths in the report and in written tables (that of the coordinates)"),
+    ):
+        group.add_argument(flag, type=spelled_unit, choices=list(LENGTH_STYLES), help=text)
     group.add_argument(
         "--axes", metavar="XY", help="where a table's x and y point, such as ne (x north) or en (x east)"
     )
@@ -68,6 +75,11 @@ def model_files(arguments: argparse.Namespace) -> list[str]:
     return [file for file in files if isinstance(file, str) and file.startswith(folders)]
 
 
+def input_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags as keyword arguments of `read`."""
+    return {name: getattr(arguments, name) for name in ("angle_unit", "axes", "length_unit", "output_unit")}
+
+
 def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: Iterable[str | None]) -> "Network":
     """Read the files as one network, once `--models` is loaded, and check that the outputs can be written."""
     from geojax.formats.reading import read
@@ -77,7 +89,7 @@ def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: I
         raise InputError("name at least one file; --help shows how")
     with showing_progress():
         announce(f"reading {listing(files)}")
-        network = read(*files, angle_unit=arguments.angle_unit, axes=arguments.axes)
+        network = read(*files, **input_options(arguments))
     check_outputs(outputs, [*files, *network._records.conventions.files, *arguments.models])
     return network
 

@@ -3,12 +3,13 @@
 import argparse
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from types import ModuleType
 from typing import Any
 
 from geojax.cli import common, exports
 from geojax.errors import InputError, NoSolutionError
-from geojax.units import LENGTH_UNITS
+from geojax.units import LENGTH_UNITS, spelled_unit
 
 # Each flag's metavar and help. All but `_SINGLE` may be repeated.
 _FLAGS = {
@@ -74,14 +75,15 @@ def run(arguments: argparse.Namespace) -> None:
 def _options(arguments: argparse.Namespace, models: Sequence[ModuleType], ids: Any) -> dict[str, Any]:
     """The flags as keyword arguments of `optimize`."""
     options: dict[str, Any] = {"min_redundancy": arguments.min_redundancy, "budget": arguments.budget}
+    length = partial(_length, bare=arguments.length_unit)
     for name in ("cost", "min_repeats", "max_repeats"):
         options[name] = _entries(arguments, name, float)
     for name in ("max_sigma", "max_shift"):
         options[name] = {
             key if key is None or key in ids or "," not in key else tuple(end.strip() for end in key.split(",")): limit
-            for key, limit in _entries(arguments, name, _length).items()
+            for key, limit in _entries(arguments, name, length).items()
         } or None
-    options["movable"] = _entries(arguments, "movable", _length, needs_key=True)
+    options["movable"] = _entries(arguments, "movable", length, needs_key=True)
     wishes = _entries(arguments, "wish", _length, needs_key=True)
     options["wishes"] = {name: (_function(name, models), limit) for name, limit in wishes.items()}
     return options | {"objective": None if arguments.objective is None else _function(arguments.objective, models)}
@@ -102,14 +104,18 @@ def _entries(
         except ValueError:
             key, needs_key = None, True
         if needs_key and key is None:
-            lengths = "; a length is in metres, or ends in mm, cm or km" if "LENGTH" in _FLAGS[flag][0] else ""
+            lengths = (
+                "; a length is in --length-unit, or ends in m, mm, cm, km, ft or usft"
+                if "LENGTH" in _FLAGS[flag][0]
+                else ""
+            )
             raise InputError(f"{flag} takes {_FLAGS[flag][0]}, not {text!r}{lengths}")
     return entries
 
 
-def _length(text: str) -> float:
-    unit = re.search(r"([ckm]?m)\s*$", text)
-    return float(text[: unit.start()]) * LENGTH_UNITS[unit[1]] if unit else float(text)
+def _length(text: str, bare: str | None = None) -> float:
+    number, unit = re.fullmatch(r"(.*?)(mm|cm|km|m|ft|ift|usft|)\s*", text).groups()  # type: ignore[union-attr]
+    return float(number) * LENGTH_UNITS[spelled_unit(unit) or bare or "m"]
 
 
 def _function(name: str, models: Sequence[ModuleType]) -> Callable:

@@ -53,14 +53,14 @@ def run(arguments: argparse.Namespace) -> None:
     outputs = exports.paths(arguments)
     check_outputs(outputs, [arguments.source, *arguments.target, *arguments.models])
     estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
-    source = read_points(arguments.source, arguments.axes, arguments.angle_unit)
+    source = read_points(arguments.source, **common.input_options(arguments))
     target: Any
     if arguments.session is not None:
         target = common.read_network(arguments, arguments.target, outputs)
     elif len(arguments.target) > 1:
         raise InputError("name one source and one target; only --session takes a network of several files")
     else:
-        target = read_points(arguments.target[0], arguments.axes, arguments.angle_unit)
+        target = read_points(arguments.target[0], **common.input_options(arguments))
     plain = ("parameters", "exclude", "session", "spread", "significance", "confidence", "precision_scale")
     options = {name: getattr(arguments, name) for name in plain}
     options |= {name: _metres(arguments, name) for name in ("sigma", "source_sigma", "length", "signal_sigma")}
@@ -74,6 +74,6 @@ def _metres(arguments: argparse.Namespace, name: str) -> float | None:
     if (text := getattr(arguments, name)) is None:
         return None
     try:
-        return measure(text, Marks(), LENGTH)[0]
+        return measure(text, Marks(), LENGTH, "", arguments.length_unit)[0]
     except InputError as error:
         raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None

@@ -1,6 +1,7 @@
 """What a comparison of two epochs returns: its content, as the JSON holds it, and its report."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -19,9 +20,9 @@ from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Sect
 from geojax.results.base import DrawnOutcome
 from geojax.results.columns import Columns
 from geojax.results.report.pictures import figures
-from geojax.results.report.shown import Content, test_line
+from geojax.results.report.shown import Content, bearing_column, foot_facts, job_units, small_column, test_line
 from geojax.results.tables import ellipse_columns, ellipsoid_columns
-from geojax.units import GON, MM
+from geojax.units import JobUnits, Style
 
 if TYPE_CHECKING:
     import pandas
@@ -92,7 +93,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
         ]
         for epoch in epochs
     ]
-    ordinals = ("first", "second")
+    ordinals, units = ("first", "second"), epochs[0].units or epochs[1].units or JobUnits()
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -100,6 +101,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
             {"files": epoch.files, "sigma0": epoch.sigma0, "dof": epoch.dof, "scale": scale, "unmatched": own}
             for epoch, scale, own in zip(epochs, variances.scales, unmatched, strict=True)
         ],
+        "report_units": units.entry(),
         "geocentric": epochs[0].is_geocentric,
         "freedoms": [name for name in pairing.freedoms if not (epochs[0].is_geocentric and name == "shift in height")],
         "confidence": judge.confidence,
@@ -115,7 +117,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
         "points": points,
         "warnings": [
             *_datum_remarks(pairing, finding, points),
-            *_frame_remarks(pairing, finding),
+            *_frame_remarks(pairing, finding, units.length),
             *variances.warnings,
             *(
                 f"Only the {ordinal} epoch determines {listing(own, 50)}, so there is nothing to compare with."
@@ -204,7 +206,7 @@ def _datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[
     return remarks
 
 
-def _frame_remarks(pairing: Pairing, finding: Finding) -> list[str]:
+def _frame_remarks(pairing: Pairing, finding: Finding, length: Style) -> list[str]:
     """What differs between the epochs, and is not counted as a displacement."""
     ids, remarks = np.array(pairing.ids, object), []
     raw, differences = np.nan_to_num(pairing.second - pairing.first), finding.judge.differences
@@ -225,8 +227,8 @@ def _frame_remarks(pairing: Pairing, finding: Finding) -> list[str]:
             sigmas.append(np.sqrt(max(differences.covariance[np.ix_(rows, rows)].mean(), 0.0)))
     if (np.abs(shifts) > Levels().critical * np.array(sigmas)).any():
         remarks.append(
-            f"All stable points together are shifted by {np.linalg.norm(shifts) / MM:,.1f} mm. That is taken for a "
-            "difference of the frames; to count it as a displacement, use --freedom none (freedom='none')."
+            f"All stable points together are shifted by {length.small_text(math.hypot(*shifts), 1)}. That is taken "
+            "for a difference of the frames; to count it as a displacement, use --freedom none (freedom='none')."
         )
     return remarks
 
@@ -252,8 +254,9 @@ def _verdict(content: Content) -> str:
     points = content["points"]
     moved = np.flatnonzero(points["moved"])
     moved = moved[np.argsort(-points["displacement.length"][moved], kind="stable")]
+    length = job_units(content).length
     named = listing(
-        (f"{points['id'][k]} by {points['displacement.length'][k] / MM:,.2f} mm" for k in moved), _MOST_NAMED
+        (f"{points['id'][k]} by {length.small_text(points['displacement.length'][k])}" for k in moved), _MOST_NAMED
     )
     sentences = [
         f"{counted(len(moved), 'point')} MOVED: {named}." if len(moved) else "No point is found to have moved."
@@ -291,6 +294,7 @@ def plan_of(content: Content) -> Plan | None:
             "marked": "Moved",
             "ellipses": f"{_percent(content)} ellipse of the displacement",
         },
+        unit=job_units(content).length_unit,
     )
 
 
@@ -310,6 +314,7 @@ def _summary_section(content: Content) -> Section:
         f"the stable points; free: {listing(content['freedoms'])}" if content["freedoms"] else "as the epochs have it"
     )
     entries += [
+        *foot_facts(content),
         ("Common points", f"{len(content['points']['id']):,}"),
         ("Datum", datum),
         ("Degrees of freedom", "the variances are known" if content["dof"] is None else f"{content['dof']:,}"),
@@ -334,7 +339,7 @@ def _displacements_section(content: Content) -> Section:
     }
     columns = [
         Column("point", points["id"]),
-        *(Column(axis, points[f"displacement.{axis}"] / MM, 2, "mm") for axis in axes),
+        *(small_column(content, axis, points[f"displacement.{axis}"]) for axis in axes),
         Column("F", points["statistic"], 2),
         Column("limit", points["limit"], 2),
         Column("verdict", np.select(list(states.values()), list(states), "not significant")),
@@ -354,11 +359,11 @@ def _precision_section(content: Content) -> Section:
     major, minor, bearing = figures(points, "confidence_ellipse").T
     columns = [
         Column("point", points["id"]),
-        *(Column(f"sigma {axis}", points[f"sigma_{axis}"] / MM, 2, "mm") for axis in AXES),
-        Column("ellipse a", major / MM, 2, "mm"),
-        Column("b", minor / MM, 2, "mm"),
-        Column("bearing", bearing / GON, 1, "gon"),
-        Column("height +-", content["confidence_factors"]["interval"] * points["sigma_height"] / MM, 2, "mm"),
+        *(small_column(content, f"sigma {axis}", points[f"sigma_{axis}"]) for axis in AXES),
+        small_column(content, "ellipse a", major),
+        small_column(content, "b", minor),
+        bearing_column(content, bearing),
+        small_column(content, "height +-", content["confidence_factors"]["interval"] * points["sigma_height"]),
     ]
     legend = f"Ellipses and intervals have a confidence of {_percent(content)}."
     return Section("Precision of the displacements", [legend, Table(columns, links=[points["id"]])])

@@ -20,6 +20,7 @@ from geojax.formats.text import file_bytes
 from geojax.network.points import as_id
 from geojax.quality.rectangles import cofactor_columns
 from geojax.solver.topology import topology_of
+from geojax.units import JobUnits
 
 _COLUMNS_AT_ONCE = 256
 _AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
@@ -47,6 +48,7 @@ class Epoch:
     dof: int | None = None  # of the estimated variance factor, if there is one
     is_geocentric: bool = False
     confidence: float | None = None  # as its file states it
+    units: JobUnits | None = None  # of its network
     files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -80,6 +82,7 @@ def epoch_of_adjustment(adjustment: Adjustment, warnings: list[str], precision_s
         adjustment.sigma0 if is_scaled else None,
         adjustment.global_test["dof"] if is_scaled else None,
         confidence=problem.snapshot.conventions.confidence,
+        units=problem.snapshot.units,
         files=list(problem.snapshot.conventions.files),
         warnings=[*_doubts(adjustment), *warnings],
     )

@@ -11,7 +11,7 @@ from geojax.network.network import Network
 from geojax.rendering.document import Column, Document, Section, Table
 from geojax.results.adjusting import adjust
 from geojax.results.columns import Columns
-from geojax.results.report.shown import angle_style, chosen, name_of, units_of
+from geojax.results.report.shown import chosen, name_of, units_of
 from geojax.results.result import adjustment_of, listed_observations
 from geojax.simulation.simulating import simulate
 from geojax.units import MM
@@ -44,7 +44,7 @@ def _errors(plain: Adjustment, robust: Adjustment, listed: Columns) -> Section:
     further = [row for row in np.flatnonzero(robust.flagged).tolist() if row not in GROSS_ERRORS]
     rows = np.array([*GROSS_ERRORS, *further])
     shown = chosen(listed, rows)
-    units = units_of(shown, angle_style({"observations": listed}))
+    units = units_of(shown, plain.snapshot.units)
     columns = [
         Column("observation", [name_of(listed, row) for row in rows]),
         Column("", np.where(shown["group"] == shown["type"], "", shown["group"])),

@@ -56,7 +56,7 @@ def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
         if not slips and len(rows := conventions.beyond_the_circle(given)):
             piece = neighbourhood(given, _points_of(given, rows[0]))
             slips = conventions.overfull_circle_hints(piece, rows[piece.rows.use[rows]])
-        hints += slips
+        hints += slips or (conventions.unchecked_packed_hints(given) if fit is not None else [])
     return [f"Hint: {hint}" for hint in hints]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from geojax.diagnosis.evidence import (
     Sketch,
     fits_well,
+    neighbourhood,
     rows_where,
     sketch_of,
     stray_points,
@@ -19,12 +20,14 @@ from geojax.diagnosis.evidence import (
 )
 from geojax.errors import listing
 from geojax.network.snapshot import Snapshot
-from geojax.units import ANGLE, DEG, GON, LENGTH
+from geojax.units import ANGLE, DEG, FEET, FT, GON, LENGTH
 
 _PLAIN = 6  # so many contradictions do not vanish by chance
 _WIDESPREAD = 0.05  # of the redundancy: a wrong unit makes at least so many contradictions
 _MOST_POINTS, _MOST_SUBSETS = 5, 5
-_LENGTH_SLIPS = {"feet": 0.3048, "millimetres": 1e-3, "kilometres": 1e3}
+_LENGTH_SLIPS = {"feet": FT, "millimetres": 1e-3, "kilometres": 1e3}
+_PACKED = "packed degrees, minutes and seconds (12.3045 for 12°30'45\")"
+_PACKED_CURE = "Give such angles the unit dmmss, or use --angle-unit dmmss"
 GON_AS_DEGREES = "are in gon, but were read as degrees. Give them the unit gon, or use --angle-unit gon"
 
 
@@ -69,18 +72,42 @@ def beyond_the_circle(given: Snapshot) -> np.ndarray:
     return np.flatnonzero((degrees > 361) & (degrees.max() <= 400))
 
 
+def _unpacked(given: Snapshot, rows: np.ndarray) -> tuple[np.ndarray, int] | None:
+    """These rows' decimal degrees as d.mmss, and how many of them have seconds; None if some cannot be read so."""
+    degrees, rest = np.divmod(np.abs(np.where(rows, given.rows.value, 0.0) / DEG * 1e4).round(6), 1e4)
+    minutes, seconds = np.divmod(rest, 100)
+    if rows.sum() < 3 or not max(minutes.max(), seconds.max()) < 60:
+        return None
+    values = np.sign(given.rows.value) * (degrees + minutes / 60 + seconds / 3600) * DEG
+    return values, len(np.unique(rest[seconds > 0].round(4)))
+
+
 def packed_hints(given: Snapshot) -> list[str]:
     """12.3045 for 12°30'45" is off by too little to contradict a sketch, so this one is adjusted on trial."""
     rows = read_as(given, "deg")
-    degrees, rest = np.divmod(np.abs(given.rows.value / DEG * 1e4).round(6), 1e4)
-    minutes, seconds = np.divmod(rest, 100)
-    if rows.sum() < 3 or max(minutes[rows].max(), seconds[rows].max()) >= 60:
+    if not (found := _unpacked(given, rows)):
         return []
-    unpacked = np.sign(given.rows.value) * (degrees + minutes / 60 + seconds / 3600) * DEG
-    if not fits_well(trial(with_values(given, rows, unpacked))) or fits_well(trial(given)):
+    if not fits_well(trial(with_values(given, rows, found[0]))) or fits_well(trial(given)):
         return []
-    cure = "are packed degrees, minutes and seconds (12.3045 for 12°30'45\"). Write them as 12-30-45"
-    return [_worded([f"{values_named(given, rows)} {cure}"])]
+    return [_worded([f"{values_named(given, rows)} are {_PACKED}. {_PACKED_CURE}"])]
+
+
+def unchecked_packed_hints(given: Snapshot) -> list[str]:
+    """Decimal degrees whose digits look packed, where the network does not rule that out."""
+    if "deg" not in given.texts:
+        return []
+    rows = read_as(given, "deg")
+    # Of true decimals, 36 % look packed, so that three do by chance in one job of 20, and six in one of 500.
+    if not (found := _unpacked(given, rows)) or found[1] < 3:
+        return []
+    seeds = next(batch.points[own][0] for batch in given.batches if (own := rows[batch.rows[:, 0]]).any())
+    fit = trial(neighbourhood(with_values(given, rows, found[0]), seeds))
+    if fit is None or (fit.solution.dof and not fits_well(fit)):
+        return []
+    return [
+        f"{values_named(given, rows)} were read as decimal degrees, but may be {_PACKED}: no minutes or seconds reach "
+        f"60, and the network fits that too. {_PACKED_CURE}."
+    ]
 
 
 def _worded(texts: list[str], outcome: str = "the observations agree") -> str:
@@ -146,9 +173,12 @@ def angle_units(given: Snapshot, sketch: Sketch) -> Iterator[Supposition]:
 
 def length_units(given: Snapshot, sketch: Sketch) -> Iterator[Supposition]:
     for rows in _subsets(given, of_quantity(given, LENGTH.name)):
-        for unit, factor in _LENGTH_SLIPS.items() if rows.sum() > 1 else ():
+        slips, taken = _LENGTH_SLIPS, "metres"
+        if read_as(given, *FEET)[rows].all():
+            slips, taken = {"metres": 1 / FT}, "feet"
+        for unit, factor in slips.items() if rows.sum() > 1 else ():
             text = (
-                f"{values_named(given, rows)} are in {unit}, but were read as metres. Give their unit, or convert them"
+                f"{values_named(given, rows)} are in {unit}, but were read as {taken}. Give their unit, or convert them"
             )
             # Shrinking all lengths shrinks a blunder too.
             mended, decoy = (with_values(given, rows, given.rows.value * factor * share) for share in (1.0, 0.5))

@@ -185,6 +185,7 @@ def _rows_of(batches: list[Batch]) -> np.ndarray:
 
 def skeleton(name: str) -> str:
     """What is left without case, accents, blanks, punctuation and leading zeros, with O as 0, and I and l as 1."""
+    name = re.sub(r"^([0-9]+)[.,]0+$", r"\1", name)  # as a spreadsheet writes a whole number
     letters = "".join(filter(str.isalnum, unicodedata.normalize("NFKD", name).casefold())).translate(_CONFUSED)
     return re.sub(r"(?<!\d)0+(?=\d)", "", letters) or name
 

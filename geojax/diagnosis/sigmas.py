@@ -97,10 +97,10 @@ def _worded(given: Snapshot, odd: _Odd, ratio: float) -> str:
     row, plausible = odd.rows.min(), _PLAUSIBLE[odd.quantity]
     sigma = given.rows.sigma[row]
     if odd.quantity == LENGTH.name:
-        unit, size = "m", 1.0
+        unit, size = given.units.length.unit, given.units.length.size
     else:
         unit, size = ("deg", DEG) if given.texts[given.rows.unit[row]] in ("deg", "dms") else ("gon", GON)
-    whole = "metres" if unit == "m" else "gon, degrees or radians"
+    whole = {"m": "metres", "ft": "feet", "usft": "feet"}.get(unit, "gon, degrees or radians")
     meant, taken = (plausible.small, whole) if odd.is_large else (whole, plausible.small)
     times = float(f"{max(ratio, 1 / ratio):.1g}")
     return (

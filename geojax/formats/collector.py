@@ -1,6 +1,7 @@
 """What every reader feeds: it takes a file's entries one by one, and stores them by type, in input order."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,15 @@ from geojax.network.records import Sigma
 from geojax.observations.definition import ObservationType
 
 
+@dataclass
+class UnitUsage:
+    """How one file gives its lengths, where that bears on the whole job."""
+
+    coordinates: str | None = None  # the unit of the first one that is not 0: "ft", "usft", or "m" for any metric one
+    feet: dict[str, str] = field(default_factory=dict)  # which feet occur, and where
+    bare: dict[str, str] = field(default_factory=dict)  # the columns that are in metres only by default, and where
+
+
 class Collector:
     """Adds one file's entries to a network, in metres and radians, east, north and up, and clockwise.
 
@@ -24,6 +34,7 @@ class Collector:
         self.file = file
         self.records = network._records
         self.conventions = self.records.conventions
+        self.usage = UnitUsage()
         self._pending: dict[ObservationType, list[tuple[Any, ...]]] = {}
 
     def error(self, line: int | None, cause: str) -> InputError:

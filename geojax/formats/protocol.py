@@ -6,7 +6,7 @@ from typing import Protocol
 
 from geojax.errors import InputError
 from geojax.formats.collector import Collector
-from geojax.network.records import PointRecord
+from geojax.network.records import PointRecord, Records
 from geojax.network.snapshot import Snapshot
 
 Files = Sequence[tuple[bytes, Collector]]
@@ -26,6 +26,7 @@ class Context:
 
     angle_unit: str | None  # as in `read`
     axes: str | None
+    length_unit: str | None
     other_points: Callable[[], list[PointRecord]]  # those that files of other formats declare; it reads them
 
 
@@ -49,6 +50,10 @@ class Format(Protocol):
 
     def feeds(self, files: Files, context: Context) -> list[Feed]:
         """One for each file. All files of the format come together, since one may speak of another."""
+
+    def review(self, records: Records) -> None:
+        """Leave the warnings that need the whole network, once all files are read."""
+        return
 
     def written(self, snapshot: Snapshot, suffix: str, warnings: list[str]) -> str | bytes:
         """A file's content. What is lost goes to `warnings`, or is an `InputError` if the result would change."""

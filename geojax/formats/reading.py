@@ -3,6 +3,7 @@
 import dataclasses
 import gc
 import os
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,8 +19,9 @@ from geojax.formats.registry import FORMATS, format_of
 from geojax.formats.text import file_bytes
 from geojax.network.network import Network
 from geojax.network.records import Conventions, PointRecord, Records
-from geojax.units import ANGLE
+from geojax.units import ANGLE, FEET, LENGTH_STYLES, spelled_unit
 
+_DECIMAL_ID = re.compile(r"([0-9]+)[.,]0+")
 _SETTINGS = {
     "axes": ("their axes", "the result has east and north only"),
     "precision_scale": ("the precision scale", "the default is used"),
@@ -29,23 +31,41 @@ _SETTINGS = {
 }
 
 
-def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: str | None = None) -> Network:
+def read(
+    *paths: str | os.PathLike[str],
+    angle_unit: str | None = None,
+    axes: str | None = None,
+    length_unit: str | None = None,
+    output_unit: str | None = None,
+) -> Network:
     """Read Gama XML, LTOP files and tables (CSV, TSV, xlsx) into one network. Formats are recognised by content.
 
     Args:
         paths: the files, in any order. The observations keep that order. An LTOP option file brings its input files.
-        angle_unit: "gon" or "deg", for a table's angles that have no unit.
+        angle_unit: "gon", "deg" or "dmmss" (12.3045 for 12°30'45"), for a table's angles that have no unit.
         axes: where a table's x and y point, such as "ne" for x north and y east.
+        length_unit: "m", "ft" (international) or "usft" (US survey feet), for a table's lengths that have no unit.
+        output_unit: the same choices, for the reports and exported points; by default the unit of the coordinates.
+            The network and its results hold metres all the same.
 
     Raises:
         InputError: with the file, the line and the cause.
     """
     if not paths:
         raise InputError("read needs at least one file")
+    if output_unit is not None and spelled_unit(str(output_unit)) not in LENGTH_STYLES:
+        raise InputError(f"output_unit must be one of {listing(LENGTH_STYLES)}, not {output_unit!r}")
     network = Network()
     opened: list[str] = []
+    records = network._records
     with _collection_paused():
-        _read_into(network, _gathered(paths, opened, network._records.warnings), angle_unit, axes)
+        sources = _gathered(paths, opened, records.warnings)
+        _read_into(network, sources, {"angle_unit": angle_unit, "axes": axes, "length_unit": length_unit})
+        if output_unit is not None:
+            records.conventions.length_unit = spelled_unit(output_unit)
+        for format in dict.fromkeys(source.format for source in sources):
+            format.review(records)
+        _warn_of_decimal_ids(records)
     # A copy of another file is not listed, but it is an input all the same.
     conventions = network._records.conventions
     copies = set(opened) - set(conventions.files)
@@ -53,21 +73,21 @@ def read(*paths: str | os.PathLike[str], angle_unit: str | None = None, axes: st
     return network
 
 
-def _read_into(network: Network, sources: list[Source], angle_unit: str | None, axes: str | None) -> None:
+def _read_into(network: Network, sources: list[Source], options: dict[str, str | None]) -> None:
     collectors = {source.file: Collector(network, source.file) for source in sources}
     for collector in collectors.values():
         collector.conventions = Conventions()
 
     def points_outside(format: Format) -> list[PointRecord]:
         others = Network()
-        _read_into(others, [source for source in sources if source.format is not format], angle_unit, axes)
+        _read_into(others, [source for source in sources if source.format is not format], options)
         return [point for point in others._records.points if point.declared]
 
     feeds: dict[str, Feed] = {}
     for format in FORMATS:
         if own := [source for source in sources if source.format is format]:
             files = [(source.data, collectors[source.file]) for source in own]
-            context = Context(angle_unit, axes, partial(points_outside, format))
+            context = Context(**options, other_points=partial(points_outside, format))
             feeds.update(zip((source.file for source in own), format.feeds(files, context), strict=True))
     for source in sources:
         collector, first_addition = collectors[source.file], len(network._records.additions)
@@ -75,6 +95,7 @@ def _read_into(network: Network, sources: list[Source], angle_unit: str | None, 
         collector.finish()
         _separate_sets(collector, first_addition, warn=not source.format.delimits_sets)
     _merge_conventions(network._records, {file: collector.conventions for file, collector in collectors.items()})
+    _merge_units(network._records, list(collectors.values()))
 
 
 @contextmanager
@@ -132,6 +153,48 @@ def _merge_conventions(records: Records, by_file: dict[str, Conventions]) -> Non
             records.warnings.append(f"The files differ in {subject} ({each}), so {outcome}.")
         else:
             setattr(merged, name, next(iter(stated.values()), None))
+
+
+def _merge_units(records: Records, collectors: list[Collector]) -> None:
+    """The job's length unit is that of its coordinates. Where feet occur, warn of what may be in the wrong unit."""
+    merged = records.conventions
+    feet: dict[str, str] = {}
+    bare: dict[str, str] = {}
+    for collector in collectors:
+        stated = collector.conventions.length_unit
+        feet |= collector.usage.feet | ({stated: collector.file} if stated in FEET else {})
+        bare |= collector.usage.bare
+    # Other formats than tables are in metres, and do not say so.
+    has_metres = any(point.declared and np.any(np.nan_to_num(point.coordinates)) for point in records.points)
+    units = [own.usage.coordinates for own in collectors] + ["m" if has_metres else None]
+    units += [*(own.conventions.length_unit for own in collectors), *feet]
+    merged.length_unit = next(filter(None, units), None)
+    merged.angle_unit = next(filter(None, (own.conventions.angle_unit for own in collectors)), None)
+    if feet and bare:
+        records.warnings.append(
+            f"Some lengths are in feet, but those with no unit were read as metres: {listing(bare)} in "
+            f"{listing(dict.fromkeys(bare.values()))}. Say what they are in, with --length-unit {next(iter(feet))} or "
+            "m, or with the setting length_unit."
+        )
+    if len(feet) > 1:
+        records.warnings.append(
+            f"There are both international feet (ft, in {feet['ft']}) and US survey feet (usft, in {feet['usft']}). "
+            "They differ by 2 ppm, which is feet in large coordinates. If one kind is meant, write it everywhere."
+        )
+
+
+def _warn_of_decimal_ids(records: Records) -> None:
+    """A spreadsheet or pandas writes the id 101 as 101.0 in a column that has blanks."""
+    pairs = []
+    for point in records.points:
+        if point.id.endswith("0") and (whole := _DECIMAL_ID.fullmatch(point.id)) and whole[1] in records.point_numbers:
+            other = records.points[records.point_numbers[whole[1]]]
+            pairs += [] if point.declared and other.declared else [f"{point.id!r} and {other.id!r}"]
+    if pairs:
+        records.warnings.append(
+            f'Hint: ids that differ only by ".0" are two points: {listing(pairs, 3)}. If a spreadsheet added that, '
+            "save the ids as text, and write them alike."
+        )
 
 
 def _separate_sets(collector: Collector, first_addition: int, *, warn: bool) -> None:

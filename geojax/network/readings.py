@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from geojax.errors import GeojaxError, InputError
+from geojax.network.grid_factors import with_shared_grid_factors
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.observations.rules import InferenceRule, Readings
@@ -30,6 +31,7 @@ def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
 
     A warning names the observations for which a rule chose another whole number than a whole default, such as face 2.
     """
+    snapshot = with_shared_grid_factors(snapshot)
     batches, warnings = [], []
     for batch in snapshot.batches:
         kind = batch.kind

@@ -108,18 +108,30 @@ def gyro_azimuth(station: Plane, target: Plane, orientation: Parameter, correcti
     return _bearing(station, target) - orientation - correction
 
 
-@observation(LENGTH, start=lambda readings: Clue("distance", readings.value))
+def _on_the_grid(readings: Readings) -> np.ndarray:
+    # Of a slope distance, this also scales the rise: by too little for a starting value to mind.
+    return (readings.value + readings.constants["prism_constant"]) * readings.constants["grid_factor"]
+
+
+@observation(LENGTH, start=lambda readings: Clue("distance", _on_the_grid(readings)))
 def distance(
     station: Plane,
     target: Plane,
     scale: Annotated[Parameter, RATIO] = 0.0,  # type: ignore[assignment]
     constant: Parameter = 0.0,  # type: ignore[assignment]
+    grid_factor: float = 1.0,
+    prism_constant: _Length = 0.0,
 ) -> jax.Array:
-    """The horizontal distance, times 1 + `scale`, plus the additive `constant`."""
-    return (1 + scale) * jnp.sqrt(_squared_distance(station, target)) + constant
+    """The horizontal distance on the ground, times 1 + `scale`, plus `constant`, less `prism_constant`.
+
+    `scale` and `constant` are the instrument's errors: positive ones make it read too long. The other two are
+    corrections, with the opposite sense: grid = (reading + `prism_constant`) x `grid_factor`.
+    """
+    level = jnp.sqrt(_squared_distance(station, target)) / grid_factor
+    return (1 + scale) * level + constant - prism_constant
 
 
-@observation(LENGTH, start=lambda readings: Clue("slope_distance", readings.value, lift=_lift(readings)))
+@observation(LENGTH, start=lambda readings: Clue("slope_distance", _on_the_grid(readings), lift=_lift(readings)))
 def slope_distance(
     station: Space,
     target: Space,
@@ -127,10 +139,16 @@ def slope_distance(
     target_height: _Length = 0.0,
     scale: Annotated[Parameter, RATIO] = 0.0,  # type: ignore[assignment]
     constant: Parameter = 0.0,  # type: ignore[assignment]
+    grid_factor: float = 1.0,
+    prism_constant: _Length = 0.0,
 ) -> jax.Array:
-    """The distance from the instrument to the target, times 1 + `scale`, plus the additive `constant`."""
+    """The distance from the instrument to the target, with the terms of `distance`.
+
+    The `grid_factor` is for its horizontal part only, and the sight's zenith angle needs the same.
+    """
     rise = target[2] - station[2] + target_height - instrument_height
-    return (1 + scale) * jnp.sqrt(_squared_distance(station, target) + rise**2) + constant
+    slope = jnp.sqrt(_squared_distance(station, target) / grid_factor**2 + rise**2)
+    return (1 + scale) * slope + constant - prism_constant
 
 
 @observation(ANGLE, start=_zenith_clue, infer=zenith_face)
@@ -143,13 +161,14 @@ def zenith_angle(
     refraction: float = 1.0,
     earth_radius: _Length = EARTH_RADIUS,
     correction: _Angle = 0.0,
+    grid_factor: float = 1.0,
 ) -> jax.Array:
     """The angle from the zenith to the target; in face 2, a full turn less that.
 
     Giving the `refraction` coefficient k (about 0.13) allows for it and for the earth's curvature. With the default,
-    k = 1, the two cancel and space is flat.
+    k = 1, the two cancel and space is flat. The `grid_factor` is that of `distance`.
     """
-    level = jnp.sqrt(_squared_distance(station, target))
+    level = jnp.sqrt(_squared_distance(station, target)) / grid_factor
     rise = target[2] - station[2] + target_height - instrument_height
     face_one = jnp.arctan2(level, rise) + (1 - refraction) * level / (2 * earth_radius) - correction
     return jnp.where(face == 2, 2 * jnp.pi - face_one, face_one)

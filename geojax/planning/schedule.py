@@ -17,25 +17,16 @@ from geojax.planning.task import ROUNDING, Task, Trial
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.results.base import DrawnOutcome, Picture
 from geojax.results.columns import Columns
-from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
-from geojax.results.result import Result, adjustment_of, listed_observations
+from geojax.results.report.shown import chosen, naming_columns, units_of
+from geojax.results.result import Result, adjustment_of, listed_observations, listed_points
 from geojax.solver.kernels import compiled
-from geojax.units import MM
+from geojax.units import JobUnits, Style
 
 if TYPE_CHECKING:
     import pandas
 
 FORMAT, VERSION = "geojax-schedule", 1
 
-# What a kind of wish is called, the size and name of its unit, and what may help if it is not met.
-_KINDS = {
-    "sigma": ("sigma", MM, "mm", "Allow more repeats, or add candidates there."),
-    "shift": ("undetected shift", MM, "mm", "Allow more repeats, or add candidates that check the others."),
-    "redundancy": ("redundancy", 1.0, "", "Add candidates that check it: repeating it does not."),
-    "own": ("wish", 1.0, "", "Allow more repeats, or add candidates."),
-    "budget": ("budget", 1.0, "", "No cheaper plan was found that determines every point."),
-    "sight": ("shortest sight", 1.0, "m", "Give the station a smaller reach."),
-}
 _MOST_LISTED = 5  # wishes of one kind that are met, the tightest first
 
 
@@ -87,7 +78,8 @@ class Schedule(DrawnOutcome):
         return f"<Schedule of {measured}: cost {self.cost:g}, wishes {'met' if self.met else 'NOT met'}>"
 
     def _document(self, pictures: bool = False) -> Document:
-        return schedule_document(self._content, listed_observations(self.result), self.result._document(pictures))
+        listed, units = listed_observations(self.result), listed_points(self.result).units
+        return schedule_document(self._content, listed, units, self.result._document(pictures))
 
     def _pictures(self) -> Sequence[Picture]:
         return self.result._pictures()
@@ -116,7 +108,7 @@ def schedule_content(
     ]
     kinds = {"kind": object, "subject": object, "limit": float, "reached": float, "met": bool}
     wishes: Columns = {key: np.array([entry[at] for entry in entries], kinds[key]) for at, key in enumerate(kinds)}
-    warnings = unmet_remarks(wishes)
+    warnings = unmet_remarks(wishes, base.snapshot.units.length)
     if not analysed.is_determined:
         warnings.append(
             "The plan determines less than all the candidates would. Raise min_repeats to keep more of them."
@@ -160,10 +152,23 @@ def _frozen_sigma_remarks(given: Snapshot, moved: np.ndarray, repeats: np.ndarra
     ]
 
 
-def unmet_remarks(wishes: Columns) -> list[str]:
+def _kinds(length: Style) -> dict[str, tuple[str, float, str, str]]:
+    """What a kind of wish is called, the size and name of its unit, and what may help if it is not met."""
+    small = length.small_size, length.small_unit
+    return {
+        "sigma": ("sigma", *small, "Allow more repeats, or add candidates there."),
+        "shift": ("undetected shift", *small, "Allow more repeats, or add candidates that check the others."),
+        "redundancy": ("redundancy", 1.0, "", "Add candidates that check it: repeating it does not."),
+        "own": ("wish", 1.0, "", "Allow more repeats, or add candidates."),
+        "budget": ("budget", 1.0, "", "No cheaper plan was found that determines every point."),
+        "sight": ("shortest sight", length.size, length.unit, "Give the station a smaller reach."),
+    }
+
+
+def unmet_remarks(wishes: Columns, length: Style) -> list[str]:
     """A warning for each kind of wish that is not met."""
     remarks = []
-    for kind, (name, size, unit, cure) in _KINDS.items():
+    for kind, (name, size, unit, cure) in _kinds(length).items():
         rows = [row for row in _tightest_first(wishes, kind) if not wishes["met"][row]]
         named = "; ".join(
             f"{wishes['subject'][row]} has {_figure(wishes['reached'][row] / size, unit)} "
@@ -177,15 +182,15 @@ def unmet_remarks(wishes: Columns) -> list[str]:
     return remarks
 
 
-def schedule_document(content: dict[str, Any], listed: Columns, analysis: Document) -> Document:
+def schedule_document(content: dict[str, Any], listed: Columns, units: JobUnits, analysis: Document) -> Document:
     """The schedule's own sections, and then those of its pre-analysis."""
     sections = [
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
         *(section for section in analysis.sections if section.title == "Plan"),
-        _wishes_section(content["wishes"]),
+        _wishes_section(content["wishes"], units.length),
         _costs_section(content["observations"]),
-        _stations_section(content["stations"]),
-        _measurements_section(content["observations"], listed),
+        _stations_section(content["stations"], units.length),
+        _measurements_section(content["observations"], listed, units),
         *(
             dataclasses.replace(section, title=f"Pre-analysis: {section.title.lower()}")
             for section in analysis.sections
@@ -223,17 +228,18 @@ def _verdict(content: dict[str, Any]) -> str:
     return " ".join(sentences)
 
 
-def _wishes_section(wishes: Columns) -> Section:
+def _wishes_section(wishes: Columns, length: Style) -> Section:
+    kinds = _kinds(length)
     rows = [
         row
-        for kind in _KINDS
+        for kind in kinds
         for rank, row in enumerate(_tightest_first(wishes, kind))
         if rank < _MOST_LISTED or kind == "own" or not wishes["met"][row]
     ]
     if not rows:
         return Section("Wishes", [])
     shown = chosen(wishes, np.array(rows))
-    names, sizes, units, _ = map(np.array, zip(*(_KINDS[kind] for kind in shown["kind"]), strict=True))
+    names, sizes, units, _ = map(np.array, zip(*(kinds[kind] for kind in shown["kind"]), strict=True))
     limit, reached = shown["limit"] / sizes, shown["reached"] / sizes
     digits = np.clip(2 - np.floor(np.log10(limit)), 2, 15).astype(int)
     columns = [
@@ -262,16 +268,16 @@ def _costs_section(observations: Columns) -> Section:
     return Section("Costs", [Table(columns)])
 
 
-def _stations_section(stations: Columns) -> Section:
-    numbers = [Column(key, stations[key], 3, "m") for key in ("east", "north", "moved", "reach")]
+def _stations_section(stations: Columns, length: Style) -> Section:
+    numbers = [Column(key, stations[key] / length.size, 3, length.unit) for key in ("east", "north", "moved", "reach")]
     table = Table([Column("point", stations["id"]), *numbers], links=[stations["id"]])
     return Section("Movable stations", [table] if len(stations["id"]) else [])
 
 
-def _measurements_section(observations: Columns, listed: Columns) -> Section:
+def _measurements_section(observations: Columns, listed: Columns, job: JobUnits) -> Section:
     measured = observations["repeats"] > 0
     rows = chosen(observations, measured)
-    units = units_of(chosen(listed, measured), angle_style({"observations": listed}))
+    units = units_of(chosen(listed, measured), job)
     columns = [*naming_columns(rows), Column("repeats", rows["repeats"], 0), Column("cost", rows["cost"], 2)]
     columns += [units.small("sigma of the mean", rows["sigma"]), units.small_unit()]
     return Section("What to measure", [Table(columns, links=[rows["from"], rows["to"]])])

@@ -68,6 +68,7 @@ class Plan:
     arrows: np.ndarray | None = None  # (p, 2): east and north
     legend: dict[str, str] = field(default_factory=dict)  # what "ellipses", "marked", "shade" and the like mean here
     to_scale: bool = True  # False for a diagram, whose places mean nothing
+    unit: str = "m"  # in which the scale bars and the axes count: "m", "ft" or "usft"
 
 
 @dataclass(frozen=True)

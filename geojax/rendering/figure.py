@@ -166,7 +166,7 @@ def _plan(scene: Scene, ax: Axes) -> None:
     ax.update_datalim([(low.real, low.imag), (high.real, high.imag)])
     ax.margins(0)
     ax.set_aspect("equal", adjustable="datalim")
-    ax.set(xlabel="East [m]", ylabel="North [m]")
+    ax.set(xlabel=f"East [{view.unit}]", ylabel=f"North [{view.unit}]")
     ax.ticklabel_format(style="plain", useOffset=False)
     ax.locator_params(nbins=6)
     ax.tick_params(labelsize=8)

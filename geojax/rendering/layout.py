@@ -34,10 +34,11 @@ class View:
     centre: complex
     width: float
     height: float
-    spacing: float  # metres between neighbouring points
-    typical: dict[str, float]  # metres, for each exaggerated scale
+    spacing: float  # between neighbouring points
+    typical: dict[str, float]  # a length for each exaggerated scale
     scales: dict[str, float]  # pixels to a symbol's unit, for each scale
     to_scale: bool
+    unit: str
 
     @property
     def bars(self) -> tuple[str, ...]:
@@ -90,7 +91,7 @@ def fit(scene: Scene, width: float, height: float) -> View:
             typical[name] = max(longest / 2, *map(_typical, sizes.values())) or 1e-3
     scales = {name: scale * round_down(1.5 * pixels(name) / (size * scale)) for name, size in typical.items()}
     scales |= {"map": scale} | {name: pixels(name) for name in MARKERS}
-    return View(centre, width, height, spacing, typical, scales, scene.to_scale)
+    return View(centre, width, height, spacing, typical, scales, scene.to_scale, scene.unit)
 
 
 def _typical(sizes: np.ndarray) -> float:
@@ -160,9 +161,9 @@ def labels(scene: Scene, view: View) -> Iterator[tuple[int, float, float]]:
 
 def scale_bar(view: View, name: str) -> tuple[float, str]:
     """The length in pixels of a scale's bar, and its caption."""
-    metres = round_down(BAR_LENGTH / view.scales[name])
-    size, unit = (1e3, "km") if metres >= 1e3 else (1.0, "m") if metres >= 1 else (1e-3, "mm")
-    caption = f"{metres / size:g} {unit}"
+    length = round_down(BAR_LENGTH / view.scales[name])
+    size, unit = (1e3, "km") if length >= 1e3 else (1.0, "m") if length >= 1 else (1e-3, "mm")
+    caption = f"{length / size:g} {unit}" if view.unit == "m" else f"{length:,.12g} {view.unit}"
     if name != "map":
         caption += f" in {name}{view.exaggeration(name)}"
-    return metres * view.scales[name], caption
+    return length * view.scales[name], caption

@@ -169,6 +169,7 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
         "height": view.height,
         "wholeScale": view.scales["map"],
         "toScale": view.to_scale,
+        "unit": view.unit,
         "spacing": view.spacing,
         "typical": view.typical,
         "rules": {name: getattr(layout, name) for name in _RULES},

@@ -5,11 +5,13 @@ anchor plus a u + b v, times the layer's scale. Places are complex numbers here,
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from geojax.rendering.document import Histogram, Lines, Plan
 from geojax.rendering.text import printable
+from geojax.units import LENGTH_UNITS
 
 # The colours stay apart for colour-blind readers.
 INK = "#1c2733"
@@ -77,6 +79,7 @@ class Scene:
     legend: dict[str, str]
     remarks: list[str]  # what could not be drawn
     to_scale: bool
+    unit: str
 
 
 _MEANINGS = {
@@ -94,8 +97,20 @@ _MEANINGS = {
 }
 
 
+def _in_its_unit(plan: Plan) -> Plan:
+    size = LENGTH_UNITS[plan.unit]
+
+    def divided(owner: Any, **sizes: Any) -> Any:
+        given = {name: values for name in sizes if (values := getattr(owner, name)) is not None}
+        return replace(owner, **{name: np.divide(values, sizes[name]) for name, values in given.items()})
+
+    plan = divided(plan, east=size, north=size, arrows=size, ellipses=(size, size, 1), rectangles=(size, size, 1))
+    return replace(plan, lines=plan.lines and divided(plan.lines, along=size, across=size))
+
+
 def compose(plan: Plan) -> Scene:
-    """Sort what a plan holds into layers."""
+    """Sort what a plan holds into layers. From here on, lengths are in the plan's `unit`."""
+    plan = plan if plan.unit == "m" else _in_its_unit(plan)
     places = finite(plan.east) + 1j * finite(plan.north)
     drawn = ~np.isnan(places)
     fixed, marked = flags(plan.fixed, len(places)), flags(plan.marked, len(places))
@@ -137,7 +152,7 @@ def compose(plan: Plan) -> Scene:
         urgent[np.asarray([plan.lines.start, plan.lines.end], int)[:, suspect]] = True
     ranking = np.lexsort((~fixed, ~urgent, ~marked))
     ids = [printable(str(name)) for name in plan.ids]
-    return Scene(ids, places, ranking[drawn[ranking]], layers, legend, remarks, plan.to_scale)
+    return Scene(ids, places, ranking[drawn[ranking]], layers, legend, remarks, plan.to_scale, plan.unit)
 
 
 def flags(mask: np.ndarray | None, count: int) -> np.ndarray:

@@ -51,6 +51,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "files": list(conventions.files),
         "axes": conventions.axes,
         "clockwise": conventions.clockwise,
+        "report_units": snapshot.units.entry(),
         "estimator": description_of(cast(Estimator, analysis.estimator)),
         "first_step": fit.first_step and description_of(fit.first_step),
         "converged": True,

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -13,12 +14,15 @@ from geojax.formats.output import write_whole
 from geojax.rendering.document import Curves, Document, Histogram, Plan
 from geojax.rendering.text import as_text
 from geojax.results.columns import Columns, as_rows, flat_columns, plain
+from geojax.units import FEET
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
 REPORTS, SHEETS, FIGURES = ("json", "html", "txt"), ("csv", "tsv", "xlsx"), ("png", "svg", "pdf")
+
+_LENGTH = re.compile(r"(.*[._])?(east|north|height|[xyz]|length|major|middle|minor)")  # a point's columns
 
 Picture = Plan | Histogram | Curves
 
@@ -98,7 +102,8 @@ class Outcome:
 
             tables = self._tables()
             names = [table] if table else list(tables)[: None if suffix == "xlsx" else 1]
-            return tables_bytes({name: _cells(tables[name]) for name in names}, suffix)
+            unit = self._content.get("report_units", {}).get("length")
+            return tables_bytes({name: _cells(_in_feet(name, tables[name], unit)) for name in names}, suffix)
         from geojax.rendering.figure import figure_bytes
 
         return figure_bytes(self._pictures(), suffix)
@@ -140,6 +145,16 @@ def dumps(entry: Any, option: int | None = None) -> bytes:
     except orjson.JSONEncodeError:
         # A file's name need not be valid Unicode.
         return json.dumps(entry, ensure_ascii=False).encode(errors="replace")
+
+
+def _in_feet(table: str, columns: Columns, unit: str | None) -> Columns:
+    """A table of points for a job in feet. Its lengths are called `east [ft]`, so that none passes for metres."""
+    if unit not in FEET or table not in ("points", "common"):
+        return columns
+    return dict(
+        (f"{key} [{unit}]", values / FEET[unit]) if _LENGTH.fullmatch(key) else (key, values)
+        for key, values in columns.items()
+    )
 
 
 def _cells(columns: Columns) -> dict[str, Any]:

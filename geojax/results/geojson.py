@@ -7,6 +7,7 @@ from typing import Any
 from geojax.errors import InputError
 from geojax.results.base import dumps
 from geojax.results.columns import Columns, row_chunks
+from geojax.results.report.shown import job_units
 
 # Without a `crs`, every reader would take metres for degrees of longitude and latitude.
 _LOCAL = 'LOCAL_CS["local",LOCAL_DATUM["unknown",0],UNIT["metre",1],AXIS["Easting",EAST],AXIS["Northing",NORTH]]'
@@ -31,11 +32,14 @@ def geojson_bytes(content: dict[str, Any], crs: str | None) -> bytes:
     head = {"type": "FeatureCollection", "crs": {"type": "name", "properties": {"name": crs_name(crs)}}}
     places: dict[str, list[float]] = {}
     features = []
+    # A named system is the one that the user's coordinates are in. The local one is in metres.
+    size = 1.0 if crs is None else job_units(content).length.size
     for row in _rows(content["points"]):
         geometry = None
         if row["east"] is not None and row["north"] is not None:
-            places[row["id"]] = place = [row["east"], row["north"]]
-            geometry = {"type": "Point", "coordinates": place if row["height"] is None else [*place, row["height"]]}
+            places[row["id"]] = place = [row["east"] / size, row["north"] / size]
+            height = [] if row["height"] is None else [row["height"] / size]
+            geometry = {"type": "Point", "coordinates": place + height}
         features.append(_feature("point", geometry, row))
     for row in _rows(content["observations"]):
         # An angle's line runs from its backsight over the station to its target.

@@ -17,6 +17,8 @@ from geojax.results.geojson import geojson_bytes
 from geojax.results.report.adjustment import document_of
 from geojax.results.report.design import design_document
 from geojax.results.report.pictures import with_diagram
+from geojax.results.report.shown import job_units
+from geojax.units import JobUnits
 
 if TYPE_CHECKING:
     import pandas
@@ -134,12 +136,14 @@ class ListedPoints(NamedTuple):
     columns: dict[str, Any]  # those of the public `Result.points`
     axes: str | None  # where the file's x and y point
     files: tuple[str, ...]
+    units: JobUnits
 
 
 def listed_points(result: Result) -> ListedPoints:
     """The table of points, without the wait for pandas."""
+    content = result._content
     return ListedPoints(
-        flat_columns(result._content["points"]), result._content["axes"], result._inputs + result._origin
+        flat_columns(content["points"]), content["axes"], result._inputs + result._origin, job_units(content)
     )
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NoReturn
 
 from geojax.errors import InputError
+from geojax.units import ANGLE_STYLES, LENGTH_STYLES
 
 FORMAT, VERSION = "geojax-result", 1
 ABSENT = object()
@@ -107,6 +108,7 @@ RESULT: dict[str, Any] = {
     "files": Optional([str], []),
     "axes": Optional(_AXES, None),
     "clockwise": Optional(bool, True),
+    "report_units": Optional({"length": tuple(LENGTH_STYLES), "angle": tuple(ANGLE_STYLES)}),
     "estimator": _ESTIMATOR,
     "first_step": Optional((_ESTIMATOR, None)),
     "converged": Optional(bool),

@@ -14,13 +14,13 @@ from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.rendering.text import printable
 from geojax.results.base import Outcome
 from geojax.results.columns import Columns
-from geojax.results.report.shown import Content, Style, Units, angle_style, naming_columns
+from geojax.results.report.shown import Content, Units, naming_columns
 from geojax.results.result import Result, adjustment_of, ambiguous_names_of, detectable_errors_of, listed_observations
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import undetected_effects
 from geojax.solver.kernels import compiled
-from geojax.units import Quantity
+from geojax.units import JobUnits, Quantity
 
 if TYPE_CHECKING:
     import pandas
@@ -152,9 +152,7 @@ class Derived(Outcome):
             "warnings": derived_warnings(result, bound.name, arguments, labels, depends_on_datum, table),
         }
         super().__init__(content, adjustment.given.conventions.files)
-        self._report = derived_document(
-            content, getattr(function, "quantity", None), angle_style({"observations": listed})
-        )
+        self._report = derived_document(content, getattr(function, "quantity", None), adjustment.snapshot.units)
 
     @cached_property
     def observations(self) -> "pandas.DataFrame":
@@ -227,7 +225,7 @@ def derived_warnings(
     return warnings
 
 
-def derived_document(content: Content, quantity: Quantity | None, angles: Style) -> Document:
+def derived_document(content: Content, quantity: Quantity | None, job: JobUnits) -> Document:
     """Without a `quantity`, numbers are shown in the function's own unit."""
     entries, observations, warnings = content["entries"], content["observations"], content["warnings"]
 
@@ -235,7 +233,7 @@ def derived_document(content: Content, quantity: Quantity | None, angles: Style)
         kind, unit = (quantity.name, quantity.unit) if quantity else ("", "")
         smallest = entries["sigma"][entries["sigma"] > 0].min(initial=1.0)
         alike = (np.full(count, kind, object), np.full(count, unit, object), np.full(count, smallest))
-        return Units(*alike, angles)
+        return Units(*alike, job)
 
     def undetected(table: Columns) -> list[Column]:
         sizes, shown = table["undetected"], units(len(table["undetected"]))

@@ -49,6 +49,7 @@ def network_content(setting: Setting) -> dict[str, Any]:
     return {
         "title": conventions.title,
         "files": list(conventions.files),
+        "report_units": fit.snapshot.units.entry(),
         "observations": observations,
         "points": {key: points[key] for key in ("id", "east", "north", "fixed")},
         "cases": setting.cases,

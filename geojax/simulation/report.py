@@ -8,9 +8,15 @@ import numpy as np
 from geojax.errors import counted
 from geojax.rendering.document import Column, Curves, Document, Facts, Item, Lines, Notes, Plan, Section, Table
 from geojax.results.report.pictures import sight_rows
-from geojax.results.report.shown import Content, chosen, name_of, naming_columns
+from geojax.results.report.shown import (
+    Content,
+    chosen,
+    job_units,
+    name_of,
+    naming_columns,
+    small_column,
+)
 from geojax.simulation.content import RATES
-from geojax.units import MM
 
 WEAK = 0.5
 
@@ -167,7 +173,7 @@ def _size_column(sizes: np.ndarray) -> Column:
 
 def _means(content: Content) -> Table:
     columns = [_size_column(content["sizes"]), *(Column(name, 100 * mean_of(content, name), 1, "%") for name in RATES)]
-    return Table(columns + ([Column("damage", mean_of(content, "damage") / MM, 2, "mm")] if content["damage"] else []))
+    return Table(columns + ([small_column(content, "damage", mean_of(content, "damage"))] if content["damage"] else []))
 
 
 def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> Table:
@@ -181,7 +187,7 @@ def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> T
         others = [(at, size) for at, size in enumerate(content["sizes"]) if at != top]
         columns += [Column(f"found at {size:g}", 100 * answers["found"][cases, at], 1, "%") for at, size in others]
     if content["damage"]:
-        columns.append(Column("damage", answers["damage"][cases, top] / MM, 2, "mm"))
+        columns.append(small_column(content, "damage", answers["damage"][cases, top]))
     blamed = [_scapegoat(content, case, top) for case in cases.tolist()]
     columns.append(Column("most blamed instead", blamed))
     return Table(columns, marked=weak_cases(content)[cases], links=(shown["from"], shown["to"]))
@@ -249,4 +255,5 @@ def weakness_plan(content: Content) -> Plan | None:
             "marked": f"{np.abs(content['sizes']).max():g} sigma is found in less than {100 * WEAK:.0f} %",
         },
         to_scale=to_scale,
+        unit=job_units(content).length_unit,
     )

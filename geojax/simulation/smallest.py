@@ -9,7 +9,12 @@ from geojax.errors import InputError
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.results.base import DrawnOutcome, Outcome, Picture
 from geojax.results.columns import Columns, plain
-from geojax.results.report.shown import angle_style, chosen, naming_columns, units_of
+from geojax.results.report.shown import (
+    chosen,
+    job_units,
+    naming_columns,
+    units_of,
+)
 from geojax.simulation.content import VERSION
 from geojax.simulation.report import case_name, procedure_name
 from geojax.simulation.study import Study, named_cases, report_of
@@ -109,7 +114,7 @@ class SmallestErrors(Outcome):
         cases = used[np.lexsort(-np.nan_to_num(content["sizes"][:, used], nan=np.inf))][: None if every else _LISTED]
         rows = content["cases"][cases, 0]
         shown = chosen(content["observations"], rows)
-        units, columns = units_of(shown, angle_style(content)), [Column("row", rows, 0), *naming_columns(shown)]
+        units, columns = units_of(shown, job_units(content)), [Column("row", rows, 0), *naming_columns(shown)]
         for name, sizes, errors in zip(_NAMES, content["sizes"], content["sampling_errors"], strict=True):
             columns += [Column(name, sizes[cases], 2, "sigma"), Column("±", errors[cases], 2)]
         columns += [units.small(name, getattr(self, name)[cases] * shown["sigma"]) for name in _NAMES]

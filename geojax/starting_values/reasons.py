@@ -57,7 +57,7 @@ class Explainer:
             )
         warnings += [
             f"No height is given for {self.ids[point]} or the points tied to it, so their heights are in a local frame "
-            f"that starts from 0 m at {self.ids[point]}. To choose the frame, give one of them a height."
+            f"that starts from 0 at {self.ids[point]}. To choose the frame, give one of them a height."
             for point in self.rounds.zero_heights
             if self._has_datum(self.rounds.height_parts, self.rounds.height_parts[point], 2, 1)
         ]

@@ -14,6 +14,7 @@ from geojax.network.network import Network
 from geojax.network.points import LARGEST_MAGNITUDE, as_id
 from geojax.network.snapshot import snapshot_of
 from geojax.results.result import Result, listed_points
+from geojax.units import JobUnits
 
 XYZ = ("x", "y", "z")
 
@@ -33,6 +34,7 @@ class PointSet:
     axes: str | None = None  # where x and y point in the file that east and north came from
     warnings: tuple[str, ...] = ()
     files: tuple[str, ...] = ()  # of the network that they belong to
+    units: JobUnits = dataclasses.field(default_factory=JobUnits)  # for the report
 
     def take(self, members: Any) -> "PointSet":
         """The set of the points at these positions, or of this mask."""
@@ -65,14 +67,15 @@ def point_set(points: Any, name: str) -> PointSet:
     if isinstance(points, PointSet):
         return points
     if isinstance(points, Result):
-        columns, axes, files = listed_points(points)
-        return dataclasses.replace(from_columns(columns["id"], columns, name), axes=axes, files=files)
+        columns, axes, files, units = listed_points(points)
+        return dataclasses.replace(from_columns(columns["id"], columns, name), axes=axes, files=files, units=units)
     if isinstance(points, Network):
         snapshot = snapshot_of(points)
         placed = ~np.isnan(snapshot.points.coordinates).all(axis=1)
         columns = dict(zip(AXES, snapshot.points.coordinates[placed].T, strict=True))
         found = from_columns(np.array(snapshot.points.ids, object)[placed], columns, name)
-        return dataclasses.replace(found, axes=snapshot.conventions.axes, files=tuple(snapshot.conventions.files))
+        axes, files = snapshot.conventions.axes, tuple(snapshot.conventions.files)
+        return dataclasses.replace(found, axes=axes, files=files, units=snapshot.units)
     if hasattr(points, "columns"):
         return from_columns(points["id"] if "id" in points.columns else points.index, dict(points.items()), name)
     rows = list(points.values()) if isinstance(points, Mapping) else points

@@ -10,11 +10,11 @@ from geojax.estimators.base import Estimator, description_of
 from geojax.rendering.document import Column, Document, Facts, Item, Notes, Plan, Section, Table
 from geojax.results.base import DrawnOutcome, frame_of
 from geojax.results.columns import Columns
-from geojax.results.report.shown import estimator_name, test_line
+from geojax.results.report.shown import estimator_name, foot_facts, job_units, length_column, small_column, test_line
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.common_points import Fitted
 from geojax.transformation.point_sets import point_set, shared_labels
-from geojax.units import ARCSEC, GON, MM, PPM
+from geojax.units import ARCSEC, PPM, JobUnits
 
 if TYPE_CHECKING:
     import pandas
@@ -80,7 +80,7 @@ class Transformation(DrawnOutcome):
         return super()._tables() | {"parameters": {key: np.array([row[key] for row in rows]) for key in rows[0]}}
 
 
-def content_of(fitted: Fitted, carrier: Carrier, points: Columns) -> dict[str, Any]:
+def content_of(fitted: Fitted, carrier: Carrier, points: Columns, units: JobUnits) -> dict[str, Any]:
     """Everything in the result, in metres and radians."""
     adjustment, similarity = fitted.adjustment, fitted.similarity
     test, levels, estimated = adjustment.global_test, adjustment.levels, fitted.estimated_sigma
@@ -96,6 +96,7 @@ def content_of(fitted: Fitted, carrier: Carrier, points: Columns) -> dict[str, A
         "version": VERSION,
         "coordinates": list(carrier.labels),
         "axes": carrier.axes,
+        "report_units": units.entry(),
         "session": fitted.session,
         "estimator": description_of(cast(Estimator, adjustment.estimator)),
         "counts": {
@@ -176,7 +177,8 @@ def _verdict(content: Content) -> tuple[str, bool | None]:
             f"The global test {'passes' if test['passed'] else 'FAILS'}: sigma0 = {content['sigma0']:.3f}."
         )
     if content["estimated_sigma"] is not None:
-        sentences.append(f"No sigma is given; the common points agree to {content['estimated_sigma'] / MM:,.2f} mm.")
+        sigma = job_units(content).length.small_text(content["estimated_sigma"])
+        sentences.append(f"No sigma is given; the common points agree to {sigma}.")
     if content["warnings"]:
         sentences.append(f"See the {counted(len(content['warnings']), 'warning').removeprefix('1 ')}.")
     return " ".join(sentences), False if len(suspects) or content["mirrored"] else test["passed"]
@@ -184,9 +186,12 @@ def _verdict(content: Content) -> tuple[str, bool | None]:
 
 def _summary(content: Content) -> Facts:
     whose = "" if content["session"] is None else " (of the whole network)"
-    entries = [("Degrees of freedom", f"{content['counts']['dof']:,}{whose}")]
+    entries = [("Degrees of freedom", f"{content['counts']['dof']:,}{whose}"), *foot_facts(content)]
+    length = job_units(content).length
     if content["estimated_sigma"] is not None:
-        entries.append(("Sigma", f"{content['estimated_sigma'] / MM:,.2f} mm for a coordinate difference, estimated"))
+        entries.append(
+            ("Sigma", f"{length.small_text(content['estimated_sigma'])} for a coordinate difference, estimated")
+        )
     if content["tests"]["global"]["passed"] is not None:
         entries.append(
             ("Global test", test_line("sigma0^2", content["tests"]["global"], content["levels"]["confidence"]))
@@ -195,8 +200,8 @@ def _summary(content: Content) -> Facts:
     scale = f"a posteriori: multiplied by sigma0 = {content['sigma0']:.3f}" if is_scaled else "a priori"
     entries.append(("Precision", scale))
     for entry in content["spread"] or ():
-        noise = "" if entry["noise_sigma"] is None else f", noise {entry['noise_sigma'] / MM:,.2f} mm"
-        model = f"signal {entry['signal_sigma'] / MM:,.2f} mm, length {entry['length']:,.1f} m{noise}"
+        noise = "" if entry["noise_sigma"] is None else f", noise {length.small_text(entry['noise_sigma'])}"
+        model = f"signal {length.small_text(entry['signal_sigma'])}, length {length.text(entry['length'], 1)}{noise}"
         entries.append((f"Spread in {entry['coordinate']}", model))
     return Facts(entries)
 
@@ -204,7 +209,9 @@ def _summary(content: Content) -> Facts:
 def _parameters(content: Content) -> list[Item]:
     rows, labels = content["parameters"], content["coordinates"]
     in_space = len(labels) == 3
-    styles = {"m": ("m", 1.0, 4), "": ("ppm", PPM, 4), "rad": ('"', ARCSEC, 5) if in_space else ("gon", GON, 7)}
+    length, angle = job_units(content).length, job_units(content).angle
+    turn = ('"', ARCSEC, 5) if in_space else (angle.decimal_unit, angle.size, 7)
+    styles = {"m": (length.unit, length.size, 4), "": ("ppm", PPM, 4), "rad": turn}
     units, sizes, digits = (np.array(part) for part in zip(*(styles[row["unit"]] for row in rows), strict=True))
     numbers = [Column(key, np.array([row[key] for row in rows]) / sizes, digits) for key in ("value", "sigma")]
     rotation = f"R turns from {labels[0]} towards {labels[1]}."
@@ -212,7 +219,7 @@ def _parameters(content: Content) -> list[Item]:
         rotation = (
             f"R = R({labels[0]}) R({labels[1]}) R({labels[2]}), and turns the points (position vector convention)."
         )
-    centroid = listing(f"{value:.4f}" for value in content["centroid"])
+    centroid = listing(f"{value / length.size:.4f}" for value in content["centroid"])
     return [
         f"target = translation + (1 + scale) R source. {rotation} The shift is that of the centroid ({centroid}).",
         Table([Column("parameter", [row["name"] for row in rows]), *numbers, Column("", units)]),
@@ -229,7 +236,7 @@ def _axes(content: Content) -> list[tuple[str, str, int]]:
 
 def _small(content: Content, table: Columns, name: str) -> list[Column]:
     return [
-        Column(f"{name} {label}", table[f"{name}_{key}"] * (1 if name == "sigma" else sign) / MM, 1, "mm")
+        small_column(content, f"{name} {label}", table[f"{name}_{key}"] * (1 if name == "sigma" else sign), 1)
         for label, key, sign in _axes(content)
     ]
 
@@ -246,7 +253,10 @@ def _common(content: Content) -> list[Item]:
 
 def _carried(content: Content) -> list[Item]:
     points = content["points"]
-    columns = [Column("point", points["id"]), *(Column(label, points[label], 4, "m") for label, *_ in _axes(content))]
+    columns = [
+        Column("point", points["id"]),
+        *(length_column(content, label, points[label]) for label, *_ in _axes(content)),
+    ]
     columns += _small(content, points, "sigma") + (_small(content, points, "correction") if content["spread"] else [])
     legend = "The sigmas hold the transformation's uncertainty, and the source's own sigmas if it has any."
     return [legend, Table(columns, links=[points["id"]])]
@@ -276,4 +286,5 @@ def _plan(content: Content) -> Plan:
             "arrows": "Residual",
             "ellipses": "Standard ellipse",
         },
+        unit=job_units(content).length_unit,
     )

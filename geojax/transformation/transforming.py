@@ -68,6 +68,7 @@ def transform(
         if session is None:
             new = point_set(target, "the target")
             labels, axes, warnings = shared_labels(old, new.labels), new.axes, list(new.warnings)
+            units = new.units.with_angles_of(old.units)
             common, covariances, parameters = _matched(old, new, parameters, exclude, source_sigma, sigma, warnings)
             fitted = fit_common(common, covariances, parameters, estimator, options)
             old, files = old.take(~old.among(common.ids)), (*old.files, *new.files)
@@ -77,7 +78,7 @@ def transform(
             fitted = fitted_session(_adjusted(target, estimator, options), session)
             conventions = fitted.adjustment.snapshot.conventions
             labels, axes = shared_labels(old, AXES), conventions.axes
-            files = (*old.files, *conventions.files)
+            files, units = (*old.files, *conventions.files), fitted.adjustment.snapshot.units
         size = fitted.common.source.shape[1]
         spreading = _spreading(fitted, warnings, length=length, signal_sigma=signal_sigma) if spread else None
         carrier = Carrier(fitted.similarity, labels[:size], axes, spreading)
@@ -88,7 +89,8 @@ def transform(
         if size == 2 and old.has(3).any():
             warnings.append("The transformation is plane, so the source's heights are not carried.")
         fitted = dataclasses.replace(fitted, warnings=[*fitted.warnings, *old.warnings, *warnings])
-        return Transformation(content_of(fitted, carrier, carrier.table(old.take(whole), source_sigma)), files, carrier)
+        carried = carrier.table(old.take(whole), source_sigma)
+        return Transformation(content_of(fitted, carrier, carried, units), files, carrier)
 
 
 def _matched(

@@ -136,6 +136,9 @@ class Entries:
         rows = batch.rows[:, 0]
         value = self._snapshot.rows.value[rows]
         change = np.nan_to_num(constants.get("correction", np.zeros(len(rows))))
+        change = change + np.nan_to_num(constants.get("prism_constant", 0.0))
+        if "grid_factor" in constants:
+            self._refuse("a grid factor", rows[np.abs(constants["grid_factor"] - 1) > 0])
         if batch.kind is terrestrial.zenith_angle:
             value = np.mod(value, 2 * np.pi)
             is_second = np.where(np.isnan(constants["face"]), value > np.pi, constants["face"] == 2)
@@ -150,7 +153,8 @@ class Entries:
         if change.any():
             changed = self._snapshot.describe(rows[change != 0], 3)
             self.warnings.append(
-                f"Gama XML has no corrections or face II directions, so values were reduced: {changed}."
+                f"Gama XML has no corrections, prism constants or face II directions, so values were reduced: "
+                f"{changed}."
             )
         return np.nan_to_num(value + change)
 

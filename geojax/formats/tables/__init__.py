@@ -3,6 +3,7 @@
 from functools import partial
 
 from geojax.formats.protocol import Context, Feed, Files, Format
+from geojax.network.records import Records
 from geojax.network.snapshot import Snapshot
 
 
@@ -19,7 +20,13 @@ class Tables(Format):
     def feeds(self, files: Files, context: Context) -> list[Feed]:
         from geojax.formats.tables.reader import read_tables
 
-        return [partial(read_tables, *file, angle_unit=context.angle_unit, axes=context.axes) for file in files]
+        options = {"angle_unit": context.angle_unit, "axes": context.axes, "length_unit": context.length_unit}
+        return [partial(read_tables, *file, **options) for file in files]  # type: ignore[arg-type]
+
+    def review(self, records: Records) -> None:
+        from geojax.formats.tables.field import warn_of_curvature
+
+        warn_of_curvature(records)
 
     def written(self, snapshot: Snapshot, suffix: str, warnings: list[str]) -> bytes:
         from geojax.formats.tables.writer import proven_tables

@@ -1,13 +1,14 @@
 """What a cell can say: a text, a flag, a measure with its unit, a sigma. Errors give the cause, but not the place."""
 
 import difflib
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import NamedTuple, TypeVar
 
 from geojax.errors import InputError, listing
-from geojax.units import ANGLE, ANGLE_UNITS, DEG, LENGTH, LENGTH_UNITS, PPM, RATIO, Quantity
+from geojax.units import ANGLE, ANGLE_UNITS, DEG, LENGTH, LENGTH_UNITS, PACKED, PPM, RATIO, Quantity, spelled_unit
 
 _GAPS = "'’´` \xa0\u202f\u2009"
 NUMBER = rf"[-+−–]?(?:[0-9](?:[0-9.,]|[{_GAPS}](?=[0-9]{{3}}))*|[.,][0-9]+)(?:[eE][-+−]?[0-9]+)?"
@@ -26,16 +27,7 @@ FLAGS = dict.fromkeys(("yes", "y", "true", "1", "ja", "wahr", "oui", "vrai"), Tr
     ("no", "n", "false", "0", "nein", "falsch", "non", "faux"), False
 )
 
-_SPELLINGS = {
-    "m": "metre metres meter meters",
-    "gon": "g gons grad grads",
-    "deg": "° º ˚ degree degrees",
-    "dms": "d-m-s",
-    "arcsec": "\" '' ″ ” ′′ ’’ sec",
-    "ppm": "mm/km",
-}
-_UNIT_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-_UNITS = {LENGTH: LENGTH_UNITS, ANGLE: ANGLE_UNITS, RATIO: {"": 1.0, "ppm": PPM, "%": 0.01}}
+_UNITS = {LENGTH: LENGTH_UNITS, ANGLE: {**ANGLE_UNITS, PACKED: DEG}, RATIO: {"": 1.0, "ppm": PPM, "%": 0.01}}
 
 _MEASURE = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
 _PART = r"([0-9]{1,2}(?:[.,][0-9]+)?)"
@@ -44,6 +36,8 @@ _SEXAGESIMAL = (
     re.compile(rf"{_DEGREES}\s*[°º˚d]\s*{_PART}\s*['′’´m](?:\s*{_PART}\s*(?:[\"″”s]|['′’´]{{2}})?)?", re.I),
     re.compile(rf"{_DEGREES}(?:\s*[-:°]\s*|\s+){_PART}(?:\s*[-:]\s*|\s+){_PART}\s*(?:dms|d-m-s|deg)?", re.I),
 )
+QUADRANT = re.compile(r"([NS])\.?\s*([0-9].*?)\s*([EW])\.?", re.I)
+_FOOT_MARKS = ("'", "′", "’")  # only where a length is expected: beside an angle they are minutes
 _PER_ROOT_KM = re.compile(r"(?:/|\*|·|per )\s*(?:sqrt\s*\(\s*km\s*\)|sqrt\s*km|√\s*km|√\(km\))$", re.I)
 
 
@@ -135,6 +129,7 @@ class Spread(NamedTuple):
     proportional: float = 0.0
     per_root_km: float = 0.0
     unit: str = ""  # of the constant part
+    is_per_km: bool = False  # the proportional part is written mm/km, by which a level's data sheet means per root km
 
 
 def as_name(text: str) -> str:
@@ -182,7 +177,7 @@ def unit_name(text: str, quantity: Quantity | None) -> str:
     units = units_of(quantity)
     if not text or text in units:
         return text
-    name = _UNIT_NAMES.get(text.lower(), text.lower())
+    name = "ft" if quantity == LENGTH and text in _FOOT_MARKS else spelled_unit(text)
     if name not in units or quantity not in _UNITS:
         choices = listing(filter(None, units), None)
         cure = f"use {choices}" if choices else "write a plain number"
@@ -196,7 +191,7 @@ def quantity_of(cell: str, unit: str = "") -> Quantity | None:
         return ANGLE
     match = _MEASURE.fullmatch(cell)
     word = _PER_ROOT_KM.sub("", (match and match[2].split("+")[0].strip()) or unit).strip().lower()
-    return next((quantity for quantity, units in _UNITS.items() if word and _UNIT_NAMES.get(word, word) in units), None)
+    return next((quantity for quantity, units in _UNITS.items() if word and spelled_unit(word) in units), None)
 
 
 def measure(
@@ -212,7 +207,7 @@ def measure(
         return measure(text_of(cell), marks, quantity, unit, fallback)
     may_be_sexagesimal = match is None or (match[2] and match[2] not in ANGLE_UNITS)
     if may_be_sexagesimal and quantity == ANGLE and (angle := _sexagesimal(cell)) is not None:
-        if unit not in ("", "deg", "dms"):
+        if unit not in ("", "deg", "dms", PACKED):
             raise InputError(f"this is in d-m-s, but its unit is given as {unit}: remove one of them")
         return angle, "dms"
     if match is None:
@@ -223,15 +218,43 @@ def measure(
         raise InputError("this is not one number" + (", nor an angle such as 12°30'15\"" if quantity == ANGLE else ""))
     else:
         number, own = marks.number(match[1]), unit_name(match[2], quantity)
+        if match[2] in _FOOT_MARKS and "usft" in (unit, unit or fallback):
+            own = "usft"  # the mark does not say which foot
         if unit not in ("", own) and (unit, own) != ("dms", "deg"):
             raise InputError(f"this is in {own}, but its unit is given as {unit}: remove one of them")
         unit = own
     unit = unit or fallback or ("m" if quantity == LENGTH else "")
     if quantity == ANGLE and not unit:
-        raise InputError("the angle has no unit: write gon or deg behind it or in a unit column, or use --angle-unit")
+        raise InputError(
+            "the angle has no unit: write gon, deg or dmmss behind it or in a unit column, or use --angle-unit. "
+            "deg is decimal, and dmmss is packed, as 12.3045 for 12°30'45\""
+        )
     if unit == "dms" and number % 1:
-        raise InputError("this may be decimal degrees or packed d.mmss: write d-m-s as 12-30-15, or use the unit deg")
-    return number * units_of(quantity)[unit], unit
+        raise InputError(
+            "this may be decimal degrees or packed d.mmss: use the unit deg or dmmss, or write d-m-s as 12-30-15"
+        )
+    return _unpacked(number) if unit == PACKED and quantity == ANGLE else number * units_of(quantity)[unit], unit
+
+
+def _unpacked(number: float) -> float:
+    """The radians of d.mmss. Its digits are cut apart, since in floats 45.59 has 58.999 minutes."""
+    degrees, digits = f"{abs(number):.11f}".split(".")
+    minutes, seconds = int(digits[:2]), float(f"{digits[2:4]}.{digits[4:]}")
+    if max(minutes, seconds) >= 60:
+        raise InputError("in packed d.mmss, minutes and seconds must be below 60; decimal degrees have the unit deg")
+    if int(degrees) > 720:
+        raise InputError("packed d.mmss has a decimal mark behind the degrees, as 12.3045 for 12°30'45\"")
+    return math.copysign(int(degrees) + minutes / 60 + seconds / 3600, number) * DEG
+
+
+def quadrant_bearing(cell: str, marks: Marks, unit: str = "", fallback: str | None = None) -> tuple[float, str]:
+    """As `measure`, the azimuth of a cell that matches `QUADRANT`, such as `S 12-30-15 W`."""
+    start, size, towards = QUADRANT.fullmatch(cell).groups()  # type: ignore[union-attr]
+    angle, written = measure(size, marks, ANGLE, unit, fallback)
+    if angle > math.pi / 2 + 1e-12:
+        raise InputError("a quadrant bearing is at most a right angle, counted from north or south")
+    from_north = angle if start in "Nn" else math.pi - angle
+    return (from_north if towards in "Ee" else -from_north) % (2 * math.pi), written
 
 
 def _sexagesimal(cell: str) -> float | None:
@@ -247,26 +270,28 @@ def _sexagesimal(cell: str) -> float | None:
 def spread(cell: str, marks: Marks, quantity: Quantity | None, unit: str = "", fallback: str | None = None) -> Spread:
     """A sigma such as `7 cc`, `2 mm + 2 ppm` or `1 mm/sqrt(km)`. `unit` and `fallback` are as for `measure`."""
     parts: dict[str, float] = {}
-    written = ""
+    written, is_per_km = "", False
     for term in re.split(r"(?<![0-9][eE])\+", text_of(cell).lstrip("±+ ")) if "+" in cell or "±" in cell else [cell]:
         term = term.strip() if term != term.strip() else term  # a StoredNumber stays one
         match = _MEASURE.fullmatch(term)
         own = match[2] if match else ""
-        if (own or unit).lower() in ("ppm", "mm/km") and quantity != RATIO:
+        if spelled_unit(own or unit) == "ppm" and quantity != RATIO:
             if quantity == ANGLE:
                 raise InputError("ppm does not suit an angle; for an error that depends on the sight, use centring")
             part, size = "proportional", measure(term, marks, RATIO, "ppm")[0]
+            is_per_km = "km" in (own or unit).lower()
         else:
             part = "per_root_km" if _PER_ROOT_KM.search(own or unit) else "constant"
             bare = _PER_ROOT_KM.sub("", term).strip() if part == "per_root_km" else term
             size, written = measure(
                 bare, marks, quantity, _PER_ROOT_KM.sub("", unit).strip(), "deg" if fallback == "dms" else fallback
             )
-            if fallback == "dms" and not (own or unit) and size >= 0.1 * DEG:
+            if fallback in ("dms", PACKED) and not (own or unit) and size >= 0.1 * DEG:
                 raise InputError("beside a value in d-m-s this would be degrees: write arcsec or deg behind it")
         if part in parts:
             raise InputError("a sum has one part of each kind, as in 2 mm + 2 ppm")
         parts[part] = size
     if min(parts.values()) < 0:
         raise InputError("a sigma must be positive")
-    return Spread(parts.get("constant", 0.0), parts.get("proportional", 0.0), parts.get("per_root_km", 0.0), written)
+    constant, proportional, per_root_km = (parts.get(part, 0.0) for part in Spread._fields[:3])
+    return Spread(constant, proportional, per_root_km, written, is_per_km)

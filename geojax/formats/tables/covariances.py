@@ -4,6 +4,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings
 from geojax.formats.tables.sheets import Sheet
 from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
-from geojax.units import ANGLE, Quantity
+from geojax.units import ANGLE, LENGTH, Quantity
 
 _WITH_UNIT = re.compile(rf"({NUMBER})\s*(.*)", re.DOTALL)
 _SQUARE = re.compile(r"(.+?)(?:\^2|2|²)")
@@ -46,7 +47,7 @@ def read_covariances(
     values = _labelled(all_entries, settings)
     pairs: dict[tuple[_Value, _Value], _Entry] = {}
     for sheet in sheets:
-        _read_pairs(sheet, values, pairs)
+        _read_pairs(sheet, values, pairs, settings.length_unit or "m")
     for block in _blocks(pairs):
         members = sorted({value for pair in block for value in pair}, key=lambda value: value.row)
         _, _, sheet, line = pairs[block[0]]
@@ -85,7 +86,9 @@ def _sigma(entries: Entries, component: int, position: int, settings: Settings) 
     return constant + proportional * abs(value or 0)
 
 
-def _read_pairs(sheet: Sheet, values: dict[str, _Value], pairs: dict[tuple[_Value, _Value], _Entry]) -> None:
+def _read_pairs(
+    sheet: Sheet, values: dict[str, _Value], pairs: dict[tuple[_Value, _Value], _Entry], length_unit: str
+) -> None:
     sheet.check_columns(layout.COVARIANCES, ("first", "second"))
 
     def value_of(cell: str) -> _Value:
@@ -96,7 +99,7 @@ def _read_pairs(sheet: Sheet, values: dict[str, _Value], pairs: dict[tuple[_Valu
 
     firsts, seconds = (sheet.parsed(column, value_of, required=True) for column in ("first", "second"))
     marks, units = sheet.marks.get("covariance", Marks()), sheet.stated_units("covariance", "unit")
-    covariances = sheet.parsed("covariance", lambda *cells: _covariance(marks, *cells), units, firsts, seconds)
+    covariances = sheet.parsed("covariance", partial(_covariance, marks, length_unit), units, firsts, seconds)
     rows = zip(sheet.lines, firsts, seconds, sheet.measures("correlation"), covariances, strict=True)
     for line, first, second, correlation, covariance in rows:
         if (correlation is None) == (covariance is None):
@@ -109,7 +112,7 @@ def _read_pairs(sheet: Sheet, values: dict[str, _Value], pairs: dict[tuple[_Valu
             raise sheet.error(line, f"line {earlier.line} has another entry for this pair: remove one")
 
 
-def _covariance(marks: Marks, cell: str, stated: str, first: _Value, second: _Value) -> float:
+def _covariance(marks: Marks, length_unit: str, cell: str, stated: str, first: _Value, second: _Value) -> float:
     match = _WITH_UNIT.fullmatch(cell)
     digits, unit = (match[1], match[2]) if match and match[2] else (cell, stated)
     if stated not in ("", unit):
@@ -118,7 +121,7 @@ def _covariance(marks: Marks, cell: str, stated: str, first: _Value, second: _Va
     if not unit:
         if ANGLE in quantities:
             raise InputError("the covariance of an angle needs its unit, such as cc^2 or mm*cc")
-        return number
+        return number * units_of(LENGTH)[length_unit] ** quantities.count(LENGTH)
     square = None if re.search("[*·]", unit) else _SQUARE.fullmatch(unit)
     factors = [square[1]] * 2 if square else [factor.strip() for factor in re.split("[*·]", unit)]
     if len(factors) != 2:

@@ -5,48 +5,28 @@ A type is known by its clue and its arguments, so a user's own direction or dist
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
+from geojax.formats.tables.layout import measured_by
 from geojax.formats.tables.observations import Entries
-from geojax.formats.tables.settings import Settings
+from geojax.formats.tables.settings import Settings, implausible
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.network.records import Records
 from geojax.network.sessions import HELMERT_PARAMETERS, SharingCodes, takes_sessions, unshifted_centroid
 from geojax.observations.definition import ObservationType
-from geojax.observations.rules import Clue, Readings
-from geojax.units import ANGLE, CC, GON, LENGTH, PPM, RATIO
+from geojax.units import ANGLE, GON, LENGTH, MM, PPM, RATIO, JobUnits
 
 _USUAL_REFRACTION = 0.13
 _MOVED_CIRCLE = 0.05 * GON  # far above the errors of pointing and collimation
+_MAP_SCALE = 100 * PPM  # neither a distance meter nor the weather errs by so much
+_PRISM = 10 * MM  # a calibration finds a few mm, and prisms have -11.3 to -40
+_POSITIVE_PRISMS = (17.5, 23.1)  # mm: Leica's mini and 360° prisms, which it counts from its round one
 _FLAT = "refraction is blank, so space is taken as flat"
 _DISTANCES = ("distance", "slope_distance")  # kinds of clue
-
-
-@cache
-def _measured(kind: ObservationType) -> str | None:
-    """What a reading between two points is as it stands, such as "bearing", by a trial of the type's start rule."""
-    if kind.start is None or kind.components or len(kind.points) != 2:
-        return None
-    trial = Readings(
-        value=np.ones(1),
-        points={point.name: np.array([number]) for number, point in enumerate(kind.points)},
-        coordinates={point.name: np.full((1, 3), np.nan) for point in kind.points},
-        parameters={parameter.name: np.array([number]) for number, parameter in enumerate(kind.parameters)},
-        constants={constant.name: np.array([constant.default], float) for constant in kind.constants},
-    )
-    try:
-        with np.errstate(all="ignore"):
-            answer = kind.start(trial)
-        clue = answer if isinstance(answer, Clue) else answer[0]
-        quantity = ANGLE if clue.kind in ("bearing", "zenith") else LENGTH
-        return clue.kind if kind.quantity == quantity and np.all(np.equal(clue.value, 1)) else None
-    except Exception:  # the rule needs real data; if it is faulty, the search for starting values says so
-        return None
 
 
 def _constant_at_one(kind: ObservationType, name: str) -> int | None:
@@ -57,16 +37,19 @@ def _constant_at_one(kind: ObservationType, name: str) -> int | None:
 
 def complete_field_data(entries: Entries, settings: Settings) -> None:
     """Refuse impossible distances, scales and faces, and fill in the file's coefficient of refraction."""
-    kind, sheet, measured = entries.kind, entries.sheet, _measured(entries.kind)
+    kind, sheet, measured = entries.kind, entries.sheet, measured_by(entries.kind)
     if measured in _DISTANCES:
         for line, value in zip(sheet.lines, entries.values[0], strict=True):
             if value is not None and value <= 0:
                 raise sheet.error(line, f"a {kind.name} must be positive; leave the value blank if it is only planned")
-        has_scale = any((each.name, each.quantity, each.default) == ("scale", RATIO, 0) for each in kind.parameters)
-        for line, scale in zip(sheet.lines, entries.arguments["scale"], strict=True) if has_scale else ():
-            if isinstance(scale, float) and abs(scale) >= 0.5:
-                cure = f"for the factor {scale:.10g} write {(scale - 1) / PPM:.6g} ppm"
-                raise sheet.error(line, f"scale is what the factor differs from 1 by: {cure}")
+        for line, scale in _held(entries, "scale"):
+            if abs(scale) >= 0.5:
+                cure = f"write a map's factor, grid = ground x {scale:.10g}, in the column grid_factor"
+                raise sheet.error(line, f"scale is a distance meter's error, such as 12 ppm: {cure}")
+    for name in {"grid_factor", "prism_constant"} & entries.arguments.keys() if measured else ():
+        for line, value in zip(sheet.lines, entries.arguments[name], strict=True):
+            if isinstance(value, float) and (cause := implausible(name, value)):
+                raise sheet.error(line, cause)
     if measured in ("bearing", "zenith") and kind.infer and _constant_at_one(kind, "face") is not None:
         for line, face in zip(sheet.lines, entries.arguments["face"], strict=True):
             if face not in (None, 1, 2):
@@ -74,9 +57,49 @@ def complete_field_data(entries: Entries, settings: Settings) -> None:
     for parameter in kind.parameters if measured == "bearing" else ():
         if parameter.owner == 0 and parameter.quantity == ANGLE:
             _warn_of_joined_sets(entries, entries.arguments[parameter.name])
-    if "refraction" in entries.arguments:
-        given = entries.arguments["refraction"]
-        given[:] = [settings.refraction if own is None else own for own in given]
+    for constant in kind.constants:
+        if constant.name in settings.constants:
+            given = entries.arguments[constant.name]
+            given[:] = [settings.constants[constant.name] if own is None else own for own in given]
+
+
+def _held(entries: Entries, name: str, records: Records | None = None) -> Iterator[tuple[int, float]]:
+    """The lines in which a distance's `scale` or `constant` is held, and its values; with `records`, also by name."""
+    quantity = RATIO if name == "scale" else LENGTH
+    if any((each.name, each.quantity, each.default) == (name, quantity, 0) for each in entries.kind.parameters):
+        for line, given in zip(entries.sheet.lines, entries.arguments[name], strict=True):
+            if isinstance(given, float):
+                yield line, given
+            elif given and records and (parameter := records.parameters[records.parameter_number(given)]).fixed:
+                yield line, parameter.value
+
+
+def warn_of_signs(entries: Entries, records: Records) -> None:
+    """Warn where a held `scale` is probably a map's factor, or a held `constant` a prism's. The signs differ."""
+    measured, sheet = measured_by(entries.kind), entries.sheet
+    if measured not in _DISTANCES:
+        return
+    for line, scale in _held(entries, "scale", records):
+        # On a horizontal distance, a positive one is right for the usual grid, whose factor is below 1.
+        if scale <= -_MAP_SCALE or (scale >= _MAP_SCALE and measured == "slope_distance"):
+            heights = ", and so the heights" * (measured == "slope_distance")
+            sheet.warn(
+                line,
+                f"scale is a distance meter's error: {scale / PPM:.6g} ppm multiplies the readings{heights} by "
+                f"{1 / (1 + scale):.7g}. If a map's factor is meant, clear it, and give that factor, such as "
+                f"{1 - abs(scale):.5f}, as grid_factor. That scales horizontal lengths only: grid = ground x factor.",
+            )
+            break
+    for line, constant in _held(entries, "constant", records):
+        if constant <= -_PRISM or round(constant / MM, 1) in _POSITIVE_PRISMS:
+            size = f"{constant / MM:g} mm"  # as prisms are marked, also where lengths are in feet
+            sheet.warn(
+                line,
+                f"constant is subtracted from the reading, so {size} makes the distance "
+                f"{'longer' if constant < 0 else 'shorter'}. If this is a prism's constant as its maker gives it, "
+                "which is added, call the column prism_constant.",
+            )
+            break
 
 
 def _warn_of_joined_sets(entries: Entries, orientations: list[Any]) -> None:
@@ -144,16 +167,16 @@ def name_session_parameters(all_entries: Sequence[Entries], records: Records) ->
 
 
 def warn_of_curvature(records: Records) -> None:
-    """Warn, once for the network, if flat space costs some zenith angle more than its sigma."""
-    sights = [(batch, rows) for batch, rows in records.additions if _measured(batch.kind) == "zenith"]
-    if not sights or any(_FLAT in warning for warning in records.warnings):
+    """Warn, for the worst sight, if flat space costs some zenith angle more than its sigma."""
+    sights = [(batch, rows) for batch, rows in records.additions if measured_by(batch.kind) == "zenith"]
+    if not sights:
         return
     measured: dict[frozenset[int], float] = {}
     for batch, rows in records.additions:
-        if _measured(batch.kind) in _DISTANCES:
+        if measured_by(batch.kind) in _DISTANCES:
             values = np.broadcast_to(rows.value, batch.rows.shape)[:, 0]
             measured.update(zip(map(frozenset, batch.points.tolist()), values.tolist(), strict=True))
-    texts, worst = list(records.texts), (1.0, "")
+    texts, worst = list(records.texts), (1.0, 0.0, 0.0, "")
     for batch, rows in sights:
         if (refraction := _constant_at_one(batch.kind, "refraction")) is None:
             continue
@@ -169,10 +192,15 @@ def warn_of_curvature(records: Records) -> None:
             sigma = default.constant if math.isnan(sigmas[position]) and default else sigmas[position]
             neglected = (1 - _USUAL_REFRACTION) * length / (2 * EARTH_RADIUS)
             if sigma and neglected / sigma > worst[0]:
-                text = (
-                    f"{_FLAT}. On this sight of {length:.0f} m that neglects {neglected / CC:.0f} cc, or "
-                    f"{neglected / sigma:.1f} sigmas. Give refraction: {_USUAL_REFRACTION} is usual, and 1 means flat."
-                )
-                worst = neglected / sigma, located(place(texts[int(np.ravel(rows.file)[0])], lines[position]), text)
-    if worst[1]:
-        records.warnings.append(worst[1])
+                where = place(texts[int(np.ravel(rows.file)[0])], lines[position])
+                worst = neglected / sigma, length, neglected, where
+    ratio, length, neglected, where = worst
+    if where:
+        written = (texts[unit] for _, rows in records.additions for unit in np.ravel(rows.unit)[:1])
+        units = JobUnits.of(records.conventions.length_unit, written)
+        text = (
+            f"{_FLAT}. On this sight of {units.length.text(length, 0)} that neglects "
+            f"{units.angle.small_text(neglected, 1)}, or {ratio:.1f} sigmas. Give refraction: {_USUAL_REFRACTION} is "
+            "usual, and 1 means flat."
+        )
+        records.warnings.append(located(where, text))

@@ -16,12 +16,14 @@ from geojax.formats.collector import Collector
 from geojax.formats.tables import layout
 from geojax.formats.tables.cells import (
     NUMBER,
+    QUADRANT,
     Marks,
     Spread,
     as_name,
     choice,
     flag,
     measure,
+    quadrant_bearing,
     quantity_of,
     spread,
     text_of,
@@ -33,9 +35,9 @@ from geojax.formats.tables.sheets import FREE_TEXT, Sheet
 from geojax.observations.arguments import ConstantArgument, ParameterArgument
 from geojax.observations.catalogue import built_in_types
 from geojax.observations.definition import ObservationType
-from geojax.units import ANGLE, LENGTH
+from geojax.units import ANGLE, LENGTH, PACKED
 
-_VALUE_UNITS = {"cc": "gon", "mgon": "gon", "arcsec": "deg"}  # of a planned angle, by its sigma's unit
+_VALUE_UNITS = {"cc": "gon", "mgon": "gon", "arcsec": "deg", PACKED: "dms"}  # of a planned angle, by its sigma's unit
 _SHORTEST_LINE = 20.0  # metres; levelling lines that are all shorter were probably meant in km
 _HELD = re.compile(rf"{NUMBER}(\s+\S+)?")
 _ARRAY = re.compile(r"(\[.*\])\s*(.*)", re.DOTALL)
@@ -154,7 +156,7 @@ def _entries(
         arguments[constant.name] = constant_values(sheet, constant, settings)
         if constant.quantity == ANGLE and layout.follows_sense(kind) and not collector.conventions.clockwise:
             arguments[constant.name] = [_negated(given) for given in arguments[constant.name]]
-    centring = [given or 0.0 for given in general.measures("centring", LENGTH)]
+    centring = [given or 0.0 for given in settings.lengths(general, "centring")]
     entries = Entries(
         kind, general, positions, spelling, ids, arguments, general.texts("group"), centring, *([] for _ in range(5))
     )
@@ -209,8 +211,16 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
     general, quantity = entries.sheet, entries.kind.quantity
     fallback = settings.fallback(quantity)
     stated = [unit or sheet.units.get(column, "") for unit in general.texts("unit")]
-    marks = sheet.marks.get(column, Marks())
-    values = sheet.parsed(column, lambda cell, unit: measure(cell, marks, quantity, unit, fallback), stated)
+
+    def value_of(cell: str, unit: str) -> tuple[float, str]:
+        if not (cell[0] in "NSns" and quantity == ANGLE and QUADRANT.fullmatch(cell)):
+            return settings.measure(sheet, column, cell, quantity, unit)
+        if layout.measured_by(entries.kind) != "bearing":
+            raise InputError(f"a quadrant bearing is no {entries.kind.name}: use the type azimuth, or give the angle")
+        azimuth, written = quadrant_bearing(cell, sheet.marks[column], unit, fallback)
+        return sign * azimuth, written  # its letters say which way it turns, whatever the file's sense
+
+    values = sheet.parsed(column, value_of, stated)
     planned = general.parsed("unit", lambda cell: unit_name(cell, quantity))
     units = [value[1] if value else unit or fallback for value, unit in zip(values, planned, strict=True)]
 
@@ -224,7 +234,7 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
         uses = [use and own is not False for use, own in zip(uses, sheet.parsed(f"use_{column}", flag), strict=True)]
     spreads = _by_length(entries, spreads, settings)
     entries.units = entries.units or [
-        unit or (_VALUE_UNITS.get(parts.unit, parts.unit) if parts else "")
+        ("dms" if unit == PACKED else unit) or (_VALUE_UNITS.get(parts.unit, parts.unit) if parts else "")
         for unit, parts in zip(units, spreads, strict=True)
     ]
     entries.values.append([value and sign * value[0] for value in values])
@@ -236,12 +246,15 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
 def _by_length(entries: Entries, spreads: list[Spread | None], settings: Settings) -> list[Spread | None]:
     """The sigmas with the parts that depend on the `length` column worked out, those of the defaults included."""
     sheet, kind = entries.sheet, entries.kind
-    lengths = sheet.measures("length", LENGTH)
-    used = []
+    lengths = settings.lengths(sheet, "length")
+    used, is_levelling = [], layout.measured_by(kind) == "rise"
     for position, (parts, length, group) in enumerate(zip(spreads, lengths, entries.groups, strict=True)):
         default: Any = None if parts else settings.defaults.get(group or kind.name) or settings.defaults.get(kind.name)
         if default:
-            parts = Spread(default.constant, default.proportional, getattr(default, "per_root_km", 0.0))
+            per_root_km, is_per_km = getattr(default, "per_root_km", 0.0), getattr(default, "is_per_km", False)
+            parts = Spread(default.constant, default.proportional, per_root_km, is_per_km=is_per_km)
+        if parts and parts.is_per_km and is_levelling:
+            parts = Spread(parts.constant, 0.0, parts.per_root_km + 1000 * parts.proportional, parts.unit)
         if parts is None or not (parts.per_root_km or parts.proportional):
             continue
         if length is None and not parts.per_root_km:
@@ -262,9 +275,11 @@ def _by_length(entries: Entries, spreads: list[Spread | None], settings: Setting
         used
         and max(used) < _SHORTEST_LINE
         and not sheet.units["length"]
-        and not any(cell[-1:] == "m" for cell in sheet.cells("length"))
+        and not any(cell[-1:].isalpha() for cell in sheet.cells("length"))
     ):
-        sheet.warn(sheet.line, f"no length is over {max(used):g} m. If they are km, call the column 'length [km]'.")
+        unit = settings.length_unit or "m"
+        longest = f"{max(used) / units_of(LENGTH)[unit]:g} {unit}"
+        sheet.warn(sheet.line, f"no length is over {longest}. If they are km, call the column 'length [km]'.")
     return spreads
 
 
@@ -290,7 +305,7 @@ def parameter_keys(
             return text_of(cell)
         if cell.isdigit() and cell != "0" and not unit:
             raise InputError(f"this may be a name or a value: write a name such as {column} {cell}, or add the unit")
-        return measure(cell, sheet.marks[column], argument.quantity, unit, settings.fallback(argument.quantity))[0]
+        return settings.measure(sheet, column, cell, argument.quantity, unit)[0]
 
     keys = sheet.parsed(column, key, sheet.stated_units(column))
     if argument.default is not None:
@@ -319,12 +334,14 @@ def constant_values(sheet: Sheet, argument: ConstantArgument, settings: Settings
             if unit and match[2] and unit_name(unit, quantity) != unit_name(match[2], quantity):
                 raise InputError(f"its unit is also given as {unit}: remove one of them")
             written = measure("1", Marks(), quantity, match[2] or unit, fallback)[1]
+            if written == PACKED:
+                raise InputError("angles in brackets cannot be packed: give them in deg")
             array = _array(match[1]) * units_of(quantity)[written]
             given, shape = array.tolist(), array.shape
         elif shapes != [()] and re.search(r"[0-9] +[-+]?[0-9]{3}", cell):
             raise InputError("write several numbers in brackets, as in [1 2 3], and one number without spaces")
         else:
-            given, shape = measure(cell, sheet.marks[column], quantity, unit, fallback)[0], ()
+            given, shape = settings.measure(sheet, column, cell, quantity, unit)[0], ()
         shapes[:] = shapes or [shape]
         if shape != shapes[0]:
             raise InputError(f"this has shape {shape}, not {shapes[0]}; a vector is written as [1 2 3]")

@@ -10,17 +10,16 @@ import numpy as np
 from geojax.errors import InputError, counted, listing, located
 from geojax.formats.collector import Collector
 from geojax.formats.tables import layout
-from geojax.formats.tables.cells import as_name, flag, measure, quantity_of
+from geojax.formats.tables.cells import as_name, flag, quantity_of
 from geojax.formats.tables.covariances import read_covariances
-from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_curvature
-from geojax.formats.tables.observations import add_entries, entries_of
+from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_signs
+from geojax.formats.tables.observations import Entries, add_entries, entries_of
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
-from geojax.formats.tables.sheets import FREE_TEXT, Sheet, read_sheets
+from geojax.formats.tables.sheets import FREE_TEXT, Sheet, coordinate_unit, read_sheets
 from geojax.geodesy.frame import AXES, Axes
 from geojax.network.records import Records
 from geojax.observations.catalogue import known_types
 from geojax.observations.definition import ObservationType
-from geojax.units import LENGTH
 
 
 def read_tables(
@@ -29,11 +28,13 @@ def read_tables(
     *,
     angle_unit: str | None = None,
     axes: str | None = None,
+    length_unit: str | None = None,
     types: Iterable[ObservationType] | None = None,
 ) -> None:
     """Feed every table in a file to its collector, and finish it. `types` are by default all that are known."""
     kinds = {as_name(kind.name): kind for kind in (known_types().values() if types is None else types)}
     settings = Settings(kinds, checked_option("angle_unit", angle_unit), checked_option("axes", axes))
+    settings.length_unit, settings.usage = checked_option("length_unit", length_unit), collector.usage
     settings.defaults.update(collector.records.default_sigmas)
     sheets = _sheets(data, collector.file, kinds.values())
     tables = defaultdict(list)
@@ -50,7 +51,7 @@ def read_tables(
         sheet.check_columns(layout.PARAMETERS)
         for name in sheet.texts("name", required=True):
             collector.records.parameter_number(name)  # first, since this is their order in the result
-    _read_observations(tables["observations"], tables["covariances"], collector, settings)
+    all_entries = _read_observations(tables["observations"], tables["covariances"], collector, settings)
     for sheet in tables["parameters"]:
         _read_parameters(sheet, collector.records, settings, expects_use=bool(tables["observations"]))
     for sheet in tables["ellipses"]:
@@ -58,11 +59,12 @@ def read_tables(
         ends = (sheet.texts(column, required=True) for column in layout.ELLIPSES)
         collector.conventions.pairs += zip(*ends, strict=True)
 
+    for entries in all_entries:
+        warn_of_signs(entries, collector.records)
     _check_defaults(collector.records, settings, expects_use=bool(tables["observations"]))
     if not any(sheet.lines for sheet in sheets):
         collector.warn(None, f"it has {counted(len(sheets), 'header')}, but no rows.")
     collector.records.warnings += dict.fromkeys(warning for sheet in sheets for warning in sheet.warnings)
-    warn_of_curvature(collector.records)
 
 
 def _sheets(data: bytes, file: str, kinds: Iterable[ObservationType]) -> list[Sheet]:
@@ -109,16 +111,19 @@ def _read_points(sheet: Sheet, collector: Collector, settings: Settings) -> None
         frame = Axes(settings.required_axes(sheet, collector))
         columns[:2], signs = frame.labels[:2], frame.signs
     coordinates = [
-        [value and sign * value for value in sheet.measures(column, LENGTH, unit_column="unit")]
+        [value and sign * value for value in settings.lengths(sheet, column, "unit")]
         for column, sign in zip(columns, signs, strict=True)
     ]
+    settings.usage.coordinates = settings.usage.coordinates or coordinate_unit(sheet, columns, settings.length_unit)
     fixed, datum = (sheet.parsed(name, lambda cell: flag(cell, "plane", "height")) for name in ("fixed", "datum"))
     rows = zip(sheet.lines, sheet.texts("id", required=True), zip(*coordinates, strict=True), fixed, datum, strict=True)
     for line, name, position, is_fixed, is_datum in rows:
         collector.point(line, name, position, is_fixed or False, is_datum or False)
 
 
-def _read_observations(sheets: list[Sheet], covariances: list[Sheet], collector: Collector, settings: Settings) -> None:
+def _read_observations(
+    sheets: list[Sheet], covariances: list[Sheet], collector: Collector, settings: Settings
+) -> list[Entries]:
     tables = [entries_of(sheet, collector, settings) for sheet in sheets]
     all_entries = [entries for table in tables for entries in table]
     for entries in all_entries:
@@ -128,6 +133,7 @@ def _read_observations(sheets: list[Sheet], covariances: list[Sheet], collector:
         with _on(sheet, collector):
             add_entries(table, collector)
     read_covariances(covariances, all_entries, collector, settings)
+    return all_entries
 
 
 def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects_use: bool) -> None:
@@ -136,7 +142,7 @@ def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects
 
     def value_of(cell: str, unit: str, name: str) -> float:
         quantity = records.parameters[records.parameter_number(name)].quantity or quantity_of(cell, unit)
-        value = measure(cell, sheet.marks["value"], quantity, unit, settings.fallback(quantity))[0]
+        value = settings.measure(sheet, "value", cell, quantity, unit)[0]
         if quantity is None and value:
             raise InputError(f"no observation so far uses {name}, so this needs a unit; check the name too")
         records.parameter_number(name, quantity)
@@ -169,6 +175,10 @@ def _check_defaults(records: Records, settings: Settings, expects_use: bool) -> 
             records.warnings += {located(default.place, text)} - set(records.warnings)
         for batch, rows in records.additions:
             takes = np.isnan(rows.sigma) & (rows.group == records.texts.get(name, -1))
+            takes_by_type = np.isnan(rows.sigma).any() and batch.kind.name == name
+            if default.is_per_km and (takes.any() or takes_by_type) and layout.measured_by(batch.kind) == "rise":
+                cause = "a levelling's default in mm/km is per sqrt(km), and must come before its observations"
+                raise InputError(located(default.place, f"{cause}: move it to their file"))
             if batch.kind.quantity != default.quantity and takes.any():
                 cause = f"the default sigma of the group {name} does not suit its {batch.kind.name} rows"
                 raise InputError(located(default.place, f"{cause}: give them their own sigma or group"))

@@ -1,26 +1,31 @@
 """The tables that speak for many rows at once: settings and default sigmas."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from geojax.errors import InputError, listing, place
-from geojax.formats.collector import Collector
+from geojax.formats.collector import Collector, UnitUsage
 from geojax.formats.tables import layout
-from geojax.formats.tables.cells import Marks, Spread, as_name, choice, measure, quantity_of, spread, text_of
+from geojax.formats.tables.cells import NUMBER, Marks, Spread, as_name, choice, measure, quantity_of, spread, text_of
 from geojax.formats.tables.sheets import Sheet
 from geojax.geodesy.frame import AXES_NAMES
 from geojax.network.records import Sigma
 from geojax.observations.definition import ObservationType
-from geojax.units import ANGLE, LENGTH, RATIO, Quantity
+from geojax.units import ANGLE, FEET, LENGTH, LENGTH_STYLES, PACKED, RATIO, Quantity, spelled_unit
 
 _WORDS: dict[str, Mapping[str, Any]] = {
     "axes": {name: name for name in AXES_NAMES},
-    "angle_unit": {"gon": "gon", "deg": "deg"},
+    "angle_unit": {name: name for name in ("gon", "deg", PACKED)},
+    "length_unit": {name: name for name in LENGTH_STYLES},
     "angles": {"clockwise": True, "counter_clockwise": False, "counterclockwise": False, "anticlockwise": False},
     "precision_scale": {f"a{gap}{word}": f"a{word}" for gap in ("", "_") for word in ("priori", "posteriori")},
 }
 _RANGES = {"confidence": (0, 1), "power": (0, 1), "critical": (0, 100), "refraction": (-100, 100)}
+_BARE = re.compile(NUMBER)
+_CONSTANTS = ("refraction", "grid_factor", "prism_constant")  # settings that fill the blanks of a column
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,7 @@ class DefaultSigma(Sigma):
 
     quantity: Quantity | None = None
     per_root_km: float = 0.0
+    is_per_km: bool = False  # as in `Spread`
     place: str = field(default="", compare=False)
 
 
@@ -39,12 +45,28 @@ class Settings:
     types: Mapping[str, ObservationType]  # by `as_name`
     angle_unit: str | None
     axes: str | None
-    refraction: float | None = None
+    length_unit: str | None = None
+    constants: dict[str, float] = field(default_factory=dict)  # for the rows that leave them blank
     defaults: dict[str, Sigma] = field(default_factory=dict)  # by group or type, those of earlier files included
+    usage: UnitUsage = field(default_factory=UnitUsage)
 
     def fallback(self, quantity: Quantity | None) -> str | None:
         """The unit of a bare number, where the quantity has none of its own."""
-        return self.angle_unit if quantity == ANGLE else None
+        return self.angle_unit if quantity == ANGLE else self.length_unit if quantity == LENGTH else None
+
+    def measure(self, sheet: Sheet, column: str, cell: str, quantity: Quantity | None, unit: str) -> tuple[float, str]:
+        """A cell's value in metres or radians, and its unit. `usage` learns of feet, and of metres by default."""
+        value, written = measure(cell, sheet.marks[column], quantity, unit, self.fallback(quantity))
+        if written in FEET:
+            self.usage.feet.setdefault(written, sheet.file)
+        elif written == "m" and value and not (unit or self.length_unit) and cell[-1].isdigit():
+            self.usage.bare.setdefault(column, sheet.file)
+        return value, written
+
+    def lengths(self, sheet: Sheet, column: str, unit_column: str = "") -> list[Any]:
+        """A column of lengths in metres, with None for a blank."""
+        units = sheet.stated_units(column, unit_column)
+        return sheet.parsed(column, lambda cell, unit: self.measure(sheet, column, cell, LENGTH, unit)[0], units)
 
     def required_axes(self, sheet: Sheet, collector: Collector) -> str:
         """The axes, for a table that has x and y."""
@@ -56,34 +78,54 @@ class Settings:
 
 
 def checked_option(name: str, given: str | None) -> str | None:
-    """The `axes` or the `angle_unit` that the caller gives."""
-    if given is not None and as_name(str(given)) not in _WORDS[name]:
-        raise InputError(f"{name} must be one of {listing(_WORDS[name])}, not {given!r}")
-    return given and as_name(given)
+    """The `axes` or one of the units that the caller gives."""
+    words = _WORDS[name]
+    if given is not None and as_name(spelled_unit(str(given))) not in words:
+        raise InputError(f"{name} must be one of {listing(words)}, not {given!r}")
+    return given and as_name(spelled_unit(given))
+
+
+def implausible(name: str, value: float) -> str | None:
+    """What is wrong with a `grid_factor` or a `prism_constant` that no map or prism has."""
+    if name == "grid_factor" and not 0.5 < value < 2:
+        return "grid_factor is the whole factor, such as 0.9996: grid = ground x factor"
+    if name == "prism_constant" and abs(value) > 0.5:
+        return "no prism has so large a constant: give prism_constant its unit, as in -30 mm"
+    return None
+
+
+def stated_length_unit(sheets: Sequence[Sheet]) -> str | None:
+    """The setting `length_unit` among these tables, for a reader that needs no other."""
+    for sheet in (sheet for sheet in sheets if "setting" in sheet.columns):
+        for position, name in enumerate(sheet.cells("setting")):
+            if as_name(name) == "length_unit":
+                return sheet.take([position]).parsed("value", lambda cell: _setting(cell, "length_unit", Marks()))[0]
+    return None
 
 
 def read_settings(sheets: Sequence[Sheet], collector: Collector, settings: Settings, has_observations: bool) -> None:
     """Note the file's settings in `settings` and in the collector's conventions."""
     stated: dict[str, Any] = {}
-    titles = []
+    titles, length_unit = [], stated_length_unit(sheets) or settings.length_unit
     for sheet in sheets:
         sheet.check_columns(layout.SETTINGS, layout.SETTINGS)
         names = sheet.parsed("setting", _setting_name, required=True)
-        values = sheet.parsed("value", _setting, names, [sheet.marks["value"]] * len(names))
+        values = sheet.parsed("value", partial(_setting, marks=sheet.marks["value"], length_unit=length_unit), names)
         for line, name, value in zip(sheet.lines, names, values, strict=True):
             if name == "title":
                 titles.append(value or "")
             elif value is not None and stated.setdefault(name, value) != value:
                 raise sheet.error(line, f"{name} is set twice, and differently: remove one")
-            elif name in ("angles", "refraction") and value is not None and not has_observations:
+            elif name in ("angles", *_CONSTANTS) and value is not None and not has_observations:
                 raise sheet.error(line, f"{name} holds only for its own file: move it to the file of the observations")
-    for name in ("axes", "angle_unit"):
+    for name in ("axes", "angle_unit", "length_unit"):
         option = getattr(settings, name)
         if name in stated and option not in (None, stated[name]):
             collector.warn(None, f"the file sets {name} to {stated[name]}, which goes before the option's {option}.")
         setattr(settings, name, stated.get(name, option))
-    settings.refraction = stated.get("refraction")
+    settings.constants = {name: stated[name] for name in _CONSTANTS if name in stated}
     conventions = collector.conventions
+    conventions.angle_unit, conventions.length_unit = settings.angle_unit, settings.length_unit
     conventions.title = "\n".join(titles) or conventions.title
     conventions.clockwise = stated.get("angles", True)
     for name in stated.keys() & {"axes", "precision_scale", "confidence", "critical", "power"}:
@@ -91,14 +133,20 @@ def read_settings(sheets: Sequence[Sheet], collector: Collector, settings: Setti
 
 
 def _setting_name(cell: str) -> str:
-    return choice(cell, {name: name for name in ("title", *_WORDS, *_RANGES)})
+    return choice(cell, {name: name for name in ("title", *_WORDS, *_RANGES, *_CONSTANTS)})
 
 
-def _setting(cell: str, name: str, marks: Marks) -> Any:
+def _setting(cell: str, name: str, marks: Marks, length_unit: str | None = None) -> Any:
     if name == "title":
         return text_of(cell)
     if name in _WORDS:
-        return choice(cell, _WORDS[name])
+        return choice(spelled_unit(cell), _WORDS[name])
+    if name not in _RANGES:
+        is_length = name == "prism_constant"
+        number = measure(cell, marks, LENGTH, "", length_unit)[0] if is_length else measure(cell, marks, RATIO)[0]
+        if cause := implausible(name, number):
+            raise InputError(cause)
+        return number
     number, (lowest, highest) = measure(cell, marks, RATIO)[0], _RANGES[name]
     if not lowest < number < highest:
         raise InputError(f"{name} must lie between {lowest} and {highest}")
@@ -115,17 +163,20 @@ def read_defaults(sheet: Sheet, collector: Collector, settings: Settings) -> Non
         quantity = LENGTH if quantity == RATIO and not kind else quantity
         if quantity is None:
             raise InputError("a group's sigma needs a unit of length or angle, such as mm or cc")
+        if quantity == LENGTH and _BARE.fullmatch(cell) and not unit:
+            settings.measure(sheet, "sigma", cell, LENGTH, "")  # for `usage`
         return spread(cell, sheet.marks["sigma"], quantity, unit, settings.fallback(quantity)), quantity
 
     sigmas = sheet.parsed("sigma", default, sheet.stated_units("sigma", "sigma_unit"), kinds, required=True)
-    rows = zip(sheet.lines, kinds, sheet.texts("group"), sigmas, sheet.measures("centring", LENGTH), strict=True)
+    rows = zip(sheet.lines, kinds, sheet.texts("group"), sigmas, settings.lengths(sheet, "centring"), strict=True)
     for line, kind, group, (parts, quantity), centring in rows:
         if (kind is None) == (group is None):
             raise sheet.error(line, "a default sigma is for a type or for a group: fill in one of the two")
         if (centring or 0) < 0 or not (centring or max(parts[:3]) > 1e-30):
             raise sheet.error(line, "a default sigma and its centring error must be positive")
         name, where = group or kind.name, place(sheet.file, line)
-        sigma = DefaultSigma(parts.constant, parts.proportional, centring or 0.0, quantity, parts.per_root_km, where)
+        constant, proportional, per_root_km, _, is_per_km = parts
+        sigma = DefaultSigma(constant, proportional, centring or 0.0, quantity, per_root_km, is_per_km, where)
         if settings.defaults.setdefault(name, sigma) != sigma:
             raise sheet.error(line, f"{name} already has another default sigma: remove one")
         if not parts.per_root_km:

@@ -1,8 +1,11 @@
 """Tables of text cells, found by their headers in a text file or a workbook. It knows no column's meaning."""
 
 import dataclasses
+import math
 import re
+import statistics
 from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -13,7 +16,7 @@ from geojax.formats.tables.cells import Evidence, Marks, as_name, measure, neare
 from geojax.formats.tables.delimited import COMMENT_MARKS, Row, delimited_rows, is_numeric
 from geojax.formats.tables.workbook import Unreadable, is_workbook, workbook_rows
 from geojax.formats.text import decoded
-from geojax.units import ANGLE, Quantity
+from geojax.units import FEET, LENGTH, Quantity, spelled_unit
 
 T = TypeVar("T")
 
@@ -31,6 +34,9 @@ _USUAL_NAMES = {
 }
 MOST_COLUMNS = 500
 
+_NO_UNIT = re.compile(r"[-–/]*|units?:?|einheit(en)?:?|unités?:?|text", re.I)  # in a row of units
+_TOTAL = re.compile(r"((grand|sub)[ -]?)?totals?|(gesamt|zwischen)summe|gesamt|summe|totale|σ")
+_AGGREGATE = re.compile(r"sum|somme|mean|average|avg|mittel(wert)?|moyenne|median|(min|max)(imum)?|count|anzahl")
 _HEADER_UNIT = re.compile(r"([^\[(]+)[\[(](.*)[\])]")
 _PLAIN_NUMBER = re.compile("\0[0-9][0-9.,]*(?:[\0 ]|$)")
 
@@ -113,17 +119,27 @@ class Sheet:
         quantity: Quantity | None = None,
         *,
         unit_column: str = "",
-        angle_unit: str | None = None,
+        fallback: str | None = None,
         required: bool = False,
     ) -> list[Any]:
         """Floats in metres or radians, or plain numbers if there is no quantity, with None for a blank."""
-        marks, fallback = self.marks.get(column, Marks()), angle_unit if quantity == ANGLE else None
+        marks = self.marks.get(column, Marks())
         return self.parsed(
             column,
             lambda cell, unit: measure(cell, marks, quantity, unit, fallback)[0],
             self.stated_units(column, unit_column),
             required=required,
         )
+
+
+def coordinate_unit(sheet: Sheet, columns: Sequence[str], fallback: str | None) -> str | None:
+    """The unit of the first coordinate that says which it has: "ft", "usft", or "m" for any metric one."""
+    for column in columns:
+        for cell, unit in zip(sheet.cells(column), sheet.stated_units(column, "unit"), strict=True):
+            value, written = measure(cell, sheet.marks[column], LENGTH, unit, fallback) if cell else (0.0, "")
+            if value or written in FEET:
+                return written if written in FEET else "m"
+    return None
 
 
 def _one_line(cell: str) -> str:
@@ -184,7 +200,9 @@ def read_sheets(
         raise _no_header(where, rows, header_score, names, keys)
     sheets[0].warnings[:0] = warnings
     textual = {*text_columns, *(name for name in FREE_TEXT if name not in names)}
+    sheets = [_with_units_row(sheet, textual) for sheet in sheets]
     _set_marks(sheets, delimiter, textual)
+    _refuse_totals(sheets)
     if delimiter == ",":
         _check_split_numbers(sheets, text.split("\n"), textual)
     return sheets
@@ -260,6 +278,51 @@ def _sheet(header: Row, body: list[Row], where: str, delimiter: str) -> Sheet:
             line = next(line for line, cell in zip(sheet.lines, column, strict=True) if cell)
             raise sheet.error(line, f"column {position + 1} has an entry but no name: name it in line {sheet.line}")
     return sheet
+
+
+def _with_units_row(sheet: Sheet, text_columns: Collection[str]) -> Sheet:
+    """The table without a first row that has only units, which become those of its columns."""
+    first = {
+        name: re.sub(r"^[\[(](.*)[\])]$", r"\1", cells[0]).strip() for name, cells in sheet.columns.items() if cells
+    }
+    units = {name: cell for name, cell in first.items() if not _NO_UNIT.fullmatch(cell)}
+    if not units or any(name in text_columns or not quantity_of("", unit) for name, unit in units.items()):
+        return sheet
+    for name, unit in units.items():
+        if spelled_unit(sheet.units[name] or unit) != spelled_unit(unit):
+            raise sheet.error(sheet.lines[0], f"{name} is in {sheet.units[name]}, but also in {unit}: remove one")
+    return dataclasses.replace(sheet.take(range(1, len(sheet.lines))), units=sheet.units | units)
+
+
+def _refuse_totals(sheets: list[Sheet]) -> None:
+    """A spreadsheet's row of sums would pass for a point. One that is really called so is named again in the file."""
+    for sheet in sheets:
+        for cells in (sheet.columns[name] for name in ("id", "type") if name in sheet.columns):
+            words = {cell: cell.casefold().rstrip(" :=.") for cell in set(cells) if cell[:1].isalpha()}
+            for cell, word in words.items():
+                if not (_TOTAL.fullmatch(word) or _AGGREGATE.fullmatch(word)):
+                    continue
+                position = cells.index(cell)
+                is_named = sum(column.count(cell) for each in sheets for column in each.columns.values()) > 1
+                is_last_total = _TOTAL.fullmatch(word) and 0 < position == len(cells) - 1
+                if not is_named and (is_last_total or _sums_up(sheet, position)):
+                    cure = f'delete it. If this is a name, write it as ="{cell}"'
+                    raise sheet.error(
+                        sheet.lines[position], f"the row {cell!r} sums up the table, and is no data: {cure}"
+                    )
+
+
+def _sums_up(sheet: Sheet, position: int) -> bool:
+    """Whether each number in this row is the sum, mean, median, count or an extreme of those above it, as rounded."""
+    verdicts = []
+    for cells in sheet.columns.values():
+        with suppress(InputError):
+            own = Marks().number(cells[position].replace(",", "."))
+            above = [Marks().number(cell.replace(",", ".")) for cell in cells[:position] if is_numeric(cell)]
+            figures = (math.fsum, statistics.fmean, statistics.median, min, max, len) if len(above) > 1 else ()
+            last_digit = 10.0 ** -len(re.split("[.,]", cells[position] + ".")[1])
+            verdicts.append(any(math.isclose(figure(above), own, abs_tol=0.51 * last_digit) for figure in figures))
+    return bool(verdicts) and all(verdicts)
 
 
 def _is_unsplit(cell: str) -> bool:

@@ -20,7 +20,11 @@ MOST_CELLS = 20_000_000  # blank ones between the others included
 _LAST_ROW = 2**20
 
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
-_WITH_SUFFIX = re.compile(r"[#0,.]*[#0]([^#0,;][^#0;]*)(?:;.*)?")
+# A number format's parts: quoted or escaped text, a currency's sign, padding, a colour or condition, digits, the rest.
+_FORMAT_PART = re.compile(
+    r'"([^"]*)"|\\(.)|\[\$([^]-]*)[^]]*\]|[_*].|\[[^]]*\]|((?i:general|e[-+])|[0#?][0#?.,]*|[;@])|(.)'
+)
+_FOREIGN_UNITS = ("'", "′", "in", "inch", "yd", "mi", "ch", "dm", "µm", "μm", "mrad", "mil", "cgon")  # a cell decides
 _MERGED_DOWN = re.compile(rb'mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):\1([0-9]{1,7})"')
 
 
@@ -127,7 +131,11 @@ def _text(cell: Any) -> str:
         return f"{'-' * (value.days < 0)}{minutes // 60:.0f}°{minutes % 60:.0f}'{seconds:.6f}\""
     if not isinstance(value, int | float):
         return Unreadable(f"the date or time {value}: format the column as text, and type the entry again")
-    if unit := _unit_shown(shown):
+    if len(units := _units_shown(shown)) > 1:
+        return Unreadable(f"{value}, whose format has several units: give it one, or type the unit into the cell")
+    if units:
+        unit, divisor = units[0]
+        value = value if divisor == 1 else value / divisor
         # With three decimals, the point could be taken for a thousands mark.
         return StoredNumber(f"{value!r}{'0' * (repr(value)[-4:-3] == '.')} {unit}")
     if "°" in shown:
@@ -140,11 +148,31 @@ def _text(cell: Any) -> str:
 
 
 @lru_cache(maxsize=256)
-def _unit_shown(number_format: str) -> str:
-    """The unit that a format such as `0.0 "mm"` puts behind a number."""
-    match = _WITH_SUFFIX.fullmatch(number_format)
-    suffix = re.sub(r'\\(.)|"|_.', r"\1", match[1]).strip() if match else ""
-    return suffix if suffix != "%" and quantity_of("", suffix) else ""
+def _units_shown(number_format: str) -> tuple[tuple[str, int], ...]:
+    """The units that a format such as `0.0 "mm"` puts beside a number, each with the number's divisor."""
+    sections = [""]
+    divisors = [1]
+    for quoted, escaped, currency, digits, other in _FORMAT_PART.findall(number_format):
+        if digits == ";":
+            sections.append("")
+            divisors.append(1)
+        elif digits:
+            sections[-1] += "\0"
+            divisors[-1] = 1000 ** (len(digits) - len(digits.rstrip(",")))
+        else:
+            sections[-1] += quoted + escaped + currency + other
+    found = []
+    for section, divisor in zip(sections, divisors, strict=True):
+        before, *between, after = [text.strip(" \xa0+-±") for text in section.split("\0")] + [""] * (
+            "\0" not in section
+        )
+        if before.endswith("(") and after.endswith(")"):  # an accountant's minus
+            before, after = before[:-1].strip(), after[:-1].strip()
+        for text in (after, before) if "\0" in section and not any(part.strip("./") for part in between) else ():
+            if text != "%" and (quantity_of("", re.sub(r"\^?[2²]$", "", text)) or text in _FOREIGN_UNITS):
+                found.append((text, divisor))
+                break
+    return tuple(dict.fromkeys(found))
 
 
 def _fill_merged(rows: dict[int, list[str]], source: bytes) -> None:

@@ -21,7 +21,7 @@ from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.observations.arguments import ParameterArgument
 from geojax.observations.definition import ObservationType
-from geojax.units import ANGLE, ARCSEC, LENGTH, PPM, RATIO, Quantity
+from geojax.units import ANGLE, ARCSEC, FEET, LENGTH, LENGTH_STYLES, PPM, RATIO, Quantity
 
 _SIGMA_UNITS = {"gon": "cc", "mgon": "cc", "deg": "arcsec", "dms": "arcsec", "m": "mm", "km": "mm", "cm": "mm"}
 _STATUS = {(False, False): None, (True, False): "plane", (False, True): "height", (True, True): "yes"}
@@ -73,6 +73,7 @@ def _tables(snapshot: Snapshot) -> dict[str, Columns]:
 def _settings(snapshot: Snapshot) -> Columns:
     conventions = snapshot.conventions
     rows: list[tuple[str, Any]] = [("title", _as_text(line.strip())) for line in conventions.title.strip().splitlines()]
+    rows += [("length_unit", conventions.length_unit)] if conventions.length_unit in FEET else []
     rows += [] if conventions.clockwise else [("angles", "counter-clockwise")]
     for name in ("axes", "precision_scale", "confidence", "critical", "power"):
         rows += [] if getattr(conventions, name) is None else [(name, getattr(conventions, name))]
@@ -91,7 +92,7 @@ def _points(snapshot: Snapshot) -> Columns:
     columns: dict[str, Any] = {"id": points.ids}
     for axis in frame.order:
         if axis < 2 or not np.isnan(points.coordinates[:, axis]).all():
-            columns[names[axis]] = frame.signs[axis] * points.coordinates[:, axis] + 0.0
+            columns[names[axis]] = _bare(snapshot, frame.signs[axis] * points.coordinates[:, axis] + 0.0)
     is_all_given = (points.fixed == ~np.isnan(points.coordinates)).all(axis=1) & points.fixed.any(axis=1)
     for name, flags in (("fixed", points.fixed | is_all_given[:, None]), ("datum", points.datum)):
         if flags.any():
@@ -143,10 +144,11 @@ def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[
     ids = [[snapshot.points.ids[point] for point in column] for column in batch.points.T.tolist()]
     units = [snapshot.texts[unit] for unit in rows.unit[first].tolist()]
     units = [unit if unit and unit in units_of(quantity) else _plain_unit(quantity) for unit in units]
+    units = [snapshot.units.length_unit if quantity == LENGTH and unit in LENGTH_STYLES else unit for unit in units]
     columns: dict[str, list[Any]] = {"type": [kind.name] * len(first)}
     columns.update(zip(layout.point_columns(kind), ids, strict=True))
     columns["unit"] = [unit or None for unit in units]
-    columns["centring"] = [size or None for size in rows.centring[first].tolist()]
+    columns["centring"] = [size or None for size in _bare(snapshot, rows.centring[first]).tolist()]
     columns["group"] = [
         None if snapshot.texts[group] == kind.name else snapshot.texts[group] for group in rows.group[first]
     ]
@@ -178,6 +180,7 @@ def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[
     sense = -1 if layout.follows_sense(kind) and not snapshot.conventions.clockwise else 1
     for constant, given in zip(kind.constants, batch.constants, strict=True):
         given = sense * given if constant.quantity == ANGLE else given
+        given = _bare(snapshot, given) if constant.quantity == LENGTH else given
         columns[as_name(constant.name)] = [_constant(entry, constant.quantity) for entry in given.tolist()]
     return columns
 
@@ -192,6 +195,14 @@ def _spelling(snapshot: Snapshot, batch: Batch) -> layout.Spelling:
 def _plain_unit(quantity: Quantity | None) -> str:
     """The unit in which numbers are stored."""
     return {ANGLE: "rad", LENGTH: "m"}.get(quantity or RATIO, "")
+
+
+def _bare(snapshot: Snapshot, metres: np.ndarray) -> np.ndarray:
+    """Lengths that are written with no unit, and so in the file's `length_unit`."""
+    size = snapshot.units.length.size
+    return (
+        metres if size == 1 else np.reshape([_shortest(each, size) for each in metres.ravel().tolist()], metres.shape)
+    )
 
 
 def _shortest(number: float, factor: float) -> float:

@@ -114,13 +114,14 @@ function labelNodes(data, view, gap, selected) {
 
 function drawBar(data, bar, scales) {
   const name = bar.dataset.scale;
-  const metres = roundDown(data.rules.BAR_LENGTH / scales[name]);
-  const [size, unit] = metres >= 1e3 ? [1e3, "km"] : metres >= 1 ? [1, "m"] : [1e-3, "mm"];
-  const length = metres * scales[name];
+  const span = roundDown(data.rules.BAR_LENGTH / scales[name]);
+  const metric = span >= 1e3 ? [1e3, "km"] : span >= 1 ? [1, "m"] : [1e-3, "mm"];
+  const [size, unit] = data.unit === "m" ? metric : [1, data.unit];
+  const length = span * scales[name];
   const [path, text] = bar.children;
   path.setAttribute("d", `M0 16v7h${tenth(length)}v-7`);
   text.setAttribute("x", tenth(length + 8));
-  text.textContent = `${grouped(metres / size)} ${unit}`;
+  text.textContent = `${grouped(span / size)} ${unit}`;
   if (name === "map") return;
   text.textContent += ` in ${name}`;
   if (data.toScale) text.textContent += ` (\u00d7 ${grouped(scales[name] / scales.map)})`;

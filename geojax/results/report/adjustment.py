@@ -10,10 +10,11 @@ from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import reliability_sections
 from geojax.results.report.shown import (
     Content,
-    angle_style,
     chosen,
     described,
     estimator_name,
+    foot_facts,
+    job_units,
     naming_columns,
     numbers_of,
     place_columns,
@@ -21,7 +22,7 @@ from geojax.results.report.shown import (
     test_line,
     units_of,
 )
-from geojax.units import MM, PPM
+from geojax.units import PPM
 
 _MOST_SUSPECTS_OF_LEAST_SQUARES = 20
 _MOST_CONDITIONS = 40
@@ -29,12 +30,6 @@ _MOST_REMOVED = 200
 _SINGLE_TESTS = {"w": "w test", "t": "t test", "v": "V test", "conditions": "Conditions"}
 _SYMBOLS = {"w": "|w|", "t": "|t|", "v": "|v| / sigma", "conditions": "|misclosure| / sigma"}
 _METHODS = {"simplified": "the simplified estimator", "helmert": "Helmert's estimator"}
-# The label, the unit and its size.
-_PARTS = {
-    "whole": ("", "x given", 1.0),
-    "constant": ("constant", "mm", MM),
-    "proportional": ("length-dependent", "ppm", PPM),
-}
 _MOST_IN_COURSE = 4  # components; more would not fit the page
 
 
@@ -111,7 +106,7 @@ def _suspects_section(content: Content) -> Section:
             limit += " Least squares spreads a gross error over its neighbours; BIBER (--estimator biber) isolates it."
         items.append(limit)
     suspects = chosen(observations, rows)
-    units = units_of(suspects, angle_style(content))
+    units = units_of(suspects, job_units(content))
     columns = [
         *naming_columns(suspects),
         Column("w", suspects["w"], 1),
@@ -141,6 +136,7 @@ def _summary_section(content: Content) -> Section:
     defect = f"{counts['defect']} ({listing(content['datum_freedoms'])}), closed over {counted(datum_points, 'point')}"
     entries = [
         *([("Files", listing(content["files"]))] if content["files"] else []),
+        *foot_facts(content),
         ("Observations", f"{counts['observations']:,}" + (f" ({listing(notes)})" if notes else "")),
         ("Unknowns", f"{counts['unknowns']:,}"),
         ("Datum defect", defect if counts["defect"] else "0"),
@@ -198,7 +194,7 @@ def _removed_section(content: Content) -> Section:
         return Section(title, [])
     shown = steps[:_MOST_REMOVED]
     rows = chosen(content["observations"], np.array([step["row"] for step in shown]))
-    units = units_of(rows, angle_style(content))
+    units = units_of(rows, job_units(content))
     columns = [
         Column("step", np.arange(1, len(shown) + 1), 0),
         *naming_columns(rows),
@@ -223,7 +219,7 @@ def _nmax_section(content: Content) -> Section:
         return Section(title, [])
     rows = chosen(content["observations"], np.array([entry["row"] for entry in test["candidates"]]))
     coefficients = numbers_of(test["candidates"], "coefficient")
-    value, units = max(test["components"], key=abs), units_of(rows, angle_style(content))
+    value, units = max(test["components"], key=abs), units_of(rows, job_units(content))
     columns = [
         *naming_columns(rows),
         Column("g per sigma", coefficients * rows["sigma"], 3),
@@ -243,7 +239,7 @@ def _conditions_section(content: Content) -> Section:
     if not conditions:
         return Section(title, [])
     shown, observations = conditions[:_MOST_CONDITIONS], content["observations"]
-    units = units_of(chosen(observations, np.array([entry["rows"][0] for entry in shown])), angle_style(content))
+    units = units_of(chosen(observations, np.array([entry["rows"][0] for entry in shown])), job_units(content))
 
     def types(rows: list[int]) -> str:
         parts = zip(observations["type"][rows], observations["component"][rows], strict=True)
@@ -275,7 +271,14 @@ def _variances_section(content: Content) -> Section:
     if not estimate:
         return Section(title, [])
     components, course = estimate["components"], estimate["course"]
-    labels, units, sizes = zip(*(_PARTS[component["part"]] for component in components), strict=True)
+    length = job_units(content).length
+    # The label, the unit and its size.
+    parts = {
+        "whole": ("", "x given", 1.0),
+        "constant": ("constant", length.small_unit, length.small_size),
+        "proportional": ("length-dependent", "ppm", PPM),
+    }
+    labels, units, sizes = zip(*(parts[component["part"]] for component in components), strict=True)
     notes = ["" if entry["determinable"] else f"not determinable ({entry['reason']})" for entry in components]
     columns = [
         Column("group", [component["group"] for component in components]),

@@ -7,8 +7,14 @@ from geojax.rendering.document import Column, Document, Facts, Notes, Section, T
 from geojax.results.report import listings
 from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
-from geojax.results.report.shown import Content, angle_style, naming_columns, report_of, units_of
-from geojax.units import MM
+from geojax.results.report.shown import (
+    Content,
+    foot_facts,
+    job_units,
+    naming_columns,
+    report_of,
+    units_of,
+)
 
 _WEAK = 0.25  # a redundancy below this makes the detectable error twice the least possible
 
@@ -44,7 +50,8 @@ def _verdict(content: Content) -> list[str]:
     for key, name in (("ellipse.major", "standard ellipse"), ("sigma_height", "sigma of a height")):
         if (points[key] > 0).any():
             worst = int(np.nanargmax(points[key]))
-            sentences.append(f"The largest {name} is {points[key][worst] / MM:.2f} mm, at {points['id'][worst]}.")
+            size = job_units(content).length.small_text(points[key][worst])
+            sentences.append(f"The largest {name} is {size}, at {points['id'][worst]}.")
     if unchecked := int(_unchecked(content).sum()):
         sentences.append(f"{counted(unchecked, 'observation')} will be UNCHECKED: no error there can show.")
     else:
@@ -62,6 +69,7 @@ def _summary_section(content: Content) -> Section:
     freedoms = f" ({listing(content['datum_freedoms'])})" if counts["defect"] else ""
     entries = [
         *([("Files", listing(content["files"]))] if content["files"] else []),
+        *foot_facts(content),
         ("Planned observations", f"{counts['observations']:,}" + (f" ({unused:,} more not used)" if unused else "")),
         ("Unknowns", f"{counts['unknowns']:,}"),
         ("Datum defect", f"{counts['defect']}{freedoms}"),
@@ -76,7 +84,7 @@ def _summary_section(content: Content) -> Section:
 
 def _observations_section(content: Content) -> Section:
     rows, unchecked = content["observations"], _unchecked(content)
-    units = units_of(rows, angle_style(content))
+    units = units_of(rows, job_units(content))
     notes = np.select([~rows["used"], unchecked, _weak(content)], ["not used", "unchecked", "weak"], "")
     columns = [
         *naming_columns(rows),

@@ -7,14 +7,15 @@ from geojax.rendering.document import Column, Item, Section, Table
 from geojax.results.report.shown import (
     Content,
     Units,
-    angle_style,
     bearing_column,
     chosen,
+    job_units,
+    length_column,
     naming_columns,
     numbers_of,
+    small_column,
     units_of,
 )
-from geojax.units import MM
 
 _COMPASS_NAMES = {"n": "north", "e": "east", "s": "south", "w": "west"}
 
@@ -28,14 +29,14 @@ def points_section(content: Content) -> Section:
         sources = {name: AXES[COMPASS[letter][0]] for name, letter in zip("xy", axes, strict=True)}
     sources["height"] = "height"
     is_fixed = {axis: _includes(points["fixed"], "height" if axis == "height" else "plane") for axis in sources}
-    columns = [Column("point", points["id"]), *(Column(axis, points[axis], 4, "m") for axis in sources)]
+    columns = [Column("point", points["id"]), *(length_column(content, axis, points[axis]) for axis in sources)]
     for axis, source in sources.items():
         columns.append(
-            Column(f"sigma {axis}", np.where(is_fixed[axis], np.nan, points[f"sigma_{source}"] / MM), 2, "mm")
+            small_column(content, f"sigma {axis}", np.where(is_fixed[axis], np.nan, points[f"sigma_{source}"]))
         )
     columns += [
-        Column("ellipse a", points["ellipse.major"] / MM, 2, "mm"),
-        Column("b", points["ellipse.minor"] / MM, 2, "mm"),
+        small_column(content, "ellipse a", points["ellipse.major"]),
+        small_column(content, "b", points["ellipse.minor"]),
         bearing_column(content, points["ellipse.bearing"]),
         Column(
             "role", [_role(*parts) for parts in zip(points["fixed"].tolist(), points["datum"].tolist(), strict=True)]
@@ -64,7 +65,7 @@ def parameters_section(content: Content) -> Section:
     parameters = content["parameters"]
     if not len(parameters["name"]):
         return Section("Parameters", [])
-    units = Units(parameters["quantity"], parameters["unit"], parameters["sigma"], angle_style(content))
+    units = Units(parameters["quantity"], parameters["unit"], parameters["sigma"], job_units(content))
     is_planned = content.get("planned")
     is_open = np.isnan(parameters["sigma" if is_planned else "value"])
     columns = [
@@ -97,7 +98,7 @@ def observations_section(content: Content) -> Section:
     rank = {station: number for number, station in enumerate(dict.fromkeys(stations))}
     order = np.argsort(np.fromiter(map(rank.__getitem__, stations), int, len(stations)), kind="stable")
     rows = chosen(content["observations"], order)
-    units = units_of(rows, angle_style(content))
+    units = units_of(rows, job_units(content))
     unchecked = np.isnan(rows["mdb"]) & content["statistics"]
     notes = np.array(["", "unchecked", "not used", "removed"], object)
     notes = notes[np.where(rows["used"], unchecked, 2 + rows["flagged"])]

@@ -6,7 +6,7 @@ import numpy as np
 
 from geojax.rendering.document import Document, Lines, Plan, Section
 from geojax.results.columns import Columns, row_count
-from geojax.results.report.shown import Content, name_of
+from geojax.results.report.shown import Content, job_units, name_of
 
 _LEGEND = {"ellipses": "Standard ellipse", "along": "Residual of a length", "across": "Residual of an angle"}
 _PLANNED_LEGEND = {"marked": "Unchecked observation", "shade": "Redundancy from low (dark) to high (light)"}
@@ -60,6 +60,7 @@ def plan_of(content: Content) -> Plan | None:
         ellipses=figures(points, "ellipse"),
         rectangles=_rectangles(points),
         legend=_LEGEND | (_PLANNED_LEGEND if is_planned else {}),
+        unit=job_units(content).length_unit,
     )
 
 

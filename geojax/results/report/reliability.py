@@ -9,15 +9,15 @@ from geojax.results.report.pictures import figures, numbers
 from geojax.results.report.shown import (
     Content,
     Units,
-    angle_style,
     bearing_column,
     chosen,
     estimator_name,
+    job_units,
     name_of,
     naming_columns,
+    small_column,
     units_of,
 )
-from geojax.units import MM
 
 _MOST_OBSERVATIONS = 50
 _TITLES = {"single": "w", "global": "F", "nmax": "NMAX", "robust": "robust"}
@@ -44,10 +44,10 @@ def _region_columns(content: Content, table: Columns) -> list[Column]:
     major, minor, bearing = figures(table, "confidence_ellipse").T
     height = content["confidence_factors"]["interval"] * numbers(table, "sigma_height")
     return [
-        Column("ellipse a", major / MM, 2, "mm"),
-        Column("b", minor / MM, 2, "mm"),
+        small_column(content, "ellipse a", major),
+        small_column(content, "b", minor),
         bearing_column(content, bearing),
-        Column("height +-", np.where(height > 0, height / MM, np.nan), 2, "mm"),
+        small_column(content, "height +-", np.where(height > 0, height, np.nan)),
     ]
 
 
@@ -56,7 +56,7 @@ def _confidence_section(content: Content) -> Section:
     points = chosen(points, (numbers(points, "ellipse.major") > 0) | (points["sigma_height"] > 0))
     columns = [Column("point", points["id"]), *_region_columns(content, points)]
     for title, key in (("ellipsoid a", "major"), ("b", "middle"), ("c", "minor")):
-        columns.append(Column(title, factors["ellipsoid"] * numbers(points, f"ellipsoid.{key}") / MM, 2, "mm"))
+        columns.append(small_column(content, title, factors["ellipsoid"] * numbers(points, f"ellipsoid.{key}")))
     keys = {"ellipse": "ellipse.major", "interval": "sigma_height", "ellipsoid": "ellipsoid.major"}
     used = [f"{name}s {factors[name]:.3f}" for name, key in keys.items() if (numbers(points, key) > 0).any()]
     legend = f"These are the standard figures times a factor: {', '.join(used)}."
@@ -68,7 +68,7 @@ def _rectangle_columns(content: Content, table: Columns) -> list[Column]:
     sizes, causes = [], []
     for title, side in (("NA", "major"), ("NB", "minor"), ("NH", "height")):
         size, rows = numbers(table, f"rectangle.{side}"), numbers(table, f"rectangle.{side}_row")
-        sizes.append(Column(title, np.where(np.isnan(size) & ~np.isnan(rows), np.inf, size / MM), 2, "mm"))
+        sizes.append(small_column(content, title, np.where(np.isnan(size) & ~np.isnan(rows), np.inf, size)))
         names = ["" if np.isnan(row) else name_of(content["observations"], int(row)) for row in rows.tolist()]
         causes.append(Column(f"{title} from", names))
     return [*sizes[:2], bearing_column(content, numbers(table, "rectangle.bearing")), sizes[2], *causes]
@@ -163,5 +163,5 @@ def _detectable_section(content: Content) -> Section:
         rows = rows[np.argsort(-in_sigmas.round(6), kind="stable")[: _MOST_OBSERVATIONS // 2]]
         legend += f" These are the {len(rows)} weakest of the checked observations; the JSON has them all."
     listed = chosen(observations, rows)
-    columns = [*naming_columns(listed), *detectable_columns(listed, units_of(listed, angle_style(content)))]
+    columns = [*naming_columns(listed), *detectable_columns(listed, units_of(listed, job_units(content)))]
     return Section("Detectable errors", [legend, Table(columns, links=[listed["from"], listed["to"]])])

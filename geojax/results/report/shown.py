@@ -1,7 +1,6 @@
 """Numbers in the units that the user's file has, and observations, estimators and tests in words."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,12 @@ import numpy as np
 from geojax.errors import counted, listing, place
 from geojax.rendering.document import Column, Document, Section
 from geojax.results.columns import Columns
-from geojax.units import ARCSEC, CC, DEG, GON, MM, PPM
+from geojax.units import ANGLE_STYLES, PPM, SEXAGESIMAL, SHOWN_AS, JobUnits, Style, sexagesimal
 
 Content = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Style:
-    """A unit for values, and a small one for their sigmas and residuals."""
-
-    unit: str
-    size: float
-    digits: int
-    small_unit: str
-    small_size: float
-    small_digits: int
-
-
-_METRES = Style("m", 1.0, 4, "mm", MM, 2)
-_GON = Style("gon", GON, 5, "cc", CC, 1)
-_DEGREES = Style("deg", DEG, 6, '"', ARCSEC, 2)
-_SEXAGESIMAL = Style("d-m-s", DEG, 6, '"', ARCSEC, 2)
 _RATIO = Style("ppm", PPM, 2, "ppm", PPM, 2)
-_ANGLE_STYLES = {"gon": _GON, "mgon": _GON, "cc": _GON, "deg": _DEGREES, "arcsec": _DEGREES, "dms": _SEXAGESIMAL}
 _ESTIMATOR_NAMES = {
     "ls": "least squares",
     "huber": "Huber",
@@ -41,21 +23,40 @@ _ESTIMATOR_NAMES = {
 }
 
 
-def angle_style(content: Content) -> Style:
-    """That of the first angle with a unit, and else gon."""
-    observations = content["observations"]
-    units = dict.fromkeys(observations["file_unit"][observations["quantity"] == "angle"].tolist())
-    return next((_ANGLE_STYLES[unit] for unit in units if unit in _ANGLE_STYLES), _GON)
+def job_units(content: Content) -> JobUnits:
+    """Those that a result states. An older file has metres, and angles like its first one."""
+    if stated := content.get("report_units"):
+        return JobUnits(stated["length"], stated["angle"])
+    return JobUnits.of(None, dict.fromkeys(content["observations"]["file_unit"].tolist()))
+
+
+def length_column(content: Content, title: str, metres: np.ndarray) -> Column:
+    """A column of coordinates."""
+    style = job_units(content).length
+    return Column(title, metres / style.size, style.digits, style.unit)
+
+
+def small_column(content: Content, title: str, metres: np.ndarray, fewer_digits: int = 0) -> Column:
+    """A column of short lengths, such as sigmas."""
+    style = job_units(content).length
+    return Column(title, metres / style.small_size, style.small_digits - fewer_digits, style.small_unit)
+
+
+def foot_facts(content: Content) -> list[tuple[str, str]]:
+    """A summary's line on which foot is meant, since the two differ by feet in a state's coordinates."""
+    feet = {"ft": "international feet (ft) of 0.3048 m", "usft": "US survey feet (usft) of 1200/3937 m"}
+    unit = job_units(content).length_unit
+    return [("Lengths", feet[unit])] if unit in feet else []
 
 
 class Units:
     """The style of each row of a table that mixes quantities."""
 
-    def __init__(self, quantities: np.ndarray, units: np.ndarray, sigmas: np.ndarray, angles: Style) -> None:
+    def __init__(self, quantities: np.ndarray, units: np.ndarray, sigmas: np.ndarray, job: JobUnits) -> None:
         keys = list(zip(quantities.tolist(), units.tolist(), strict=True))
         numbers = {key: number for number, key in enumerate(dict.fromkeys(keys))}
         self._style_of = np.fromiter(map(numbers.__getitem__, keys), int, len(keys))
-        self._styles = [_style(*key, sigmas[self._style_of == number], angles) for key, number in numbers.items()]
+        self._styles = [_style(*key, sigmas[self._style_of == number], job) for key, number in numbers.items()]
 
     def _each(self, attribute: str, dtype: type = float) -> np.ndarray:
         return np.array([getattr(style, attribute) for style in self._styles], dtype)[self._style_of]
@@ -64,10 +65,10 @@ class Units:
         """A column of values, and one of their units."""
         shown, digits = values / self._each("size"), self._each("digits", int)
         units = Column("", self._each("unit", object))
-        if _SEXAGESIMAL not in self._styles:
+        if SEXAGESIMAL not in self._styles:
             return [Column(title, shown, digits), units]
         texts = [
-            "" if np.isnan(value) else _sexagesimal(value) if unit == _SEXAGESIMAL.unit else f"{value:.{count}f}"
+            "" if np.isnan(value) else sexagesimal(value) if unit == SEXAGESIMAL.unit else f"{value:.{count}f}"
             for value, unit, count in zip(shown.tolist(), units.values, digits.tolist(), strict=True)
         ]
         width = max(map(len, texts))
@@ -82,11 +83,11 @@ class Units:
         return Column("in", self._each("small_unit", object))
 
 
-def _style(quantity: str, unit: str | None, sigmas: np.ndarray, angles: Style) -> Style:
+def _style(quantity: str, unit: str | None, sigmas: np.ndarray, job: JobUnits) -> Style:
     if quantity == "angle":
-        return _ANGLE_STYLES.get(unit or "", angles)
+        return ANGLE_STYLES.get(SHOWN_AS.get(unit or "", ""), job.angle)
     if quantity == "length":
-        return _METRES
+        return job.length
     smallest = sigmas[sigmas > 0].min(initial=1.0)
     if quantity == "ratio" and smallest < 1e-3:
         return _RATIO
@@ -94,21 +95,14 @@ def _style(quantity: str, unit: str | None, sigmas: np.ndarray, angles: Style) -
     return Style(unit or "", 1.0, digits, unit or "", 1.0, digits)
 
 
-def _sexagesimal(degrees: float) -> str:
-    if abs(degrees) > 1e12:  # A float no longer holds its seconds.
-        return f"{degrees:.0f}"
-    minutes, hundredths = divmod(round(abs(degrees) * 360_000), 6000)
-    return f"{'-' if degrees < 0 else ''}{minutes // 60}-{minutes % 60:02}-{hundredths / 100:05.2f}"
-
-
 def chosen(columns: Columns, rows: np.ndarray) -> Columns:
     """Some rows of a table."""
     return {key: values[rows] for key, values in columns.items()}
 
 
-def units_of(observations: Columns, angles: Style) -> Units:
+def units_of(observations: Columns, job: JobUnits) -> Units:
     """The styles of rows of the table of observations."""
-    return Units(observations["quantity"], observations["file_unit"], observations["sigma"], angles)
+    return Units(observations["quantity"], observations["file_unit"], observations["sigma"], job)
 
 
 def naming_columns(observations: Columns) -> list[Column]:
@@ -161,8 +155,8 @@ def numbers_of(entries: list[dict[str, Any]], key: str) -> np.ndarray:
 
 
 def bearing_column(content: Content, radians: np.ndarray) -> Column:
-    style = angle_style(content)
-    return Column("bearing", radians / style.size, 1, "gon" if style.unit == "gon" else "deg")
+    style = job_units(content).angle
+    return Column("bearing", radians / style.size, 1, style.decimal_unit)
 
 
 def place_columns(content: Content, observations: Columns) -> list[Column]:

@@ -196,7 +196,7 @@ def test_no_break_spaces_roman_faces_and_flags_as_floats(read):
 
 
 def test_a_scale_factor_is_not_taken_for_its_difference_from_one(read):
-    with pytest.raises(gj.InputError, match=r"line 2.*factor 0\.9996 write -400 ppm"):
+    with pytest.raises(gj.InputError, match=r"line 2.*0\.9996, in the column grid_factor"):
         read("type,from,to,value,sigma,scale\ndistance,A,B,100,2 mm,0.9996")
 
 
