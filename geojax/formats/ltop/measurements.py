@@ -7,10 +7,10 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from geojax.errors import InputError, listing
+from geojax.formats.ltop import sigmas
 from geojax.formats.ltop.lines import File, Line, line_list
-from geojax.formats.ltop.options import Options, SigmaGroup
+from geojax.formats.ltop.options import Options, name_of
 from geojax.formats.ltop.points import Points
-from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.network.records import Sigma
 from geojax.network.sessions import SharingCodes, unshifted_centroid
 from geojax.observations.definition import ObservationType
@@ -27,28 +27,40 @@ _NOTES = {
     "planned DS": "The planned slope distances ({}) count as plane distances, as in LTOP's pre-analysis.",
     "planned ZD": "The planned vertical angles ({}) count as height differences, with a line's sigma in mm, as in "
     "LTOP's pre-analysis.",
-    "in space": "Slope distances and vertical angles ({}) are adjusted in space, with an angle's sigma in cc, whereas "
-    "LTOP adjusts position and height apart.",
+    "in space": "Slope distances and vertical angles ({}) are adjusted in space, whereas LTOP adjusts position and "
+    "height apart.",
+    "rise": "The sigma of a vertical angle ({}) is read as that of its height difference, in mm, as in LTOP's "
+    "pre-analysis.",
+    "no length": "The sigma of a vertical angle is that of its height difference, but these sights have no known "
+    "length, so it is taken as the angle's, in cc ({}). Give both ends approximate coordinates.",
+    "one way": "Option 13 asks for a treatment of one-way sights that is not understood. They count like any other "
+    "({}).",
     "unreduced": "Distances ({}) are not reduced to sea level (157 ppm per 1000 m of height) or to a map projection. "
     "With national coordinates, reduce them first or estimate a scale.",
     "refraction": f"No option gives the refraction coefficient, so {USUAL_REFRACTION} is used ({{}}).",
     "DP": "DP ({}) is read as a plane distance, which needs no reduction. LTOP's meaning of the code is not confirmed.",
     "SL": "The flags of the GNSS sets ({}) are read as shift Y, shift X, rotation, scale and height shift. LTOP's "
     "meaning of them is not confirmed.",
+    "height scale": "The sixth flag of a GNSS set ({}), probably a scale of its heights, was not applied.",
+    "heights": "Instrument and target heights are not applied to levelled differences or GNSS heights ({}): reduce "
+    "the values to the marks.",
     "default": "The sigmas of {} come from the station or the options. How LTOP combines their terms is not confirmed: "
     "give a sigma in columns 37-42 to be sure.",
     "no sigma": "No sigma is given for {}. Fill in columns 37-42, or give an option file with their groups.",
     "shifted": "The value runs beyond column 36 ({}). The line's two numbers were read as the value and its sigma.",
     "stray": "Text in columns 17-24, 59-84 or beyond 90 is not understood, and was not applied ({}).",
 }
-_USUAL_DISTANCE_GROUP = 3  # LTOP's listing puts distances there when no line names a group
-_FLAGS = re.compile(r"[-+=0-9]{5}[-0]{2}")
+_FLAG_LETTERS = "YXRMHX"  # the published spelling of "++++++"
+_FLAGS = re.compile("".join(f"[-+=0-9{letter}]" for letter in _FLAG_LETTERS) + "[-0]")
 
 
 class MeasurementReader:
     """Feeds one file's observations to its collector."""
 
-    def __init__(self, file: File, options: Options, points: Points, session_reader: "SessionReader") -> None:
+    def __init__(
+        self, file: File, options: Options, points: Points, sights: sigmas.Sights, session_reader: "SessionReader"
+    ) -> None:
+        self._sights = sights
         self._file, self._options, self._points, self._sessions = file, options, points, session_reader
         self._notes: dict[str, list[Line]] = defaultdict(list)
         self._sets: Counter[str] = Counter()
@@ -71,13 +83,17 @@ class MeasurementReader:
                     raise line.error("columns 25-36 hold no value: give one, or put ** before the line")
                 if line.field(17, 24) or line.field(59, 84) or line.field(91):
                     self._notes["stray"].append(line)
+                if line.code in ("DH", "LH") and line.field(47, 58).strip("0.+- "):
+                    self._notes["heights"].append(line)
             own: list[float | None] = [None] * len(lines) if self._planned else given
             if opening.code == "ST":
                 self._read_station(opening, lines, own)
             else:
-                self._notes["SL"].append(opening)
-                self._notes["no sigma"] += [line for line in lines if not line.field(37, 42)]
-                self._sessions.read(opening, lines, own)
+                self._read_set(opening, lines, own)
+        if self._options.reductions and not self._planned:
+            names = listing(name_of(line) for line in self._options.reductions)
+            text = f"The reductions to sea level, the ellipsoid or the projection (option {names}) were not applied."
+            self._file.collector.warn(None, text)
         for subject, text in _NOTES.items():
             if self._notes[subject]:
                 self._file.collector.warn(None, text.format(line_list(self._notes[subject], 6)))
@@ -89,6 +105,13 @@ class MeasurementReader:
             return line
         self._notes["shifted"].append(line)
         return dataclasses.replace(line, text=f"{line.text[:24]}{found[1]:>12}{found[2]:>6}")
+
+    def _read_set(self, opening: Line, lines: list[Line], values: list[float | None]) -> None:
+        self._notes["SL"].append(opening)
+        self._notes["no sigma"] += [line for line in lines if self._sessions.sigma(line) is None]
+        self._sessions.read(opening, lines, values)
+        if opening.field(17)[5] not in "-0" and any(line.code == "LH" for line in lines):
+            self._notes["height scale"].append(opening)
 
     def _read_station(self, station: Line, lines: list[Line], values: list[Any]) -> None:
         name = self._points.id(station.name(3))
@@ -107,8 +130,8 @@ class MeasurementReader:
                 arguments["orientation"] = direction.parameter_name(direction.parameters[0], name, set_name)
             elif kind in (slope_distance, zenith_angle):
                 arguments = self._sight_in_space(line, station, value)
-            sigma, group = self._sigma(line, station, ids, CC if is_angle else MM), None
-            if number := group_number(line, station):
+            sigma, group = self._sigma(line, station, ids, value), None
+            if number := sigmas.group_number(line, station):
                 group = f"{kind.name} {number}"
             line.collector.observe(
                 line.number,
@@ -150,18 +173,40 @@ class MeasurementReader:
             refraction = USUAL_REFRACTION
         return arguments | {"face": 2 if value % (2 * math.pi) > math.pi else 1, "refraction": refraction}
 
-    def _sigma(self, line: Line, station: Line, ids: list[str], unit: float) -> Sigma:
-        if (stated := line.decimal(37, 42, "the sigma")) is not None:
-            return Sigma(stated * unit)
-        default = None
-        if line.code == "RI":
-            default = direction_sigma(line, station, self._options)
-        elif line.code in ("DS", "DP"):
-            default = distance_sigma(line, station, self._options)
-        elif line.code in ("ZD", "HW"):
-            default = vertical_sigma(self._points.sight(*ids), self._options, as_height=self._planned)
-        self._notes["default" if default else "no sigma"].append(line)
-        return default or Sigma(None)
+    def _sigma(self, line: Line, station: Line, ids: list[str], value: float | None) -> Sigma:
+        stated, options = sigmas.stated_sigma(line), self._options
+        if line.code in sigmas.VERTICAL_ANGLES:
+            sigma = self._vertical_sigma(line, ids, value, stated)
+        elif stated is not None:
+            sigma = Sigma(stated * (CC if line.code == "RI" else MM))
+        elif line.code == "RI":
+            sigma = sigmas.direction_sigma(line, station, options)
+        elif line.code == "DH":
+            sigma = Sigma(options.levelling_sigma) if options.levelling_sigma else None
+        else:
+            sight = self._points.sight(*ids)
+            sigma = sigmas.distance_sigma(line, station, options, value or (sight[0] if sight else None))
+        if stated is None:
+            self._notes["default" if sigma else "no sigma"].append(line)
+        return sigma or Sigma(None)
+
+    def _vertical_sigma(self, line: Line, ids: list[str], zenith: float | None, stated: float | None) -> Sigma | None:
+        """That of the measured zenith angle, or else of the planned height difference."""
+        options, is_one_way = self._options, self._sights.is_one_way(*ids)
+        sight = self._sights.between(ids[0], ids[1], zenith)
+        if is_one_way and options.one_way_rule != 1:
+            self._notes["one way"].append(line)
+        if stated is not None:
+            if zenith is None:
+                return Sigma(stated * MM)
+            self._notes["rise" if sight else "no length"].append(line)
+            return Sigma(sigmas.angle_of_rise(stated * MM, sight) if sight else stated * CC)
+        factor = options.one_way_factor if is_one_way else 1.0
+        if not (angle := options.height_model.get("angle")):
+            return None
+        if sight is None:
+            return None if zenith is None else Sigma(factor * angle)
+        return Sigma(factor * (sigmas.rise_sigma if zenith is None else sigmas.zenith_sigma)(sight, options))
 
 
 def _blocks(file: File) -> list[tuple[Line, list[Line]]]:
@@ -190,66 +235,11 @@ def _value(line: Line) -> float | None:
     return line.decimal(25, 36, "the value")
 
 
-def direction_sigma(line: Line, station: Line, options: Options) -> Sigma | None:
-    """The station's or the group's sigma, with centring."""
-    if constant := station.decimal(37, 42, "the directions' sigma"):
-        return Sigma(constant * CC, 0.0, _centring(line, station))
-    group = _group(options.direction_groups, group_number(line, station))
-    return Sigma(group.constant, 0.0, _centring(line, station)) if group else None
-
-
-def group_number(line: Line, station: Line) -> int | None:
-    """The line's group or, for a distance, its station's."""
-    own = line.whole(43, 46, "the group")
-    return own or (station.whole(43, 46, "the distance group") if line.code in ("DS", "DP") else None)
-
-
-def distance_sigma(line: Line, station: Line, options: Options) -> Sigma | None:
-    """The group's A + B·d, with centring."""
-    groups, number = options.distance_groups, group_number(line, station)
-    group = _group(groups, number or (_USUAL_DISTANCE_GROUP if len(groups) > 1 else None))
-    if group and not group.is_understood:
-        raise group.line.error(
-            "this distance group has more than the terms A and B, and the rest is not understood. Remove it, or give "
-            f"a sigma in {line.collector.file}, line {line.number}"
-        )
-    return Sigma(group.constant, group.proportional, _centring(line, station)) if group else None
-
-
-def vertical_sigma(sight: tuple[float, float] | None, options: Options, *, as_height: bool) -> Sigma | None:
-    """From the height model: the sigma of the height difference along a sight, or of its zenith angle."""
-    model = options.height_model
-    if not model.get("angle"):
-        return None
-    if sight is None or sight[0] == 0:
-        return None if as_height else Sigma(model["angle"])
-    level, rise = sight
-    slope = math.hypot(level, rise)
-    bending = model.get("refraction", 0) * level / (2 * EARTH_RADIUS)
-    if as_height:
-        along = model.get("distance", 0) * rise / slope
-        return Sigma(math.hypot(model["angle"] * level, bending * level, model.get("lift", 0), along))
-    return Sigma(math.hypot(model["angle"], bending, model.get("lift", 0) * level / slope**2))
-
-
-def _group(groups: dict[int, SigmaGroup], number: int | None) -> SigmaGroup | None:
-    if number:
-        return groups.get(number)
-    return next(iter(groups.values())) if len(groups) == 1 else None
-
-
-def _centring(line: Line, station: Line) -> float:
-    own = line.decimal(85, 90, "the centring error")
-    whole = station.decimal(85, 90, "the centring error") if own is None else own
-    # LTOP has one term for the sight; ours acts at both of its ends.
-    return (whole or 0.0) * MM / math.sqrt(2)
-
-
 class SessionReader:
     """Adds the sets of all files, which may share their transformations."""
 
-    def __init__(self, points: Points) -> None:
-        self._points = points
+    def __init__(self, points: Points, options: Options) -> None:
+        self._points, self._options = points, options
         self._plane_codes, self._height_codes = SharingCodes(), SharingCodes()
 
     def read(self, opening: Line, lines: list[Line], values: list[float | None]) -> None:
@@ -273,19 +263,24 @@ class SessionReader:
             if "LY" in entries:
                 (east_line, east), (north_line, north) = entries["LY"], entries["LX"]
                 first, order = min((east_line.number, (0, 1)), (north_line.number, (1, 0)))
-                sigmas = [_stated_sigma(east_line), _stated_sigma(north_line)]
-                observe(first, gnss_position, [name], [east, north], sigmas, arguments, unit="m", order=order)
+                own = [self.sigma(east_line), self.sigma(north_line)]
+                observe(first, gnss_position, [name], [east, north], own, arguments, unit="m", order=order)
             if "LH" in entries:
                 line, value = entries["LH"]
-                observe(line.number, gnss_height, [name], value, _stated_sigma(line), {"shift": height_shift}, unit="m")
+                observe(line.number, gnss_height, [name], value, self.sigma(line), {"shift": height_shift}, unit="m")
+
+    def sigma(self, line: Line) -> float | None:
+        """The line's, or else that of option 01KOORD, in metres."""
+        return (sigmas.stated_sigma(line) or 0.0) * MM or self._options.gnss_sigmas[line.code == "LH"] or None
 
     def _parameters(self, opening: Line) -> tuple[dict[str, str | None], str | None]:
         flags = opening.field(17)
         if not _FLAGS.fullmatch(flags):
             raise opening.error(
-                f"the set's flags {flags[:20]!r} are not understood. Write seven from column 36, such as +++++--: "
+                f"the set's flags {flags[:20]!r} are not understood. Write seven, such as +++++-- or YXRMH--: "
                 "+ (unknown), = (as in the set before) or - (none) for Y, X, rotation, scale and height, then --"
             )
+        flags = re.sub("[A-Z]", "+", flags)
         name = opening.field(3, 16)
         if not name or name in self._plane_codes.sessions:
             name = f"{name} ({opening.collector.file}, line {opening.number})".strip()
@@ -296,8 +291,3 @@ class SessionReader:
         except InputError as error:
             raise opening.error(str(error)) from None
         return plane, shift and shift.replace("shift_east", "shift_height", 1)
-
-
-def _stated_sigma(line: Line) -> float | None:
-    stated = line.decimal(37, 42, "the sigma")
-    return None if stated is None else stated * MM

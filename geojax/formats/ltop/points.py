@@ -5,6 +5,7 @@ from collections import defaultdict
 
 from geojax.formats.ltop.lines import COORDINATES, File, Line, Name, line_list
 from geojax.formats.ltop.options import Options
+from geojax.observations.coordinates import height, plane_position
 
 _Coordinates = tuple[float | None, float | None, float | None]
 
@@ -21,6 +22,7 @@ class Points:
             self._types[name].add(kind)
         self.coordinates = {self.id(name): coordinates for name, coordinates in records}
         self._options = options
+        self._observed: set[tuple[str, int]] = set()  # a point that two files list is observed once
         self.unknown = [{self.id(name): line for name, line in part.items()} for part in options.unknown]
 
     def id(self, point: Name) -> str:
@@ -35,21 +37,32 @@ class Points:
         return None if east is None or north is None else (math.hypot(east, north), rise or 0.0)
 
     def declare(self, file: File) -> None:
-        """Add a coordinate file's points. With an option file, what that does not list as unknown is fixed."""
+        """Add a coordinate file's points. What an option file does not list as unknown is control.
+
+        That is fixed, unless option 01KOORD makes it an observation.
+        """
+        collector, sigmas = file.collector, self._options.control_sigmas
         for line in file.lines:
             name, coordinates = self.id(line.name(1)), _coordinates(line)
-            plane, height = (
-                self._options.given and name not in unknown and given is not None
-                for unknown, given in zip(self.unknown, coordinates[1:], strict=True)
-            )
-            fixed = plane if plane == height else "plane" if plane else "height"
-            file.collector.point(line.number, name, coordinates, fixed)
+            is_fixed = [False, False]
+            for part, (kind, value) in enumerate(((plane_position, coordinates[:2]), (height, coordinates[2]))):
+                if not self._options.given or name in self.unknown[part] or coordinates[part + 1] is None:
+                    continue
+                is_fixed[part] = not sigmas[part]
+                if sigmas[part] and (name, part) not in self._observed:
+                    self._observed.add((name, part))
+                    measured = None if self._options.planned else value
+                    collector.observe(line.number, kind, [name], measured, sigmas[part], group="control", unit="m")
+            fixed = is_fixed[0] if is_fixed[0] == is_fixed[1] else "plane" if is_fixed[0] else "height"
+            collector.point(line.number, name, coordinates, fixed)
         if not self._options.given:
             text = "only an option file says which points are fixed, and none is given: this file fixes no point."
             file.collector.warn(None, text)
-        if lines := [line for line in file.lines if (line.field(77, 84) + line.field(91, 102)).strip("0.+- ")]:
-            text = f"geoid heights and deflections of the vertical are not applied ({line_list(lines, 3)})."
-            file.collector.warn(None, text)
+        lines = [line for line in file.lines if (line.field(77, 84) + line.field(91, 102)).strip("0.+- ")]
+        if lines and self._options.applies_geoid is not False:
+            text = f"geoid heights and deflections of the vertical are not applied ({line_list(lines, 3)})"
+            asked = ", although option 17PROGVERS asks for them" if self._options.applies_geoid else ""
+            collector.warn(None, f"{text}{asked}.")
 
 
 def _coordinates(line: Line) -> _Coordinates:

@@ -12,6 +12,7 @@ from geojax.formats.ltop.lines import COORDINATES, MEASUREMENTS, OPTIONS, File, 
 from geojax.formats.ltop.measurements import MeasurementReader, SessionReader
 from geojax.formats.ltop.options import Options, read_options
 from geojax.formats.ltop.points import Points
+from geojax.formats.ltop.sigmas import Sights
 from geojax.formats.protocol import Feed, Files, Source
 from geojax.network.network import Network
 
@@ -28,7 +29,8 @@ class Project:
             raise InputError(f"{names} are all LTOP option files, but a network has one: give only that")
         self._options = read_options(option_files[0]) if option_files else Options()
         self._points = Points(files, self._options)
-        self._sessions = SessionReader(self._points)
+        self._sessions = SessionReader(self._points, self._options)
+        self._sights = Sights(files, self._points)
         self._observed = {
             self._points.id(line.name(3))
             for file in files
@@ -41,7 +43,7 @@ class Project:
         if file.kind == COORDINATES:
             self._points.declare(file)
         elif file.kind == MEASUREMENTS:
-            MeasurementReader(file, self._options, self._points, self._sessions).read()
+            MeasurementReader(file, self._options, self._points, self._sights, self._sessions).read()
         else:
             self._feed_options(file)
 

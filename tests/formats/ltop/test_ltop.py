@@ -91,7 +91,8 @@ def test_a_measured_network_adjusts_to_its_true_coordinates(tmp_path, read):
 
 def test_a_lines_sigma_is_whole_and_a_groups_gets_centring(read):
     rows = read().rows
-    units = [gj.CC] * 3 + [gj.MM] * 3 + [gj.CC] + [gj.MM] * 3
+    rise = gj.MM * np.sin(ZENITH * gj.GON) / np.hypot(500, 20.2)  # the angle that lifts the target by 1 mm
+    units = [gj.CC, rise, rise] + [gj.MM] * 3 + [gj.CC] + [gj.MM] * 3
     np.testing.assert_allclose(rows.sigma / units, [33, 5, 5, 1.5, 1.5, 0.7, 4, 4, 3, 9])
     np.testing.assert_allclose(rows.proportional / gj.PPM, [0, 0, 0, 0, 3, 0, 0, 0, 0, 0])
     np.testing.assert_allclose(np.hypot(rows.centring, rows.centring) / gj.MM, [0, 0, 0, 0, 2, 0, 1, 0, 0, 0])
@@ -138,16 +139,109 @@ def test_a_type_joins_the_id_only_where_names_repeat(read):
 
 def test_what_is_not_applied_is_reported_by_line(read):
     mes = measurements("STA", line("DHSüd", {37: "2.00005", 43: "0.675"}), line("DHSüd", {36: "2.0", 70: "note"}))
-    net = read(dat=options("08DIST.RED      2", "17ROBUST        35"), mes=mes)
+    net = read(dat=options("01KAT           2", "17ROBUST        35"), mes=mes)
     assert (net.rows.value[0], net.rows.sigma[0]) == (2.00005, pytest.approx(0.675 * gj.MM))
     expected = [
-        "options in line 6",
-        "line 7: a file does not choose",
+        "line 6: option 01KAT: '2'",
+        "line 7: option 17ROBUST: a file does not choose the estimator. Ask for BIBER: --estimator biber --limit 3.5",
         "36 (line 3)",
         "given for line 4",
         "applied (line 4)",
     ]
     assert [text for text in expected if text not in " ".join(net.warnings)] == []
+
+
+GENERAL = [
+    line("01KOORD", {17: "0", 29: "30", 41: "30", 59: "5", 65: "10"}),
+    line("01RUNDUNG", {17: "4", 29: "2"}),
+    line("06RI", {17: "3", 29: "2"}),
+    line("07MF RI+AZ", {17: "10", 29: "20"}),
+    line("06DIST.GR.", {17: "2", 41: "1", 57: "2M-BASIS", 59: "10", 67: "2500"}),
+    line("08DIST.RED", {17: "0", 29: "0", 41: "4", 52: "STD", 59: "6"}),
+    line("13", {17: "2", 30: "07", 41: "1"}),
+    line("10MF HW", {17: "4"}),
+]
+
+
+def test_a_group_holds_for_its_own_number_and_the_general_sigmas_for_the_rest(read):
+    mes = measurements(
+        "STA",
+        *(line("RISüd", {36: "200.0", 46: group}) for group in ("", "3", "4")),
+        *(line("DPSüd", {36: "1000.0", 42: "0.0", 46: group}) for group in ("", "2")),
+        line("DHSüd", {36: "-20.0"}),
+        *(line(f"ZD{target}", {36: "101.0"}) for target in ("Süd", "PIL.1")),
+        "STSüd",
+        line("ZDA", {36: "99.0"}),
+        line("SL1", {42: "++--+--"}),
+        *(line(f"{code}A", {36: "500.0"}) for code in ("LY", "LX", "LH")),
+    )
+    rows = read(dat=options(*GENERAL), mes=mes).rows
+    units = [gj.CC] * 3 + [gj.MM] * 3 + [gj.CC] * 3 + [gj.MM] * 3
+    np.testing.assert_allclose(rows.sigma / units, [10, 2, 10, 4, 1 + 25, 0.7, 4, 2 * 4, 4, 5, 5, 10])
+    np.testing.assert_allclose(rows.proportional[3:5] / gj.PPM, [6, 10])
+    np.testing.assert_allclose(np.sqrt(2) * rows.centring / gj.MM, [2] * 5 + [0] * 7)
+
+
+@pytest.mark.parametrize("planned", "03")
+@pytest.mark.parametrize(
+    ("mode", "fixed"), [("1", [False, False, True]), ("2", [True, True, False]), ("3", [False] * 3)]
+)
+def test_control_points_as_observations(tmp_path, read, mode, fixed, planned):
+    dat = options("35Süd", line("01KOORD", {17: mode, 29: "30", 41: "40"}), line("16PRAEANA.", {17: planned}))
+    net = read(dat=dat, mes=measurements("STA", line("DHSüd", {36: "-20.0", 42: "30.0"})))
+    assert net.points.fixed[0].tolist() == fixed
+    points = gj.design(gj.read(tmp_path / "site.dat")).points
+    assert points.loc["A", "sigma_east"] == pytest.approx(0.03) or mode == "2"
+    assert points.loc["Süd", "sigma_height"] == pytest.approx(0.03 if mode == "1" else 0.05)
+
+
+@pytest.mark.parametrize("planned", "03")
+def test_a_vertical_angles_sigma_is_that_of_the_height_difference(tmp_path, read, planned):
+    koo = coordinates({"A": TRUTH["A"], "N": (2600200, 1200150, 510)})
+    dat = f"IF site.koo site.mes\n16PRAEANA.      {planned}\n35N\n97ENDE\n"
+    read(koo=koo, dat=dat, mes=measurements("STA", *[line("ZDN", {36: "97.45488", 42: "3.000"})] * 2))
+    points = gj.design(gj.read(tmp_path / "site.dat")).points
+    assert points.loc["N", "sigma_height"] == pytest.approx(3 * gj.MM / np.sqrt(2), rel=1e-4)
+
+
+def test_the_length_of_a_sight_comes_from_a_distance_or_the_coordinates(read):
+    angle = ["STA", line("ZDN", {36: "100.0", 42: "3.0"})]
+    assert "Give both ends approximate coordinates" in " ".join(read(mes=measurements(*angle)).warnings)
+    placed = read(mes=measurements(*angle), koo=coordinates(TRUTH | {"N": (2600060, 1200000, 0)}))
+    ranged = read(mes=measurements(*angle, "STN", line("DSA", {36: "60.0", 42: "1.0"})))
+    assert [placed.rows.sigma[0], ranged.rows.sigma[0]] == pytest.approx([0.003 / 60] * 2)
+
+
+def test_the_published_spelling_of_a_sets_flags(read):
+    lettered, signed = (read(mes=MEASURED.replace("++--+--", flags)) for flags in ("       YXRMHX-", "+++++--"))
+    assert lettered.parameters.names == signed.parameters.names
+    assert "scale of its heights" in " ".join(set(lettered.warnings) - set(signed.warnings))
+
+
+@pytest.mark.parametrize(
+    ("option", "warning"),
+    [
+        (line("01KOORD", {17: "0", 74: "1"}), "01KOORD: the switch for two epochs"),
+        (line("06DIST.GR.", {17: "2", 29: "1", 41: "1"}), "06DIST.GR.: '1', from column 22"),
+        (line("08DIST.RED", {17: "2"}), "(option 08) were not applied"),
+        (line("13", {17: "1", 41: "2"}), "Option 13 asks"),
+        (line("17ELLIPSOI", {17: "1"}), "(option 17ELLIPSOI) were not applied"),
+        (line("17PROGVERS", {17: "2"}), "17PROGVERS: the mode 2"),
+        (line("17PROGVERS", {17: "1", 29: "3"}), "although option 17PROGVERS asks"),
+        (line("18I.ZUVERL", {30: "35", 66: "40"}), "18I.ZUVERL: the limit"),
+        ("20MN95    26000000000 12000000000       00000", "(option 20) were not applied"),
+    ],
+)
+def test_an_option_that_matters_and_is_not_applied_is_named(read, option, warning):
+    koo = coordinates().replace("500.0000", "500.0000        1.2340")
+    assert warning in " ".join(read(dat=options(option), koo=koo).warnings)
+
+
+def test_harmless_options_make_no_noise(read):
+    harmless = ["01KAT           0", "06AZI           1           3", "14PLOT          1", "15MATRIZEN      1"]
+    koo = coordinates().replace("500.0000", "500.0000        1.2340")
+    dat = OPTIONS.replace("97ENDE", "\n".join([*harmless, line("17PROGVERS", {17: "1", 29: "0", 41: "1"})]))
+    assert read(dat=dat, koo=koo).warnings == read().warnings
 
 
 @pytest.mark.parametrize(
@@ -159,14 +253,15 @@ def test_what_is_not_applied_is_reported_by_line(read):
         ("mes", measurements("STA", line("DSSüd", {30: "1000.0000"})), "line 3: .*before column 25"),
         ("mes", measurements("STA", line("DSSüd", {36: "5.0"}), "DSSüd"), "line 4: .*no value"),
         ("mes", measurements("STA", "RISüd\t2.0"), "line 3: .*tab"),
-        ("mes", measurements(line("SL1", {49: "YXRMHX-"})), "line 2: .*flags"),
+        ("mes", measurements(line("SL1", {49: "XYRMH--"})), "line 2: .*flags"),
         ("mes", measurements(line("SL1", {42: "+++++--"}), line("LYA", {36: "5.0"})), "line 3: .*both LY and LX"),
         ("mes", MEASURED.removeprefix("$$ME\n").partition("STA\n")[0], "no header"),
         ("koo", "$$EL\n", "line 1: .*layout"),
         ("koo", "$$PK\n" + line("A", {43: "2600000.0000", 55: "1200000.0000"}), "line 2: .*runs across"),
         ("koo", coordinates() + line("A", {44: "1.0", 56: "2.0"}), "line 6: point A is given twice"),
         ("dat", options("31A"), "line 6: the option code '31'"),
-        ("dat", options(line("06DIST.GR.", {17: "2", 41: "1", 68: "2500"})), "line 6: .*terms A and B"),
+        ("dat", options(line("01KOORD", {17: "3", 29: "30"})), "line 6: .*heights observations: give their sigma"),
+        ("dat", options(line("01KOORD", {17: "4"})), "line 6: 01KOORD takes 0, 1, 2 or 3"),
     ],
     ids=lambda value: value[-20:],
 )
@@ -198,6 +293,7 @@ def test_the_dam_design_is_read_whole(shared_data):
 def test_the_demo_has_the_redundancies_of_its_listing(shared_data):
     folder = shared_data / "ltop" / "qltop-demo"
     net = snapshot_of(gj.read(folder / "configuration.dat"))
+    assert not [text for text in net.warnings if "configuration.dat" in text]
     free = np.flatnonzero(~net.points.fixed)
 
     def computed(step):
