@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from geojax.adjustment.fitting import Fit, known_coordinates
+from geojax.adjustment.procedure import Procedure
 from geojax.adjustment.variances import sigma0_of_given
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
@@ -40,6 +41,7 @@ class Adjustment:
     precision_scale: str
     nmax: bool | None = None  # as `adjust` takes it
     conditions: bool | None = None  # likewise
+    procedure: Procedure | None = None  # the chain of fits, for a job that runs it again on another datum
 
     @property
     def solution(self) -> Solution:

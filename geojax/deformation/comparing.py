@@ -7,15 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from geojax.adjustment.procedure import Procedure
 from geojax.deformation.comparison import Comparison, Finding, content_of
 from geojax.deformation.congruence import Judge
 from geojax.deformation.differences import Pairing
-from geojax.deformation.epochs import Epoch, common_variances, epoch_of_adjustment, epoch_of_arrays, epoch_of_sinex
+from geojax.deformation.epochs import (
+    Coordinates,
+    Epoch,
+    check_size,
+    checked_coordinates,
+    common_variances,
+    epoch_of_adjustment,
+    epoch_of_coordinates,
+    epoch_of_sinex,
+    varying,
+)
 from geojax.errors import GeojaxError, InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
+from geojax.estimators.losses import LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.formats.reading import read
 from geojax.formats.registry import is_sinex
+from geojax.formats.sinex import Solution, read_sinex, shared_ids
+from geojax.formats.text import file_bytes
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.points import as_id
@@ -26,8 +40,10 @@ from geojax.results.adjusting import adjust
 from geojax.results.result import Result, adjustment_of
 
 _FREEDOMS = ("none", "shift", "rigid", "similarity")
+_NAMES = ("the first epoch", "the second epoch")
 
 Given = Network | Result | str | os.PathLike[str] | tuple[Any, Any, Any]
+_Source = Network | Result | Solution | Coordinates
 
 
 def compare(
@@ -65,47 +81,92 @@ def compare(
         raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
     levels = Levels() if confidence is None else Levels(confidence=confidence)
     with showing_progress(), one_thread():
-        sources = [_opened(given) for given in (first, second)]
+        sources = [_opened(given, name) for given, name in zip((first, second), _NAMES, strict=True)]
         if estimator is not None and not any(isinstance(source, Network) for source in sources):
             raise InputError("an estimator adjusts networks, and neither epoch is one: leave it out")
+        release = freedom not in (None, "none")
+        ids, remarks = _ids_of_stations(sources)
+        _check_size(sources, ids, release)
         one, other = (
-            _epoch(source, name, estimator, freedom not in (None, "none"), precision_scale)
-            for source, name in zip(sources, ("the first epoch", "the second epoch"), strict=True)
+            epoch_of_sinex(source, own)
+            if isinstance(source, Solution)
+            else _epoch(source, name, estimator, release, precision_scale)
+            for source, own, name in zip(sources, ids, _NAMES, strict=True)
         )
         confidence = confidence or one.confidence or other.confidence or levels.confidence
         variances = common_variances(one, other, confidence)
+        variances = dataclasses.replace(variances, warnings=(*remarks, *variances.warnings))
         pairing = Pairing(one, other, variances.scales, freedom)
         finding = _finding(pairing, _candidates(pairing, stable, [*one.ids, *other.ids]), variances.dof, confidence)
         return Comparison(content_of((one, other), variances, pairing, finding), [*one.files, *other.files])
 
 
-def _opened(given: Given) -> Given:
-    """A network's path as that network."""
-    return read(given) if isinstance(given, str | os.PathLike) and not is_sinex(given) else given
-
-
-def _epoch(given: Given, name: str, estimator: Any, release: bool, precision_scale: str | None) -> Epoch:
+def _opened(given: Given, name: str) -> _Source:
+    """Read and checked, but not yet adjusted or factorised."""
     if isinstance(given, str | os.PathLike):
-        return epoch_of_sinex(given)
+        return read_sinex(file_bytes(given), os.fspath(given)) if is_sinex(given) else read(given)
     if isinstance(given, tuple | list) and len(given) == 3:
-        return epoch_of_arrays(*given, name)
+        return checked_coordinates(*given, name)
     if not isinstance(given, Network | Result):
         wanted = "a Network, a Result, a path, or (ids, coordinates, covariance)"
         raise InputError(f"{name} must be {wanted}, not {type(given).__name__}")
     if isinstance(given, Result):
-        adjustment = adjustment_of(
+        adjustment_of(
             given,
             f"{name} is a result without a covariance of measured coordinates: it was saved, only planned, or "
             "made without statistics. Give its network",
         )
-        if not (release and adjustment.snapshot.points.fixed.any()):
+    return given
+
+
+def _ids_of_stations(sources: list[_Source]) -> tuple[list[list[str]], list[str]]:
+    """Those of SINEX solutions, which depend on each other, and warnings. Any other epoch gets none."""
+    return shared_ids(*(source.stations if isinstance(source, Solution) else [] for source in sources))
+
+
+def _check_size(sources: list[_Source], station_ids: list[list[str]], release: bool) -> None:
+    """Count the coordinates that will be compared, before any work is spent on them."""
+    (ids, present, fixed), (other_ids, other_present, other_fixed) = (
+        _outline(source, own, release) for source, own in zip(sources, station_ids, strict=True)
+    )
+    _, ones, others = np.intersect1d(np.array(ids, object), np.array(other_ids, object), return_indices=True)
+    check_size(int((present[ones] & other_present[others] & ~(fixed[ones] & other_fixed[others])).sum()))
+
+
+def _outline(source: _Source, station_ids: list[str], release: bool) -> tuple[list[str], np.ndarray, np.ndarray]:
+    """The ids, and (p, 3) masks of the coordinates that an epoch has, and of those that it holds fixed."""
+    if isinstance(source, Solution):
+        ids, present, fixed = station_ids, np.isfinite(source.coordinates), ~varying(source.sigmas).reshape(-1, 3)
+    elif isinstance(source, Coordinates):
+        ids, present, fixed = source.ids, np.isfinite(source.values), source.fixed
+    else:
+        snapshot = snapshot_of(source) if isinstance(source, Network) else adjustment_of(source).snapshot
+        layout, observed = snapshot.layout, np.zeros(snapshot.layout.size, bool)
+        for batch in snapshot.batches:
+            observed[layout.received_by(batch)[snapshot.rows.use[batch.rows].any(axis=1)]] = True
+        ids, present, fixed = snapshot.points.ids, layout.coordinates(observed), snapshot.points.fixed
+    return ids, present, fixed & (not release)
+
+
+def _epoch(
+    given: Network | Result | Coordinates, name: str, estimator: Any, release: bool, precision_scale: str | None
+) -> Epoch:
+    if isinstance(given, Coordinates):
+        return epoch_of_coordinates(given)
+    procedure, significance = Procedure(LeastSquares() if estimator is None else estimator), None
+    if isinstance(given, Result):
+        adjustment = adjustment_of(given)
+        if not (release and adjustment.given.points.fixed.any()):
             return epoch_of_adjustment(adjustment, given.warnings, precision_scale)
-        network, estimator = _released(adjustment.snapshot), adjustment.estimator
+        # What was removed or reweighted under the constraints may be just what shows a fixed point's movement.
+        network, procedure = _released(adjustment.given), adjustment.procedure or procedure
+        significance = adjustment.levels.significance
         precision_scale = precision_scale or (adjustment.precision_scale if adjustment.sigma0 else None)
     else:
         network = _released(snapshot_of(given)) if release else given
+    options: dict[str, Any] = {"significance": significance, "precision_scale": precision_scale, **vars(procedure)}
     try:
-        result = adjust(network, estimator, precision_scale=precision_scale, nmax=False, external=False)
+        result = adjust(network, nmax=False, external=False, **options)
     except GeojaxError as error:
         how = ", with no point fixed" if release else ""
         raise type(error)(f"in {name}{how}: {error}") from None

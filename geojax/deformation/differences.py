@@ -7,12 +7,10 @@ import scipy.linalg
 import scipy.sparse
 
 from geojax.deformation import freedoms
-from geojax.deformation.epochs import Epoch
+from geojax.deformation.epochs import Epoch, check_size
 from geojax.errors import InputError, NoSolutionError, listing
 from geojax.network.layout import Layout
 from geojax.progress import announce
-
-MOST_COORDINATES = 6500  # the matrices are dense; four of this order fill 1.4 GB
 
 
 @dataclass(frozen=True)
@@ -130,11 +128,7 @@ class Pairing:
         self.compared: np.ndarray = self.shared & ~(first.fixed[ones] & second.fixed[others] & is_still)
         if not self.compared.any():
             raise NoSolutionError("every common point is fixed in both epochs: release them with --freedom shift")
-        if self.compared.sum() > MOST_COORDINATES:
-            raise InputError(
-                f"the epochs share {self.compared.sum():,} coordinates, and the dense matrices of a comparison are "
-                f"limited to {MOST_COORDINATES:,}: compare a part of the network"
-            )
+        check_size(int(self.compared.sum()))
         announce("computing the covariances")
         self._covariances = []
         for epoch, points, scale in zip((first, second), (ones, others), scales, strict=True):

@@ -2,25 +2,26 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from scipy.special import fdtri
 
 from geojax.adjustment.adjusted import Adjustment
 from geojax.deformation.freedoms import motions_of, span, usual_families
 from geojax.errors import InputError, counted, listing
 from geojax.formats.output import input_name
-from geojax.formats.sinex import read_sinex
-from geojax.formats.text import file_bytes
+from geojax.formats.sinex import Solution
 from geojax.network.points import as_id
 from geojax.quality.rectangles import cofactor_columns
 from geojax.solver.topology import topology_of
 from geojax.units import JobUnits
+
+MOST_COORDINATES = 6500  # that two epochs share. The matrices are dense; four of this order fill 1.4 GB
 
 _COLUMNS_AT_ONCE = 256
 _AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
@@ -51,6 +52,15 @@ class Epoch:
     units: JobUnits | None = None  # of its network
     files: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+def check_size(shared: int) -> None:
+    """Refuse more common coordinates than dense matrices are made for."""
+    if shared > MOST_COORDINATES:
+        raise InputError(
+            f"the epochs share {shared:,} coordinates, and the dense matrices of a comparison are limited to "
+            f"{MOST_COORDINATES:,}: compare a part of the network"
+        )
 
 
 def epoch_of_adjustment(adjustment: Adjustment, warnings: list[str], precision_scale: str | None) -> Epoch:
@@ -98,28 +108,55 @@ def _doubts(adjustment: Adjustment) -> list[str]:
         named = adjustment.snapshot.describe(rows.tolist(), 3)
         doubts.append(f"{counted(len(rows), 'suspect observation')}: {named}. {outcome}.")
     if adjustment.global_test["passed"] is False:
-        cause = " If a fixed point may have moved, release them all with --freedom shift (freedom='shift')."
-        has_fixed = adjustment.snapshot.points.fixed.any()
-        doubts.append(f"its global test fails, with sigma0 = {adjustment.sigma0:.2f}.{cause if has_fixed else ''}")
+        doubts.append(f"its global test fails, with sigma0 = {adjustment.sigma0:.2f}.")
+    if doubts and adjustment.snapshot.points.fixed.any():
+        doubts[-1] += " If a fixed point may have moved, release them all with --freedom shift (freedom='shift')."
     return doubts
 
 
-def epoch_of_sinex(path: str | os.PathLike[str]) -> Epoch:
+def epoch_of_sinex(solution: Solution, ids: list[str]) -> Epoch:
     """A GNSS solution, in geocentric coordinates."""
-    file = os.fspath(path)
-    solution = read_sinex(file_bytes(file), file)
-    epoch = _given(solution.ids, solution.coordinates, solution.covariance, file)
-    warnings = [*epoch.warnings, *solution.warnings]
-    return dataclasses.replace(epoch, dof=solution.dof, is_geocentric=True, files=[input_name(file)], warnings=warnings)
+    covariance, doubts = solution.covariance()
+    epoch = epoch_of_coordinates(Coordinates(ids, solution.coordinates, covariance, solution.file))
+    warnings = [*epoch.warnings, *solution.warnings, *doubts]
+    return dataclasses.replace(
+        epoch, dof=solution.dof, is_geocentric=True, files=[input_name(solution.file)], warnings=warnings
+    )
 
 
-def epoch_of_arrays(ids: Any, coordinates: Any, covariance: Any, name: str) -> Epoch:
-    """Coordinates as `compare` describes them."""
+@dataclass(frozen=True)
+class Coordinates:
+    """Of p points with d coordinates each, and with no network behind them."""
+
+    ids: list[str]
+    values: np.ndarray  # (p, 3); NaN along an axis that they lack
+    covariance: np.ndarray  # (p·d, p·d), or (p, d, d)
+    name: str  # for messages
+
+    @property
+    def fixed(self) -> np.ndarray:
+        """(p, 3): the coordinates that have no variance."""
+        fixed = np.zeros(self.values.shape, bool)
+        variances = np.einsum("...ii->...i", self.covariance).ravel()
+        fixed[np.isfinite(self.values)] = ~varying(np.sqrt(np.abs(variances)))
+        return fixed
+
+
+def varying(sigmas: np.ndarray) -> np.ndarray:
+    """Which sigmas are more than a rounded zero."""
+    return sigmas > 1e-7 * sigmas.max()
+
+
+def checked_coordinates(ids: Any, coordinates: Any, covariance: Any, name: str) -> Coordinates:
+    """Arrays as `compare` describes them."""
     try:
         names = [as_id(entry) for entry in ids]
         values, matrix = np.asarray(coordinates), np.asarray(covariance)
         is_narrow = values.dtype.kind == "f" and values.dtype.itemsize < 8
-        values, matrix = values.astype(float, casting="same_kind"), matrix.astype(float, casting="same_kind")
+        values, matrix = (
+            values.astype(float, casting="same_kind"),
+            matrix.astype(float, casting="same_kind", copy=False),
+        )
     except (TypeError, ValueError):
         raise InputError(f"{name}: give (ids, coordinates, covariance) as a list and two arrays of numbers") from None
     if is_narrow:
@@ -131,28 +168,47 @@ def epoch_of_arrays(ids: Any, coordinates: Any, covariance: Any, name: str) -> E
         twice = [entry for entry, count in zip(*np.unique(names, return_counts=True), strict=True) if count > 1]
         raise InputError(f"{name}: {listing(twice)} stands twice among the ids; give each point once")
     count, width = values.shape
-    if matrix.shape == (count, width, width):
-        matrix = np.einsum("pij,pq->piqj", matrix, np.eye(count)).reshape(values.size, values.size)
-    if matrix.shape != (values.size, values.size):
+    if matrix.shape not in ((values.size, values.size), (count, width, width)):
         wanted = f"{(values.size, values.size)} or {(count, width, width)}"
         raise InputError(f"{name}: the covariance must have the shape {wanted}, not {matrix.shape}")
-    if not ((np.abs(values) < 1e12).all() and (np.abs(matrix) < 1e24).all()):
+    if not ((np.abs(values) < 1e12).all() and matrix.min() > -1e24 and matrix.max() < 1e24):
         raise InputError(f"{name}: coordinates and covariance must be finite; leave out a point that has none")
     full = np.full((count, 3), np.nan)
     full[:, _AXES_OF_WIDTH[width]] = values
-    return _given(names, full, matrix, name)
+    return Coordinates(names, full, matrix, name)
 
 
-def _given(ids: list[str], coordinates: np.ndarray, covariance: np.ndarray, name: str) -> Epoch:
+def epoch_of_coordinates(given: Coordinates) -> Epoch:
     """A coordinate with no variance is fixed, and a singular covariance is that of a free network."""
-    fixed, freedoms, doubt = datum_of(coordinates, covariance, name)
+    coordinates, covariance = given.values, given.covariance
+    matrix: Any = covariance
+    if covariance.ndim == 3:
+        count = len(covariance)
+        matrix = scipy.sparse.bsr_array((covariance, np.arange(count), np.arange(count + 1))).tocsr()
+    freedoms: tuple[str, ...]
+    if covariance.ndim == 3 and _are_regular(covariance, given.fixed[np.isfinite(coordinates)]):
+        fixed, freedoms, doubt = given.fixed, (), ""
+    elif covariance.ndim == 3 and matrix.shape[0] > MOST_COORDINATES:
+        raise InputError(f"{given.name}: each point's covariance must be symmetric and positive definite, or zero")
+    else:
+        fixed, freedoms, doubt = datum_of(coordinates, matrix.toarray() if covariance.ndim == 3 else matrix, given.name)
     position = np.cumsum(np.isfinite(coordinates).ravel()) - 1
 
-    def dense(slots: np.ndarray) -> np.ndarray:
-        return covariance[np.ix_(position[slots], position[slots])]
+    def cofactors(slots: np.ndarray) -> np.ndarray:
+        at = position[slots]
+        return matrix[at][:, at].toarray() if covariance.ndim == 3 else matrix[np.ix_(at, at)]
 
     motions, pieces = motions_of(freedoms, coordinates), np.zeros(coordinates.size, int)
-    return Epoch(ids, coordinates, fixed, dense, motions, pieces, freedoms, warnings=[doubt] if doubt else [])
+    return Epoch(given.ids, coordinates, fixed, cofactors, motions, pieces, freedoms, warnings=[doubt] if doubt else [])
+
+
+def _are_regular(blocks: np.ndarray, fixed: np.ndarray) -> bool:
+    """Whether (p, d, d) covariances are positive definite but for the (p·d,) fixed coordinates, so nothing is free."""
+    fixed = fixed.reshape(blocks.shape[:2])
+    sigmas = np.sqrt(np.abs(np.einsum("pii->pi", blocks)))
+    units = np.where(fixed, sigmas.max() or 1.0, sigmas)
+    correlation = blocks / units[:, :, None] / units[:, None] + fixed[:, :, None] * np.eye(blocks.shape[1])
+    return bool(np.abs(correlation - correlation.mT).max() < 1e-6 and np.linalg.eigvalsh(correlation).min() > 1e-10)
 
 
 def datum_of(coordinates: np.ndarray, covariance: np.ndarray, name: str) -> tuple[np.ndarray, tuple[str, ...], str]:
@@ -163,7 +219,7 @@ def datum_of(coordinates: np.ndarray, covariance: np.ndarray, name: str) -> tupl
     """
     present = np.isfinite(coordinates)
     sigmas = np.sqrt(np.abs(covariance.diagonal()))
-    varies = sigmas > 1e-7 * sigmas.max()
+    varies = varying(sigmas)
     units = np.where(varies, sigmas, sigmas.max() or 1.0)
     correlation = covariance / units / units[:, None]
     if np.abs(correlation - correlation.T).max() > 1e-6:

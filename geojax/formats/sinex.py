@@ -2,8 +2,10 @@
 
 import math
 import re
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,13 +19,12 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([ED][+-]?\d{1,3})?", re.ASCII | re
 _EARTH = (6.33e6, 6.40e6)  # metres from the centre
 
 
-@dataclass(frozen=True)
-class Solution:
-    ids: list[str]
-    coordinates: np.ndarray  # (p, 3) geocentric, in metres
-    covariance: np.ndarray  # (3p, 3p), station by station
-    dof: int | None  # of the variance factor that is in the covariance
-    warnings: list[str]
+class Station(NamedTuple):
+    """One solution for one monument. What a file leaves blank, or fills with dashes, is empty."""
+
+    site: str
+    point: str  # the monument at the site
+    solution: str  # a new number starts where the position has jumped
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,31 @@ class _Line:
         return int(text)
 
 
+@dataclass(frozen=True)
+class Solution:
+    """A file's estimates. Its matrix is dense, and is only built when `covariance` is called."""
+
+    file: str
+    stations: list[Station]
+    coordinates: np.ndarray  # (p, 3) geocentric, in metres
+    sigmas: np.ndarray  # (3p,) as SOLUTION/ESTIMATE gives them
+    dof: int | None  # of the variance factor that is in the covariance
+    warnings: list[str]
+    _estimates: dict[int, _Line]
+    _indices: list[int]  # of the coordinates
+    _matrix: list[_Line] | None
+
+    def covariance(self) -> tuple[np.ndarray, list[str]]:
+        """(3p, 3p), station by station, and the warnings about it."""
+        if self._matrix is None:
+            doubt = "there is no block SOLUTION/MATRIX_ESTIMATE, so the coordinates count as uncorrelated."
+            return np.diag(self.sigmas**2), [located(self.file, doubt)]
+        covariance = _covariance(self._matrix, self._estimates, self._indices)
+        agree = np.allclose(np.sqrt(np.abs(covariance.diagonal())), self.sigmas, rtol=0.02, atol=1e-6)
+        doubt = "the sigmas in SOLUTION/ESTIMATE are not those of the matrix. The matrix is used."
+        return covariance, [] if agree else [located(self.file, doubt)]
+
+
 def read_sinex(data: bytes, file: str) -> Solution:
     """Read SOLUTION/ESTIMATE, SOLUTION/MATRIX_ESTIMATE and the degrees of freedom."""
     text, guess = decoded(data, file)
@@ -55,26 +81,52 @@ def read_sinex(data: bytes, file: str) -> Solution:
         raise InputError(f"{file} has no block SOLUTION/ESTIMATE: export the solution, not only its normal equations")
     warnings = [guess] if guess and not text.isascii() else []
     estimates = _by_index(blocks["SOLUTION/ESTIMATE"][1:])
-    ids, indices = _stations(estimates, file)
+    stations, indices = _stations(estimates, file)
     lines = [estimates[index] for index in indices]
-    coordinates, sigmas = np.array([(line.real(-2), line.real(-1)) for line in lines]).T
-    for name, line, position in zip(ids, lines[::3], coordinates.reshape(-1, 3), strict=True):
+    values, sigmas = np.array([(line.real(-2), line.real(-1)) for line in lines]).T
+    coordinates = values.reshape(-1, 3)
+    for station, line, position in zip(stations, lines[::3], coordinates, strict=True):
         if not _EARTH[0] < math.hypot(*position) < _EARTH[1]:
-            raise line.error(f"{name} does not lie on the earth: its coordinates must be geocentric, in metres")
+            raise line.error(f"{station.site} does not lie on the earth: its coordinates must be geocentric, in metres")
     if others := dict.fromkeys(line.fields[1] for line in estimates.values() if line.fields[1].upper() not in _AXES):
         warnings.append(f"only coordinates are compared, as they stand; {listing(others)} are not applied.")
-    if "SOLUTION/MATRIX_ESTIMATE" in blocks:
-        covariance = _covariance(blocks["SOLUTION/MATRIX_ESTIMATE"], list(estimates), indices)
-        if not np.allclose(np.sqrt(np.abs(covariance.diagonal())), sigmas, rtol=0.02, atol=1e-6):
-            warnings.append("the sigmas in SOLUTION/ESTIMATE are not those of the matrix. The matrix is used.")
-    else:
-        covariance = np.diag(sigmas**2)
-        warnings.append("there is no block SOLUTION/MATRIX_ESTIMATE, so the coordinates count as uncorrelated.")
     dof = None
     for line in blocks.get("SOLUTION/STATISTICS", []):
         if " ".join(line.fields[:-1]).upper() == "NUMBER OF DEGREES OF FREEDOM" and line.real(-1) >= 1:
             dof = round(line.real(-1))
-    return Solution(ids, coordinates.reshape(-1, 3), covariance, dof, [f"{file}: {text}" for text in warnings])
+    warnings, matrix = [located(file, text) for text in warnings], blocks.get("SOLUTION/MATRIX_ESTIMATE")
+    return Solution(file, stations, coordinates, sigmas, dof, warnings, estimates, indices, matrix)
+
+
+def shared_ids(*epochs: list[Station]) -> tuple[list[list[str]], list[str]]:
+    """Each epoch's ids, which are equal where the stations are to be compared, and warnings.
+
+    An id is the site code. The point code joins it where the epochs have several monuments at the site, and the
+    solution number where one epoch has several solutions for the monument.
+    """
+    points: dict[str, set[str]] = defaultdict(set)
+    for station in (station for stations in epochs for station in stations):
+        points[station.site].add(station.point)
+    divided = {site for site, codes in points.items() if len(codes - {""}) > 1}
+    monuments = [
+        [f"{site} {point}".strip() if site in divided else site for site, point, _ in stations] for stations in epochs
+    ]
+    solutions: dict[str, set[str]] = defaultdict(set)
+    for names, stations in zip(monuments, epochs, strict=True):
+        for name, station in zip(names, stations, strict=True):
+            solutions[name] |= {station.solution} - {""}
+    repeated = {name for names in monuments for name, count in Counter(names).items() if count > 1}
+    ids = [
+        [f"{name} {own.solution}".strip() if name in repeated else name for name, own in zip(*pair, strict=True)]
+        for pair in zip(monuments, epochs, strict=True)
+    ]
+    renumbered = {name for name, numbers in solutions.items() if len(numbers) > 1} - repeated
+    remarks = (
+        (divided, "The point codes differ at {}. Each is a monument of its own, and its id has the code added."),
+        (repeated, "An epoch has several solutions for {}. They are matched by their numbers, which join the ids."),
+        (renumbered, "The solution numbers of {} differ, which marks a jump, such as from a new antenna."),
+    )
+    return ids, [text.format(listing(sorted(names))) for names, text in remarks if names]
 
 
 def _blocks(text: str, file: str) -> Iterator[tuple[str, list[_Line]]]:
@@ -119,31 +171,40 @@ def _by_index(lines: list[_Line]) -> dict[int, _Line]:
     return estimates
 
 
-def _stations(estimates: dict[int, _Line], file: str) -> tuple[list[str], list[int]]:
-    """The stations' codes, and the indices of their X, Y and Z."""
-    stations: dict[str, dict[str, int]] = {}
+def _station(line: _Line) -> Station:
+    codes = [code.strip("-").upper() for code in line.fields[3:-5]]
+    if len(codes) == 1 and codes[0].isdigit():
+        codes.insert(0, "")
+    point, solution = [*codes, "", ""][:2]
+    return Station(line.fields[2], point, solution.lstrip("0") or solution[:1])
+
+
+def _stations(estimates: dict[int, _Line], file: str) -> tuple[list[Station], list[int]]:
+    """The stations, and the indices of their X, Y and Z."""
+    stations: dict[Station, dict[str, int]] = {}
     for index, line in estimates.items():
         if (axis := line.fields[1].upper()) in _AXES:
             if line.fields[-4].lower() != "m":
                 raise line.error(f"the unit of a coordinate must be m, not {line.fields[-4][:20]!r}")
-            if stations.setdefault(line.fields[2], {}).setdefault(axis, index) != index:
-                raise line.error(f"{line.fields[2]} has a second {axis}: export one solution for each station code")
-    for name, axes in stations.items():
+            if stations.setdefault(_station(line), {}).setdefault(axis, index) != index:
+                cause = f"{line.fields[2]} has a second {axis} with this point code and solution number"
+                raise line.error(f"{cause}: remove one")
+    for station, axes in stations.items():
         if lacking := [axis for axis in _AXES if axis not in axes]:
-            raise estimates[min(axes.values())].error(f"{name} has no {listing(lacking)}; write the file again")
+            raise estimates[min(axes.values())].error(f"{station.site} has no {listing(lacking)}; write the file again")
     if not 0 < 3 * len(stations) <= MOST_PARAMETERS:
         raise InputError(f"{file} has {counted(len(stations), 'station')}; from 1 to {MOST_PARAMETERS // 3:,} are read")
     return list(stations), [axes[axis] for axes in stations.values() for axis in _AXES]
 
 
-def _covariance(block: list[_Line], every: list[int], wanted: list[int]) -> np.ndarray:
+def _covariance(block: list[_Line], estimates: dict[int, _Line], wanted: list[int]) -> np.ndarray:
     """That of the wanted parameters, from a triangle of covariances, of correlations, or of the inverse."""
-    head, known = block[0], set(every)
+    head, known = block[0], set(estimates)
     form = [field.upper() for field in head.fields[1:]]
     if len(form) != 2 or form[0] not in ("L", "U") or form[1] not in ("COVA", "CORR", "INFO"):
         raise head.error("the block's name must be followed by L or U, and by COVA, CORR or INFO")
     # An inverse can only be cut down after it is inverted.
-    kept = list(dict.fromkeys(wanted + every)) if form[1] == "INFO" else wanted
+    kept = list(dict.fromkeys([*wanted, *estimates])) if form[1] == "INFO" else wanted
     if len(kept) > MOST_PARAMETERS:
         raise head.error(f"the matrix has more than {MOST_PARAMETERS:,} rows: export it as COVA")
     position = {index: number for number, index in enumerate(kept)}
@@ -163,18 +224,22 @@ def _covariance(block: list[_Line], every: list[int], wanted: list[int]) -> np.n
                 if matrix[entry] != value and not math.isnan(matrix[entry]):
                     raise line.error(f"the entry ({row}, {column}) is given twice; write the file again")
                 matrix[entry] = matrix[entry[::-1]] = value
-    if np.isnan(matrix.diagonal()).any():
-        lacking = kept[int(np.isnan(matrix.diagonal()).argmax())]
-        raise head.error(f"the matrix has no diagonal entry for parameter {lacking}; write the file again")
+    # Writers leave out lines of zeros, and so all of a parameter that was held fixed.
+    for number in np.flatnonzero(np.isnan(matrix.diagonal())):
+        if estimates[kept[number]].real(-1):
+            raise head.error(f"the matrix has no diagonal entry for parameter {kept[number]}; write the file again")
     matrix = np.nan_to_num(matrix, copy=False)
     if form[1] == "CORR":
         sigmas = matrix.diagonal().copy()
         np.fill_diagonal(matrix, 1.0)
         return matrix * sigmas * sigmas[:, None]
     if form[1] == "INFO":
+        held = [number for number in np.flatnonzero(~matrix.any(axis=1)) if not estimates[kept[number]].real(-1)]
+        matrix[held, held] = 1.0
         try:
             root = np.linalg.inv(np.linalg.cholesky(matrix))[:, : len(wanted)]
         except np.linalg.LinAlgError:
             raise head.error("the INFO matrix cannot be inverted: export a solution with a datum, as COVA") from None
+        root[held] = 0.0
         return root.T @ root
     return matrix

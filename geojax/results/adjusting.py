@@ -1,5 +1,6 @@
 """The main job: from a network to its `Adjustment`, and from that to a `Result`."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -111,7 +112,8 @@ def adjusted(
         fit = procedure.fit(given, exact_cofactors=statistics)
     if strict:
         refuse_undetermined(fit, given)
-    return analyse(given, fit, procedure.last_estimator, levels, precision_scale, statistics, nmax, conditions)
+    adjustment = analyse(given, fit, procedure.last_estimator, levels, precision_scale, statistics, nmax, conditions)
+    return dataclasses.replace(adjustment, procedure=procedure)
 
 
 def refuse_undetermined(fit: Fit, given: Snapshot) -> None:

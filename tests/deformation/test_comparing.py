@@ -12,7 +12,7 @@ import geojax as gj
 from geojax.cli.main import main
 from geojax.deformation.congruence import Judge
 from geojax.deformation.differences import Pairing
-from geojax.deformation.epochs import epoch_of_arrays
+from geojax.deformation.epochs import checked_coordinates, epoch_of_coordinates
 from geojax.linalg.threads import one_thread
 from tests import surveys
 
@@ -173,7 +173,7 @@ def test_the_statistics_equal_a_plain_dense_computation():
 @pytest.mark.usefixtures("single_threaded")
 def test_unmoved_points_raise_alarms_at_the_stated_rate():
     rng, covariance = np.random.default_rng(2), some_covariance()
-    one = epoch_of_arrays(IDS, TRUTH, covariance, "")
+    one = epoch_of_coordinates(checked_coordinates(IDS, TRUTH, covariance, ""))
     every, reference = np.ones(8, bool), np.arange(8) < 6
     differences = Pairing(one, one, (1.0, 1.0), "rigid").differences(every)
     outcomes = []
@@ -296,3 +296,51 @@ def test_the_confidence_of_a_file_counts_unless_one_is_given():
     assert [gj.compare(first, second, confidence=own).to_dict()["confidence"] for own in (None, 0.9)] == [0.99, 0.9]
     with pytest.raises(gj.InputError, match="probability"):
         gj.compare(first, second, confidence="high")
+
+
+def pillars(seed, move):
+    """Five fixed pillars that observe each other and three more points. P4 moves east and north."""
+    places = {"P1": (0, 0), "P2": (200, 0), "P3": (210, 180), "P4": (-10, 190), "P5": (100, -80)}
+    places |= {"D1": (60, 90), "D2": (100, 100), "D3": (140, 90)}
+    rng, net = np.random.default_rng(seed), gj.Network()
+    true = {name: np.array(place, float) + move * (name == "P4") for name, place in places.items()}
+    for name, place in places.items():
+        net.add_point(name, *place, fixed=name[0] == "P")
+    for station, target in ((one, other) for one in list(places)[:5] for other in places if one != other):
+        sight = true[target] - true[station]
+        net.add(gj.direction, station, target, value=np.arctan2(*sight) + rng.normal() * 2 * gj.CC, sigma=2 * gj.CC)
+        net.add(gj.distance, station, target, value=np.hypot(*sight) + rng.normal() * 5e-4, sigma=5e-4)
+    return net
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"estimator": gj.DataSnooping()}, {"estimator": gj.Biber()}, {"two_step": True}, {"variance_components": True}],
+    ids=["snooping", "biber", "two steps", "variance components"],
+)
+def test_what_a_result_has_removed_does_not_hide_a_moved_pillar(options):
+    results = [gj.adjust(net, **options) for net in (pillars(1, 0.0), pillars(2, 0.004))]
+    assert "release them all" in " ".join(gj.compare(*results).warnings)
+    comparison = gj.compare(*results, freedom="shift")
+    assert comparison.moved == ["P4"]
+    assert comparison.points.loc["P4", "displacement_length"] == pytest.approx(0.00604, abs=5e-5)
+
+
+def test_too_many_common_points_are_refused_before_any_work(monkeypatch):
+    for step in ("adjust", "epoch_of_coordinates"):
+        monkeypatch.setattr(f"geojax.deformation.comparing.{step}", None)
+    ids, places = [f"p{number}" for number in range(3300)], np.random.default_rng(0).uniform(0, 1e4, (3300, 2))
+    net = gj.Network()
+    net.add(gj.plane_position, ids, value=places, sigma=0.001)
+    with pytest.raises(gj.InputError, match="share 6,600 coordinates"):
+        gj.compare((ids, places, np.tile(1e-6 * np.eye(2), (3300, 1, 1))), net)
+
+
+def test_a_part_of_a_large_epoch_is_compared_without_its_dense_matrix():
+    ids, places = [f"p{number}" for number in range(100_000)], np.random.default_rng(0).uniform(0, 1e4, (100_000, 2))
+    blocks, later = np.tile([[2e-6, 1e-6], [1e-6, 3e-6]], (100_000, 1, 1)), places[:6].copy()
+    later[2] += 0.05
+    comparison = gj.compare((ids, places, blocks), (ids[:6], later, blocks[:6]))
+    dense = gj.compare(*((ids[:6], own, scipy.linalg.block_diag(*blocks[:6])) for own in (places[:6], later)))
+    assert comparison.moved == ["p2"]
+    np.testing.assert_allclose(comparison.points["statistic"], dense.points["statistic"], atol=1e-6)
