@@ -21,8 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--parameters",
         type=int,
-        choices=[2, 3, 4, 7],
-        help="shifts, and a rotation, and a scale, or all in space (7 if the common points have heights, else 4)",
+        choices=[2, 3, 4, 5, 7],
+        help="shifts, and a rotation, and a scale, and a shift in height (a site calibration), or all in space "
+        "(7 if the common points have heights, else 4)",
     )
     model.add_argument("--sigma", help="of the target's coordinates that have none, such as 5mm")
     model.add_argument(

@@ -5,17 +5,19 @@ from typing import Any
 import numpy as np
 
 from geojax.adjustment.adjusted import Adjustment
-from geojax.errors import counted
+from geojax.errors import counted, listing
 from geojax.estimators.losses import LeastSquares
 from geojax.results.columns import Columns
 from geojax.results.tables import observation_table, point_table
 from geojax.simulation import kernel
+from geojax.simulation.model import point_shifts
 from geojax.simulation.procedures import Procedure, described
 from geojax.simulation.setting import Setting
 
 FORMAT, VERSION = "geojax-study", 1
 RATES = ("correct", "missed", "wrong", "several", "found")
 
+_NO_SHIFT = 1e-9  # of the largest shift of a point; what rounding leaves
 _NAMING = (
     "type",
     "from",
@@ -80,15 +82,47 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
     def by_case(values: dict[str, np.ndarray]) -> dict[str, Any]:
         return {name: float(value[-1]) if name == "false_alarm" else value[cell] for name, value in values.items()}
 
+    found, sampling_errors = by_case(answers), by_case(errors)
+    remarks = run_remarks(settings["trials"], settings["trials_wanted"], unconverged)
+    if settings["damage"]:
+        is_unseen, remark = _beyond_the_points(setting)
+        found["damage"][is_unseen] = sampling_errors["damage"][is_unseen] = np.nan
+        remarks += [remark] if remark else []
     return (network_content(setting) | settings) | {
         "procedure": described(procedure),
-        "answers": by_case(answers),
-        "sampling_errors": by_case(errors),
+        "answers": found,
+        "sampling_errors": sampling_errors,
         "unconverged": unconverged[cell],
         "blame_counts": tally.blamed.astype(np.min_scalar_type(settings["trials"]))[cell],
         "watched": setting.input_rows,
-        "warnings": [*run_remarks(settings["trials"], settings["trials_wanted"], unconverged), *setting.warnings],
+        "warnings": [*remarks, *setting.warnings],
     }
+
+
+def _beyond_the_points(setting: Setting) -> tuple[np.ndarray, str | None]:
+    """The cases whose errors move parameters but no point, so that a damage of 0 would deceive; and a warning.
+
+    A parameter that a point owns, such as an orientation, is only a means to the coordinates, and does not count.
+    """
+    problem = setting.fit.solution.problem
+    snapshot, layout = problem.snapshot, problem.layout
+    reaches, numbers = np.zeros(snapshot.row_count, bool), set()
+    for batch in (part.batch for part in problem.parts):
+        own = batch.parameters[:, [argument.owner is None for argument in batch.kind.parameters]]
+        is_unknown = problem.column_of[layout.parameter_slot(own)] >= 0
+        reaches[batch.rows[is_unknown.any(axis=1)]] = True
+        numbers |= set(own[is_unknown].tolist())
+    if not problem.is_coordinate.any():
+        remark = "The damage is that of the points, and no coordinate is unknown, so it is not given."
+        return np.ones(len(setting.cases), bool), remark
+    if not numbers:
+        return np.zeros(len(setting.cases), bool), None
+    moves = np.zeros(snapshot.row_count)
+    moves[setting.input_rows] = np.abs(point_shifts(setting.watched)).max(axis=(1, 2), initial=0.0)
+    is_unseen = reaches[setting.cases].any(axis=1) & (moves[setting.cases] <= _NO_SHIFT * moves.max()).all(axis=1)
+    names = listing(snapshot.parameters.names[number] for number in sorted(numbers))
+    remark = f"The damage is that of the points alone: what an error does to {names} is not in it."
+    return is_unseen, remark + (" It is not given where an error moves no point." if is_unseen.any() else "")
 
 
 def run_remarks(done: int, wanted: int, unconverged: np.ndarray) -> list[str]:

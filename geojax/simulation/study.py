@@ -73,7 +73,10 @@ class Study(DrawnOutcome):
 
     @property
     def damage(self) -> np.ndarray:
-        """The mean of the largest distance, in metres, of a point from where least squares puts it with no error."""
+        """The mean of the largest distance, in metres, of a point from where least squares puts it with no error.
+
+        NaN where an error moves parameters but no point.
+        """
         return self._answer("damage")
 
     @property

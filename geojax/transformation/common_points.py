@@ -19,8 +19,10 @@ from geojax.progress import showing_progress
 from geojax.quality.levels import Levels
 from geojax.results.adjusting import adjusted
 from geojax.results.result import Result, adjustment_of
-from geojax.transformation.consensus import Consensus, consensus_of
-from geojax.transformation.helmert import Similarity, fitted_similarity, helmert_network, scale_of
+from geojax.transformation.blind_spots import Figure, mirror_test, scale_on_heights, weak_geometry
+from geojax.transformation.consensus import consensus_of
+from geojax.transformation.helmert import SITE, Similarity, fitted_similarity, helmert_network, scale_of
+from geojax.transformation.point_sets import PointSet
 
 _GROSS = 10.0  # sigmas
 _LEVER = 3.0  # times as far from the centroid as any sound point
@@ -67,13 +69,24 @@ class Fitted:
     @property
     def is_inseparable(self) -> bool:
         """Whether the rest would fit exactly without any one point, so that no test can tell which is wrong."""
-        return self.session is None and self.common.source[self.common.use][1:].size <= self.parameters
+        rest = self.common.source[self.common.use][1:]
+        if self.parameters == SITE and self.adjustment.flagged[self.rows[:, :UP]].any():
+            return rest[:, :UP].size <= SITE - 1  # the plane is fitted apart from the heights
+        return self.session is None and rest.size <= self.parameters
 
 
 def fit_common(
-    common: Common, covariances: tuple[np.ndarray, np.ndarray], parameters: int, estimator: Any, options: dict[str, Any]
+    common: Common,
+    covariances: tuple[np.ndarray, np.ndarray],
+    parameters: int,
+    further: PointSet,
+    estimator: Any,
+    options: dict[str, Any],
 ) -> Fitted:
-    """`covariances` are the source's and the target's, each (n, d, d); `options` are those of `adjust`."""
+    """`covariances` are the source's and the target's, each (n, d, d); `options` are those of `adjust`.
+
+    The warnings speak of the `further` points, which are to be carried.
+    """
     ids, source, target, use = common.ids, common.source, common.target, common.use
     _check_geometry(common, parameters)
     significance = (Levels() if options["significance"] is None else Levels(options["significance"])).significance
@@ -100,11 +113,18 @@ def fit_common(
         unknown = {key: getattr(fitted.similarity, key) * np.nan for key in ("image_errors", "matrix_errors")}
         fitted = dataclasses.replace(fitted, similarity=dataclasses.replace(fitted.similarity, **unknown))
     given: dict[str, Any] = {"covariance": covariance} if has_sigmas else {"estimated_sigma": consensus.sigma}
-    fitted = dataclasses.replace(fitted, is_mirrored=_is_mirrored(common, consensus, parameters, significance), **given)
-    return dataclasses.replace(fitted, warnings=list(_doubts(fitted, consensus)))
+    size = source.shape[1]
+    further = further.take(further.has(size))
+    sigma = float(np.sqrt(np.einsum("nii->ni", covariance[use]).mean())) if has_sigmas else None
+    carried = further.ids, further.coordinates[:, :size]
+    figure = Figure(ids[use], source[use], target[use], *carried, parameters, consensus, sigma, significance)
+    is_mirrored, mirror_warning = mirror_test(figure)
+    fitted = dataclasses.replace(fitted, is_mirrored=is_mirrored, **given)
+    return dataclasses.replace(fitted, warnings=list(_doubts(fitted, figure, mirror_warning)))
 
 
-def _doubts(fitted: Fitted, consensus: Consensus) -> Iterator[str]:
+def _doubts(fitted: Fitted, figure: Figure, mirror_warning: str | None) -> Iterator[str]:
+    consensus = figure.consensus
     common, gross, factor = fitted.common, fitted.gross, scale_of(consensus.matrix)
     far = f"These common points are far from what the others agree on: {listing(common.ids[gross])}. Check them."
     if gross.any() and _is_misled(fitted):
@@ -115,14 +135,13 @@ def _doubts(fitted: Fitted, consensus: Consensus) -> Iterator[str]:
         yield "With so few common points, no test can tell which one is wrong. Add another."
     target = common.target[common.use]
     if fitted.is_mirrored:
-        yield (
-            "The source fits far better as its mirror image, which no Helmert transformation gives. "
-            "East and north, or x and y, are probably swapped on one side."
-        )
+        yield str(mirror_warning)
     elif (consensus.sigma or 0.0) > _ODD * np.ptp(target, axis=0).max():
         yield "The two sides differ in shape. Check the ids, the axes, the units and the number of parameters."
-    elif abs(factor - 1) > _ODD:
-        yield f"The target is {factor:.6g} times as large as the source. Check that both are in metres."
+    else:
+        if abs(factor - 1) > _ODD:
+            yield f"The target is {factor:.6g} times as large as the source. Check that both are in metres."
+        yield from filter(None, [mirror_warning, *weak_geometry(figure), *scale_on_heights(figure)])
     if fitted.covariance is None and consensus.sigma is None:
         yield "No sigma is given and there is no redundancy, so the precision is unknown."
     elif fitted.covariance is None and target.size - fitted.parameters < _FEW_CHECKS:
@@ -148,19 +167,10 @@ def _is_misled(fitted: Fitted) -> bool:
     return bool((fitted.gross & ~fitted.flagged).any() or fitted.flagged[sound].mean() > 0.25)
 
 
-def _is_mirrored(common: Common, consensus: Consensus, parameters: int, significance: float) -> bool:
-    source = common.source[common.use]
-    if consensus.sigma is None or len(source) <= source.shape[1]:
-        return False
-    swapped = source[:, [1, 0, 2][: source.shape[1]]]
-    mirror = consensus_of(swapped, common.target[common.use], parameters, significance)
-    return bool(mirror.agrees.sum() >= consensus.agrees.sum() and 100 * (mirror.sigma or 0) < consensus.sigma)
-
-
 def _check_geometry(common: Common, parameters: int) -> None:
     needed = {2: 0, 7: 2}.get(parameters, 1)
     for side, points in (("source", common.source[common.use]), ("target", common.target[common.use])):
-        extents = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+        extents = np.linalg.svd((points - points.mean(axis=0))[:, : 3 if parameters == 7 else 2], compute_uv=False)
         if (extents > 1e-6).sum() < needed:
             shape = "lie on one line" if extents[0] > 1e-6 else "coincide"
             raise NoSolutionError(

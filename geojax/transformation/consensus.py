@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
-from geojax.transformation.helmert import closed_form
+from geojax.transformation.helmert import SITE, closed_form
 
-FEWEST_POINTS = {2: 1, 3: 2, 4: 2, 7: 3}
+FEWEST_POINTS = {2: 1, 3: 2, 4: 2, SITE: 2, 7: 3}
 _MOST_SUBSETS, _REFINED = 120, 10
 _FINEST = 1e-7  # metres; what exact coordinates are taken to scatter by
 
@@ -33,7 +33,7 @@ def consensus_of(source: np.ndarray, target: np.ndarray, parameters: int, signif
         others = np.flatnonzero(~agrees)
         if sigma is None or not len(others):
             break
-        design = _design((source - source[agrees].mean(axis=0)) @ matrix.T, parameters)
+        design = design_of((source - source[agrees].mean(axis=0)) @ matrix.T, parameters)
         root = np.linalg.pinv(design[agrees].reshape(-1, parameters), rcond=1e-13)
         spread = np.eye(dimensions) + design[others] @ (root @ root.T) @ design[others].transpose(0, 2, 1)
         squares = np.einsum("ni,nij,nj->n", residuals[others], np.linalg.pinv(spread), residuals[others])
@@ -74,11 +74,14 @@ def _best_half(source: np.ndarray, target: np.ndarray, parameters: int) -> np.nd
     return np.isin(np.arange(count), best)
 
 
-def _design(arms: np.ndarray, parameters: int) -> np.ndarray:
+def design_of(arms: np.ndarray, parameters: int) -> np.ndarray:
     """(n, d, parameters): how shifts, turns and a scale move points at these arms from the centroid."""
     arms = arms / (np.median(np.linalg.norm(arms, axis=1)) or 1.0)
     axes = np.eye(arms.shape[1])
-    turns = [np.cross(axis, arms) for axis in axes] if len(axes) == 3 else [arms[:, ::-1] * [-1, 1]]
+    if parameters == SITE:
+        arms = arms * [1, 1, 0]
+    turning = axes[2:] if parameters == SITE else axes
+    turns = [np.cross(axis, arms) for axis in turning] if len(axes) == 3 else [arms[:, ::-1] * [-1, 1]]
     return np.stack([*(np.broadcast_to(axis, arms.shape) for axis in axes), *turns, arms][:parameters], axis=2)
 
 

@@ -20,6 +20,8 @@ from geojax.observations.gnss import gnss_position
 from geojax.solver.linearisation import linearise
 from geojax.units import ANGLE, LENGTH, RATIO
 
+SITE = 5  # the parameters of a site calibration: a plane similarity, and a shift in height
+
 _Turn = Annotated[Parameter, ANGLE]
 
 
@@ -48,11 +50,28 @@ def helmert_position(
     return centroid + (jnp.stack([shift_east, shift_north, shift_height]) + (1 + scale) * turned)
 
 
+@observation(LENGTH, components=("east", "north", "height"))
+def site_position(
+    point: Space,
+    shift_east: Parameter,
+    shift_north: Parameter,
+    shift_height: Parameter,
+    rotation: _Turn,
+    scale: Annotated[Parameter, RATIO],
+    centroid: Any,
+) -> jax.Array:
+    """A point in another level frame: turned and scaled in the plane about the (3,) centroid, and shifted."""
+    plane = gnss_position(point[:2], shift_east, shift_north, rotation, scale, *centroid[:2], *centroid[:2])
+    return jnp.append(plane, point[2] + shift_height)
+
+
 def closed_form(source: np.ndarray, target: np.ndarray, parameters: int) -> tuple[np.ndarray, np.ndarray]:
     """Least squares with equal weights for (n, d) points: the (d, d) matrix, and carried less target for each."""
     old, new = source - source.mean(axis=0), target - target.mean(axis=0)
     matrix = np.eye(source.shape[1])
-    if parameters > 2:
+    if parameters == SITE:
+        matrix[:2, :2] = closed_form(source[:, :2], target[:, :2], 4)[0]
+    elif parameters > 2:
         left, singular, right = np.linalg.svd(new.T @ old)
         signs = np.append(np.ones(len(singular) - 1), np.sign(np.linalg.det(left @ right)))
         matrix = left * signs @ right
@@ -62,7 +81,7 @@ def closed_form(source: np.ndarray, target: np.ndarray, parameters: int) -> tupl
 
 
 def scale_of(matrix: np.ndarray) -> float:
-    """The factor by which a similarity's matrix stretches."""
+    """The factor by which a similarity's matrix stretches; in a site calibration, horizontally."""
     return float(np.linalg.norm(matrix[:, 0]))
 
 
@@ -75,13 +94,17 @@ def helmert_network(
     centroid, matrix = source[use].mean(axis=0), closed_form(source[use], target[use], parameters)[0]
     shift, factor = target[use].mean(axis=0) - centroid, scale_of(matrix)
     start = dict(zip(("shift_east", "shift_north", "shift_height"), shift.tolist(), strict=False))
+    count, turn = len(names), np.arctan2(matrix[1, 0], matrix[0, 0])
     if parameters == 7:
-        kind, count = helmert_position, len(names)
+        kind = helmert_position
         start |= {"rotation_east": 0.0, "rotation_north": 0.0, "rotation_height": 0.0, "scale": factor - 1}
         constants = {"centroid": np.tile(centroid, (count, 1)), "first_turn": np.tile(matrix / factor, (count, 1, 1))}
+    elif parameters == SITE:
+        kind, constants = site_position, {"centroid": np.tile(centroid, (count, 1))}
+        start |= {"rotation": turn, "scale": factor - 1}
     else:
         kind = gnss_position
-        start |= [("rotation", np.arctan2(matrix[1, 0], matrix[0, 0])), ("scale", factor - 1)][: parameters - 2]
+        start |= [("rotation", turn), ("scale", factor - 1)][: parameters - 2]
         constants = {
             f"{frame}_{axis}": centroid[at]
             for frame in ("session", "network")
@@ -121,12 +144,13 @@ class Similarity:
         matrix_errors = -np.einsum("ij,jlk,lm->imk", back, self.matrix_errors, back)
         return Similarity(self.image, self.centroid, back, -back @ self.image_errors, matrix_errors)
 
-    def parameters(self, labels: tuple[str, ...]) -> list[dict[str, Any]]:
+    def parameters(self, labels: tuple[str, ...], tilts: bool) -> list[dict[str, Any]]:
         """Shifts at the centroid, translations at the origin, rotations and scale, in metres and radians."""
         size, factor = len(self.matrix), scale_of(self.matrix)
         origin = np.zeros((1, size))
         change = np.einsum("ijk,jl->ilk", self.matrix_errors, np.linalg.inv(self.matrix))
-        if size == 2:
+        if not tilts:
+            change = change[:2, :2]
             names, angles, turns = ["rotation"], [np.arctan2(self.matrix[1, 0], self.matrix[0, 0])], change[1, :1]
         else:
             names = [f"rotation_{label}" for label in labels]
@@ -135,7 +159,7 @@ class Similarity:
             ([f"shift_{label}" for label in labels[:size]], self.image - self.centroid, self.image_errors, "m"),
             ([f"translation_{label}" for label in labels[:size]], self(origin)[0], self.errors(origin)[0], "m"),
             (names, angles, turns, "rad"),
-            (["scale"], [factor - 1], [factor * np.trace(change) / size], ""),
+            (["scale"], [factor - 1], [factor * np.trace(change) / len(change)], ""),
         ]
         return [
             {"name": name, "value": float(value), "sigma": float(np.linalg.norm(errors)), "unit": unit}

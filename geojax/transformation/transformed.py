@@ -88,7 +88,7 @@ def content_of(fitted: Fitted, carrier: Carrier, points: Columns, units: JobUnit
         # The sigma comes from these very residuals, so testing them against it would say nothing.
         test = test | {"statistic": None, "limit": None, "passed": None}
     common = _common_table(fitted, carrier)
-    parameters = similarity.parameters(carrier.labels)
+    parameters = similarity.parameters(carrier.labels, tilts=fitted.parameters == 7)
     if fitted.session is None:
         parameters = parameters[: len(parameters) - max(0, 4 - fitted.parameters)]
     return {
@@ -208,7 +208,7 @@ def _summary(content: Content) -> Facts:
 
 def _parameters(content: Content) -> list[Item]:
     rows, labels = content["parameters"], content["coordinates"]
-    in_space = len(labels) == 3
+    in_space = content["counts"]["parameters"] == 7
     length, angle = job_units(content).length, job_units(content).angle
     turn = ('"', ARCSEC, 5) if in_space else (angle.decimal_unit, angle.size, 7)
     styles = {"m": (length.unit, length.size, 4), "": ("ppm", PPM, 4), "rad": turn}
@@ -219,6 +219,8 @@ def _parameters(content: Content) -> list[Item]:
         rotation = (
             f"R = R({labels[0]}) R({labels[1]}) R({labels[2]}), and turns the points (position vector convention)."
         )
+    elif len(labels) == 3:
+        rotation += f" Neither R nor the scale acts on {labels[2]}."
     centroid = listing(f"{value / length.size:.4f}" for value in content["centroid"])
     return [
         f"target = translation + (1 + scale) R source. {rotation} The shift is that of the centroid ({centroid}).",

@@ -18,6 +18,7 @@ from geojax.results.result import Result
 from geojax.transformation.carrying import Carrier, Spreading, spreading_of
 from geojax.transformation.common_points import Common, Fitted, fit_common, fitted_session
 from geojax.transformation.consensus import FEWEST_POINTS
+from geojax.transformation.helmert import SITE
 from geojax.transformation.point_sets import PointSet, point_set, shared_labels
 from geojax.transformation.transformed import Transformation, content_of
 
@@ -45,8 +46,9 @@ def transform(
         source, target: each a `Result`, a `Network`, a pandas table like `Result.points`, a dict of ids and
             coordinates, or an array of shape (n, 2) or (n, 3) whose ids are its row numbers. In metres.
         estimator: `LeastSquares()` by default.
-        parameters: 2 (shifts), 3 (and a rotation) or 4 (and a scale) in the plane, or 7 in space. By default 7 if
-            every common point has three coordinates on both sides, and else 4.
+        parameters: 2 (shifts), 3 (and a rotation) or 4 (and a scale) in the plane; 5, a site calibration, which
+            also shifts the heights; or 7 in space. By default 7 if every common point has three coordinates on both
+            sides, and else 4.
         sigma, source_sigma: in metres, for the target's and the source's coordinates that have none; one number, or
             one for each axis. With no sigma at all, one is estimated from the common points.
         exclude: ids of common points that only serve as a check.
@@ -70,8 +72,8 @@ def transform(
             labels, axes, warnings = shared_labels(old, new.labels), new.axes, list(new.warnings)
             units = new.units.with_angles_of(old.units)
             common, covariances, parameters = _matched(old, new, parameters, exclude, source_sigma, sigma, warnings)
-            fitted = fit_common(common, covariances, parameters, estimator, options)
             old, files = old.take(~old.among(common.ids)), (*old.files, *new.files)
+            fitted = fit_common(common, covariances, parameters, old, estimator, options)
         else:
             if parameters is not None or sigma is not None or len(exclude) or spread:
                 raise InputError("the network decides on a session: leave out parameters, sigma, exclude and spread")
@@ -87,7 +89,8 @@ def transform(
                 f"These lack one of {listing(labels[:size])}, and are not carried: {listing(old.ids[~whole])}."
             )
         if size == 2 and old.has(3).any():
-            warnings.append("The transformation is plane, so the source's heights are not carried.")
+            cure = " To shift them too, use --parameters 5 (parameters=5)." if session is None else ""
+            warnings.append(f"The transformation is plane, so the source's heights are not carried.{cure}")
         fitted = dataclasses.replace(fitted, warnings=[*fitted.warnings, *old.warnings, *warnings])
         carried = carrier.table(old.take(whole), source_sigma)
         return Transformation(content_of(fitted, carrier, carried, units), files, carrier)
@@ -98,13 +101,15 @@ def _matched(
 ) -> tuple[Common, tuple[np.ndarray, np.ndarray], int]:
     """The common points in the source's order, their covariances in both frames, and the number of parameters."""
     if parameters not in (None, *FEWEST_POINTS):
-        raise InputError(f"parameters is 2, 3 or 4 in the plane, or 7 in space, not {parameters!r}")
+        raise InputError(
+            f"parameters is 2, 3 or 4 in the plane, 5 with a shift in height, or 7 in space, not {parameters!r}"
+        )
     places = {name: place for place, name in enumerate(new.ids.tolist())}
     first = old.take(old.among(places))
     second = new.take(np.array([places[name] for name in first.ids.tolist()], int))
     if parameters is None:
         parameters = 7 if len(first.ids) and (first.has(3) & second.has(3)).all() else 4
-    size = 3 if parameters == 7 else 2
+    size = 3 if parameters >= SITE else 2
     whole = first.has(size) & second.has(size)
     if not whole.all():
         warnings.append(f"These lack a coordinate on one side, so they are not common: {listing(first.ids[~whole])}.")

@@ -76,3 +76,20 @@ def test_other_refusals(study):
         gj.GlobalTest(95)
     with pytest.raises(gj.InputError, match="no answer 'right'"):
         study.sampling_error("right")
+
+
+@gj.observation(gj.LENGTH)
+def direct(x: gj.Parameter):
+    return x
+
+
+@pytest.mark.parametrize("heights", [0, 4])
+def test_an_error_that_moves_only_a_parameter_has_no_damage_of_zero(heights):
+    net = gj.Network()
+    net.add(direct, value=np.zeros(4), sigma=1.0)
+    if heights:
+        net.add(gj.height, ["P"] * heights, value=np.zeros(heights), sigma=1.0)
+    study = gj.simulate(net, gj.DataSnooping(99.0), sizes=[2], trials=10, damage=True)
+    np.testing.assert_allclose(study.damage[:, 0], [np.nan] * 4 + [2 / 4] * heights)
+    assert "The damage is that of the points" in " ".join(str(study).split())
+    assert study.to_dict()["observations"][0]["damage"] == [None]
