@@ -81,7 +81,10 @@ def mirror_test(figure: Figure) -> tuple[bool, str | None]:
         return True, f"The source fits far better as its mirror image, which no Helmert transformation gives. {swapped}"
     if is_worse or figure.parameters == 2:
         return False, None
-    if _is_level(mirror.matrix) and not _is_level(fit.matrix):
+    common, arms, names = figure.arms()
+    is_overturned = _is_level(mirror.matrix) and not _is_level(fit.matrix)
+    # About a line of points, an error in a height can cause any tilt short of a quarter turn.
+    if is_overturned and (_tilt(fit.matrix) > math.pi / 2 or not _is_thin(common)):
         return True, (
             f"The fit turns the vertical by {math.degrees(_tilt(fit.matrix)):.0f} degrees, while the source's mirror "
             f"image fits as well and stays upright. {swapped} If not, add a common point off the others' plane."
@@ -93,7 +96,6 @@ def mirror_test(figure: Figure) -> tuple[bool, str | None]:
         )
     if is_upright or (_is_aligned(fit.matrix) and not _is_aligned(mirror.matrix)):
         return False, None
-    _, arms, names = figure.arms()
     moves = np.linalg.norm(arms @ (mirror.matrix @ swap - fit.matrix).T, axis=1)
     if moves.max() <= 2 * tolerance:
         return False, None
@@ -125,8 +127,7 @@ def weak_geometry(figure: Figure) -> Iterator[str]:
         return f"10 mm at {ids[sizes.argmax()]} can move {names[worst]} by {10 * sizes.max():,.0f} mm"
 
     if (dilution := math.sqrt(variances[count + worst, -1])) > _WEAK:
-        extents = np.linalg.svd(common, compute_uv=False)
-        is_thin = parameters == 7 and extents[0] > _WEAK * extents[1]
+        is_thin = parameters == 7 and _is_thin(common)
         yield (
             f"The common points lie {'nearly on one line' if is_thin else 'close together'}, which leaves a rotation "
             f"weak: {effect(np.ones(count))}, and its sigma is {dilution:,.0f} times theirs. Add a common point near "
@@ -167,6 +168,12 @@ def scale_on_heights(figure: Figure) -> Iterator[str]:
 def _tilt(matrix: np.ndarray) -> float:
     """The angle by which a similarity turns the third axis."""
     return math.atan2(math.hypot(*matrix[:2, 2]), matrix[2, 2]) if len(matrix) == 3 else 0.0
+
+
+def _is_thin(arms: np.ndarray) -> bool:
+    """Whether points lie nearly on one line."""
+    extents = np.linalg.svd(arms, compute_uv=False)
+    return bool(extents[0] > _WEAK * extents[1])
 
 
 def _is_level(matrix: np.ndarray) -> bool:
