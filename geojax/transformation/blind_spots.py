@@ -14,7 +14,7 @@ from geojax.errors import listing
 from geojax.quality.levels import critical_of
 from geojax.transformation.consensus import Consensus, consensus_of, design_of
 from geojax.transformation.helmert import scale_of
-from geojax.units import MM, PPM
+from geojax.units import MM, PPM, Style
 
 _LEVEL = math.radians(2)  # far above what two levelled frames differ by, even if the common points fix it badly
 _ALIGNED = math.radians(0.1)  # two datums differ by seconds, and two unrelated frames seldom by so little
@@ -38,6 +38,7 @@ class Figure:
     consensus: Consensus
     sigma: float | None  # the given one of a coordinate difference, as a mean
     significance: float
+    length: Style  # in which the warnings speak
 
     def tolerance(self, scatter: float | None) -> float:
         """The misfit that is significant, in metres: by the given sigma, unless the points' scatter belies it."""
@@ -56,7 +57,11 @@ class Figure:
         if len(self.carried):
             return common - centroid, self.carried - centroid, self.carried_ids
         reach, size = np.linalg.norm(common - centroid, axis=1).max(), len(centroid)
-        return common - centroid, reach * np.eye(size), np.full(size, f"a point {reach:,.0f} m from their centroid")
+        return (
+            common - centroid,
+            reach * np.eye(size),
+            np.full(size, f"a point {self.length.text(reach, 0)} from their centroid"),
+        )
 
 
 def mirror_test(figure: Figure) -> tuple[bool, str | None]:
@@ -103,7 +108,7 @@ def mirror_test(figure: Figure) -> tuple[bool, str | None]:
     return False, (
         f"The common points lie {'in' if shape == 'plane' else 'on'} one {shape}, so the source's mirror image fits as "
         f"well. If east and north, or x and y, are swapped on one side, {names[moves.argmax()]} is "
-        f"{moves.max():,.3f} m off. Check the axes, or add a common point off that {shape}."
+        f"{figure.length.text(moves.max(), 3)} off. Check the axes, or add a common point off that {shape}."
     )
 
 
@@ -124,7 +129,8 @@ def weak_geometry(figure: Figure) -> Iterator[str]:
 
     def effect(among: np.ndarray) -> str:
         sizes = np.linalg.norm(gains, ord=2, axis=(1, 2)) * among
-        return f"10 mm at {ids[sizes.argmax()]} can move {names[worst]} by {10 * sizes.max():,.0f} mm"
+        error, shift = (figure.length.small_text(10 * MM * gain, fewer_digits=2) for gain in (1, sizes.max()))
+        return f"{error} at {ids[sizes.argmax()]} can move {names[worst]} by {shift}"
 
     if (dilution := math.sqrt(variances[count + worst, -1])) > _WEAK:
         is_thin = parameters == 7 and _is_thin(common)
@@ -160,8 +166,9 @@ def scale_on_heights(figure: Figure) -> Iterator[str]:
     if gain <= figure.tolerance(figure.consensus.sigma) ** 2 and abs(changes[worst]) > max(noise, MM):
         yield (
             f"The scale of {scale / PPM:,.0f} ppm also acts on the heights, and changes that of {names[worst]} by "
-            f"{changes[worst] / MM:,.0f} mm. The common points' heights do not confirm it. If it is a map's scale, "
-            "which is horizontal only, use the site calibration: --parameters 5 (parameters=5)."
+            f"{figure.length.small_text(changes[worst], fewer_digits=2)}. The common points' heights do not confirm "
+            "it. If it is a map's scale, which is horizontal only, use the site calibration: "
+            "--parameters 5 (parameters=5)."
         )
 
 

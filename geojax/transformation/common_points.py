@@ -23,6 +23,7 @@ from geojax.transformation.blind_spots import Figure, mirror_test, scale_on_heig
 from geojax.transformation.consensus import consensus_of
 from geojax.transformation.helmert import SITE, Similarity, fitted_similarity, helmert_network, scale_of
 from geojax.transformation.point_sets import PointSet
+from geojax.units import Style
 
 _GROSS = 10.0  # sigmas
 _LEVER = 3.0  # times as far from the centroid as any sound point
@@ -80,12 +81,13 @@ def fit_common(
     covariances: tuple[np.ndarray, np.ndarray],
     parameters: int,
     further: PointSet,
+    length: Style,
     estimator: Any,
     options: dict[str, Any],
 ) -> Fitted:
     """`covariances` are the source's and the target's, each (n, d, d); `options` are those of `adjust`.
 
-    The warnings speak of the `further` points, which are to be carried.
+    The warnings speak of the `further` points, which are to be carried, with lengths in this style.
     """
     ids, source, target, use = common.ids, common.source, common.target, common.use
     _check_geometry(common, parameters)
@@ -117,7 +119,7 @@ def fit_common(
     further = further.take(further.has(size))
     sigma = float(np.sqrt(np.einsum("nii->ni", covariance[use]).mean())) if has_sigmas else None
     carried = further.ids, further.coordinates[:, :size]
-    figure = Figure(ids[use], source[use], target[use], *carried, parameters, consensus, sigma, significance)
+    figure = Figure(ids[use], source[use], target[use], *carried, parameters, consensus, sigma, significance, length)
     is_mirrored, mirror_warning = mirror_test(figure)
     fitted = dataclasses.replace(fitted, is_mirrored=is_mirrored, **given)
     return dataclasses.replace(fitted, warnings=list(_doubts(fitted, figure, mirror_warning)))

@@ -73,7 +73,7 @@ def transform(
             units = new.units.with_angles_of(old.units)
             common, covariances, parameters = _matched(old, new, parameters, exclude, source_sigma, sigma, warnings)
             old, files = old.take(~old.among(common.ids)), (*old.files, *new.files)
-            fitted = fit_common(common, covariances, parameters, old, estimator, options)
+            fitted = fit_common(common, covariances, parameters, old, units.length, estimator, options)
         else:
             if parameters is not None or sigma is not None or len(exclude) or spread:
                 raise InputError("the network decides on a session: leave out parameters, sigma, exclude and spread")
