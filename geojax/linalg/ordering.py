@@ -1,4 +1,8 @@
-"""The order of elimination: nested dissection or minimum degree on the node graph, cut into dense fronts."""
+"""The order of elimination: nested dissection of the node graph, cut into dense fronts.
+
+Minimum degree alone would keep the factor as sparse. But it eats a traverse from its ends, so that no pivot is small,
+and the solver would miss the weak bending in which the normal equations lose their digits.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -11,6 +15,8 @@ if TYPE_CHECKING:
 # A front costs about as much in calls as this many entries cost in arithmetic, so it may carry as many zeros.
 _FREE_ZEROS = 2500
 _FREE_SHARE = 0.05
+# A part with no more levels than this is left to minimum degree: its bending costs at most 40⁴, or seven digits.
+_SHORT_DEPTH = 40
 
 
 def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.ndarray]) -> "csr_array":
@@ -41,13 +47,13 @@ def fill_reducing_order(graph: "csr_array") -> np.ndarray:
     if len(core):
         inner = graph if linked.all() else graph[core][:, core]
         try:
-            core = core[_nested_dissection(inner)]
+            core = core[_by_metis(inner)]
         except ImportError:  # pymetis has no wheels for some platforms, which pyproject.toml leaves without it
-            core = core[_minimum_degree(inner)]
+            core = core[_by_level_structures(inner)]
     return np.concatenate([np.flatnonzero(~dense & ~linked), core, np.flatnonzero(dense)])
 
 
-def _nested_dissection(graph: "csr_array") -> np.ndarray:
+def _by_metis(graph: "csr_array") -> np.ndarray:
     import pymetis
 
     index = pymetis.zero_copy_dtype()
@@ -55,16 +61,61 @@ def _nested_dissection(graph: "csr_array") -> np.ndarray:
     return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
+def _by_level_structures(graph: "csr_array") -> np.ndarray:
+    """George and Liu's automatic nested dissection (1978), of all parts at once, and minimum degree in short parts."""
+    count = graph.shape[0]
+    cut_in_round, nodes, rounds = np.full(count, count), np.arange(count), 0
+    while len(nodes):
+        is_long, separates = _separators(graph[nodes][:, nodes])
+        cut_in_round[nodes[separates]] = rounds
+        nodes, rounds = nodes[is_long & ~separates], rounds + 1
+    order = _minimum_degree(graph)
+    return order[np.argsort(-cut_in_round[order], kind="stable")]
+
+
+def _separators(graph: "csr_array") -> tuple[np.ndarray, np.ndarray]:
+    """Which nodes lie in a long connected part, and which of those cut it: the narrowest level of its middle third.
+
+    A node's level is its number of edges from a far end of its part.
+    """
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    graph = _for_compiled_code(graph)
+    part = connected_components(graph, connection="strong")[1]
+    firsts = np.append(0, np.cumsum(np.bincount(part))[:-1])
+    level = np.zeros(len(part), int)
+    for _ in range(2):  # the farthest from any node is a far end
+        ends = np.lexsort((-level, part))[firsts]
+        level = dijkstra(graph, indices=ends, min_only=True, unweighted=True).astype(int)
+    depth = level[np.lexsort((-level, part))[firsts]][part]
+    is_long = depth > _SHORT_DEPTH
+    # A node with no neighbour in the next level, such as a polar point, separates nothing.
+    starts = np.repeat(np.arange(len(part)), np.diff(graph.indptr))
+    leads_on = np.bincount(starts[level[graph.indices] > level[starts]], minlength=len(part)) > 0
+    off_centre = np.abs(2 * level - depth)
+    candidates = np.flatnonzero(is_long & leads_on & (3 * off_centre <= depth))
+    key = firsts[part] + level  # one for each level of each part
+    width = np.bincount(key[candidates], minlength=len(part))[key]
+    ranked = candidates[np.lexsort((off_centre[candidates], width[candidates], part[candidates]))]
+    best = ranked[np.unique(part[ranked], return_index=True)[1]]
+    return is_long, leads_on & np.isin(key, key[best])
+
+
+def _for_compiled_code(matrix: "csr_array") -> "csr_array":
+    """With the float64 values and 32-bit indices that SciPy's graph routines and SuperLU take."""
+    indices = matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)
+    return type(matrix)((matrix.data.astype(float), *indices), matrix.shape)
+
+
 def _minimum_degree(graph: "csr_array") -> np.ndarray:
     """Liu's multiple minimum degree ordering (1985), from SuperLU.
 
     SciPy gives it only along with a factor. An incomplete one that drops all but a dominant diagonal costs little.
     """
-    from scipy.sparse import csc_array, diags_array
+    from scipy.sparse import diags_array
     from scipy.sparse.linalg import spilu
 
-    matrix = graph + diags_array(np.diff(graph.indptr) + 1.0)
-    matrix = csc_array((matrix.data, matrix.indices.astype(np.intc), matrix.indptr.astype(np.intc)), matrix.shape)
+    matrix = _for_compiled_code(graph + diags_array(np.diff(graph.indptr) + 1.0)).T
     options = {"SymmetricMode": True, "DiagPivotThresh": 0.0}
     factor = spilu(matrix, drop_tol=1.0, fill_factor=1, permc_spec="MMD_AT_PLUS_A", options=options)
     return np.argsort(factor.perm_c)

@@ -7,6 +7,7 @@ import pytest
 from hypothesis import given, settings, strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+import geojax as gj
 from geojax.linalg.cholesky import factorize
 from geojax.linalg.inverse import SelectedInverse
 from geojax.linalg.pattern import Pattern
@@ -194,3 +195,15 @@ def test_the_factor_stays_sparse_and_its_fronts_few(either_ordering, shape):
     tree = Pattern(np.arange(2 * count + 1) // 2, [shared]).tree
     assert tree.storage_size < 150 * tree.size
     assert len(tree.fronts) < tree.size / 20
+
+
+def test_without_pymetis_a_long_traverse_keeps_its_digits(monkeypatch):
+    """Minimum degree alone would lose them."""
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    legs = np.random.default_rng(0).uniform(50, 150, 10_000)
+    east, net, ids = np.cumsum([0, 100, *legs]), gj.Network(), np.arange(len(legs) + 2)
+    net.add_point(ids, east, 0.0, fixed=ids < 2)
+    net.add(gj.angle, ids[1:-1], ids[2:], ids[:-2], value=np.pi, sigma=5 * gj.CC)
+    net.add(gj.distance, ids[1:-1], ids[2:], value=legs, sigma=2 * gj.MM)
+    across = 5 * gj.CC * np.linalg.norm(east[-1] - east[1:-1])
+    assert gj.adjust(net).points["sigma_north"].iloc[-1] == pytest.approx(across, rel=1e-5)
