@@ -284,7 +284,8 @@ def _overruling(fit: Fit) -> Fit:
     moved = fit.snapshot.layout.coordinates(fit.solution.at.state) - points.coordinates
     distance = np.linalg.norm(np.nan_to_num(moved), axis=1)
     furthest = [point for point in np.argsort(-distance)[:6].tolist() if distance[point] >= _FURTHEST * distance.max()]
-    named = listing(f"{points.ids[point]} ({distance[point]:,.1f} m)" for point in furthest)
+    length = fit.snapshot.units.length
+    named = listing(f"{points.ids[point]} ({length.text(distance[point], 1)})" for point in furthest)
     remark = (
         "The given starting values lead to no solution or to a worse one, so they were computed from the observations. "
         f"Check the coordinates that were furthest off, and that no two points coincide: {named}."

@@ -168,7 +168,9 @@ def _units_shown(number_format: str) -> tuple[tuple[str, int], ...]:
         )
         if before.endswith("(") and after.endswith(")"):  # an accountant's minus
             before, after = before[:-1].strip(), after[:-1].strip()
-        for text in (after, before) if "\0" in section and not any(part.strip("./") for part in between) else ():
+        # Only an accounting format, which pads with *, has its unit in front. Elsewhere that is an id's prefix.
+        sides = (after, before) if "*" in number_format else (after,)
+        for text in sides if "\0" in section and not any(part.strip("./") for part in between) else ():
             if text != "%" and (quantity_of("", re.sub(r"\^?[2²]$", "", text)) or text in _FOREIGN_UNITS):
                 found.append((text, divisor))
                 break
