@@ -6,6 +6,7 @@ from typing import Any
 from geojax.cli import common, exports
 from geojax.errors import InputError
 from geojax.formats.output import check_outputs
+from geojax.units import JobUnits
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +52,8 @@ def run(arguments: argparse.Namespace) -> None:
         confidence=arguments.confidence,
         precision_scale=arguments.precision_scale,
     )
+    if isinstance(first, str) and isinstance(second, str):  # SINEX files have no network to take the flags
+        comparison._content["report_units"] = JobUnits.of(arguments.output_unit, [arguments.angle_unit]).entry()
     exports.deliver(arguments, comparison)
 
 

@@ -102,10 +102,11 @@ def _worded(given: Snapshot, odd: _Odd, ratio: float) -> str:
         unit, size = ("deg", DEG) if given.texts[given.rows.unit[row]] in ("deg", "dms") else ("gon", GON)
     whole = {"m": "metres", "ft": "feet", "usft": "feet"}.get(unit, "gon, degrees or radians")
     meant, taken = (plausible.small, whole) if odd.is_large else (whole, plausible.small)
+    example = '2"' if unit == "deg" else plausible.example
     times = float(f"{max(ratio, 1 / ratio):.1g}")
     return (
         f"sigmas in {meant} were probably taken for {taken}: {given.describe([row])} has "
         f"{np.format_float_positional(sigma / size, 3, fractional=False, trim='-')} {unit}, and the residuals show "
         f"that such sigmas are about {times:,.0f} times too {'large' if odd.is_large else 'small'}. "
-        f"Check their unit, and in a table write it out, as in {plausible.example}."
+        f"Check their unit, and in a table write it out, as in {example}."
     )
