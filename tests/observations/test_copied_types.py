@@ -114,7 +114,7 @@ def test_copies_give_the_same_result_report_and_tables(tmp_path):
     ("table", "words"),
     [
         ("type,from,to,value\ndistance,A,B,-5", "must be positive"),
-        ("type,from,to,value,scale\nslope_distance,A,B,5,0.9996", "-400 ppm"),
+        ("type,from,to,value,scale\nslope_distance,A,B,5,0.9996", "column grid_factor"),
         ("type,from,to,value,face\ndirection,A,B,5 gon,3", "1 or 2"),
         ("type,from,to,value,face\nzenith_angle,A,B,5 gon,0", "1 or 2"),
         ("type,from,east,north,sharing\ngnss_position,A,1,2,++++", "session's name"),

@@ -199,7 +199,7 @@ def warn_of_curvature(records: Records) -> None:
         written = (texts[unit] for _, rows in records.additions for unit in np.ravel(rows.unit)[:1])
         units = JobUnits.of(records.conventions.length_unit, written)
         text = (
-            f"{_FLAT}. On this sight of {units.length.text(length, 0)} that neglects "
+            f"{_FLAT}. On this sight of {length / units.length.size:.0f} {units.length.unit} that neglects "
             f"{units.angle.small_text(neglected, 1)}, or {ratio:.1f} sigmas. Give refraction: {_USUAL_REFRACTION} is "
             "usual, and 1 means flat."
         )

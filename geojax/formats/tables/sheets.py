@@ -285,8 +285,10 @@ def _with_units_row(sheet: Sheet, text_columns: Collection[str]) -> Sheet:
     first = {
         name: re.sub(r"^[\[(](.*)[\])]$", r"\1", cells[0]).strip() for name, cells in sheet.columns.items() if cells
     }
-    units = {name: cell for name, cell in first.items() if not _NO_UNIT.fullmatch(cell)}
-    if not units or any(name in text_columns or not quantity_of("", unit) for name, unit in units.items()):
+    units = {name: cell for name, cell in first.items() if name not in FREE_TEXT and not _NO_UNIT.fullmatch(cell)}
+    # A row of data has a name or a number. A word that is no unit is refused later, if its column needs one.
+    is_data = any(name in text_columns or is_numeric(cell) for name, cell in units.items())
+    if is_data or not any(quantity_of("", cell) for name, cell in units.items() if not name.endswith("unit")):
         return sheet
     for name, unit in units.items():
         if spelled_unit(sheet.units[name] or unit) != spelled_unit(unit):

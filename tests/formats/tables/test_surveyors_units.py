@@ -288,6 +288,9 @@ def test_a_workbooks_format_gives_the_unit(read, workbook, shown, metres):
 def test_a_row_of_units_under_the_header(read):
     rows = read("type,from,to,value,sigma\n-,-,-,(gon),[cc]\ndirection,A,B,100,7").rows
     assert (rows.value[0], rows.sigma[0], rows.line[0]) == (100 * gj.GON, 7 * gj.CC, 3)
+    assert read("id,height,fixed,note\n,mm,yes/no,any\nA,5,yes,").points.coordinates[0, 2] == 0.005
+    with pytest.raises(gj.InputError, match="'yd' is not a unit"):
+        read("id,east,north,height\n,m,m,yd\nA,1,2,3")
     assert read("id,east,north\nm,,\ng,1,2").points.ids == ["m", "g"]
     with pytest.raises(gj.InputError, match="line 2.*also in ft"):
         read("id,east [m],north\n,ft,ft\nA,1,2")
