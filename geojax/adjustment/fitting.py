@@ -35,6 +35,7 @@ _ORPHANED = "the only observations lead to points that are left out themselves"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
 _MOST_REFITS = 12  # of one verification; the first half may move points, and all may leave some out
+_BUDGET = 2.0  # seconds of counted work for one verification, of which each round may take half of what is left
 _FURTHEST = 0.2  # of the largest move; a point that moves less is not worth naming
 _LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
 
@@ -151,11 +152,12 @@ def _verified(fit: Fit | GeojaxError, prepared: Prepared, job: _Job) -> Fit | Ge
     """Go over to solutions that fit clearly better, and leave out the points whose side nothing decides."""
     if isinstance(fit, GeojaxError):
         return fit
-    has_overruled = bool(fit.remarks)
+    has_overruled, seconds = bool(fit.remarks), _BUDGET
     for number in range(_MOST_REFITS):
-        found = examine(fit.solution, prepared, job.exact_cofactors or job.is_robust)
+        found = examine(fit.solution, prepared, job.exact_cofactors or job.is_robust, seconds / 2)
+        seconds -= found.seconds
         state = found.preferred if found.better is None else found.better
-        if state is not None and number < _MOST_REFITS // 2:
+        if state is not None and number < _MOST_REFITS // 2 and (seconds > 0 or number == 0):
             other = _attempt(dataclasses.replace(prepared, state=state), job, from_least_squares=not job.is_robust)
             if isinstance(other, Fit) and (state is found.preferred or _improves(other, fit)):
                 has_overruled |= state is found.better and _moves_given_starts(fit, other)

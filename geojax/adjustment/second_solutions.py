@@ -30,8 +30,8 @@ _STRAY = 0.05  # of a point's shortest sight: a start so far off may have led it
 _NEARER = 3.0  # times: starts that are so much nearer to one solution have chosen it
 _MINOR = 0.05  # of the largest gap between two solutions; a point that moves less only follows the others
 _CORE, _RIM, _HUB = 24, 24, 40  # a window's doubtful points, its free neighbours, and the ties of a point that is held
-# Work is counted in entries of the candidates' design matrices. The budget is about a second, or 40 small windows.
-_BUDGET, _LEAST_WORK, _MOST_ENTRIES = 20_000_000, 500_000, 5_000_000
+_HOPELESS = 0.2  # of a large network's rows: so many suspects have a cause that no window can mend
+_MOST_ENTRIES = 3_000_000  # of the design matrices of a window's candidates
 _FEWEST_RUNS = 8  # a window that has room for no more, as with a bundle block's many parameters, is passed over
 _NO_PERIOD = 1e300
 
@@ -44,6 +44,7 @@ class Findings:
     preferred: np.ndarray | None = None  # one that fits as well, and that the starts or an unused row point to
     left_out: dict[int, str] = field(default_factory=dict)  # the reason for each site whose side nothing decides
     remarks: list[str] = field(default_factory=list)
+    seconds: float = 0.0  # the work that it took, as a window counts it
 
 
 def suspect_rows(solution: Solution, has_statistics: bool) -> np.ndarray:
@@ -72,22 +73,26 @@ def may_blame_wrongly(solution: Solution, prepared: Prepared) -> bool:
     return bool(suspects.any() and _doubts(solution, prepared, suspects)[1].any())
 
 
-def examine(solution: Solution, prepared: Prepared, has_statistics: bool) -> Findings:
-    """Look for other solutions. The work is bounded, and is none if the starts were near and nothing is suspect."""
+def examine(solution: Solution, prepared: Prepared, has_statistics: bool, seconds: float) -> Findings:
+    """Look for other solutions. It takes no further window after about so many seconds of work."""
     problem, layout, findings = solution.problem, solution.problem.layout, Findings()
     suspects = suspect_rows(solution, has_statistics)
+    if problem.size > SMALL and suspects.mean() > _HOPELESS:
+        return findings
     is_free, is_doubtful, is_guessed = _doubts(solution, prepared, suspects)
     if not is_doubtful.any():
         return findings
     announce("looking for second solutions")
     sizes = _sizes(solution, has_statistics)
     urgency = _by_point(problem, sizes * suspects) + (is_doubtful & is_guessed).any(axis=1)
-    judge, work = _Judge(solution, prepared, _noise(sizes), findings), 0
+    judge = _Judge(solution, prepared, _noise(sizes), findings)
     with np.errstate(all="ignore"):
         for core, rim in _windows(problem, is_doubtful.max(axis=1), urgency):
             free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
-            work += _LEAST_WORK + judge.examine(layout.state(free, False), layout.state(doubtful, False))
-            if work > _BUDGET:
+            window = Window(problem, solution.at.state, layout.state(free, False))
+            judge.examine(window, layout.state(doubtful, False))
+            findings.seconds += window.seconds
+            if findings.seconds > seconds:
                 break
     return findings
 
@@ -203,15 +208,14 @@ class _Judge:
         self.hints = [*prepared.start.alternatives, given]
         self.named: set[int] = set()
 
-    def examine(self, is_free: np.ndarray, is_doubtful: np.ndarray) -> int:
-        """Of one window, by masks of slots. Returns the work that it took."""
-        window, limit = Window(self.problem, self.state, is_free), self.limit
-        entries = len(window.rows) * len(window.free)
-        if (most := _MOST_ENTRIES // entries) < _FEWEST_RUNS:
-            return 0
+    def examine(self, window: Window, is_doubtful: np.ndarray) -> None:
+        """Refit the candidates that move the slots of this mask."""
+        limit, most = self.limit, _MOST_ENTRIES // (len(window.rows) * len(window.free))
+        if most < _FEWEST_RUNS:
+            return
         own = window.descend(window.values[None], np.inf, None, limit)
         if not np.isfinite(own.residuals).all():
-            return 0
+            return
         window.values, weights = own.values[0], robust_weights(own.residuals[0], limit)
         is_trusted = np.ones(len(self.problem.rows), bool)
         is_trusted[window.rows] = weights == 1
@@ -225,7 +229,6 @@ class _Judge:
         sigmas[window.free] = np.sqrt(np.abs(np.linalg.inv(regularised(design.T @ design)).diagonal()))
         gaps = np.abs(shape.table(found.values) - shape.coordinates)
         self._judge(shape, found, np.where(gaps > _DISTINCT * shape.table(sigmas) + 1e-4, gaps, 0.0))
-        return len(starts) * entries
 
     def _judge(self, shape: Shape, found: Minima, gaps: np.ndarray) -> None:
         """The one rule. Run 0 is the fit, and `gaps` (runs, points, 3) are the moves from it that exceed the sigmas."""

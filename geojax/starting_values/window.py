@@ -11,6 +11,7 @@ _STEPS = 30
 _STRIDES, _TURN = 24, 0.5  # of a continuation, and the radians that each may turn: enough for half a round both ways
 _MOST_CROSSINGS = 4  # of one path
 _SETTLED = 1e-3  # of vᵀPv, that a further step would gain
+_PER_CALL, _PER_ENTRY = 3e-4, 1.5e-8  # seconds, of a compiled function and of an entry of the design matrix
 _LARGEST_SET = 100  # rows; a parameter with more is held, so that the work stays local
 
 
@@ -32,6 +33,7 @@ class Window:
     Attributes:
         slots: all that those observations receive; `free` are the places of the free ones among them.
         rows: the problem's.
+        seconds: an estimate of the work done so far. It is counted, not timed, so that results repeat.
     """
 
     def __init__(self, problem: Problem, state: np.ndarray, is_free: np.ndarray) -> None:
@@ -49,6 +51,7 @@ class Window:
         self.rows = problem.position[np.concatenate([batch.rows.ravel() for batch in self.batches])]
         self._used = self.rows >= 0
         self.rows = self.rows[self._used]
+        self.seconds = _PER_CALL * len(problem.rows) / 1000
         self._is_length = layout.is_coordinate(self.slots[self.free])
         self._column = np.full(len(self.slots), len(self.free))
         self._column[self.free] = np.arange(len(self.free))
@@ -64,6 +67,7 @@ class Window:
         count, rows = len(values), self.problem.snapshot.rows
         residuals, design = np.empty((count, len(self._used))), np.zeros((count, len(self._used), len(self.free) + 1))
         first = 0
+        self.seconds += _PER_CALL * len(self.batches) + _PER_ENTRY * (design.size + 50 * residuals.size)
         for batch, places in zip(self.batches, self._places, strict=True):
             constants = [np.tile(constant, (count, *[1] * (constant.ndim - 1))) for constant in batch.constants]
             predicted, jacobian = linearise(batch.kind, values[:, places].reshape(-1, places.shape[1]), constants)
