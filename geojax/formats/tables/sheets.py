@@ -288,7 +288,9 @@ def _with_units_row(sheet: Sheet, text_columns: Collection[str]) -> Sheet:
     units = {name: cell for name, cell in first.items() if name not in FREE_TEXT and not _NO_UNIT.fullmatch(cell)}
     # A row of data has a name or a number. A word that is no unit is refused later, if its column needs one.
     is_data = any(name in text_columns or is_numeric(cell) for name, cell in units.items())
-    if is_data or not any(quantity_of("", cell) for name, cell in units.items() if not name.endswith("unit")):
+    has_unit = any(quantity_of("", cell) for name, cell in units.items() if not name.endswith("unit"))
+    only_dashes = not units and sum(cell[:1] == "-" for cell in first.values()) > 1
+    if is_data or not (has_unit or only_dashes):
         return sheet
     for name, unit in units.items():
         if spelled_unit(sheet.units[name] or unit) != spelled_unit(unit):

@@ -291,6 +291,7 @@ def test_a_row_of_units_under_the_header(read):
     assert read("id,height,fixed,note\n,mm,yes/no,any\nA,5,yes,").points.coordinates[0, 2] == 0.005
     with pytest.raises(gj.InputError, match="'yd' is not a unit"):
         read("id,east,north,height\n,m,m,yd\nA,1,2,3")
+    assert read("id,east,north\n,-,-\nA,1,2").points.ids == ["A"]
     assert read("id,east,north\nm,,\ng,1,2").points.ids == ["m", "g"]
     with pytest.raises(gj.InputError, match="line 2.*also in ft"):
         read("id,east [m],north\n,ft,ft\nA,1,2")
