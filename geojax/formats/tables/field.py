@@ -79,15 +79,18 @@ def warn_of_signs(entries: Entries, records: Records) -> None:
     measured, sheet = measured_by(entries.kind), entries.sheet
     if measured not in _DISTANCES:
         return
+    has_heights = measured == "slope_distance" or any(
+        measured_by(batch.kind) == "zenith" for batch, _ in records.additions
+    )
     for line, scale in _held(entries, "scale", records):
-        # On a horizontal distance, a positive one is right for the usual grid, whose factor is below 1.
-        if scale <= -_MAP_SCALE or (scale >= _MAP_SCALE and measured == "slope_distance"):
-            heights = ", and so the heights" * (measured == "slope_distance")
+        # In the plane, a positive one is right for the usual grid, whose factor is below 1.
+        if scale <= -_MAP_SCALE or (scale >= _MAP_SCALE and has_heights):
+            heights = ", and so the heights," * has_heights
             sheet.warn(
                 line,
                 f"scale is a distance meter's error: {scale / PPM:.6g} ppm multiplies the readings{heights} by "
-                f"{1 / (1 + scale):.7g}. If a map's factor is meant, clear it, and give that factor, such as "
-                f"{1 - abs(scale):.5f}, as grid_factor. That scales horizontal lengths only: grid = ground x factor.",
+                f"{1 / (1 + scale):.7g}. If a map's factor is meant, clear it, and give the factor itself, such as "
+                "0.9996, as grid_factor. That scales horizontal lengths only: grid = ground x factor.",
             )
             break
     for line, constant in _held(entries, "constant", records):

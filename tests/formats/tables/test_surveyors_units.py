@@ -207,7 +207,7 @@ def test_a_map_factor_in_scale_is_sent_to_grid_factor(fit):
     text = STATION + 'type,from,to,value,sigma,{}\nazimuth,A,P,90-00-00,2",\ndistance,A,P,500.000,2 mm,{}\n'
     with pytest.raises(gj.InputError, match="in the column grid_factor"):
         fit(text.format("scale", "0.9996"))
-    assert "0.99960, as grid_factor" in fit(text.format("scale", "-400 ppm")).warnings[0]
+    assert "0.9996, as grid_factor" in fit(text.format("scale", "-400 ppm")).warnings[0]
     named = fit(text.format("scale", "map") + "\nname,value,fixed\nmap,-400 ppm,yes")
     assert "grid_factor" in named.warnings[0]
     for right in (("grid_factor", "0.9996"), ("scale", "400.16 ppm")):
@@ -222,6 +222,9 @@ def test_a_grid_factor_leaves_the_heights_alone(fit, file, tmp_path):
         'zenith_angle,A,N,73-18-02.72,2",{}\n\nsetting,value\nrefraction,1\n'
     )
     assert "and so the heights" in fit(text.format("scale", "400.16 ppm", "")).warnings[0]
+    level = text.replace("slope_distance,A,N,417.6123", "distance,A,N,400")
+    assert "and so the heights" in fit(level.format("scale", "400.16 ppm", "")).warnings[0]
+    assert place(fit(level.format("grid_factor", 0.9996, "")), "N")[2] == pytest.approx(570, abs=2e-4)
     by_setting = text.format("grid_factor", "", "") + "grid_factor,0.9996"
     for right in (by_setting, text.format("grid_factor", 0.9996, 0.9996), text.format("grid_factor", 0.9996, "")):
         result = fit(right)
