@@ -22,7 +22,7 @@ TOOLS = ["hypothesis", "pytest", "pytest-xdist"]
 TESTS = [
     "tests/cli",
     "tests/collocation/test_collocation.py::test_nonlinear_trend_with_an_own_correlation",
-    "tests/formats/tables/test_table_files.py",
+    "tests/formats/tables",
     "tests/linalg",
     "tests/rendering/test_figure.py",
     "tests/results/test_saving.py",
