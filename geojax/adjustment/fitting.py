@@ -14,7 +14,7 @@ from geojax.adjustment.preparation import (
     with_total_sigmas,
     without_sites,
 )
-from geojax.adjustment.second_solutions import SMALL, examine, may_blame_wrongly, suspect_rows
+from geojax.adjustment.second_solutions import SMALL, can_check_a_guess, examine, may_blame_wrongly, suspect_rows
 from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
@@ -121,12 +121,13 @@ def _best_of_starts(snapshot: Snapshot, fit: Fit | GeojaxError, source: Prepared
     """
     best = _verified(fit, source, job)
     has_starts = (np.isfinite(snapshot.points.coordinates) & ~snapshot.points.fixed).any()
+    guess = can_check_a_guess(source)
     for distrust in (False, True) if snapshot.layout.size <= 2 * SMALL else ():
-        if not (has_starts if distrust else source.start.has_mirrors):
+        if not (has_starts if distrust else guess and source.start.has_mirrors):
             continue
         if isinstance(best, Fit) and not source.missing and not may_blame_wrongly(best.solution, source):
             break
-        prepared = prepare(snapshot, distrust=distrust, guess=True)
+        prepared = prepare(snapshot, distrust=distrust, guess=guess)
         if np.allclose(prepared.state, source.state, rtol=0, atol=1e-3, equal_nan=True):
             continue
         other = _verified(_attempt(prepared, job, from_least_squares=not job.is_robust), prepared, job)

@@ -18,7 +18,7 @@ from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import wrapped
 from geojax.solver.problem import Problem
 from geojax.starting_values.certainty import certain_coordinates
-from geojax.starting_values.mirrors import Shape, both_positions, two_solutions
+from geojax.starting_values.mirrors import Shape, both_positions, folded, hinged_parts, two_solutions
 from geojax.starting_values.parts import connected
 from geojax.starting_values.window import Minima, Window, regularised, robust_loss, robust_weights
 
@@ -67,6 +67,13 @@ def _noise(sizes: np.ndarray) -> float:
     return float(np.clip(np.median(sizes[sizes > 0]) / 0.6745, 1.0, _NOISIEST)) if sizes.any() else 1.0
 
 
+def can_check_a_guess(prepared: Prepared) -> bool:
+    """Whether the points that lack a start are sure to fit into one window, with those that they hang on."""
+    snapshot = prepared.snapshot
+    lacking = np.unique(snapshot.layout.point_of_site(np.array(list(prepared.missing), int)))
+    return len(lacking) <= _CORE // 3 or (~snapshot.points.fixed[:, EAST]).sum() <= _CORE
+
+
 def may_blame_wrongly(solution: Solution, prepared: Prepared) -> bool:
     """Whether a small network has suspects, and the other rows leave room for another solution."""
     suspects = suspect_rows(solution, True)
@@ -85,12 +92,14 @@ def examine(solution: Solution, prepared: Prepared, has_statistics: bool, second
     announce("looking for second solutions")
     sizes = _sizes(solution, has_statistics)
     urgency = _by_point(problem, sizes * suspects) + (is_doubtful & is_guessed).any(axis=1)
+    for alternative in prepared.start.alternatives:  # what the search has guessed must not wait for the budget
+        urgency[np.isfinite(alternative).any(axis=1)] = np.inf
     judge = _Judge(solution, prepared, _noise(sizes), findings)
     with np.errstate(all="ignore"):
-        for core, rim in _windows(problem, is_doubtful.max(axis=1), urgency):
+        for core, rim, image in _windows(solution, is_doubtful.max(axis=1), urgency):
             free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
             window = Window(problem, solution.at.state, layout.state(free, False))
-            judge.examine(window, layout.state(doubtful, False))
+            judge.examine(window, layout.state(doubtful, False), image)
             findings.seconds += window.seconds
             if findings.seconds > seconds:
                 break
@@ -169,9 +178,17 @@ def _gauge(solution: Solution, prepared: Prepared, is_guessed: np.ndarray) -> np
     return held
 
 
-def _windows(problem: Problem, is_doubtful: np.ndarray, urgency: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Masks of points: doubtful ones that hang together, and the rim that may yield to them. The urgent come first."""
-    ties = _neighbours(problem)
+def _windows(
+    solution: Solution, is_doubtful: np.ndarray, urgency: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+    """Masks of points: doubtful ones that hang together, and the rim that may yield to them. The urgent come first.
+
+    A hinged part that may not fit into one window comes whole, with the (points, 3) coordinates of its image.
+    """
+    ties, coordinates = _neighbours(solution.problem), solution.problem.layout.coordinates(solution.at.state)
+    for part, hinges in hinged_parts(ties, is_doubtful) if is_doubtful.sum() > _CORE else ():
+        if part.sum() > _CORE // 3 and urgency[part].any():
+            yield part, np.zeros_like(part), folded(coordinates, hinges)
     degree, is_waiting = ties.sum(axis=1), is_doubtful & (urgency > 0)
     # Points that one station sights may hang together by its orientation.
     is_passable = degree <= _HUB
@@ -193,7 +210,7 @@ def _windows(problem: Problem, is_doubtful: np.ndarray, urgency: np.ndarray) -> 
             # At the edge of a full window a point cannot fold with its neighbours, so it waits for another.
             is_waiting &= ~(core & (ties @ (is_doubtful & ~core) == 0))
             is_waiting[seed] = False
-            yield core, grown(core, is_passable, core.sum() + _RIM, 1) & ~core
+            yield core, grown(core, is_passable, core.sum() + _RIM, 1) & ~core, None
 
 
 class _Judge:
@@ -208,10 +225,10 @@ class _Judge:
         self.hints = [*prepared.start.alternatives, given]
         self.named: set[int] = set()
 
-    def examine(self, window: Window, is_doubtful: np.ndarray) -> None:
-        """Refit the candidates that move the slots of this mask."""
+    def examine(self, window: Window, is_doubtful: np.ndarray, image: np.ndarray | None) -> None:
+        """Refit the candidates that move the slots of this mask, or only the network's (points, 3) image."""
         limit, most = self.limit, _MOST_ENTRIES // (len(window.rows) * len(window.free))
-        if most < _FEWEST_RUNS:
+        if most < (_FEWEST_RUNS if image is None else 1):
             return
         own = window.descend(window.values[None], np.inf, None, limit)
         if not np.isfinite(own.residuals).all():
@@ -221,7 +238,9 @@ class _Judge:
         is_trusted[window.rows] = weights == 1
         shape = Shape(window, is_doubtful, is_trusted)
         design = window.equations(own.values)[1][0] * np.sqrt(weights)[:, None]
-        starts = np.vstack([own.values, shape.candidates(design, self.hints)[:most]])
+        starts = shape.starts([hint[shape.points] for hint in (self.hints if image is None else [image])])
+        if image is None:
+            starts = np.vstack([starts, shape.candidates(design)])[:most]
         # Least squares draws from afar. Then each run may let go of what does not fit it, and take up what does.
         ends = window.descend(window.reoriented(starts), shape.size / 2, weights, limit)
         found = window.descend(np.vstack([own.values, ends.values[ends.has_converged]]), shape.size / 2, None, limit)

@@ -4,12 +4,14 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from geojax.geodesy.frame import AXES, EAST, UP
 from geojax.starting_values.window import Window, regularised
 
 _MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
 _MOST_MIRRORS = 600
+_MOST_FLOWING = 300_000  # flows times ties; beyond, only a sample of the points is tried
 _MOST_HINGES = 5  # points so near to a mirror that a part may fold over them
 _SPARE = 0.1  # the redundancy from which the others hold a row, so that no linkage is left without it
 _PARALLEL = 0.9999  # the cosine from which two rows, or two motions, are the same
@@ -46,14 +48,17 @@ class Shape:
         table[..., *self._cells] = values[..., self._places]
         return table
 
-    def candidates(self, design: np.ndarray, hints: list[np.ndarray]) -> np.ndarray:
-        """(k, slots) starts, from the (rows, free) design matrix and the network's (points, 3) hinted coordinates."""
-        tables = [*(hint[self.points] for hint in hints), *self._folds(), *self._swings()]
+    def starts(self, tables: list[np.ndarray]) -> np.ndarray:
+        """(k, slots) values with the movable coordinates of each (points, 3) table, as far as it has them."""
         moved = np.reshape(tables, (-1, *self.coordinates.shape))
         moved = np.where(self.movable & np.isfinite(moved), moved, self.coordinates)
         starts = np.tile(self.window.values, (len(moved), 1))
         starts[:, self._places] = moved[:, *self._cells]
-        return np.vstack([starts, self._slips(design)])
+        return starts
+
+    def candidates(self, design: np.ndarray) -> np.ndarray:
+        """(k, slots) starts, from the shape and the (rows, free) design matrix."""
+        return np.vstack([self.starts([*self._folds(), *self._swings()]), self._slips(design)])
 
     def _folds(self) -> list[np.ndarray]:
         """Each part that hangs on points in or near a mirror, reflected. Those that strain their ties least."""
@@ -77,9 +82,9 @@ class Shape:
                 strains = (np.abs(offsets[:, one] * offsets[:, other]) / lengths[one, other]).sum(axis=1)
                 strains[np.abs(offsets[:, inside]).max(axis=1) < 1e-6] = np.inf
                 if np.isfinite(strains[mirror := strains.argmin()]):
-                    folded = self.coordinates - 2 * (inside * offsets[mirror])[:, None] * normals[mirror]
-                    best[*axes, part] = strains[mirror], folded
-        return [folded for _, folded in sorted(best.values(), key=lambda pair: pair[0])[:_MOST_FOLDS]]
+                    image = self.coordinates - 2 * (inside * offsets[mirror])[:, None] * normals[mirror]
+                    best[*axes, part] = strains[mirror], image
+        return [image for _, image in sorted(best.values(), key=lambda pair: pair[0])[:_MOST_FOLDS]]
 
     def _mirrors(self) -> Iterator[tuple[list[int], np.ndarray, np.ndarray]]:
         """The axes, (m, 3) origins and (m, 3) normals of upright, level and tilted planes through points."""
@@ -136,6 +141,37 @@ class Shape:
         if not rows:
             return motions[:0]
         return window.crossings(np.tile(repeats[rows], (2, 1)), np.r_[responses[rows], -responses[rows]], self.size)
+
+
+def hinged_parts(ties: csr_array, is_loose: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The largest masks of loose points that hang on only two points, each with those two. `ties` is (points, points).
+
+    By Menger's theorem, at most two paths with no point in common lead to such a part, which a maximum flow shows.
+    """
+    from scipy.sparse import block_array, eye_array
+    from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
+
+    # Each point is an entry and an exit, with room for one path between. The last node feeds those that are not loose.
+    count, source = len(is_loose), 2 * len(is_loose)
+    feeds, nothing = csr_array(3 * ~is_loose[None]), csr_array((1, 1))
+    pipes = block_array([[None, eye_array(count), None], [3 * ties, None, None], [feeds, None, nothing]], format="csr")
+    pipes, is_seen, loose = pipes.astype(np.int32), ~is_loose, np.flatnonzero(is_loose)
+    for point in loose[:: 1 + len(loose) * ties.nnz // _MOST_FLOWING].tolist():
+        if is_seen[point] or (flow := maximum_flow(pipes, source, point)).flow_value != 2:
+            continue
+        reached = breadth_first_order((pipes - flow.flow) > 0, source, return_predecessors=False)
+        is_hinge = np.isin(np.arange(count), reached) & ~np.isin(np.arange(count, source), reached)
+        labels = connected_components(ties * ~is_hinge * ~is_hinge[:, None] > 0, directed=False)[1]
+        is_seen |= (part := labels == labels[point])
+        yield part, np.flatnonzero(is_hinge)
+
+
+def folded(coordinates: np.ndarray, hinges: np.ndarray) -> np.ndarray:
+    """(points, 3) coordinates reflected in the upright plane through two of the points."""
+    plane = coordinates[:, :UP] @ [1, 1j]
+    origin, along = plane[hinges[0]], plane[hinges[1]] - plane[hinges[0]]
+    image = origin + along * np.conj((plane - origin) / along)
+    return np.column_stack([image.real, image.imag, coordinates[:, UP]])
 
 
 def _hanging_parts(neighbours: list[set[int]], loose: set[int], cut: frozenset[int]) -> Iterator[frozenset[int]]:

@@ -207,3 +207,17 @@ def test_a_wrong_side_is_found_in_a_large_network():
     net.add_point("P", at[0], at[1] - 80)
     net.add(gj.distance, list("ABCDE"), "P", value=np.hypot(*(stations - at).T), sigma=0.002)
     assert position(gj.adjust(net, gj.Biber()), "P") == pytest.approx(at, abs=1e-3)
+
+
+def test_a_large_part_on_two_hinges_is_not_folded_silently():
+    rng, net = np.random.default_rng(0), gj.Network()
+    cells = np.indices((8, 5)).reshape(2, -1).T
+    truth = 100.0 * cells + rng.uniform(-20, 20, cells.shape)
+    is_fixed, is_hinge = cells[:, 0] == 0, np.isin(np.arange(40), [6, 8])
+    net.add_point(np.flatnonzero(is_fixed), *truth[is_fixed].T, fixed=True)
+    net.add_point(np.arange(10, 40), *(truth[10:] + np.array([-120, 2000])).T * [[0.2], [1]])  # near neither side
+    one, other = np.nonzero(np.triu(np.abs(cells[:, None] - cells).max(axis=2) <= 2, 1))
+    one, other = (end[(other < 10) | (one >= 10) | is_hinge[one]] for end in (one, other))
+    net.add(gj.distance, one, other, value=rng.normal(np.hypot(*(truth[one] - truth[other]).T), 0.002), sigma=0.002)
+    (warning,) = [warning for warning in gj.adjust(net).warnings if "two mirror solutions" in warning]
+    assert all(re.search(rf"\b{point}\b", warning.split(":")[0]) for point in range(10, 40))
