@@ -104,7 +104,7 @@ def thrown_off(robust: Solution, lost: int) -> NoSolutionError:
         f"The largest misclosures of a robust fit: {_largest(robust.problem, robust.at.residual)}.",
         "Correct those observations, or use the estimator BIBER (--estimator biber), which withstands them.",
     ]
-    headline = f"least squares diverges: a gross error bends the network until {counted(lost, 'point')} are lost."
+    headline = f"least squares diverges: a gross error bends the network until it loses {counted(lost, 'point')}."
     return no_solution(robust.problem.snapshot, headline, causes)
 
 

@@ -106,9 +106,12 @@ def fit_network(
         best = _best_of_starts(snapshot, best, source, job)
     if isinstance(best, GeojaxError):
         raise best
-    if not (planned or job.is_robust) and len(best.left_out) > _LOCAL_LOSS and ILL_PLACED in best.left_out.values():
-        robust = _attempt(given, dataclasses.replace(job, estimator=Biber()), from_least_squares=False)
-        if isinstance(robust, Fit) and len(robust.left_out) < len(best.left_out) - _LOCAL_LOSS:
+    if not (planned or job.is_robust) and ILL_PLACED in best.left_out.values():
+        # A few points are a fair price only if the gross error has gone with them.
+        price = _LOCAL_LOSS if np.abs(best.solution.at.residual).max() <= _SUSPICIOUS_RESIDUAL else 0
+        biber = dataclasses.replace(job, estimator=Biber())
+        robust = _attempt(given, biber, from_least_squares=False) if len(best.left_out) > price else None
+        if isinstance(robust, Fit) and len(robust.left_out) < len(best.left_out) - price:
             raise failures.thrown_off(robust.solution, len(best.left_out) - len(robust.left_out))
     return best
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.errors import InputError, counted
-from geojax.geodesy.frame import UP
+from geojax.geodesy.frame import EAST, UP
 from geojax.network.readings import completed
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
 from geojax.solver.linearisation import check_functions, linearise
 from geojax.starting_values.parameters import starting_parameters
+from geojax.starting_values.parts import touched_coordinates
 from geojax.starting_values.search import Start, starting_coordinates
 
 
@@ -43,6 +44,7 @@ def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
 def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) -> Prepared:
     """Find starting values. `distrust` and `guess` are as `starting_coordinates` takes them."""
     announce("finding starting values")
+    snapshot = with_local_frames(snapshot)
     given = snapshot.points.coordinates
     complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
     check_functions(complete)
@@ -58,6 +60,19 @@ def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) 
         for site in np.unique(layout.site_of(slots[np.isnan(state[slots])])).tolist():
             missing[site] = start.reasons[layout.point_of_site(site)]
     return Prepared(complete, state, missing, start)
+
+
+def with_local_frames(snapshot: Snapshot) -> Snapshot:
+    """Where no position is given or observed, all are datum points; and so are the heights, if none is given either."""
+    points, is_given = snapshot.points, np.isfinite(snapshot.points.coordinates)
+    is_framed = is_given.any(axis=0)
+    for batch in snapshot.batches:
+        if len(batch.kind.points) == 1 and snapshot.rows.use[batch.rows].any():
+            is_framed[list(batch.kind.points[0].axes)] = True
+    if is_framed[EAST] or not (local := touched_coordinates(snapshot, snapshot.rows.use) & ~is_framed).any():
+        return snapshot
+    marked = points.datum if points.fixed.any() or points.datum.any() else is_given
+    return dataclasses.replace(snapshot, points=dataclasses.replace(points, datum=marked | local))
 
 
 def without_sites(snapshot: Snapshot, sites: Iterable[int]) -> Snapshot:

@@ -73,8 +73,10 @@ class Factor:
             dtrsm(1.0, diagonal, own, side=1, trans_a=1, overwrite_b=1)
 
 
-def factorize(pattern: Pattern, values: np.ndarray, floor: np.ndarray, hold: np.ndarray) -> Factor:
-    """Factorise the matrix that `pattern.assemble` gave as `values`.
+def factorize(
+    pattern: Pattern, values: np.ndarray, floor: np.ndarray, hold: np.ndarray, diagonal: np.ndarray | None = None
+) -> Factor:
+    """Factorise the matrix that `pattern.assemble` gave as `values`, plus an (n,) `diagonal`.
 
     Column j is held, as if its unknown were fixed at 0, if `hold[j]` or if its pivot (the diagonal of the Schur
     complement, before the root) is at most `floor[j]` or 0. Both have shape (n,). A singular matrix is no error.
@@ -89,6 +91,8 @@ def factorize(pattern: Pattern, values: np.ndarray, floor: np.ndarray, hold: np.
     updates: dict[int, np.ndarray] = {}
     with one_thread(), np.errstate(invalid="ignore", over="ignore"):
         np.add.at(storage, pattern.positions, values)
+        if diagonal is not None:
+            storage[tree.locate(tree.rank[:-1], tree.rank[:-1])] += diagonal
         for index, front in enumerate(tree.fronts):
             panel = front.panel(storage)
             lost = _eliminate(panel, limits[front.columns])

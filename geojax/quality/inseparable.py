@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from geojax.linalg.subspaces import localised
 from geojax.solver.cofactors import UNCHECKED, Cofactors
-from geojax.solver.motions import localised
 
 _INSEPARABLE = 2e-6  # 1 - correlation²: an error of 1,000 sigmas in w then makes the two w² differ by 2
 _PROBES = 6

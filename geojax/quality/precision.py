@@ -1,20 +1,23 @@
 """Covariances of points, and confidence regions."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri, fdtri
 
-from geojax.solver.cofactors import Cofactors
+from geojax.solver.problem import Problem
+
+Entries = Callable[[np.ndarray, np.ndarray], np.ndarray]  # as `Cofactors.entries`
 
 
-def point_cofactors(cofactors: Cofactors) -> np.ndarray:
+def point_cofactors(problem: Problem, entries: Entries) -> np.ndarray:
     """(points, 3, 3) in square metres on the a priori scale; 0 for a coordinate that is no unknown."""
-    problem = cofactors.normal.problem
     columns = problem.layout.coordinates(problem.column_of)
     blocks = np.zeros((len(columns), 3, 3))
     for first, second in zip(*np.tril_indices(3), strict=True):
         if (columns[:, [first, second]] >= 0).all(axis=1).any():
-            blocks[:, first, second] = blocks[:, second, first] = cofactors.entries(*columns[:, [first, second]].T)
+            blocks[:, first, second] = blocks[:, second, first] = entries(*columns[:, [first, second]].T)
     return blocks
 
 

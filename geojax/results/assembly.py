@@ -36,6 +36,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     datum, conventions = solution.cofactors.datum, snapshot.conventions
     points = tables.point_table(fit, assessment, analysis.scale)
     parameters = tables.parameter_table(analysis)
+    weakness = remarks.weakness_remarks(fit, assessment)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit, assessment)
@@ -93,6 +94,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "undetermined": undetermined_entries(snapshot, fit.left_out),
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
+            *weakness,
             *remarks.ambiguity_remarks(fit, ambiguous),
             *remarks.removal_remarks(fit, analysis.sigma0, levels),
             *remarks.variance_remarks(fit),
@@ -100,7 +102,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *fit.remarks,
             *snapshot.warnings,
             *remarks.rival_remarks(fit, assessment, levels),
-            *remarks.datum_remarks(fit),
+            *remarks.datum_remarks(fit, analysis.given),
             *remarks.unused_parameter_remarks(snapshot),
         ],
     }

@@ -8,11 +8,13 @@ from geojax.adjustment.failures import left_out_messages
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.removal import cofactors_before_removal
 from geojax.errors import counted, listing
+from geojax.geodesy.frame import UP
 from geojax.network.snapshot import Snapshot
 from geojax.quality.assessment import Assessment, global_test
 from geojax.quality.inseparable import can_find_rivals, hinging_columns, rivals_of
 from geojax.quality.levels import Levels
 from geojax.quality.variances import CONSTANT, ERROR_FREE, NO_REDUNDANCY, PROPORTIONAL, VANISHES, WHOLE
+from geojax.quality.weakness import weak_points
 from geojax.solver.robust import flat_columns
 
 _MOST_RIVAL_REMARKS = 10
@@ -36,9 +38,33 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
         remarks.append(
             f"These parameters are undetermined and get no value, because the observations cannot tell them apart or "
             f"do not depend on them: {listing(names, limit)}. The points are not affected. Hold one with "
-            "add_parameter(fixed=True), or give them one name."
+            "add_parameter(fixed=True), or give them one name. "
+            "If the function should depend on them, give them better starting values."
         )
     return remarks
+
+
+def weakness_remarks(fit: Fit, assessment: Assessment | None) -> list[str]:
+    """The points that are kept, although the linearisation may not hold over their ellipses."""
+    solution = fit.solution
+    if assessment is not None:
+        weak = weak_points(solution, assessment.cofactors.entries, assessment.weight)
+    elif any(modes.faint.size for modes in solution.cofactors.normal.modes):
+        weak = weak_points(solution, solution.cofactors.weak_entries, np.ones(len(solution.at.residual)))
+    else:
+        weak = {}
+    if not weak:
+        return []
+    named = listing([f"{fit.snapshot.points.ids[point]} (±{error:,.2f} m)" for point, error in weak.items()], 20)
+    serves = bool(solution.problem.layout.coordinates(solution.cofactors.datum.serving)[list(weak)].any())
+    return [
+        f"{'Point' if len(weak) == 1 else 'Points'} {named} {'is' if len(weak) == 1 else 'are'} very weak. "
+        "The linearisation is doubtful there, so the true error may be larger than the sigmas say, or lie another "
+        "way. The usual causes are a resection near the danger circle, and sights nearly along one line. Add an "
+        "observation across the weak direction."
+        + serves
+        * " A weak datum point weakens all others: mark only sound points as datum."
+    ]
 
 
 def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]:
@@ -81,12 +107,21 @@ def rival_remarks(fit: Fit, assessment: Assessment | None, levels: Levels) -> li
     return remarks
 
 
-def datum_remarks(fit: Fit) -> list[str]:
+def datum_remarks(fit: Fit, given: Snapshot) -> list[str]:
     """How a datum was chosen that the user did not state."""
-    datum, points = fit.solution.cofactors.datum, fit.snapshot.points
+    datum, points, layout = fit.solution.cofactors.datum, fit.snapshot.points, fit.snapshot.layout
     remarks = []
-    serving = fit.snapshot.layout.coordinates(datum.serving)
-    if datum.defects and datum.is_default:
+    serving = layout.coordinates(datum.serving).copy()
+    if local := [point for point in datum.local_heights if serving[point, UP]]:
+        serving[local, UP] = False
+        heights = layout.coordinates(fit.solution.at.state)[:, UP]
+        held = listing([f"{points.ids[point]} at {heights[point]:z,.3f} m" for point in local], 20)
+        remarks.append(
+            f"No fixed or datum height is tied to the observations in space, so their heights are in a local datum, "
+            f"which holds {held}. Height differences and positions are not affected. For true heights, fix one."
+        )
+    serving &= given.points.datum | np.isfinite(points.coordinates)  # the search has named the local frames
+    if serving.any() and not (given.points.fixed.any() or given.points.datum.any()):
         remarks.append(
             f"No point is fixed or marked as a datum point, so all {counted(int(serving.any(axis=1).sum()), 'point')} "
             f"with given coordinates serve as the datum ({listing(datum.freedoms)})."

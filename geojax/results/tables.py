@@ -21,7 +21,11 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
     coordinates = np.where(known, problem.layout.coordinates(fit.solution.at.state), np.nan)
     covariance = np.full((len(known), 3, 3), np.nan)
     if assessment is not None:
-        covariance = np.where(known[:, :, None] & known[:, None, :], point_cofactors(assessment.cofactors), np.nan)
+        covariance = np.where(
+            known[:, :, None] & known[:, None, :],
+            point_cofactors(assessment.cofactors.normal.problem, assessment.cofactors.entries),
+            np.nan,
+        )
         covariance *= scale**2
     sigmas = np.sqrt(np.maximum(np.einsum("pii->pi", covariance), 0.0))
     table: Columns = {"id": np.array(points.ids, object)}

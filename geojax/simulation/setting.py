@@ -73,7 +73,7 @@ def setting_of(network: Network, observations: Any, seed: int, sampler: Sampler 
         chosen = np.unique(fit.solution.problem.position[cases])
         announce("finding the correlations of the residuals")
         watched = watch(fit.solution, None if observations is None or chosen.max() < 0 else chosen[chosen >= 0])
-    warnings += [*undetermined_remarks(fit, given), *fit.snapshot.warnings, *datum_remarks(fit)]
+    warnings += [*undetermined_remarks(fit, given), *fit.snapshot.warnings, *datum_remarks(fit, given)]
     if not watched.is_whole:
         warnings.append(
             f"The network is too large to be tested whole, so only the {counted(len(watched.rows), 'observation')} "

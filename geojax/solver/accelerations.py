@@ -27,23 +27,18 @@ class FactorReuse:
 
     def __init__(self, problem: Problem, cofactors: Cofactors | None) -> None:
         self._problem, self._cofactors = problem, cofactors
-        self._sizes = (np.inf, np.inf)
 
-    def near(self, at: Linearisation) -> Cofactors:
-        """Those of this linearisation, or of one that is as good for a step."""
-        if self._cofactors is None or not self._serves(self._cofactors.normal, at):
+    def near(self, at: Linearisation, is_fast: bool) -> Cofactors:
+        """Those of this linearisation, or of one that is as good for a step while the convergence `is_fast`."""
+        if self._cofactors is None or not self._serves(self._cofactors.normal, at, is_fast):
             return self._renewed(at)
         return self._cofactors
 
-    def note_step(self, size: float) -> None:
-        """An old factor is kept only while each step is a tenth of the one before."""
-        self._sizes = (self._sizes[1], size)
-
-    def discard_if_older_than(self, at: Linearisation) -> bool:
-        """After a step that failed: whether an old factor may be to blame."""
-        is_old = self._cofactors is not None and self._cofactors.normal.at is not at
-        self._cofactors = None
-        return is_old
+    def exactly(self, at: Linearisation) -> Cofactors:
+        """Those of this very linearisation."""
+        if self._cofactors is None or self._cofactors.normal.at.design is not at.design:
+            return self._renewed(at)
+        return self._cofactors
 
     def final(self, at: Linearisation, exact: bool) -> Cofactors:
         """The solution's cofactors; with `exact`, those of its own linearisation."""
@@ -60,10 +55,10 @@ class FactorReuse:
         self._cofactors = cofactors_at(self._problem, at)
         return self._cofactors
 
-    def _serves(self, normal: NormalEquations, at: Linearisation) -> bool:
+    def _serves(self, normal: NormalEquations, at: Linearisation, is_fast: bool) -> bool:
         if normal.at.design is at.design:
             return True
-        may_serve = is_large(self._problem) and self._sizes[1] <= 0.1 * self._sizes[0] and not normal.modes
+        may_serve = is_large(self._problem) and is_fast and not normal.modes
         return may_serve and at.drift_from(normal.at) < _REUSABLE_DRIFT
 
 

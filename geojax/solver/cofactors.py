@@ -22,24 +22,28 @@ class Cofactors:
 
     def times(self, rhs: np.ndarray) -> np.ndarray:
         """Qxx times a (columns,) or (columns, k) array, by one solve."""
-        if self.datum.defects:
-            rhs = np.array(rhs, float)
-            for defect in self.datum.defects:
-                rhs[defect.columns] -= defect.condition @ (defect.motions.T @ rhs[defect.columns])
-        return self.datum.project(self.normal.solve(rhs))
+        return self.datum.project(self.normal.solve(self.datum.project_gradient(rhs)))
 
     def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Qxx at pairs of columns that share a point or an observation. The arrays broadcast; -1 gives 0."""
         entries = self._selected.entries(first, second)
         if self.normal.modes:
-            cluster = topology_of(self.normal.problem).cluster
-            together = (cluster[first] == cluster[second]) & (first >= 0) & (second >= 0)
-            motions, partners = self._datum_terms
-            for weak in self._weak.T:
-                entries += together * weak[first] * weak[second]
+            entries += self.weak_entries(first, second)
+            together, (motions, partners) = self._together(first, second), self._datum_terms
             for motion, partner in zip(motions.T, partners.T, strict=True):
                 entries -= together * (motion[first] * partner[second] + partner[first] * motion[second])
         return entries
+
+    def weak_entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The weak modes' share of those entries, which needs no inverse."""
+        entries = np.zeros(np.broadcast_shapes(first.shape, second.shape))
+        for weak in self._weak.T:
+            entries += weak[first] * weak[second]
+        return entries * self._together(first, second) if self.normal.modes else entries
+
+    def _together(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        cluster = topology_of(self.normal.problem).cluster
+        return (cluster[first] == cluster[second]) & (first >= 0) & (second >= 0)
 
     @property
     def redundancy(self) -> np.ndarray:

@@ -6,21 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from geojax.errors import listing
-from geojax.solver.motions import Piece, localised, piece_of
-from geojax.solver.normal import Modes, NormalEquations, singular_directions
+from geojax.geodesy.frame import EAST, UP
+from geojax.linalg.subspaces import localised, singular_directions
+from geojax.solver.normal import Modes, NormalEquations
+from geojax.solver.pieces import ZERO, Piece
 from geojax.solver.problem import Linearisation, Problem
-from geojax.solver.topology import members_by_label, topology_of
-
-_ZERO = 1e-6
-_LOOSE_STRAIN = 0.1  # one sigma of a faint mode changes a sight by this share: no linearisation holds that far
 
 TOO_FEW = (
     "the observations leave a freedom there, as one distance, one direction or a single common point does. "
     "Add an observation across it, or fix a point"
 )
 ILL_PLACED = (
-    "the geometry is close to singular, as with a resection on the danger circle, sights along one line, or rays and "
-    "circles that do not meet. Check the observations, and add a distance or a sight to another point"
+    "the geometry is close to singular, as with a resection on the danger circle, sights along one line, rays and "
+    "circles that do not meet, or points that coincide. Check the observations, and add a distance or another sight"
 )
 
 
@@ -49,29 +47,27 @@ class Datum:
         serving: for each slot, whether it helps to close one.
         undetermined: the reason for each site that is not determined.
         open_parameters: the columns of parameters that can trade off against each other with no point moving.
+        trades: those freedoms. They are closed by the least corrections, which makes the iteration's end unique.
+        local_heights: the points whose height was taken for the datum of a piece in space that had none.
     """
 
     def __init__(self, normal: NormalEquations) -> None:
         self._problem = problem = normal.problem
-        self._layout, self._state = problem.layout, normal.at.state
-        points = problem.snapshot.points
+        self._layout, points = problem.layout, problem.snapshot.points
         self._given_state = problem.layout.state(points.coordinates, np.nan)
         self._given = np.isfinite(self._given_state)
         self.is_default = not points.fixed.any() and not points.datum.any()
-        self._marked = self._given if self.is_default else problem.layout.state(points.datum, False)
+        self._marked = self._given.copy() if self.is_default else problem.layout.state(points.datum, False)
         self.defects: list[Defect] = []
+        self.trades: list[Defect] = []
         self.freedoms: list[str] = []
         self.serving = np.zeros(len(problem.fixed), bool)
         self.undetermined: dict[int, str] = {}
         self.open_parameters: list[int] = []
-        if normal.nullity:
-            fixed = np.flatnonzero((problem.fixed & problem.touched)[: problem.layout.coordinate_count])
-            labels = topology_of(problem).piece[fixed]
-            self._fixed_slots = {labels[members[0]]: fixed[members] for members in members_by_label(labels)}
+        self.local_heights: list[int] = []
         for modes in normal.modes:
-            self._note_loose_sites(modes)
             if modes.null.shape[1]:
-                self._sort(modes, normal.lever[modes.columns])
+                self._sort(modes, normal.lever[modes.columns, None])
 
     @property
     def defect(self) -> int:
@@ -79,46 +75,50 @@ class Datum:
 
     def project(self, step: np.ndarray) -> np.ndarray:
         """The S-transformation of (columns,) or (columns, k) steps, in place: they move the datum points least."""
-        for defect in self.defects:
+        for defect in (*self.defects, *self.trades):
             step[defect.columns] -= defect.motions @ (defect.condition.T @ step[defect.columns])
         return step
+
+    def project_gradient(self, gradient: np.ndarray) -> np.ndarray:
+        """Sᵀ times (columns,) or (columns, k) gradients: without the part that only a motion of the datum would end."""
+        if self.defects or self.trades:
+            gradient = np.array(gradient, float)
+        for defect in (*self.trades, *self.defects):
+            gradient[defect.columns] -= defect.condition @ (defect.motions.T @ gradient[defect.columns])
+        return gradient
 
     def closure(self, state: np.ndarray) -> np.ndarray:
         """The (columns,) motion that brings the datum points closest to their given coordinates."""
         problem = self._problem
-        offset = np.zeros(problem.size)
-        if self.defects:
-            offset = np.nan_to_num((state - self._given_state)[problem.unknowns])
-        return self.project(offset.copy()) - offset
+        offset = np.nan_to_num((state - self._given_state)[problem.unknowns]) if self.defects else np.zeros(0)
+        closure = np.zeros(problem.size)
+        for defect in self.defects:
+            closure[defect.columns] = -defect.motions @ (defect.condition.T @ offset[defect.columns])
+        return closure
 
     def _sort(self, modes: Modes, lever: np.ndarray) -> None:
-        problem = self._problem
-        is_coordinate = problem.is_coordinate[modes.columns]
-        slots = problem.unknowns[modes.columns[is_coordinate]]
+        cluster = modes.cluster
+        is_coordinate, slots = cluster.is_coordinate, cluster.slots
         sizes, directions = singular_directions(modes.null[is_coordinate])
         moving = sizes > 1e-8
-        traded = np.abs(modes.null @ directions[:, ~moving] * lever[:, None]).max(axis=1, initial=0.0) > _ZERO
-        self.open_parameters += modes.columns[traded].tolist()
+        if not moving.all():
+            traded = np.linalg.qr(modes.null @ directions[:, ~moving] * lever)[0] * ~is_coordinate[:, None]
+            self.open_parameters += modes.columns[np.abs(traded).max(axis=1) > ZERO].tolist()
+            self.trades.append(Defect(modes.columns, traded / lever, traded * lever))
         if not moving.any():
             return
         motions = modes.null @ (directions[:, moving] / sizes[moving])
-        shifts = motions[is_coordinate]
+        shifts, pieces = motions[is_coordinate], cluster.pieces
+        lifts = [lift for piece in pieces if (lift := self._lift(piece, shifts)) is not None]
 
-        labels = topology_of(problem).piece[slots]
-        no_slots = np.zeros(0, int)
-        pieces = [
-            piece_of(
-                self._layout, members, slots[members], self._fixed_slots.get(labels[members[0]], no_slots), self._state
-            )
-            for members in members_by_label(labels)
-        ]
-        deformation = shifts.copy()
-        for piece in pieces:
-            deformation[piece.members] -= piece.basis @ (piece.basis.T @ shifts[piece.members])
-        sizes, directions = singular_directions(deformation)
-        if sizes[0] > _ZERO:
-            self._note_strays(pieces, shifts, shifts @ directions[:, sizes <= _ZERO])
-            return
+        sizes, directions = singular_directions(cluster.deformation(shifts))
+        if sizes[0] > ZERO:
+            whole = cluster.nearly_free(motions, motions[:, :0], is_null=True)
+            is_curved = whole.shape[1] > (sizes <= ZERO).sum()
+            if whole.shape[1] < shifts.shape[1]:
+                whole = shifts @ (whole if is_curved else directions[:, sizes <= ZERO])
+                self._note_strays(pieces, shifts, whole, np.reshape(lifts, (-1, len(shifts))).T, is_curved)
+                return
 
         # Datum points without given coordinates serve only where the others do not suffice.
         for serving in (self._marked[slots] & self._given[slots], self._marked[slots]):
@@ -135,15 +135,43 @@ class Datum:
         for piece in pieces:
             self._note_open_datum(piece, shifts[piece.members] @ directions[:, sizes <= 1e-9])
 
-    def _note_strays(self, pieces: list[Piece], shifts: np.ndarray, whole: np.ndarray) -> None:
+    def _lift(self, piece: Piece, shifts: np.ndarray) -> np.ndarray | None:
+        """The free motion that lifts a piece in space, if there is one. Failing a datum for it, one height is marked.
+
+        Its sights tie the heights to the plane, so to leave the heights out would cost the positions too.
+        """
+        layout, is_height = self._layout, self._layout.axis_of(piece.slots) == UP
+        if not is_height.any() or not piece.is_spatial:
+            return None
+        vertical = np.zeros(len(shifts))
+        vertical[piece.members[is_height]] = is_height.sum() ** -0.5
+        lift = shifts @ (shifts.T @ vertical)
+        if np.linalg.norm(lift - vertical) > piece.curvature:
+            return None
+        if not self._marked[heights := piece.slots[is_height]].any():
+            points = self._problem.snapshot.points
+            point = min(
+                layout.point_of(heights).tolist(),
+                key=lambda own: (np.isnan(points.coordinates[own, UP]), not points.fixed[own, EAST], points.ids[own]),
+            )
+            slot = layout.slot_of(point, UP)
+            self._marked[slot] = self._given[slot] = True
+            self._given_state[slot] = np.nan_to_num(self._given_state[slot])
+            self.local_heights.append(point)
+        return lift
+
+    def _note_strays(
+        self, pieces: list[Piece], shifts: np.ndarray, whole: np.ndarray, lifts: np.ndarray, is_curved: bool
+    ) -> None:
+        """`whole` has the freedoms that move whole pieces. The `lifts` among them have a datum, and cost no site."""
         # A random mix of the freedoms moves whatever any of them moves.
-        mixed = shifts @ np.random.default_rng(0).normal(size=shifts.shape[1])
+        mixed = localised(shifts @ np.random.default_rng(0).normal(size=shifts.shape[1]), whole if is_curved else lifts)
         before = len(self.undetermined)
         for piece in pieces:
             motion = mixed[piece.members]
-            moves = np.abs(motion) > _ZERO * np.abs(mixed).max()
-            if not self._marked[piece.slots].any():
-                self._note_open_datum(piece, whole[piece.members])
+            moves = np.abs(motion) > ZERO * np.abs(mixed).max()
+            if not self._has_datum_points(piece):
+                self._note_open_datum(piece, (whole - lifts @ (lifts.T @ whole))[piece.members])
                 self._note(piece.slots[moves], TOO_FEW)
             elif moves.any():
                 self._note(piece.slots[piece.strays(motion)], TOO_FEW)
@@ -156,7 +184,7 @@ class Datum:
         if not moves.any():
             return
         names = piece.freedom_names(motions)
-        tied = topology_of(self._problem).piece[piece.slots[0]] in self._fixed_slots or self._marked[piece.slots].any()
+        tied = piece.is_held or self._has_datum_points(piece)
         if tied and len(set(self._layout.point_of(piece.slots[moves]).tolist())) == 1:
             self._note(piece.slots[moves], TOO_FEW)
             return
@@ -169,41 +197,13 @@ class Datum:
             "or observe a link to a fixed point",
         )
 
-    def _note_loose_sites(self, modes: Modes) -> None:
-        problem = self._problem
-        if not modes.faint.shape[1]:
-            return
-        is_coordinate = problem.is_coordinate[modes.columns]
-        slots = problem.unknowns[modes.columns[is_coordinate]]
-        faint = modes.faint[is_coordinate]
-        for motion in (faint @ singular_directions(faint)[1]).T:
-            moved = np.zeros(self._layout.size)
-            moved[slots] = motion
-            if _largest_strain(problem, self._state, self._layout.coordinates(moved)) < _LOOSE_STRAIN:
-                break
-            motion = localised(motion, modes.null[is_coordinate])
-            self._note(slots[np.abs(motion) > 0.3 * np.abs(motion).max()], ILL_PLACED)
+    def _has_datum_points(self, piece: Piece) -> bool:
+        marked = self._layout.point_of(piece.slots[self._marked[piece.slots]])
+        return bool(np.setdiff1d(marked, self.local_heights).size)
 
     def _note(self, slots: np.ndarray, reason: str) -> None:
         for site in self._layout.site_of(slots).tolist():
             self.undetermined.setdefault(site, reason)
-
-
-def _largest_strain(problem: Problem, state: np.ndarray, motion: np.ndarray) -> float:
-    """The largest change of a sight under a (points, 3) motion, as a share of that sight."""
-    coordinates = problem.layout.coordinates(state)
-    largest = 0.0
-    for part in problem.parts:
-        points, arguments = part.batch.points, part.batch.kind.points
-        for position in range(1, len(arguments)):
-            axes = sorted(set(arguments[0].axes) & set(arguments[position].axes))
-            if len(axes) > 1:
-                sight, change = (
-                    np.linalg.norm((values[points[:, position]] - values[points[:, 0]])[:, axes], axis=1)
-                    for values in (coordinates, motion)
-                )
-                largest = max(largest, (change[sight > 0] / sight[sight > 0]).max(initial=0.0))
-    return largest
 
 
 def locally_free_sites(problem: Problem, at: Linearisation) -> Iterable[int]:
@@ -217,5 +217,5 @@ def locally_free_sites(problem: Problem, at: Linearisation) -> Iterable[int]:
     gram = np.array([[first.multiply(second).sum(axis=0) for first in along] for second in along]).T
     gram = np.where(unknown[:, :, None] & unknown[:, None, :], gram, np.eye(3))
     values, vectors = np.linalg.eigh(gram)
-    moves = (np.abs(vectors) * (values < 1e-13)[:, None, :]).max(axis=2) > _ZERO
+    moves = (np.abs(vectors) * (values < 1e-13)[:, None, :]).max(axis=2) > ZERO
     return np.unique(problem.layout.site_of(problem.layout.slots_of(points)[moves])).tolist()

@@ -18,10 +18,12 @@ from geojax.solver.accelerations import FactorReuse
 from geojax.solver.cofactors import Cofactors
 from geojax.solver.datum import Undetermined
 from geojax.solver.irls import Irls
+from geojax.solver.levenberg_marquardt import LevenbergMarquardt
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Linearisation, Problem
-from geojax.solver.safeguards import Probation, backtrack, minimum_norm
-from geojax.solver.step_rule import is_closed, step_tolerance
+from geojax.solver.safeguards import Probation, Progress, backtrack, minimum_norm
+from geojax.solver.singular_places import collapsing_sites, runaway_sites
+from geojax.solver.step_rule import HALVINGS, STALLED, is_closed, merit_of, step_tolerance
 
 
 class NotConverged(Exception):
@@ -54,37 +56,44 @@ def solve(
     max_iterations: int,
     cofactors: Cofactors | None = None,
     exact_cofactors: bool = True,
+    is_damped: bool = False,
 ) -> Solution:
     """Iterate from a finite linearisation to the minimum of the sum of squares, or of a loss, whose dx `irls` gives.
 
     Args:
         cofactors: those of a nearby linearisation, whose factor may be used again.
         exact_cofactors: whether the solution's must be those of its own linearisation.
+        is_damped: go by Levenberg-Marquardt until the minimum is near.
 
     Raises:
         Undetermined: some sites are, and the problem must be posed again without them.
         NotConverged: no step was small.
     """
     irls = None if loss is None else Irls(loss)
-    factors, probation, first_residual = FactorReuse(problem, cofactors), Probation(), at.residual
+    start, factors, probation = at, FactorReuse(problem, cofactors), Probation()
+    descent, progress = _Descent(problem, start, loss, factors, is_damped), Progress(is_robust=loss is not None)
     for iteration in range(1, max_iterations + 1):
         announce(f"adjusting {problem.size:,} unknowns, iteration {iteration}")
-        step = _step(at, factors.near(at), irls)
-        if irls is None:  # else N only measures the step
-            factors.note_step(step.size)
-        probation.check(step.undetermined, is_last=step.is_small or iteration == max_iterations)
-        if step.is_small and step.is_closed:
+        step, is_last = _step(at, factors.near(at, progress.is_fast), irls), iteration == max_iterations
+        ends = progress.is_at_the_end(step.size, step.misfit, at.noise, is_last) and step.is_small
+        probation.check(step.undetermined, step.trades, is_last=ends or is_last)
+        lower = None if ends and step.is_closed else descent.lower(at, step, is_whole=ends)
+        if not ends and (lower is None or is_last or (progress.is_crawling and descent.has_stalled)):
+            descent.give_up_sites(at, step)
+        if lower is not None:
+            at = lower
+        elif not (step.is_small and step.is_closed):
+            break
+        elif not probation.has_lost_parameters(start, at, step.misfit):
             # The last step goes into the residuals directly, which keeps digits that the coordinates cannot hold.
             state = problem.moved(at.state, step.correction + step.closure)
             at = dataclasses.replace(at, state=state, residual=at.residual + step.change)
             return Solution(problem, at, factors.final(at, exact_cofactors), iteration)
-        if (lower := _moved(problem, at, step, loss)) is not None:
-            at = lower
-        elif step.undetermined:
-            raise Undetermined(step.undetermined)
-        elif not factors.discard_if_older_than(at):
+        elif is_damped:
             break
-    raise NotConverged(problem, first_residual, at, iteration)
+        else:
+            return solve(problem, start, loss, max_iterations=max_iterations, is_damped=True)
+    raise NotConverged(problem, start.residual, at, iteration)
 
 
 @dataclass(frozen=True)
@@ -93,33 +102,62 @@ class _Step:
     change: np.ndarray  # A dx, (rows,)
     size: float  # √(dxᵀ N dx): no function of the unknowns moves by more of its sigmas
     closure: np.ndarray  # (columns,) the motion that brings the datum points closest to their given coordinates
+    misfit: float  # √(vᵀPv), or the length of ψ
     is_small: bool
     is_closed: bool  # the closure is negligible
     undetermined: dict[int, str]
+    trades: int  # the freedoms of parameters alone
 
 
 def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     normal, datum, problem = cofactors.normal, cofactors.datum, cofactors.normal.problem
     if irls is None:
-        correction = -normal.solve(at.design.T @ problem.weighting.times(at.residual))
+        correction = -cofactors.times(at.design.T @ problem.weighting.times(at.residual))
         misfit = problem.weighting.squares(at.residual) ** 0.5
     else:
-        correction = irls.correction(at, normal)
+        correction = irls.correction(at, cofactors)
         misfit = np.square(irls.loss.gradient(at.residual)).sum() ** 0.5
-    correction = minimum_norm(normal, correction) if datum.undetermined else datum.project(correction)
+    if datum.undetermined:
+        correction = minimum_norm(normal, correction)
     change, closure = at.design @ correction, datum.closure(at.state)
     size = problem.weighting.squares(change) ** 0.5
     is_small = size <= step_tolerance(misfit, at.noise) and (irls is None or irls.is_settled)
     closed = is_closed(closure[problem.is_coordinate], at.state[problem.unknowns[problem.is_coordinate]])
-    return _Step(correction, change, size, closure, is_small, closed, datum.undetermined)
+    trades = sum(trade.motions.shape[1] for trade in datum.trades)
+    return _Step(correction, change, size, closure, misfit, is_small, closed, datum.undetermined, trades)
 
 
-def _moved(problem: Problem, at: Linearisation, step: _Step, loss: Loss | None) -> Linearisation | None:
-    """The linearisation after as much of the step as lowers the loss, and after the closure; or None."""
-    if step.is_small:
-        lower = problem.linearise(problem.moved(at.state, step.correction + step.closure))
-    elif (shortened := backtrack(problem, at, step.correction, loss)) is None:
-        return None
-    else:
-        lower = problem.linearise(problem.moved(shortened.state, step.closure)) if step.closure.any() else shortened
-    return lower if lower.is_finite else None
+class _Descent:
+    """Moves along Gauss-Newton's step while that works, and by Levenberg-Marquardt where it stalls."""
+
+    def __init__(
+        self, problem: Problem, start: Linearisation, loss: Loss | None, factors: FactorReuse, is_damped: bool
+    ) -> None:
+        self._problem, self._loss, self._factors, self._damped = problem, loss, factors, LevenbergMarquardt(start)
+        # A robust step has minimised the loss already, and its direction is worth more than a damped one's.
+        self._shortest = STALLED if loss is None else 0.5**HALVINGS
+        self._is_damped = is_damped
+
+    @property
+    def has_stalled(self) -> bool:
+        return self._damped.steps > 0
+
+    def lower(self, at: Linearisation, step: _Step, is_whole: bool) -> Linearisation | None:
+        """The linearisation after a step that lowers the loss, and after the datum's closure; or None."""
+        problem, loss = self._problem, self._loss
+        if is_whole:
+            lower: Linearisation | None = problem.linearise(problem.moved(at.state, step.correction))
+        else:
+            is_far = self._is_damped and step.size > 0.1 * step.misfit
+            lower = None if is_far else backtrack(problem, at, step.correction, loss, self._shortest)
+            lower = lower or self._damped.step(at, self._factors.exactly(at).normal, loss)
+        if lower is not None and step.closure.any():
+            lower = problem.linearise(problem.moved(lower.state, step.closure))
+        return lower if lower is not None and lower.is_finite else None
+
+    def give_up_sites(self, at: Linearisation, step: _Step) -> None:
+        """Raise `Undetermined` if some sites are why the iteration does not arrive."""
+        psi = merit_of(self._problem.weighting, self._loss, at.residual).gradient(at.residual)
+        sites = step.undetermined or collapsing_sites(self._problem, at, step.correction)
+        if sites := sites or runaway_sites(self._factors.exactly(at).normal, at.design.T @ psi):
+            raise Undetermined(sites)

@@ -10,8 +10,8 @@ import numpy as np
 
 from geojax.solver import irls_rule as rule
 from geojax.solver.accelerations import ConjugateGradients
+from geojax.solver.cofactors import Cofactors
 from geojax.solver.loss import Loss
-from geojax.solver.normal import NormalEquations
 from geojax.solver.problem import Linearisation
 from geojax.solver.safeguards import LevelValley
 
@@ -28,14 +28,14 @@ class Irls:
         self._damping, self._plain_steps = rule.FIRST_DAMPING, 0 if loss.is_convex else rule.PLAIN_STEPS
         self._descent, self._valley = ConjugateGradients(), LevelValley(loss)
 
-    def correction(self, at: Linearisation, normal: NormalEquations, reduction: float = rule.REDUCTION) -> np.ndarray:
-        """The (columns,) dx that shrinks the gradient by `reduction`, measured with the given weights' `normal`."""
+    def correction(self, at: Linearisation, given: Cofactors, reduction: float = rule.REDUCTION) -> np.ndarray:
+        """The (columns,) dx that shrinks the gradient by `reduction`, measured under the `given` weights."""
         loss, design, descent = self.loss, at.design, self._descent
         tolerance, target = self._valley.tolerance(rule.gradient_tolerance(design.shape[0])), 0.0
         residual, correction = at.residual.copy(), np.zeros(design.shape[1])
-        descent.restart(normal)
+        descent.restart(given.normal)
         for _ in range(rule.STEPS):
-            gradient = design.T @ loss.gradient(residual)
+            gradient = given.datum.project_gradient(design.T @ loss.gradient(residual))
             rough_size = descent.receive(gradient)
             target = target or max(tolerance, reduction * rough_size)
             size = descent.size_near(target)
@@ -46,7 +46,7 @@ class Irls:
             if is_plain or descent.needs_factor:
                 weights = rule.step_weights(loss.psi(residual), self._damping_now, is_plain, np)
                 descent.factorise(at, loss.weighting.reduced(weights))
-            direction = descent.direction()
+            direction = given.datum.project(descent.direction())
             change = design @ direction
             length = 1.0 if is_plain else self._step_length(residual, change, float(gradient @ direction))
             correction += length * direction

@@ -4,7 +4,7 @@ A pivot alone cannot tell them apart: a long traverse or very unequal sigmas mak
 error. So every column with a small pivot is held, which leaves a well-conditioned factor with inverse Q0. Each held
 column gives a *mode*, the cheapest motion that moves it. The modes are then judged on the design matrix itself, whose
 condition is the root of the normal matrix's. Those that change no observation are the null space; the others, Y, are
-put back exactly: N⁻ = Q0 + Y Yᵀ.
+put back exactly: N⁻ = Q0 + Y Yᵀ. The judgement uses no sigma and no unit.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,8 @@ from functools import cached_property
 import numpy as np
 
 from geojax.linalg.cholesky import Factor, factorize
+from geojax.linalg.subspaces import singular_directions
+from geojax.solver.pieces import Cluster
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import may_need_anchors, members_by_label, topology_of
 from geojax.solver.weighting import Weighting
@@ -20,8 +22,10 @@ from geojax.solver.weighting import Weighting
 _PIVOT_FLOORS = (1e-7, 1e-10, 1e-14)  # the lower ones only where the first would hold too many columns
 _LARGEST_MODE_MATRIX = 40_000_000  # entries
 _MOST_MODES = 600
-_NULL_STRAIN = 1e-10
-_FAINT_STRAIN = 3e-4
+# Singular values of A, with its rows and columns of length 1.
+_NULL = 1e-10  # rounding error, with room for the growth that three refinements leave
+_FAINT = 3e-4  # the root of the first pivot floor
+_SMALL_CORRECTION = 1e-2  # the drift up to which parameters are corrections to a geometry, and not part of it
 
 
 class TooManyModes(Exception):
@@ -35,10 +39,14 @@ class TooManyModes(Exception):
 class Modes:
     """The modes of one cluster of columns, each array of shape (its columns, modes)."""
 
-    columns: np.ndarray
+    cluster: Cluster
     null: np.ndarray  # orthonormal, once the parameters are multiplied by their `lever`
     weak: np.ndarray  # each changes the weighted residuals by a length of 1
     faint: np.ndarray  # likewise; the part of `weak` that hardly changes any observation, whatever its sigma
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.cluster.columns
 
 
 class NormalEquations:
@@ -74,23 +82,37 @@ class NormalEquations:
         squares = self.problem.sparse(design.data**2).T @ per_reach
         counts = self.problem.sparse(np.ones(design.nnz)).T @ (reach > 0).astype(float)
         lever = np.sqrt(squares / np.maximum(counts, 1))
-        return np.where(self.problem.is_coordinate | ~(lever > 0), 1.0, lever)
+        lever[self.problem.is_coordinate] = 1.0
+        return lever if (lever > 0).all() else self._equilibrated(lever)
+
+    def _equilibrated(self, lever: np.ndarray) -> np.ndarray:
+        """Levers for the parameters that meet no point, by Sinkhorn's scaling, so that their units do not matter."""
+        squares, reach, lacks = self.problem.sparse(self.at.design.data**2), self.at.reach, ~(lever > 0)
+        typical = np.median(reach[reach > 0]) if (reach > 0).any() else 1.0
+        per_row = np.full(len(reach), typical**-2)
+        for _ in range(5):
+            lever = np.where(lacks, np.sqrt(squares.T @ per_row), lever)
+            lever = np.where(lever > 1e-150, lever, 1.0)
+            per_row = 1 / np.maximum(reach**2 + squares @ np.where(self.problem.is_coordinate, 0.0, lever**-2), 1e-300)
+        return lever
+
+    @cached_property
+    def attainable(self) -> np.ndarray:
+        """(columns,) N's diagonal; for a coordinate, what its observations would give in their best direction."""
+        problem, design, diagonal = self.problem, self.at.design, self.weighting.diagonal
+        best = problem.sparse(np.ones(design.nnz)).T @ (diagonal * self.at.reach**2)
+        return np.where(problem.is_coordinate, best, problem.sparse(design.data**2).T @ diagonal)
 
     def _factorise(self) -> Factor:
-        problem, design, weighting = self.problem, self.at.design, self.weighting
-        # A coordinate's pivot is compared with what its observations could give in their best direction.
-        possible = problem.sparse(np.ones(design.nnz)).T @ (weighting.diagonal * self.at.reach**2)
-        given = problem.sparse(design.data**2).T @ weighting.diagonal
-        reference = np.where(problem.is_coordinate, possible, given)
+        problem = self.problem
         hold = np.zeros(problem.size, bool)
         if may_need_anchors(problem):
             hold = topology_of(problem).anchors(self.at.state)
         most = min(_MOST_MODES, max(20, _LARGEST_MODE_MATRIX // max(1, len(problem.rows))))
         for floor in _PIVOT_FLOORS:
-            values = problem.pattern.assemble(
-                problem.elements.blocks(design.data, np.sqrt(weighting.weights), weighting.roots)
+            factor = factorize(
+                problem.pattern, normal_entries(problem, self.at, self.weighting), floor * self.attainable, hold
             )
-            factor = factorize(problem.pattern, values, floor * reference, hold)
             held = factor.held
             if len(held) <= most or np.bincount(topology_of(problem).cluster[held]).max() <= most:
                 return factor
@@ -122,34 +144,77 @@ class NormalEquations:
             if count := counts[label]:
                 rows = rows_of[label]
                 found.append(
-                    self._sorted(columns, motions[columns, :count], strains[rows, :count], whitened[rows, :count])
+                    self._sorted(
+                        Cluster(self.problem, self.at, columns, rows[present[rows]]),
+                        motions[columns, :count],
+                        strains[rows, :count],
+                        whitened[rows, :count],
+                    )
                 )
         return found
 
     def _per_parameter_lever(self) -> np.ndarray:
         return np.where(self.problem.is_coordinate, 0.0, self.lever**-2)
 
-    def _sorted(self, columns: np.ndarray, motions: np.ndarray, strains: np.ndarray, whitened: np.ndarray) -> Modes:
-        to_unit = np.linalg.inv(np.linalg.qr(motions * self.lever[columns, None], mode="r"))
-        strain, directions = singular_directions(strains @ to_unit)
-        mixes = to_unit @ directions
+    def _sorted(self, cluster: Cluster, motions: np.ndarray, strains: np.ndarray, whitened: np.ndarray) -> Modes:
+        to_unit = np.linalg.inv(np.linalg.qr(motions * self.lever[cluster.columns, None], mode="r"))
+        sizes, directions = singular_directions(strains @ to_unit)
+        real, null = to_unit @ directions[:, sizes > _NULL], motions @ (to_unit @ directions[:, sizes <= _NULL])
+
+        def take_out(mixes: np.ndarray) -> np.ndarray:
+            nonlocal real
+            basis = np.linalg.qr(mixes, mode="complete")[0]
+            taken, real = np.hsplit(real @ basis, [mixes.shape[1]])
+            return motions @ taken
+
+        if (near := cluster.nearly_free(motions @ real, null)).size:
+            null = np.hstack([null, take_out(near)])
+        faint = real @ _below(_FAINT, strains @ real)
+        if (second_order := self._of_second_order(cluster, motions @ faint, null.shape[1])).size:
+            taken = take_out(_below(_FAINT, strains @ real) @ second_order)
+            null, faint = (
+                np.hstack([null, taken * ~cluster.is_coordinate[:, None]]),
+                real @ _below(_FAINT, strains @ real),
+            )
 
         def of_unit_change(mix: np.ndarray) -> np.ndarray:
             return motions @ (mix @ np.linalg.inv(np.linalg.qr(whitened @ mix, mode="r")))
 
-        real = strain > _NULL_STRAIN
-        return Modes(
-            columns,
-            null=motions @ mixes[:, ~real],
-            weak=of_unit_change(mixes[:, real]),
-            faint=of_unit_change(mixes[:, real & (strain < _FAINT_STRAIN)]),
-        )
+        return Modes(cluster, null, of_unit_change(real), of_unit_change(faint))
+
+    def _of_second_order(self, cluster: Cluster, faint: np.ndarray, nullity: int) -> np.ndarray:
+        """The mixes of (columns, k) faint modes that are freedoms of small parameters, but for their products.
+
+        The case: a free network's velocities, whose common rotation changes a distance only by the square of the
+        motion. Such a mode moves no point, and is an exact freedom where its parameters are zero.
+        """
+        mixes, none = _below(10 * _FAINT, faint[cluster.is_coordinate]), np.zeros((faint.shape[1], 0))
+        if not (mixes.size and cluster.is_coordinate.any()):
+            return none
+        sizes = np.abs(faint @ mixes).max(axis=1) * self.lever[cluster.columns]
+        slots = self.problem.unknowns[cluster.columns[~cluster.is_coordinate & (sizes > 1e-4 * sizes.max())]]
+        state = self.at.state.copy()
+        state[slots] = 0.0
+        at_rest = self.problem.linearise(state)
+        if not (at_rest.is_finite and 0 < at_rest.drift_from(self.at) < _SMALL_CORRECTION):
+            return none
+        found = NormalEquations(self.problem, at_rest, self.weighting).modes
+        free = [modes.null for modes in found if modes.columns[0] == cluster.columns[0]]
+        if not free or free[0].shape[1] <= nullity:
+            return none
+        lever = self.lever[cluster.columns, None]
+        basis, candidates = np.linalg.qr(free[0] * lever)[0], faint @ mixes * lever
+        return mixes @ _below(_SMALL_CORRECTION, candidates - basis @ (basis.T @ candidates))
 
 
-def singular_directions(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """All k singular values of an (m, k) matrix, falling and filled up with zeros, and its (k, k) right vectors."""
-    count = matrix.shape[1]
-    square = np.zeros((count, count))
-    square[: len(matrix)] = np.linalg.qr(matrix, mode="r") if matrix.size else 0.0
-    _, values, directions = np.linalg.svd(square)
-    return values, directions.T
+def normal_entries(problem: Problem, at: Linearisation, weighting: Weighting) -> np.ndarray:
+    """AᵀPA, as `factorize` takes it."""
+    return problem.pattern.assemble(
+        problem.elements.blocks(at.design.data, np.sqrt(weighting.weights), weighting.roots)
+    )
+
+
+def _below(limit: float, matrix: np.ndarray) -> np.ndarray:
+    """The right singular vectors whose values are below a limit."""
+    sizes, directions = singular_directions(matrix)
+    return directions[:, sizes < limit]

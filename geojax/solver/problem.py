@@ -138,6 +138,16 @@ class Problem:
         state[self.unknowns] += step
         return state
 
+    def sight_lengths(self, state: np.ndarray) -> np.ndarray:
+        """(rows,) metres from a row's first point to the nearest of its others; NaN if it has none."""
+        coordinates, lengths = self.layout.coordinates(state), np.full(len(self.rows), np.nan)
+        for part in self.parts:
+            if (points := part.batch.points).shape[1] > 1:
+                sights = np.nan_to_num(coordinates[points[:, 1:]] - coordinates[points[:, :1]])
+                nearest = np.linalg.norm(sights, axis=2).min(axis=1)
+                lengths[part.span] = np.repeat(nearest, part.batch.kind.width)[part.used]
+        return lengths
+
     def sparse(self, entries: np.ndarray) -> scipy.sparse.csr_array:
         """A matrix of the design's structure with these entries, of which those at fixed slots are zeroed in place."""
         entries[self._fixed_entries] = 0.0
@@ -146,6 +156,7 @@ class Problem:
     def linearise(self, state: np.ndarray) -> Linearisation:
         """Residuals and derivatives at a state. They may be NaN."""
         residual, reach, entries = np.empty(len(self.rows)), np.empty(len(self.rows)), np.empty(len(self._indices))
+        terms = np.empty(len(self.rows))  # what the parameters add to a prediction, where it may cancel
         with np.errstate(invalid="ignore", over="ignore"):
             for part in self.parts:
                 kind, span, sigma = part.batch.kind, part.span, self.sigma[part.span]
@@ -154,9 +165,12 @@ class Problem:
                 residual[span] = wrapped(predicted.ravel()[part.used] - self.value[span], kind.quantity.period) / sigma
                 by_points = jacobian[:, : jacobian.shape[1] - len(kind.parameters)]
                 reach[span] = np.sqrt(np.einsum("ij,ij->i", by_points, by_points)) / sigma
+                by_parameters = jacobian[:, by_points.shape[1] :]
+                parameters = np.repeat(state[part.slots[:, by_points.shape[1] :]], kind.width, axis=0)[part.used]
+                terms[span] = np.abs(by_parameters * parameters).sum(axis=1) if kind.parameters else 0.0
                 block = entries[self._indptr[span.start] : self._indptr[span.stop]].reshape(part.columns.shape)
                 np.divide(jacobian[:, part.live], sigma[:, None], out=block)
             extent = np.abs(self.layout.coordinates(state)[self.layout.coordinates(self.touched)]).max(initial=0.0)
-            rounding = reach * extent + np.abs(self.value) / self.sigma
+            rounding = reach * extent + (np.abs(self.value) + terms) / self.sigma
             noise = float(np.finfo(float).eps * np.sqrt(np.square(rounding).sum()))
         return Linearisation(state, residual, self.sparse(entries), reach, noise)

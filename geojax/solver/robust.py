@@ -6,6 +6,7 @@ import numpy as np
 
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber
+from geojax.linalg.subspaces import localised
 from geojax.solver.accelerations import is_large
 from geojax.solver.cofactors import cofactors_at
 from geojax.solver.datum import Undetermined
@@ -13,7 +14,6 @@ from geojax.solver.gauss_newton import Solution, solve
 from geojax.solver.irls import Irls
 from geojax.solver.irls_rule import REFRESHES, negligible_drift
 from geojax.solver.loss import Loss
-from geojax.solver.motions import localised
 from geojax.solver.normal import NormalEquations, TooManyModes
 
 
@@ -52,7 +52,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
 def _straightened(solution: Solution, loss: Loss) -> Solution:
     """One rough robust step, so that the redundancies, which are costly here, need to be computed only once."""
     problem, cofactors = solution.problem, solution.cofactors
-    step = cofactors.datum.project(Irls(loss).correction(solution.at, cofactors.normal, reduction=1e-2))
+    step = Irls(loss).correction(solution.at, cofactors, reduction=1e-2)
     at = problem.linearise(problem.moved(solution.at.state, step))
     if not (at.is_finite and loss.has_value and loss.value(at.residual) <= loss.value(solution.at.residual)):
         return solution

@@ -2,14 +2,18 @@
 
 import numpy as np
 
-from geojax.solver.datum import Undetermined
+from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.loss import Loss
 from geojax.solver.normal import NormalEquations
 from geojax.solver.problem import Linearisation, Problem
-from geojax.solver.step_rule import HALVINGS, is_acceptable, merit_of, rounding_slack
+from geojax.solver.step_rule import is_acceptable, merit_of, rounding_slack
+
+_ROUNDING = 1e4  # times the estimated rounding error, which cannot see what cancels inside a function
 
 
-def backtrack(problem: Problem, at: Linearisation, correction: np.ndarray, loss: Loss | None) -> Linearisation | None:
+def backtrack(
+    problem: Problem, at: Linearisation, correction: np.ndarray, loss: Loss | None, shortest: float
+) -> Linearisation | None:
     """Armijo's backtracking line search: the linearisation after the first of dx, dx/2, ... that is acceptable.
 
     The case: a gross error, or a poor start, makes the full step overshoot.
@@ -17,13 +21,14 @@ def backtrack(problem: Problem, at: Linearisation, correction: np.ndarray, loss:
     change = at.design @ correction
     merit = merit_of(problem.weighting, loss, at.residual + change)
     value, slack = merit.value(at.residual), rounding_slack(merit.gradient(at.residual), at.noise)
-    for halving in range(HALVINGS):
-        length = 0.5**halving
+    length = 1.0
+    while length >= shortest:
         trial = problem.linearise(problem.moved(at.state, length * correction))
         if trial.is_finite and is_acceptable(
             value, merit.value(at.residual + length * change), merit.value(trial.residual), slack
         ):
             return trial
+        length /= 2
     return None
 
 
@@ -40,20 +45,57 @@ def minimum_norm(normal: NormalEquations, correction: np.ndarray) -> np.ndarray:
 
 
 class Probation:
-    """A rank defect must last for three iterations, or to the last, before its sites are given up.
+    """Tells a rank defect of the network from one of the place where the iteration happens to be.
 
-    The case: the defect is an accident of the starting values, and the first step ends it.
+    The cases: a defect is an accident of the starting values, and the first step ends it; so it must last for three
+    iterations, or to the last. Or the start had none, and the iteration has run into a singular place.
     """
 
     _ITERATIONS = 3
 
     def __init__(self) -> None:
-        self._count = 0
+        self._count, self._was_regular = 0, False
+        self._trades: list[int] = []
 
-    def check(self, undetermined: dict[int, str], is_last: bool) -> None:
+    def check(self, undetermined: dict[int, str], trades: int, is_last: bool) -> None:
+        self._trades.append(trades)
+        self._was_regular |= not undetermined
         self._count = self._count + 1 if undetermined else 0
         if undetermined and (is_last or self._count == self._ITERATIONS):
-            raise Undetermined(undetermined)
+            raise Undetermined(dict.fromkeys(undetermined, ILL_PLACED) if self._was_regular else undetermined)
+
+    def has_lost_parameters(self, start: Linearisation, at: Linearisation, misfit: float) -> bool:
+        """Whether the fit ends on a plateau, far from the start, where a parameter has ceased to matter."""
+        return self._trades[-1] > min(self._trades) and misfit > _ROUNDING * at.noise and at.drift_from(start) > 0.1
+
+
+class Progress:
+    """The steps' sizes, and what they say of the way that is left. A robust step's own iteration sees to that."""
+
+    def __init__(self, is_robust: bool) -> None:
+        self._is_robust, self._sizes = is_robust, [np.inf, np.inf]
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether the last step was a tenth of the one before."""
+        return self._is_robust or self._sizes[-1] <= 0.1 * self._sizes[-2]
+
+    @property
+    def is_crawling(self) -> bool:
+        """Whether ten iterations have not halved the step."""
+        return len(self._sizes) > 10 and self._sizes[-1] > self._sizes[-11] / 2
+
+    def is_at_the_end(self, size: float, misfit: float, noise: float, is_last: bool) -> bool:
+        """Note a step, and tell whether the later ones would add up to 1e-8 of the misfit, by the geometric series.
+
+        The cases: a step is small only against sigmas that are far too large; large residuals slow the convergence.
+        """
+        before = self._sizes[-1] if np.isfinite(self._sizes[-1]) else 2 * size
+        self._sizes.append(size)
+        if self._is_robust or size <= noise:
+            return True
+        is_tiny = size <= 1e-6 * misfit + _ROUNDING * noise
+        return is_tiny and (size >= before or is_last or size**2 / (before - size) <= 1e-8 * misfit + noise)
 
 
 class LevelValley:

@@ -10,6 +10,8 @@ from geojax.solver.loss import Loss
 from geojax.solver.weighting import Weighting
 
 HALVINGS = 30  # of one step, which by then is a billionth of its length
+STALLED = 1 / 8  # a least-squares step that must be shorter than this share has the wrong direction too
+FIRST_DAMPING = 1e-2  # Levenberg-Marquardt's λ: it leaves the well-determined directions nearly their whole step
 
 
 class Merit(NamedTuple):
@@ -48,6 +50,15 @@ def step_tolerance(misfit: Any, noise: Any) -> Any:
         noise: the length of their rounding error.
     """
     return 1e-5 + 1e-7 * misfit + noise
+
+
+def damping_scale(diagonal: Any, size: Any, xp: Any) -> Any:
+    """Levenberg-Marquardt's D: Marquardt's `diagonal` of N, raised so that relative changes of `size` cost alike.
+
+    An unknown whose size says nothing, such as a coordinate, has the size 0.
+    """
+    relative = (diagonal * size**2).max(initial=0.0) / xp.where(size > 0, size, 1.0) ** 2
+    return xp.maximum(xp.where(size > 0, relative, diagonal), 1e-300)
 
 
 def is_closed(closure: Any, coordinates: Any) -> Any:

@@ -11,7 +11,7 @@ from geojax.geodesy.frame import EAST, UP
 from geojax.linalg.pattern import Pattern
 from geojax.solver.problem import Problem
 
-_SMALLEST_ANCHORED_PIECE = 100  # sites
+_SMALL = 100  # points
 
 
 def members_by_label(labels: np.ndarray) -> Iterator[np.ndarray]:
@@ -57,11 +57,20 @@ class Topology:
                 links.append(own[np.where(columns >= 0, columns, columns.max(axis=1, keepdims=True))])
         return np.unique(component_labels(len(self._vertex), links)[own], return_inverse=True)[1]
 
-    def anchors(self, state: np.ndarray) -> np.ndarray:
-        """A mask of the columns of a few far-apart points in each large piece that may be free.
+    def fixed_slots(self, piece: int) -> np.ndarray:
+        """The fixed coordinates of the piece with this label."""
+        return self._fixed_by_piece.get(piece, np.zeros(0, int))
 
-        A large piece's rotation has such long levers that rounding error passes for a pivot. With these columns held
-        and examined apart, that pivot never arises.
+    @cached_property
+    def _fixed_by_piece(self) -> dict[int, np.ndarray]:
+        fixed = np.flatnonzero((self._fixed & self._touched)[: self._layout.coordinate_count])
+        return {self.piece[fixed[members[0]]]: fixed[members] for members in members_by_label(self.piece[fixed])}
+
+    def anchors(self, state: np.ndarray) -> np.ndarray:
+        """A mask of the columns of a few far-apart points in each piece that may be free.
+
+        A large piece's rotation has such long levers that rounding error passes for a pivot, and on the curved earth a
+        shift has a true one. With these columns held and examined apart, neither pivot arises.
         """
         held = np.zeros(self._layout.size, bool)
         coordinates, touched, fixed, piece, is_held = map(
@@ -69,7 +78,7 @@ class Topology:
         )
         points = np.flatnonzero(touched[:, EAST])
         labels = piece[points, EAST]
-        points = points[np.bincount(labels, minlength=1)[labels] >= _SMALLEST_ANCHORED_PIECE]
+        points = points[np.bincount(labels, minlength=1)[labels] > 2]
         for members in members_by_label(piece[points, EAST]):
             own = points[members]
             in_space = touched[own, UP] & (piece[own, UP] == piece[own, EAST])
@@ -95,8 +104,11 @@ def topology_of(problem: Problem) -> Topology:
 
 
 def may_need_anchors(problem: Problem) -> bool:
-    """Whether any piece can be large enough for `Topology.anchors`."""
-    return problem.layout.point_count >= _SMALLEST_ANCHORED_PIECE
+    """False for a small network with fixed control, which is spared the import of SciPy's graph routines."""
+    layout = problem.layout
+    touched, fixed = layout.coordinates(problem.touched), layout.coordinates(problem.fixed & problem.touched)
+    lacks_heights = touched[:, UP].any() and not fixed[:, UP].any()
+    return layout.point_count >= _SMALL or (touched[:, EAST].any() and (fixed[:, EAST].sum() < 2 or lacks_heights))
 
 
 def component_labels(count: int, links: list[np.ndarray]) -> np.ndarray:

@@ -193,11 +193,16 @@ class Rounds:
         return True
 
     def _floating(self, parts: np.ndarray, axis: int) -> set[int]:
-        """The parts with datum points, and the largest if no observed point has a coordinate along this axis."""
+        """The parts with datum points or in space, and the largest if no point has a coordinate along this axis."""
         wanted = self.wanted[:, axis]
         floating = set(parts[self._padded(self.snapshot.points.datum, False)[:, axis] & wanted].tolist())
         if wanted.any() and np.isnan(np.fmax(self.found, self.hints)[wanted, axis]).all():
             floating.add(int(np.bincount(parts[wanted]).argmax()))
+        for batch in self.snapshot.batches if axis == 2 else ():
+            # The adjustment gives heights a local datum where they are tied to positions.
+            in_space = [len(argument.axes) == 3 for argument in batch.kind.points]
+            if sum(in_space) > 1:
+                floating.update(parts[batch.points[:, in_space]].ravel().tolist())
         return floating - set(parts[np.isfinite(self.hints[:, axis])].tolist())
 
     def _parts(self, axis: int, ties: Ties) -> np.ndarray:

@@ -78,10 +78,10 @@ def test_too_little_datum_says_what_is_free(kinds, free, start, capsys):
     assert "B12, C13" in outcome.told and "local frame" not in outcome.told
 
 
-def test_no_coordinates_at_all_need_datum_points(capsys):
+def test_no_coordinates_at_all_give_a_local_frame(capsys):
     book = FieldBook(fixed=0, starts=False)
     outcome = book.fit(capsys)
-    assert outcome.code == 3 and "shift and rotation are free" in outcome.told and "local frame" not in outcome.told
+    assert outcome.code == 0 and "local frame" in outcome.told
     for point in book.points:
         point["datum"] = "yes"
     outcome = book.fit(capsys)

@@ -1,4 +1,4 @@
-"""Gauss-Newton with step halving, as `lax` loops, by the rules of `step_rule.py`."""
+"""Gauss-Newton with step halving, and Levenberg-Marquardt where that stalls, as `lax` loops."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,20 @@ from geojax.solver.dense.irls import Memory, first_memory, irls_step
 from geojax.solver.dense.loss import DenseLoss, DenseWeighting
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseLinearisation, DenseProblem
-from geojax.solver.step_rule import HALVINGS, Merit, is_acceptable, is_closed, merit_of, rounding_slack, step_tolerance
+from geojax.solver.step_rule import (
+    FIRST_DAMPING,
+    HALVINGS,
+    STALLED,
+    Merit,
+    damping_scale,
+    is_acceptable,
+    is_closed,
+    merit_of,
+    rounding_slack,
+    step_tolerance,
+)
+
+_MOST_DAMPING = 1e10  # the step is then rounding error
 
 
 class Run(NamedTuple):
@@ -20,6 +33,7 @@ class Run(NamedTuple):
     iterations: jax.Array
     stuck: jax.Array
     memory: Memory
+    damping: jax.Array  # λ of Levenberg-Marquardt; 0 in the usual case
 
 
 def iterate(
@@ -28,43 +42,65 @@ def iterate(
     """From a state to the minimum of the loss, or of vᵀPv."""
 
     def advance(run: Run) -> Run:
-        # Linearise: v(x + dx) ≈ v + A dx, and N = AᵀPA.
+        # Linearise: v(x + dx) ≈ v + A dx, and N = AᵀPA + λD.
         at = problem.linearise(run.state)
-        normal = DenseNormal(problem, at.design, weighting)
+        diagonal, size = _diagonal_and_size(problem, at, weighting, jnp.maximum(abs(start.state), abs(run.state)))
+        added = run.damping * damping_scale(diagonal, size, jnp)
+        normal = DenseNormal(problem, at.design, weighting, added if loss is None else 0.0)
 
         # Solve N dx = -AᵀPv, or Aᵀψ(v + A dx) = 0, in the network's datum.
         if loss is None:
-            step = -normal.solve(at.design.T @ weighting.times(at.residual))
+            step = -normal.times(at.design.T @ weighting.times(at.residual))
             memory, is_settled = run.memory, jnp.array(True)
             misfit = jnp.sqrt(weighting.squares(at.residual))
         else:
             step, memory, is_settled = irls_step(problem, at.residual, normal, loss, run.memory)
             misfit = jnp.linalg.norm(loss.gradient(at.residual))
-        step = normal.project(step)
         estimates = run.state[problem.unknowns]
         closure = -normal.motions @ (normal.condition @ (estimates - problem.given))
 
-        # Descend: x + λ dx, with λ = 1, 1/2, 1/4, ...
+        # Descend: x + α dx, with α = 1, 1/2, 1/4, ...
         change = at.design @ step
         is_small = is_settled & (jnp.sqrt(weighting.squares(change)) <= step_tolerance(misfit, at.noise))
         merit = merit_of(weighting, loss, at.residual + change)
         length = _halved_length(problem, run.state, at, step, merit, is_small)
-        stuck = (length == 0) | ~normal.is_regular
-        moved = jnp.where(stuck, run.state, problem.moved(run.state, length * step + closure))
+        fails = (length == 0) | ~normal.is_regular
+        if loss is None:
+            # A trust region: a damped step that changes a parameter by half its size could jump across a pole.
+            fails |= (length < STALLED) | ((run.damping > 0) & (size > 0) & (abs(step) > size / 2)).any()
+        moved = jnp.where(fails, run.state, problem.moved(run.state, length * step + closure))
 
-        converged = is_small & is_closed(closure * problem.serving, estimates * problem.serving) & ~stuck
-        return Run(moved, converged, run.iterations + 1, stuck, memory)
+        # A damped step is small wherever λ is large, so only an undamped one can end the iteration.
+        ends = is_small & (run.damping == 0) & is_closed(closure * problem.serving, estimates * problem.serving)
+        stuck = fails & ((loss is not None) | (run.damping > _MOST_DAMPING) | (is_small & ~normal.is_regular))
+        damping = _next_damping(run.damping, length, fails, is_small)
+        return Run(moved, ends & ~fails, run.iterations + 1, stuck, memory, damping * (loss is None))
 
-    start = Run(jnp.asarray(state), jnp.array(False), jnp.array(0), jnp.array(False), first_memory(loss))
+    start = Run(jnp.asarray(state), jnp.array(False), jnp.array(0), jnp.array(False), first_memory(loss), jnp.zeros(()))
     return jax.lax.while_loop(
         lambda run: ~run.converged & ~run.stuck & (run.iterations < max_iterations), advance, start
     )
 
 
+def _diagonal_and_size(
+    problem: DenseProblem, at: DenseLinearisation, weighting: DenseWeighting, sizes: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """What `damping_scale` takes, from the (slots,) sizes of the state. `solver.levenberg_marquardt` explains it."""
+    best, own = (weighting.diagonal * at.reach**2) @ (at.design != 0), weighting.diagonal @ at.design**2
+    diagonal = jnp.where(problem.layout.is_coordinate(problem.unknowns), best, own)
+    return diagonal, jnp.where(best > 0, 0.0, sizes[problem.unknowns])
+
+
+def _next_damping(damping: jax.Array, length: jax.Array, fails: jax.Array, is_small: jax.Array) -> jax.Array:
+    """Marquardt's rule: more after a step that failed or was shortened, less after a whole one, none at the end."""
+    raised = jnp.where(damping > 0, 10 * damping, FIRST_DAMPING)
+    return jnp.where(fails, raised, jnp.where(is_small, 0.0, damping * jnp.where(length < 1, 2.0, 1 / 3)))
+
+
 def _halved_length(
     problem: DenseProblem, state: jax.Array, at: DenseLinearisation, step: jax.Array, merit: Merit, is_small: jax.Array
 ) -> jax.Array:
-    """The first λ that lowers the merit enough, or 0. A small step is taken whole."""
+    """The first α that lowers the merit enough, or 0. A small step is taken whole."""
     change = at.design @ step
     value, slack = merit.value(at.residual), rounding_slack(merit.gradient(at.residual), at.noise)
 

@@ -38,7 +38,7 @@ def irls_step(
     design, tolerance = normal.design, rule.gradient_tolerance(len(residual))
 
     def arrived(steps: jax.Array, step: jax.Array, residual: jax.Array, memory: Memory) -> _Iterate:
-        gradient = design.T @ loss.gradient(residual)
+        gradient = normal.project_gradient(design.T @ loss.gradient(residual))
         size = jnp.sqrt(jnp.maximum(gradient @ normal.solve(gradient), 0.0))
         return _Iterate(steps, step, residual, gradient, size, memory)
 
@@ -47,7 +47,7 @@ def irls_step(
         is_plain = (plain_steps > 0) | (not loss.has_value)
         # Weigh, solve AᵀWA d = -g, and follow d to the loss's minimum along it.
         weighting = loss.weighting.reduced(rule.step_weights(loss.psi(at.residual), damping, is_plain, jnp))
-        direction = -DenseNormal(problem, design, weighting).solve(at.gradient)
+        direction = -normal.project(DenseNormal(problem, design, weighting).solve(at.gradient))
         change = design @ direction
         length = _line_search(loss, at.residual, change, at.gradient @ direction, skip=is_plain)
         memory = Memory(jnp.where(is_plain, damping, rule.next_damping(damping, length, jnp)), plain_steps - 1)

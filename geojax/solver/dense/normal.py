@@ -1,5 +1,7 @@
 """The dense normal equations, their datum, and the statistics that follow from their inverse."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,7 @@ _SMALLEST_PIVOT = 1e-13  # of its diagonal entry
 
 
 class DenseNormal(eqx.Module):
-    """AᵀPA, factorised with the problem's anchors held. It is differentiable."""
+    """AᵀPA, plus an `added` diagonal, factorised with the problem's anchors held. It is differentiable."""
 
     design: jax.Array
     weighting: Weighting
@@ -22,7 +24,7 @@ class DenseNormal(eqx.Module):
     condition: jax.Array  # (defect, columns): (Gᵀ E G)⁻¹ Gᵀ E, where E picks the datum points' coordinates
     is_regular: jax.Array
 
-    def __init__(self, problem: DenseProblem, design: jax.Array, weighting: Weighting) -> None:
+    def __init__(self, problem: DenseProblem, design: jax.Array, weighting: Weighting, added: Any = 0.0) -> None:
         self.design, self.weighting = design, weighting
         matrix, size = design.T @ weighting.times(design), design.shape[1]
         if len(problem.anchors):
@@ -33,7 +35,7 @@ class DenseNormal(eqx.Module):
             matrix = matrix.at[problem.anchors, problem.anchors].add(jnp.where(held > 0, held, 1.0))
         # A parameter whose rows are all absent is no longer an unknown, and harms nothing.
         is_idle = (jnp.diag(matrix) == 0) & ~problem.layout.is_coordinate(problem.unknowns)
-        matrix = matrix + jnp.diag(jnp.where(is_idle, 1e-30, 0.0))
+        matrix = matrix + jnp.diag(jnp.where(is_idle, 1e-30, 0.0) + added)
         self.factor = cholesky(matrix)
         self.is_regular = (jnp.diag(self.factor) ** 2 > _SMALLEST_PIVOT * jnp.diag(matrix)).all()
         self.motions, self.condition = jnp.zeros((size, 0)), jnp.zeros((0, size))
@@ -51,9 +53,13 @@ class DenseNormal(eqx.Module):
         """The S-transformation of (columns,) or (columns, k) steps: they move the datum points least."""
         return step - self.motions @ (self.condition @ step)
 
+    def project_gradient(self, gradient: jax.Array) -> jax.Array:
+        """Sᵀ times (columns,) or (columns, k) gradients."""
+        return gradient - self.condition.T @ (self.motions.T @ gradient)
+
     def times(self, rhs: jax.Array) -> jax.Array:
         """Qxx times a (columns,) or (columns, k) array."""
-        return self.project(self.solve(rhs - self.condition.T @ (self.motions.T @ rhs)))
+        return self.project(self.solve(self.project_gradient(rhs)))
 
     def cofactors(self) -> jax.Array:
         """Qxx in the network's datum, shape (columns, columns)."""

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from geojax.linalg.subspaces import singular_directions
 from geojax.network.layout import Layout
 from geojax.observations.definition import ObservationType
 from geojax.solver.dense.loss import Blocks, DenseWeighting
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import linearise_one, wrapped
-from geojax.solver.normal import singular_directions
 from geojax.solver.step_rule import drift
 
 
