@@ -6,6 +6,7 @@ import numpy as np
 
 from geojax.errors import GeojaxError, InputError
 from geojax.network.grid_factors import with_shared_grid_factors
+from geojax.network.pointings import with_shared
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.observations.rules import InferenceRule, Readings
@@ -27,11 +28,11 @@ def readings_of(snapshot: Snapshot, batch: Batch, coordinates: np.ndarray) -> Re
 
 
 def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
-    """The snapshot with every constant that was left out filled in, by its type's rule or else by its default.
+    """The snapshot with every constant that was left out filled in: by its pointing, its type's rule or its default.
 
     A warning names the observations for which a rule chose another whole number than a whole default, such as face 2.
     """
-    snapshot = with_shared_grid_factors(snapshot)
+    snapshot = with_shared(with_shared_grid_factors(snapshot), coordinates)
     batches, warnings = [], []
     for batch in snapshot.batches:
         kind = batch.kind

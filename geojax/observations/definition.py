@@ -7,10 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from geojax.errors import InputError
 from geojax.observations.arguments import ParameterArgument, read_arguments
-from geojax.observations.rules import InferenceRule, StartRule
+from geojax.observations.rules import Clue, InferenceRule, Readings, StartRule
 from geojax.units import ANGLE, LENGTH, RATIO, Quantity
 
 DEFINED_TYPES: list["ObservationType"] = []
@@ -48,6 +49,33 @@ class ObservationType:
     def __reduce__(self) -> str:
         # Like a function: pickled by name, and never copied.
         return self.function.__qualname__
+
+    @functools.cached_property
+    def measures(self) -> str | None:
+        """What a reading between two points is as it stands, such as "bearing", by a trial of the start rule."""
+        if self.start is None or self.components or len(self.points) != 2:
+            return None
+        trial = Readings(
+            value=np.ones(1),
+            points={point.name: np.array([number]) for number, point in enumerate(self.points)},
+            coordinates={point.name: np.full((1, 3), np.nan) for point in self.points},
+            parameters={parameter.name: np.array([number]) for number, parameter in enumerate(self.parameters)},
+            constants={constant.name: np.array([constant.default], float) for constant in self.constants},
+        )
+        try:
+            with np.errstate(all="ignore"):
+                answer = self.start(trial)
+            clue = answer if isinstance(answer, Clue) else answer[0]
+            quantity = ANGLE if clue.kind in ("bearing", "zenith") else LENGTH
+            return clue.kind if self.quantity == quantity and np.all(np.equal(clue.value, 1)) else None
+        except Exception:  # the rule needs real data; if it is faulty, the search for starting values says so
+            return None
+
+    @property
+    def has_face(self) -> bool:
+        """Whether it is a circle's reading with a constant `face` that is 1 by default, and inferred if left out."""
+        is_named = any(each.name == "face" and np.array_equal(each.default, 1) for each in self.constants)
+        return is_named and self.infer is not None and self.measures in ("bearing", "zenith")
 
     def predict(self, unknowns: jax.Array, constants: Sequence[jax.Array]) -> jax.Array:
         """One observation's (width,) values from its points' coordinates and its parameters, laid end to end."""

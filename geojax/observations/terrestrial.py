@@ -84,9 +84,18 @@ def _zenith_clue(readings: Readings) -> Clue:
 
 @observation(ANGLE, owner={"orientation": "station"}, start=_direction_clue, infer=direction_face)
 def direction(
-    station: Plane, target: Plane, orientation: Parameter, face: float = 1, correction: _Angle = 0.0
+    station: Plane,
+    target: Plane,
+    orientation: Parameter,
+    face: float = 1,
+    correction: _Angle = 0.0,
+    instrument_height: _Length = 0.0,
+    target_height: _Length = 0.0,
 ) -> jax.Array:
-    """A reading of the horizontal circle: the bearing less the set's orientation, and half a turn more in face 2."""
+    """A reading of the horizontal circle: the bearing less the set's orientation, and half a turn more in face 2.
+
+    The heights do not change it. They serve the zenith angle and the slope distance of the same pointing.
+    """
     return _bearing(station, target) - orientation + jnp.pi * (face - 1) - correction
 
 

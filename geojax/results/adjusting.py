@@ -9,6 +9,7 @@ import numpy as np
 from geojax.adjustment.adjusted import Adjustment, analyse
 from geojax.adjustment.failures import no_solution
 from geojax.adjustment.fitting import MAX_ITERATIONS, Fit
+from geojax.adjustment.instrument_errors import with_instrument_errors
 from geojax.adjustment.procedure import Procedure
 from geojax.diagnosis.advice import hinting
 from geojax.errors import InputError
@@ -17,6 +18,7 @@ from geojax.estimators.losses import Biber, LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
+from geojax.network.pointings import refuse_contradicted_faces
 from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.progress import showing_progress
 from geojax.quality.levels import chosen_levels
@@ -61,6 +63,7 @@ def adjust(
         power: with which the minimal detectable bias is found; the file's, or 0.8.
         confidence: of confidence ellipses and of the tests of the whole network; the file's, or 0.95.
         precision_scale: "aposteriori" multiplies the sigmas of the unknowns by sigma0, and "apriori" does not.
+            By default it is the file's, or else a posteriori unless the observations fit without any error.
         nmax: whether to run the NMAX test. By default it runs up to 1,000 observations.
         conditions: whether to list the misclosures of loops, triangles and the like. By default up to 1,000 too.
         external: the points that get their external reliability: all, none, or these. By default all, unless the
@@ -107,6 +110,8 @@ def adjusted(
         if choice and not statistics:
             raise InputError(f"{name} is one of the statistics, which are switched off: leave out one of the two")
     given = snapshot_of(network)
+    refuse_contradicted_faces(given)
+    given = with_instrument_errors(given)
     levels = chosen_levels(given.conventions, procedure.estimator, significance, power, confidence)
     with hinting(given):
         fit = procedure.fit(given, exact_cofactors=statistics)

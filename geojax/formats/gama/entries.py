@@ -1,5 +1,6 @@
 """A network's observations as Gama elements, and what Gama XML cannot hold."""
 
+import dataclasses
 import math
 import re
 from collections import defaultdict
@@ -11,6 +12,8 @@ from geojax.errors import listing
 from geojax.formats.gama.groups import COORDINATE_TYPES, SCALAR_TYPES
 from geojax.formats.gama.values import SIGMA_UNITS
 from geojax.geodesy.frame import Axes
+from geojax.network import pointings
+from geojax.network.readings import completed
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.observations import coordinates, terrestrial
@@ -46,6 +49,36 @@ def digits(value: float, unit: float = 1.0) -> str:
     return short if float(short) * unit == value else repr(float(value / unit))
 
 
+def _as_pointings(snapshot: Snapshot) -> tuple[Snapshot, np.ndarray]:
+    """The snapshot with what its pointings share written out, and the mask of the zenith angles to reduce to face I.
+
+    Gama has no faces, so a set with a stated one is reduced as a whole. A zenith angle of face II stays as it was read,
+    unless that would turn its direction once more when the file is read.
+    """
+    pointings.refuse_contradicted_faces(snapshot)
+    known = dataclasses.replace(snapshot, batches=tuple(batch for batch in snapshot.batches if batch.kind in _TAGS))
+    complete = completed(known, snapshot.points.coordinates)
+    directions, zeniths = (pointings.sightings_of(known, name) for name in (pointings.DIRECTION, pointings.ZENITH))
+    columns = {name: pointings.constant_of(complete, name) for name in pointings.HEIGHTS}
+    for column in columns.values():
+        column[directions.rows] = np.nan
+        if not np.nansum(np.abs(column)):  # elsewhere a height of 0 is written, since a blank one may be filled in
+            column[:] = np.nan
+    face = pointings.constant_of(known, pointings.FACE)
+    reduced = directions.take(np.isin(directions.circle, directions.circle[np.isfinite(face[directions.rows])]))
+    face[reduced.rows] = pointings.constant_of(complete, pointings.FACE)[reduced.rows]
+
+    value, unstated = snapshot.rows.value.copy(), face.copy()
+    value[reduced.rows] -= np.pi * (face[reduced.rows] - 1)
+    unstated[directions.rows] = np.nan
+    written = pointings.with_constants(complete.with_rows(value=value), {pointings.FACE: unstated})
+    read = pointings.with_shared(written, np.full_like(snapshot.points.coordinates, np.nan))
+    misread = reduced.sight[pointings.constant_of(read, pointings.FACE)[reduced.rows] == 2]
+    turned = np.zeros(snapshot.row_count, bool)
+    turned[zeniths.rows] = np.isin(zeniths.sight, misread) & (pointings.zenith_faces(known, zeniths) == 2)
+    return pointings.with_constants(snapshot, columns | {pointings.FACE: face}), turned
+
+
 class Entries:
     """Translates every observation.
 
@@ -57,6 +90,7 @@ class Entries:
     """
 
     def __init__(self, snapshot: Snapshot, axes: Axes) -> None:
+        snapshot, self._turned = _as_pointings(snapshot)
         self._snapshot, self._axes = snapshot, axes
         self._refused: dict[str, list[int]] = defaultdict(list)
         self.warnings: list[str] = []
@@ -125,7 +159,7 @@ class Entries:
             attributes = self._ids(tag, batch.points[position])
             attributes["val"] = _dms(number) if unit == "dms" else digits(number, GON if is_angle else 1.0)
             for name, column in heights.items():
-                if column is not None and abs(column[position]) > 0:
+                if column is not None and not math.isnan(column[position]):
                     attributes[name] = digits(float(column[position]))
             orientation = int(batch.parameters[position, 0]) if tag == "direction" else None
             entries.append(Entry(tag, attributes, [row], [sign * SIGMA_UNITS[unit]], orientation))
@@ -146,6 +180,7 @@ class Entries:
             misfit = ((value + change > np.pi) != is_second) | (value + change <= 0) | (value + change >= 2 * np.pi)
             self._refuse("zenith angles of 0, or outside the half turn of their face", rows[misfit & ~np.isnan(value)])
             self._refuse("refraction and earth curvature", rows[np.abs(constants["refraction"] - 1) > 0])
+            change = np.where(self._turned[rows], 2 * np.pi - 2 * value - change, change)
         elif batch.kind is terrestrial.direction:
             change = change - np.pi * np.nan_to_num(constants["face"] - 1)
         elif batch.kind in (terrestrial.distance, terrestrial.slope_distance):

@@ -72,6 +72,7 @@ class GroupReader:
         self._tilt = None if document.latitude is None else Tilt(points, document.latitude)
         self._sets: Counter[str] = Counter()
         self._covariance_entries = 0
+        self._reduced_vectors: list[int] = []  # their lines
         self._defaults: dict[str, list[float]] = {}
         self._sigma_apriori = 0.0
 
@@ -86,6 +87,12 @@ class GroupReader:
                     if group[0] != "point":
                         self._read_group(group)
         self._usable.warn(self._collector)
+        if self._reduced_vectors:
+            self._collector.warn(
+                None,
+                f"from_dh and to_dh are taken as antenna heights, so dz of the vectors in lines "
+                f"{listing(self._reduced_vectors)} is reduced to the marks. If it is so already, remove them.",
+            )
         if self._tilt and self._tilt.uncorrected_lines:
             self._collector.warn(
                 None,
@@ -113,7 +120,7 @@ class GroupReader:
     def _read_scalars(self, group: Element, members: list[Element], *, has_covariance: bool) -> list[float]:
         """Returns what turns each row's entries in a cov-mat into metres or radians."""
         station = " ".join(group[1].get("from", "").split())
-        instrument_height = values.optional(group, "from_dh") or 0.0
+        instrument_height = values.optional(group, "from_dh")
         observe, check = self._collector.observe, self._usable.check
         set_arguments = None
         factors = []
@@ -125,6 +132,8 @@ class GroupReader:
                     raise ElementError(group, 'holds directions, so it needs their station: add from="..."')
                 ids = [station, point_id(element, "to")]
                 arguments = set_arguments = set_arguments or self._new_set(station)
+                if has(element, "from_dh") or has(element, "to_dh"):
+                    arguments = arguments | _heights(element, None)
             elif tag == "angle":
                 ids = [point_id(element, "from", station), _target(element, "fs", "rs"), _target(element, "bs", "to")]
             else:
@@ -183,6 +192,9 @@ class GroupReader:
         if tag == "vec":
             ids, labels = [point_id(element, "from"), point_id(element, "to")], [f"d{axis}" for axis in axes.labels]
             given = [sign * number(element, label) for sign, label in zip(axes.signs, labels, strict=True)]
+            if drop := (values.optional(element, "from_dh") or 0.0) - (values.optional(element, "to_dh") or 0.0):
+                given[2] += drop
+                self._reduced_vectors.append(line)
         else:
             ids, labels, given = [point_id(element, "id")], axes.labels, coordinates_of(element, axes)
         plane, height = (
@@ -223,12 +235,17 @@ def _target(element: Element, name: str, old_name: str) -> str:
     return point_id(element, old_name if has(element, old_name) else name)
 
 
-def _sight_in_space(element: Element, value: float, instrument_height: float) -> dict[str, Any]:
+def _heights(element: Element, instrument_height: float | None) -> dict[str, Any]:
+    """None for one that is left out, which the pointing's other elements may then give."""
     own_height = values.optional(element, "from_dh")
-    arguments = {
+    return {
         "instrument_height": instrument_height if own_height is None else own_height,
-        "target_height": values.optional(element, "to_dh") or 0.0,
+        "target_height": values.optional(element, "to_dh"),
     }
+
+
+def _sight_in_space(element: Element, value: float, instrument_height: float | None) -> dict[str, Any]:
+    arguments = _heights(element, instrument_height)
     if element[0] == "z-angle":
         if not 0 < value < 2 * math.pi:
             raise ElementError(element, f"has val={element[1]['val'][:40]!r}, but must lie between 0 and a full turn")
