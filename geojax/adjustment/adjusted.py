@@ -23,6 +23,10 @@ from geojax.solver.datum import Datum
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.problem import Problem
 
+_FAR_TOO_SMALL = 0.1  # a sigma0 above this is believed, however fine the instrument
+_FINEST_READING = 2e-5  # metres at the points; a posteriori sigmas below this would print as zero, or nearly
+_ROUNDINGS = 10.0  # residuals within so many of their rounding errors are none
+
 
 @dataclass(frozen=True)
 class Adjustment:
@@ -173,7 +177,7 @@ def analyse(
     nmax: bool | None = None,
     conditions: bool | None = None,
 ) -> Adjustment:
-    """Assess a fit. The scale is a posteriori unless the user or the file says otherwise, or there is no sigma0."""
+    """Assess a fit. The scale is a posteriori unless the user or the file says otherwise, or sigma0 says nothing."""
     announce("computing the statistics")
     # Snooping has removed all that it suspects.
     critical = np.inf if isinstance(estimator, DataSnooping) else levels.critical
@@ -182,5 +186,16 @@ def analyse(
         sigma0 = assessment.clean.sigma0
     else:
         sigma0 = least_squares_sigma0(fit.solution) if fit.loss is None else None
-    scale = "apriori" if sigma0 is None else precision_scale or given.conventions.precision_scale or "aposteriori"
+    default = "apriori" if closes_exactly(fit.solution, sigma0) else "aposteriori"
+    scale = "apriori" if sigma0 is None else precision_scale or given.conventions.precision_scale or default
     return Adjustment(given, fit, estimator, levels, assessment, sigma0, scale, nmax, conditions)
+
+
+def closes_exactly(solution: Solution, sigma0: float | None) -> bool:
+    """Whether sigma0 is that of rounding. A small sigma0 alone does not say so: the sigmas may be mere weights."""
+    if sigma0 is None or sigma0 >= _FAR_TOO_SMALL:
+        return False
+    at = solution.at
+    reach = at.reach[at.reach > 0]
+    is_below_any_reading = len(reach) > 0 and sigma0 < _FINEST_READING * np.median(reach)
+    return bool(is_below_any_reading or sigma0 * np.sqrt(solution.dof) <= _ROUNDINGS * at.noise)

@@ -97,6 +97,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *weakness,
             *remarks.ambiguity_remarks(fit, ambiguous),
             *remarks.removal_remarks(fit, analysis.sigma0, levels),
+            *remarks.untestable_remarks(analysis.estimator, solution.dof, bool(fit.removed)),
             *remarks.variance_remarks(fit),
             *hints_for(analysis.given, fit),
             *fit.remarks,
@@ -104,6 +105,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *remarks.rival_remarks(fit, assessment, levels),
             *remarks.datum_remarks(fit, analysis.given),
             *remarks.unused_parameter_remarks(snapshot),
+            *remarks.scale_remarks(analysis),
         ],
     }
 

@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtr
 
+from geojax.adjustment.adjusted import Adjustment, closes_exactly
 from geojax.adjustment.failures import left_out_messages
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.removal import cofactors_before_removal
 from geojax.errors import counted, listing
+from geojax.estimators.snooping import DataSnooping
 from geojax.geodesy.frame import UP
 from geojax.network.snapshot import Snapshot
 from geojax.quality.assessment import Assessment, global_test
@@ -18,6 +21,7 @@ from geojax.quality.weakness import weak_points
 from geojax.solver.robust import flat_columns
 
 _MOST_RIVAL_REMARKS = 10
+_HALF_THE_VARIANCE = 0.5**0.5  # a larger sigma0 flatters the precision too little to matter, even if significantly
 _CAUSES = {
     NO_REDUNDANCY: "a redundancy below 1 is too little to estimate from",
     VANISHES: "the estimate is zero or negative, as the other groups' noise explains all of the residuals",
@@ -75,6 +79,40 @@ def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]
         f"The global test fails even without the {counted(len(fit.removed), 'removed observation')}, so the given "
         "sigmas may be too small. Then good observations were removed, and sigma0 and the precision look better than "
         "they are. Estimate the sigmas with --variance-components."
+    ]
+
+
+def scale_remarks(adjustment: Adjustment) -> list[str]:
+    """A sigma0 that is mere rounding, or so small that it fails a two-sided test and flatters the precision."""
+    sigma0, dof = adjustment.sigma0, adjustment.global_test["dof"]
+    if sigma0 is None:
+        return []
+    is_scaled = adjustment.precision_scale == "aposteriori"
+    if closes_exactly(adjustment.solution, sigma0):
+        outcome = (
+            "The a posteriori sigmas that were asked for are therefore all but zero: use --precision-scale apriori."
+            if is_scaled
+            else "The sigmas of the result are a priori: they come from the given ones."
+        )
+        return [f"The observations fit without any error, so sigma0 says nothing of their precision. {outcome}"]
+    if sigma0 >= _HALF_THE_VARIANCE or chdtr(dof, dof * sigma0**2) >= (1 - adjustment.levels.confidence) / 2:
+        return []
+    remark = (
+        f"sigma0 is {sigma0:.2g}, which is significantly too small for {counted(dof, 'degree')} of freedom: the given "
+        "sigmas are too large, or the observations are not independent, or they agree by chance."
+    )
+    cure = " The result's sigmas are multiplied by it, and may be too small as well: see --precision-scale apriori."
+    return [remark + cure * is_scaled]
+
+
+def untestable_remarks(procedure: object, dof: int, has_removed: bool = False) -> list[str]:
+    """Student's t takes the variance from the other observations, and at one degree of freedom they have none left."""
+    if not (isinstance(procedure, DataSnooping) and procedure.estimated_variance and dof == 1):
+        return []
+    return [
+        f"Data snooping on t cannot test {'any further, ' * has_removed}with one degree of freedom: none is left to "
+        "estimate the variance from, so no gross error is found, however large. Test w instead, without "
+        "--estimated-variance, or add observations."
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.network.network import Network
+from geojax.results.remarks import untestable_remarks
 from geojax.simulation import arguments, kernel
 from geojax.simulation.content import network_content, run_remarks, standard_error
 from geojax.simulation.kernel import Noise, Sampler
@@ -131,6 +132,7 @@ def smallest_errors(
     search = _Search(setting, procedure, rows[is_checked], trials, {"dtype": dtype, "nonlinear": bool(nonlinear)})
     sizes[:, is_checked], errors[:, is_checked] = search.crossings(power)
     warnings = [*run_remarks(trials, trials, np.concatenate(search.unconverged)), *setting.warnings]
+    warnings += untestable_remarks(procedure, setting.fit.solution.dof)
     settings = {"procedure": described(procedure), "power": float(power), "trials": trials, "seed": int(seed)}
     answers = {"sizes": sizes, "sampling_errors": errors, "false_alarm": search.false_alarm, "warnings": warnings}
     return SmallestErrors(network_content(setting) | settings | answers)

@@ -8,6 +8,7 @@ from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import counted, listing
 from geojax.estimators.losses import LeastSquares
 from geojax.results.columns import Columns
+from geojax.results.remarks import untestable_remarks
 from geojax.results.tables import observation_table, point_table
 from geojax.simulation import kernel
 from geojax.simulation.model import point_shifts
@@ -95,7 +96,7 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
         "unconverged": unconverged[cell],
         "blame_counts": tally.blamed.astype(np.min_scalar_type(settings["trials"]))[cell],
         "watched": setting.input_rows,
-        "warnings": [*remarks, *setting.warnings],
+        "warnings": [*untestable_remarks(procedure, setting.fit.solution.dof), *remarks, *setting.warnings],
     }
 
 
