@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
-from geojax.formats.tables.layout import measured_by
 from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings, implausible
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
@@ -30,14 +29,14 @@ _DISTANCES = ("distance", "slope_distance")  # kinds of clue
 
 
 def _constant_at_one(kind: ObservationType, name: str) -> int | None:
-    """The position of the constant of this name, if its default is 1: face I, or the refraction of flat space."""
+    """The position of the constant of this name, if its default is 1, as is the refraction of flat space."""
     found = [constant.name == name and np.array_equal(constant.default, 1) for constant in kind.constants]
     return found.index(True) if any(found) else None
 
 
 def complete_field_data(entries: Entries, settings: Settings) -> None:
     """Refuse impossible distances, scales and faces, and fill in the file's coefficient of refraction."""
-    kind, sheet, measured = entries.kind, entries.sheet, measured_by(entries.kind)
+    kind, sheet, measured = entries.kind, entries.sheet, entries.kind.measures
     if measured in _DISTANCES:
         for line, value in zip(sheet.lines, entries.values[0], strict=True):
             if value is not None and value <= 0:
@@ -50,7 +49,7 @@ def complete_field_data(entries: Entries, settings: Settings) -> None:
         for line, value in zip(sheet.lines, entries.arguments[name], strict=True):
             if isinstance(value, float) and (cause := implausible(name, value)):
                 raise sheet.error(line, cause)
-    if measured in ("bearing", "zenith") and kind.infer and _constant_at_one(kind, "face") is not None:
+    if kind.has_face:
         for line, face in zip(sheet.lines, entries.arguments["face"], strict=True):
             if face not in (None, 1, 2):
                 raise sheet.error(line, f"the face is 1 or 2, not {face:g}")
@@ -76,7 +75,7 @@ def _held(entries: Entries, name: str, records: Records | None = None) -> Iterat
 
 def warn_of_signs(entries: Entries, records: Records) -> None:
     """Warn where a held `scale` is probably a map's factor, or a held `constant` a prism's. The signs differ."""
-    measured, sheet = measured_by(entries.kind), entries.sheet
+    measured, sheet = entries.kind.measures, entries.sheet
     if measured not in _DISTANCES:
         return
     has_heights = measured == "slope_distance" or any(
@@ -171,12 +170,12 @@ def name_session_parameters(all_entries: Sequence[Entries], records: Records) ->
 
 def warn_of_curvature(records: Records) -> None:
     """Warn, for the worst sight, if flat space costs some zenith angle more than its sigma."""
-    sights = [(batch, rows) for batch, rows in records.additions if measured_by(batch.kind) == "zenith"]
+    sights = [(batch, rows) for batch, rows in records.additions if batch.kind.measures == "zenith"]
     if not sights:
         return
     measured: dict[frozenset[int], float] = {}
     for batch, rows in records.additions:
-        if measured_by(batch.kind) in _DISTANCES:
+        if batch.kind.measures in _DISTANCES:
             values = np.broadcast_to(rows.value, batch.rows.shape)[:, 0]
             measured.update(zip(map(frozenset, batch.points.tolist()), values.tolist(), strict=True))
     texts, worst = list(records.texts), (1.0, 0.0, 0.0, "")

@@ -1,16 +1,12 @@
 """The names of the tables' columns. Stored files must open for good: add names, and never change one."""
 
 from dataclasses import dataclass
-from functools import cache
-
-import numpy as np
 
 from geojax.errors import InputError
 from geojax.formats.tables.cells import as_name
 from geojax.geodesy.frame import AXES, Axes
 from geojax.observations.definition import ObservationType
-from geojax.observations.rules import Clue, Readings
-from geojax.units import ANGLE, LENGTH
+from geojax.units import ANGLE
 
 POINTS = ("id", *AXES, "x", "y", "z", "fixed", "datum", "unit")
 OBSERVATIONS = (
@@ -79,25 +75,3 @@ def check_fits(kind: ObservationType) -> None:
 def follows_sense(kind: ObservationType) -> bool:
     """Whether this is a horizontal angle, which a file may count counter-clockwise."""
     return kind.quantity == ANGLE and bool(kind.points) and all(point.axes == (0, 1) for point in kind.points)
-
-
-@cache
-def measured_by(kind: ObservationType) -> str | None:
-    """What a reading between two points is as it stands, such as "bearing", by a trial of the type's start rule."""
-    if kind.start is None or kind.components or len(kind.points) != 2:
-        return None
-    trial = Readings(
-        value=np.ones(1),
-        points={point.name: np.array([number]) for number, point in enumerate(kind.points)},
-        coordinates={point.name: np.full((1, 3), np.nan) for point in kind.points},
-        parameters={parameter.name: np.array([number]) for number, parameter in enumerate(kind.parameters)},
-        constants={constant.name: np.array([constant.default], float) for constant in kind.constants},
-    )
-    try:
-        with np.errstate(all="ignore"):
-            answer = kind.start(trial)
-        clue = answer if isinstance(answer, Clue) else answer[0]
-        quantity = ANGLE if clue.kind in ("bearing", "zenith") else LENGTH
-        return clue.kind if kind.quantity == quantity and np.all(np.equal(clue.value, 1)) else None
-    except Exception:  # the rule needs real data; if it is faulty, the search for starting values says so
-        return None

@@ -215,7 +215,7 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
     def value_of(cell: str, unit: str) -> tuple[float, str]:
         if not (cell[0] in "NSns" and quantity == ANGLE and QUADRANT.fullmatch(cell)):
             return settings.measure(sheet, column, cell, quantity, unit)
-        if layout.measured_by(entries.kind) != "bearing":
+        if entries.kind.measures != "bearing":
             raise InputError(f"a quadrant bearing is no {entries.kind.name}: use the type azimuth, or give the angle")
         azimuth, written = quadrant_bearing(cell, sheet.marks[column], unit, fallback)
         return sign * azimuth, written  # its letters say which way it turns, whatever the file's sense
@@ -247,7 +247,7 @@ def _by_length(entries: Entries, spreads: list[Spread | None], settings: Setting
     """The sigmas with the parts that depend on the `length` column worked out, those of the defaults included."""
     sheet, kind = entries.sheet, entries.kind
     lengths = settings.lengths(sheet, "length")
-    used, is_levelling = [], layout.measured_by(kind) == "rise"
+    used, is_levelling = [], kind.measures == "rise"
     for position, (parts, length, group) in enumerate(zip(spreads, lengths, entries.groups, strict=True)):
         default: Any = None if parts else settings.defaults.get(group or kind.name) or settings.defaults.get(kind.name)
         if default:

@@ -176,7 +176,7 @@ def _check_defaults(records: Records, settings: Settings, expects_use: bool) -> 
         for batch, rows in records.additions:
             takes = np.isnan(rows.sigma) & (rows.group == records.texts.get(name, -1))
             takes_by_type = np.isnan(rows.sigma).any() and batch.kind.name == name
-            if default.is_per_km and (takes.any() or takes_by_type) and layout.measured_by(batch.kind) == "rise":
+            if default.is_per_km and (takes.any() or takes_by_type) and batch.kind.measures == "rise":
                 cause = "a levelling's default in mm/km is per sqrt(km), and must come before its observations"
                 raise InputError(located(default.place, f"{cause}: move it to their file"))
             if batch.kind.quantity != default.quantity and takes.any():
