@@ -80,6 +80,7 @@ def fit_network(
     max_iterations: int = MAX_ITERATIONS,
     exact_cofactors: bool = True,
     verify: bool = False,
+    start_anew: bool = True,
 ) -> Fit:
     """Adjust whatever can be determined.
 
@@ -88,22 +89,23 @@ def fit_network(
         planned: replace all values by the error-free ones of the starting coordinates.
         exact_cofactors: False may save a factorisation where no statistics are wanted.
         verify: test the fit for other solutions, as one that the user gets must be.
+        start_anew: where the given starting values lead to a doubtful fit, compute others.
     """
     check_complete(snapshot, needs_values=not planned)
     job = _Job(estimator or LeastSquares(), planned, max_iterations, exact_cofactors)
     given = prepare(snapshot)
     first = _attempt(given, job, from_least_squares=True)
-    best, source = first, given
+    best, source, anew = first, given, None
     if not planned and (isinstance(first, GeojaxError) or first.is_doubtful):
         if job.is_robust:
             best = _better(best, _attempt(given, job, from_least_squares=False))
-        anew = prepare(snapshot, distrust=True)
+        anew = prepare(snapshot, distrust=True) if start_anew and _has_starts(snapshot) else given
         if not np.allclose(anew.state, given.state, rtol=0, atol=1e-3, equal_nan=True):
             other = _attempt(anew, job, from_least_squares=not job.is_robust)
             if _better(best, other) is other and isinstance(other, Fit):
                 best, source = _overruling(other), anew
     if verify:
-        best = _best_of_starts(snapshot, best, source, job)
+        best = _best_of_starts(snapshot, best, source, anew, job)
     if isinstance(best, GeojaxError):
         raise best
     if not (planned or job.is_robust) and ILL_PLACED in best.left_out.values():
@@ -116,21 +118,28 @@ def fit_network(
     return best
 
 
-def _best_of_starts(snapshot: Snapshot, fit: Fit | GeojaxError, source: Prepared, job: _Job) -> Fit | GeojaxError:
+def _has_starts(snapshot: Snapshot) -> bool:
+    return bool((np.isfinite(snapshot.points.coordinates) & ~snapshot.points.fixed).any())
+
+
+def _best_of_starts(
+    snapshot: Snapshot, fit: Fit | GeojaxError, source: Prepared, anew: Prepared | None, job: _Job
+) -> Fit | GeojaxError:
     """The fit, verified. Where a small network may have been misled, or a point has no start, others get their turn.
 
     The search first guesses its way past mirror solutions, and then does without the given starts as well. What it
     reaches is taken only if it has no suspect at all.
     """
     best = _verified(fit, source, job)
-    has_starts = (np.isfinite(snapshot.points.coordinates) & ~snapshot.points.fixed).any()
     guess = can_check_a_guess(source)
     for distrust in (False, True) if snapshot.layout.size <= 2 * SMALL else ():
-        if not (has_starts if distrust else guess and source.start.has_mirrors):
+        if not (_has_starts(snapshot) if distrust else guess and source.start.has_mirrors):
             continue
         if isinstance(best, Fit) and not source.missing and not may_blame_wrongly(best.solution, source):
             break
-        prepared = prepare(snapshot, distrust=distrust, guess=guess)
+        # With nothing to guess, the search would repeat the one that gave `anew`.
+        known = anew if distrust and anew is not None and not anew.start.has_mirrors else None
+        prepared = known or prepare(snapshot, distrust=distrust, guess=guess)
         if np.allclose(prepared.state, source.state, rtol=0, atol=1e-3, equal_nan=True):
             continue
         other = _verified(_attempt(prepared, job, from_least_squares=not job.is_robust), prepared, job)

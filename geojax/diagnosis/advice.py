@@ -21,9 +21,12 @@ from geojax.diagnosis.sigmas import sigma_hints
 from geojax.errors import GeojaxError, NoSolutionError
 from geojax.estimators.losses import Biber
 from geojax.network.snapshot import Snapshot
+from geojax.starting_values.budget import limited
 
 # A slip leaves a residual of at least so many sigmas, and of so many metres plus this share of its sight.
 _SIGMAS, _METRES, _SHARE = 20.0, 0.01, 1e-3
+# The budget of work. Under the right supposition a search needs no second attempt, and under a wrong one none helps.
+_SEARCHES, _FURTHER_ATTEMPTS = 24, 6
 _LOOSE_ENDS = 20  # if more rows are left out, a gross error may have bent the network out of shape
 _SHARE_IF_LARGE, _LARGE = 3e-3, 20_000  # a large network always has some ordinary gross errors of that size
 
@@ -45,7 +48,7 @@ def hinting(given: Snapshot) -> Iterator[None]:
 def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
     hints: list[str] = []
     # A mended network may be refused, which only speaks against the mending.
-    with np.errstate(all="ignore"), suppress(GeojaxError):
+    with np.errstate(all="ignore"), suppress(GeojaxError), limited(_SEARCHES, _FURTHER_ATTEMPTS):
         hints += sigma_hints(given, fit)
         if fit is None:
             hints += ids.unobserved_hints(given)
@@ -84,7 +87,7 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
         return hints
     if is_calm and not sketch.contradicted.any():
         return []
-    robust = fit if fit is not None and fit.loss is not None else trial(_started(piece, sketch.state), Biber())
+    robust = fit if fit is not None and fit.loss is not None else _robust_from(piece, sketch.state)
     if robust is None:
         return []
     hints = readings.reading_hints(robust) + ids.wrong_point_hints(robust)
@@ -95,7 +98,7 @@ def _with_lone_errors(piece: Snapshot, fit: Fit) -> Fit | None:
     """A robust fit, if it misses only a few rows, and not most of any type's or any fixed point's."""
     if fit.left_out:
         return None
-    robust = fit if fit.loss is not None else trial(_started(piece, fit.solution.at.state), Biber())
+    robust = fit if fit.loss is not None else _robust_from(piece, fit.solution.at.state)
     if robust is None or len(stray_points(piece, robust.solution.at.state)):
         return None
     solution, fixed = robust.solution, np.any(piece.points.fixed, axis=1)
@@ -145,8 +148,8 @@ def _points_of(given: Snapshot, row: int) -> np.ndarray:
     return given.batches[number].points[position]
 
 
-def _started(piece: Snapshot, state: np.ndarray) -> Snapshot:
-    """With the sketch's coordinates as starting values, and no datum left open."""
+def _robust_from(piece: Snapshot, state: np.ndarray) -> Fit | None:
+    """BIBER from these coordinates, which a search has already had its say on, and with no datum left open."""
     points = piece.points
     started = dataclasses.replace(points, coordinates=piece.layout.coordinates(state), datum=~points.fixed)
-    return dataclasses.replace(piece, points=started)
+    return trial(dataclasses.replace(piece, points=started), Biber(), start_anew=False)

@@ -20,6 +20,7 @@ from geojax.diagnosis.evidence import (
 )
 from geojax.errors import listing
 from geojax.network.snapshot import Snapshot
+from geojax.starting_values.budget import may_search
 from geojax.units import ANGLE, DEG, FEET, FT, GON, LENGTH
 
 _PLAIN = 6  # so many contradictions do not vanish by chance
@@ -32,7 +33,11 @@ GON_AS_DEGREES = "are in gon, but were read as degrees. Give them the unit gon, 
 
 
 def convention_hints(given: Snapshot, sketch: Sketch) -> list[str]:
-    """The suppositions that remove the sketch's contradictions, or else bring its stray points home."""
+    """The suppositions that remove the sketch's contradictions, or else bring its stray points home.
+
+    The likeliest come first, since the budget of searches may not reach the last: angles before axes before lengths,
+    and all rows before some.
+    """
     count, spare = (sketch.contradicted | sketch.unplaced).sum(), sketch.redundancy
     is_widespread = (sketch.contradicted.any() or count >= _PLAIN) and count >= _WIDESPREAD * spare
     # Wrong axes may show only where the network meets its fixed points.
@@ -42,7 +47,7 @@ def convention_hints(given: Snapshot, sketch: Sketch) -> list[str]:
         scored = [
             (score, one.text)
             for one in family(given, sketch)
-            if (score := _score(sketch, one.mended)) and not (one.decoy and _score(sketch, one.decoy))
+            if may_search() and (score := _score(sketch, one.mended)) and not (one.decoy and _score(sketch, one.decoy))
         ]
         if scored:
             best = min(score for score, _ in scored)

@@ -103,10 +103,10 @@ def sketch_at(snapshot: Snapshot, state: np.ndarray) -> Sketch:
     return Sketch(snapshot, state, misclosure, slack)
 
 
-def trial(snapshot: Snapshot, estimator: Estimator | None = None) -> Fit | None:
+def trial(snapshot: Snapshot, estimator: Estimator | None = None, *, start_anew: bool = True) -> Fit | None:
     """A short adjustment, or None if there is none."""
     try:
-        return fit_network(snapshot, estimator, max_iterations=_TRIAL_ITERATIONS)
+        return fit_network(snapshot, estimator, max_iterations=_TRIAL_ITERATIONS, start_anew=start_anew)
     except GeojaxError:
         return None
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from geojax.starting_values.assembly import Assembly
+from geojax.starting_values.budget import count_search, take_further_attempt
 from geojax.starting_values.consensus import DECISIVE
 from geojax.starting_values.frames import Assumption, Latitude, assume_frames, follow_hints
 from geojax.starting_values.graph import Graph
@@ -35,13 +36,14 @@ def search_plane(graph: Graph, known: Placement, latitude: Latitude | None) -> A
     A blunder in a step that nothing checks displaces all that follows. A figure that starts elsewhere reaches the
     same place with checks in hand.
     """
+    count_search()
     attempt_from = partial(_attempt, graph, latitude, set())
     best = _repaired(attempt_from(known), known, attempt_from)
     found = [point for point in best.assembly.main.positions if point not in known]
     count = min(_MOST_ATTEMPTS, max(1, _POINTS_RETRIED // max(len(found), 1)))
     rng = np.random.default_rng(0)
     for number in range(count if found else 0):
-        if not best.troubled or (best.is_hopeless and number > 0):
+        if not best.troubled or (best.is_hopeless and number > 0) or not take_further_attempt():
             break
         troubled = sorted(best.troubled - known.keys())
         first = int(rng.choice(troubled if troubled and number % 2 else found))
@@ -71,7 +73,7 @@ def _attempt(
 def _repaired(attempt: Attempt, known: Placement, attempt_from: Callable[[Placement], Attempt]) -> Attempt:
     """Place the troubled points again, now that all their neighbours have a say, and go on while that helps."""
     for _ in range(_MOST_REPAIRS):
-        if attempt.troubled <= known.keys() or attempt.is_hopeless:
+        if attempt.troubled <= known.keys() or attempt.is_hopeless or not take_further_attempt():
             break
         positions = attempt.assembly.main.positions
         kept = {point: at for point, at in positions.items() if point in known or point not in attempt.troubled}

@@ -4,6 +4,7 @@ import numpy as np
 
 from geojax.network.snapshot import Snapshot
 from geojax.starting_values.blind import BlindSearch
+from geojax.starting_values.budget import take_further_attempt
 from geojax.starting_values.clues import Ties, clues_of
 from geojax.starting_values.consensus import Trust
 from geojax.starting_values.frames import Assumption, Latitude
@@ -122,6 +123,9 @@ class Rounds:
             self.found[:, 2] = carried_heights(height_differences(self.clues, plane), self.found[:, 2])
 
     def _search_blindly(self) -> bool:
+        # For a type without a rule this is the first attempt, and not a further one.
+        if all(batch.kind.start is not None for batch in self.snapshot.batches) and not take_further_attempt(3):
+            return False
         return self.blind.advance([point for point in self.plane_mirrors() if point < len(self.coordinates)])
 
     def _flatten(self) -> bool:
