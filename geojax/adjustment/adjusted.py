@@ -23,7 +23,7 @@ from geojax.solver.datum import Datum
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.problem import Problem
 
-_FAR_TOO_SMALL = 0.1  # a sigma0 above this is believed, however fine the instrument
+FAR_TOO_SMALL = 0.1  # a sigma0 above this is believed, however fine the instrument
 _FINEST_READING = 2e-5  # metres at the points; a posteriori sigmas below this would print as zero, or nearly
 _ROUNDINGS = 10.0  # residuals within so many of their rounding errors are none
 
@@ -193,7 +193,7 @@ def analyse(
 
 def closes_exactly(solution: Solution, sigma0: float | None) -> bool:
     """Whether sigma0 is that of rounding. A small sigma0 alone does not say so: the sigmas may be mere weights."""
-    if sigma0 is None or sigma0 >= _FAR_TOO_SMALL:
+    if sigma0 is None or sigma0 >= FAR_TOO_SMALL:
         return False
     at = solution.at
     reach = at.reach[at.reach > 0]

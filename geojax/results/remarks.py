@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr
 
-from geojax.adjustment.adjusted import Adjustment, closes_exactly
+from geojax.adjustment.adjusted import FAR_TOO_SMALL, Adjustment, closes_exactly
 from geojax.adjustment.failures import left_out_messages
 from geojax.adjustment.fitting import Fit
 from geojax.adjustment.removal import cofactors_before_removal
@@ -83,7 +83,7 @@ def removal_remarks(fit: Fit, sigma0: float | None, levels: Levels) -> list[str]
 
 
 def scale_remarks(adjustment: Adjustment) -> list[str]:
-    """A sigma0 that is mere rounding, or so small that it fails a two-sided test and flatters the precision."""
+    """A sigma0 that is mere rounding, or significantly too small, so that it flatters the precision."""
     sigma0, dof = adjustment.sigma0, adjustment.global_test["dof"]
     if sigma0 is None:
         return []
@@ -95,7 +95,9 @@ def scale_remarks(adjustment: Adjustment) -> list[str]:
             else "The sigmas of the result are a priori: they come from the given ones."
         )
         return [f"The observations fit without any error, so sigma0 says nothing of their precision. {outcome}"]
-    if sigma0 >= _HALF_THE_VARIANCE or chdtr(dof, dof * sigma0**2) >= (1 - adjustment.levels.confidence) / 2:
+    # The two-sided global test fails one healthy network in 40 on this side, so it serves only for the worst cases.
+    level = (1 - adjustment.levels.confidence) / 2 if sigma0 < FAR_TOO_SMALL else adjustment.levels.significance
+    if sigma0 >= _HALF_THE_VARIANCE or chdtr(dof, dof * sigma0**2) >= level:
         return []
     remark = (
         f"sigma0 is {sigma0:.2g}, which is significantly too small for {counted(dof, 'degree')} of freedom: the given "
