@@ -78,9 +78,7 @@ def warn_of_signs(entries: Entries, records: Records) -> None:
     measured, sheet = entries.kind.measures, entries.sheet
     if measured not in _DISTANCES:
         return
-    has_heights = measured == "slope_distance" or any(
-        measured_by(batch.kind) == "zenith" for batch, _ in records.additions
-    )
+    has_heights = measured == "slope_distance" or any(batch.kind.measures == "zenith" for batch, _ in records.additions)
     for line, scale in _held(entries, "scale", records):
         # In the plane, a positive one is right for the usual grid, whose factor is below 1.
         if scale <= -_MAP_SCALE or (scale >= _MAP_SCALE and has_heights):
