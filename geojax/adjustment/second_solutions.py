@@ -71,7 +71,7 @@ def can_check_a_guess(prepared: Prepared) -> bool:
     """Whether the points that lack a start are sure to fit into one window, with those that they hang on."""
     snapshot = prepared.snapshot
     lacking = np.unique(snapshot.layout.point_of_site(np.array(list(prepared.missing), int)))
-    return len(lacking) <= _CORE // 3 or (~snapshot.points.fixed[:, EAST]).sum() <= _CORE
+    return len(lacking) <= _CORE // 3 or int((~snapshot.points.fixed[:, EAST]).sum()) <= _CORE
 
 
 def may_blame_wrongly(solution: Solution, prepared: Prepared) -> bool:
