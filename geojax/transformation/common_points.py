@@ -18,6 +18,7 @@ from geojax.network.snapshot import Snapshot
 from geojax.progress import showing_progress
 from geojax.quality.levels import Levels
 from geojax.results.adjusting import adjusted
+from geojax.results.remarks import scale_remarks
 from geojax.results.result import Result, adjustment_of
 from geojax.transformation.blind_spots import Figure, mirror_test, scale_on_heights, weak_geometry
 from geojax.transformation.consensus import consensus_of
@@ -148,6 +149,8 @@ def _doubts(fitted: Fitted, figure: Figure, mirror_warning: str | None) -> Itera
         yield "No sigma is given and there is no redundancy, so the precision is unknown."
     elif fitted.covariance is None and target.size - fitted.parameters < _FEW_CHECKS:
         yield "With so few common points and no sigma, a bad one can hardly show. Give sigma (--sigma)."
+    if fitted.covariance is not None:
+        yield from scale_remarks(fitted.adjustment)
 
 
 def _withstanding(fit: Callable[[np.ndarray], Fitted], common: Common, gross: np.ndarray, estimator: Any) -> Fitted:

@@ -39,7 +39,8 @@ def test_a_site_that_is_turned_over_is_a_mirror_image():
     three = gj.transform(source, swapped, sigma=0.002, exclude=["D", "E"])
     assert three.to_dict()["mirrored"] and "by 180 degrees" in remarks(three)
     right = gj.transform(source, {name: (b, a, up) for name, (a, b, up) in swapped.items()}, sigma=0.002)
-    assert not right.warnings and right.points.loc["N", "height"] == pytest.approx(425, abs=1e-3)
+    assert ["without any error" in text for text in right.warnings] == [True]
+    assert right.points.loc["N", "height"] == pytest.approx(425, abs=1e-3)
 
 
 @pytest.mark.parametrize("sigma", [0.002, None])
@@ -91,7 +92,8 @@ def test_points_along_a_road_leave_the_tilt_weak_and_the_heights_unchecked():
 def test_a_short_base_leaves_a_far_point_weak_until_one_is_near_it():
     source = [(0, 0), (10, 0), (0, 10), (490, 20), (500, 0)]
     assert "close together" in remarks(gj.transform(source, on_grid(source[:3]), sigma=0.002))
-    assert not gj.transform(source, on_grid(source[:4]), sigma=0.002).warnings
+    (warning,) = gj.transform(source, on_grid(source[:4]), sigma=0.002).warnings
+    assert "without any error" in warning
 
 
 def test_a_map_scale_is_kept_off_the_heights(tmp_path, capsys):
