@@ -208,7 +208,7 @@ def refit(fit: Fit, problem: Problem, estimator: Estimator | None, max_iteration
     except Undetermined as failure:
         causes = failures.left_out_messages(problem.snapshot, failure.reasons, limit=30)
         raise failures.no_solution(problem.snapshot, "with other weights, the network falls apart.", causes) from None
-    solution = dataclasses.replace(solution, iterations=fit.solution.iterations + solution.iterations)
+    solution = dataclasses.replace(solution, history=fit.solution.history + solution.history)
     return dataclasses.replace(fit, solution=solution, loss=loss)
 
 
@@ -249,7 +249,7 @@ def _solved(
         start = solve(problem, at, max_iterations=limit, exact_cofactors=job.exact_cofactors and not job.is_robust)
     else:
         # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
-        start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), 0), Biber(), max_iterations=limit)[0]
+        start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), ()), Biber(), max_iterations=limit)[0]
     if not job.is_robust:
         return start, None, start.at.drift_from(at)
     solution, loss = solve_robustly(start, job.estimator, max_iterations=limit)

@@ -10,6 +10,7 @@ only saves time in `accelerations`.
 
 import dataclasses
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,15 @@ class NotConverged(Exception):
         self.problem, self.first_residual, self.at, self.iterations = problem, first_residual, at, iterations
 
 
+class Iteration(NamedTuple):
+    """One line of a solution's history."""
+
+    number: int  # from 1 in each run of `solve`
+    loss: float  # where it starts: vᵀPv/2, or the estimator's; NaN for an estimator that has no loss
+    step: float  # √(dxᵀ N dx) of the undamped step
+    damping: float  # Levenberg-Marquardt's λ; 0 for a step of Gauss-Newton
+
+
 @dataclass(frozen=True)
 class Solution:
     """The numbers that a converged iteration ends with."""
@@ -40,7 +50,11 @@ class Solution:
     problem: Problem
     at: Linearisation  # the estimate, with its residuals in sigmas
     cofactors: Cofactors  # under the given weights
-    iterations: int
+    history: tuple[Iteration, ...]  # of all the runs that led here
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
 
     @property
     def dof(self) -> int:
@@ -72,12 +86,14 @@ def solve(
     irls = None if loss is None else Irls(loss)
     start, factors, probation = at, FactorReuse(problem, cofactors), Probation()
     descent, progress = _Descent(problem, start, loss, factors, is_damped), Progress(is_robust=loss is not None)
+    history = []
     for iteration in range(1, max_iterations + 1):
         announce(f"adjusting {problem.size:,} unknowns, iteration {iteration}")
         step, is_last = _step(at, factors.near(at, progress.is_fast), irls), iteration == max_iterations
         ends = progress.is_at_the_end(step.size, step.misfit, at.noise, is_last) and step.is_small
         probation.check(step.undetermined, step.trades, is_last=ends or is_last)
         lower = None if ends and step.is_closed else descent.lower(at, step, is_whole=ends)
+        history.append(Iteration(iteration, step.loss, step.size, 0.0 if ends else descent.damping))
         if not ends and (lower is None or is_last or (progress.is_crawling and descent.has_stalled)):
             descent.give_up_sites(at, step)
         if lower is not None:
@@ -88,7 +104,7 @@ def solve(
             # The last step goes into the residuals directly, which keeps digits that the coordinates cannot hold.
             state = problem.moved(at.state, step.correction + step.closure)
             at = dataclasses.replace(at, state=state, residual=at.residual + step.change)
-            return Solution(problem, at, factors.final(at, exact_cofactors), iteration)
+            return Solution(problem, at, factors.final(at, exact_cofactors), tuple(history))
         elif is_damped:
             break
         else:
@@ -103,6 +119,7 @@ class _Step:
     size: float  # √(dxᵀ N dx): no function of the unknowns moves by more of its sigmas
     closure: np.ndarray  # (columns,) the motion that brings the datum points closest to their given coordinates
     misfit: float  # √(vᵀPv), or the length of ψ
+    loss: float
     is_small: bool
     is_closed: bool  # the closure is negligible
     undetermined: dict[int, str]
@@ -114,9 +131,11 @@ def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     if irls is None:
         correction = -cofactors.times(at.design.T @ problem.weighting.times(at.residual))
         misfit = problem.weighting.squares(at.residual) ** 0.5
+        loss = misfit**2 / 2
     else:
         correction = irls.correction(at, cofactors)
         misfit = np.square(irls.loss.gradient(at.residual)).sum() ** 0.5
+        loss = irls.loss.value(at.residual) if irls.loss.has_value else np.nan
     if datum.undetermined:
         correction = minimum_norm(normal, correction)
     change, closure = at.design @ correction, datum.closure(at.state)
@@ -124,7 +143,7 @@ def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     is_small = size <= step_tolerance(misfit, at.noise) and (irls is None or irls.is_settled)
     closed = is_closed(closure[problem.is_coordinate], at.state[problem.unknowns[problem.is_coordinate]])
     trades = sum(trade.motions.shape[1] for trade in datum.trades)
-    return _Step(correction, change, size, closure, misfit, is_small, closed, datum.undetermined, trades)
+    return _Step(correction, change, size, closure, misfit, loss, is_small, closed, datum.undetermined, trades)
 
 
 class _Descent:
@@ -137,6 +156,7 @@ class _Descent:
         # A robust step has minimised the loss already, and its direction is worth more than a damped one's.
         self._shortest = STALLED if loss is None else 0.5**HALVINGS
         self._is_damped = is_damped
+        self.damping = 0.0  # of the last step
 
     @property
     def has_stalled(self) -> bool:
@@ -150,7 +170,10 @@ class _Descent:
         else:
             is_far = self._is_damped and step.size > 0.1 * step.misfit
             lower = None if is_far else backtrack(problem, at, step.correction, loss, self._shortest)
-            lower = lower or self._damped.step(at, self._factors.exactly(at).normal, loss)
+            self.damping = 0.0
+            if lower is None:
+                lower = self._damped.step(at, self._factors.exactly(at).normal, loss)
+                self.damping = self._damped.last_damping
         if lower is not None and step.closure.any():
             lower = problem.linearise(problem.moved(lower.state, step.closure))
         return lower if lower is not None and lower.is_finite else None

@@ -26,6 +26,7 @@ class LevenbergMarquardt:
 
     def __init__(self, start: Linearisation) -> None:
         self.damping, self.steps, self._start = FIRST_DAMPING, 0, start.state
+        self.last_damping = 0.0  # the λ that was tried last
 
     def step(self, at: Linearisation, normal: NormalEquations, loss: Loss | None) -> Linearisation | None:
         """The linearisation after a step that lowers the loss, or None if no λ gives one."""
@@ -37,6 +38,7 @@ class LevenbergMarquardt:
         slack, failures = rounding_slack(psi, at.noise) + 1e-14 * value, 0
         self.steps += 1
         for _ in range(_TRIALS):
+            self.last_damping = float(self.damping)
             factor = factorize(problem.pattern, entries, nothing, nothing > 0, self.damping * scale)
             velocity = -factor.solve(at.design.T @ psi)
             change = at.design @ velocity

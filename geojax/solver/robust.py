@@ -10,7 +10,7 @@ from geojax.linalg.subspaces import localised
 from geojax.solver.accelerations import is_large
 from geojax.solver.cofactors import cofactors_at
 from geojax.solver.datum import Undetermined
-from geojax.solver.gauss_newton import Solution, solve
+from geojax.solver.gauss_newton import Iteration, Solution, solve
 from geojax.solver.irls import Irls
 from geojax.solver.irls_rule import REFRESHES, negligible_drift
 from geojax.solver.loss import Loss
@@ -22,14 +22,14 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
 
     Gross errors bend the geometry of the start, so the redundancies are taken again where the fit ends.
     """
-    problem, solution, iterations = start.problem, start, start.iterations
+    problem, solution, history = start.problem, start, start.history
     del start
     typical = np.full(len(problem.rows), max(solution.dof, 1) / len(problem.rows))
     loss = Loss(estimator, problem.weighting, typical)
     if loss.is_redescending:
         # From least squares, which spreads a gross error, such a loss would reject the good observations too.
         solution = solve_robustly(solution, Biber(), max_iterations=max_iterations)[0]
-        iterations = solution.iterations
+        history = solution.history
     elif loss.is_convex and is_large(problem):
         solution = _straightened(solution, loss)
     for refresh in range(REFRESHES):
@@ -39,14 +39,14 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
         solution = solve(
             problem, solution.at, loss, max_iterations=max_iterations, cofactors=cofactors, exact_cofactors=False
         )
-        iterations += solution.iterations
+        history += solution.history
         if solution.at.drift_from(cofactors.normal.at) <= negligible_drift(refresh):
             break
         if solution.cofactors.normal.at.design is not solution.at.design:
             solution = dataclasses.replace(solution, cofactors=cofactors_at(problem, solution.at))
         if solution.cofactors.datum.undetermined:
             raise Undetermined(solution.cofactors.datum.undetermined)
-    return dataclasses.replace(solution, iterations=iterations), loss
+    return dataclasses.replace(solution, history=history), loss
 
 
 def _straightened(solution: Solution, loss: Loss) -> Solution:
@@ -54,9 +54,11 @@ def _straightened(solution: Solution, loss: Loss) -> Solution:
     problem, cofactors = solution.problem, solution.cofactors
     step = Irls(loss).correction(solution.at, cofactors, reduction=1e-2)
     at = problem.linearise(problem.moved(solution.at.state, step))
-    if not (at.is_finite and loss.has_value and loss.value(at.residual) <= loss.value(solution.at.residual)):
+    before = loss.value(solution.at.residual) if loss.has_value else np.nan
+    if not (at.is_finite and loss.has_value and loss.value(at.residual) <= before):
         return solution
-    return Solution(problem, at, cofactors_at(problem, at), solution.iterations + 1)
+    iteration = Iteration(1, before, problem.weighting.squares(solution.at.design @ step) ** 0.5, 0.0)
+    return Solution(problem, at, cofactors_at(problem, at), (*solution.history, iteration))
 
 
 def flat_columns(solution: Solution, loss: Loss) -> np.ndarray:
