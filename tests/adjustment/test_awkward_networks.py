@@ -5,7 +5,7 @@ import geojax as gj
 from benchmarks import awkward
 
 
-@pytest.mark.parametrize("shape", range(len(awkward.SHAPES)))
+@pytest.mark.parametrize("shape", [0, 1, 2, 3, pytest.param(4, marks=pytest.mark.long)])
 def test_none_is_wrong_or_refused(shape):
     verdicts = {seed: awkward.verdict(seed) for seed in range(shape, 50, len(awkward.SHAPES))}
     assert not {seed for seed, verdict in verdicts.items() if verdict in (awkward.WRONG, awkward.REFUSED)}

@@ -134,6 +134,14 @@ def test_rough_coordinates_choose_the_side_with_no_warning(start):
     assert position(result, "P8") == pytest.approx(start, abs=10) and not result.warnings
 
 
+def test_rough_coordinates_of_one_point_unfold_its_whole_part():
+    net = read("hinged-part-silent-mirror")
+    net.add_point("P10", 32500001, 5400000)
+    result = gj.adjust(net)
+    assert position(result, "P10") == pytest.approx([32500000.810, 5400000.288], abs=0.002)
+    assert len(result.points) == 13 and result.sigma0 == pytest.approx(0.897, abs=1e-3)
+
+
 TRIANGLE = {"A": (0, 0), "B": (100, 0), "C": (50, 100), "P": (30, 40)}
 
 
