@@ -44,7 +44,7 @@ def test_levelling_without_heights_starts_from_zero(survey):
     assert not made.start().warnings  # with no datum, the adjustment keeps no local frame
     start = made.as_datum([0]).start()
     assert start.coordinates[:3, 2] == pytest.approx(POINTS[:3, 2] - 250, abs=0.01)
-    assert "0 m at 1" in start.warnings[0]
+    assert "0 at 1" in start.warnings[0]
     assert "not connected" in start.reasons[3]
 
 
