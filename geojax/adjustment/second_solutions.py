@@ -33,6 +33,7 @@ _CORE, _RIM, _HUB = 24, 24, 40  # a window's doubtful points, its free neighbour
 _HOPELESS = 0.2  # of a large network's rows: so many suspects have a cause that no window can mend
 _MOST_ENTRIES = 3_000_000  # of the design matrices of a window's candidates
 _FEWEST_RUNS = 8  # a window that has room for no more, as with a bundle block's many parameters, is passed over
+_PER_POINT = 1e-3  # seconds, of finding a window's folds
 _NO_PERIOD = 1e300
 
 
@@ -241,6 +242,7 @@ class _Judge:
         starts = shape.starts([hint[shape.points] for hint in (self.hints if image is None else [image])])
         if image is None:
             starts = np.vstack([starts, shape.candidates(design)])[:most]
+            window.seconds += _PER_POINT * len(shape.points)
         # Least squares draws from afar. Then each run may let go of what does not fit it, and take up what does.
         ends = window.descend(window.reoriented(starts), shape.size / 2, weights, limit)
         found = window.descend(np.vstack([own.values, ends.values[ends.has_converged]]), shape.size / 2, None, limit)

@@ -59,7 +59,13 @@ def weakness_remarks(fit: Fit, assessment: Assessment | None) -> list[str]:
         weak = {}
     if not weak:
         return []
-    named = listing([f"{fit.snapshot.points.ids[point]} (±{error:,.2f} m)" for point, error in weak.items()], 20)
+    named = listing(
+        [
+            f"{fit.snapshot.points.ids[point]} (±{fit.snapshot.units.length.text(error, 2)})"
+            for point, error in weak.items()
+        ],
+        20,
+    )
     serves = bool(solution.problem.layout.coordinates(solution.cofactors.datum.serving)[list(weak)].any())
     return [
         f"{'Point' if len(weak) == 1 else 'Points'} {named} {'is' if len(weak) == 1 else 'are'} very weak. "
@@ -155,7 +161,10 @@ def datum_remarks(fit: Fit, given: Snapshot) -> list[str]:
     if local := [point for point in datum.local_heights if serving[point, UP]]:
         serving[local, UP] = False
         heights = layout.coordinates(fit.solution.at.state)[:, UP]
-        held = listing([f"{points.ids[point]} at {heights[point]:z,.3f} m" for point in local], 20)
+        held = listing(
+            [f"{points.ids[point]} at {given.units.length.text(heights[point].round(6) + 0.0, 3)}" for point in local],
+            20,
+        )
         remarks.append(
             f"No fixed or datum height is tied to the observations in space, so their heights are in a local datum, "
             f"which holds {held}. Height differences and positions are not affected. For true heights, fix one."

@@ -10,7 +10,7 @@ from geojax.geodesy.frame import AXES, EAST, UP
 from geojax.starting_values.window import Window, regularised
 
 _MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
-_MOST_MIRRORS = 600
+_MOST_MIRRORS, _MOST_CORNERS = 600, 40  # the corners are the best tied; their triples grow with the cube
 _MOST_FLOWING = 300_000  # flows times ties; beyond, only a sample of the points is tried
 _MOST_HINGES = 5  # points so near to a mirror that a part may fold over them
 _SPARE = 0.1  # the redundancy from which the others hold a row, so that no linkage is left without it
@@ -94,6 +94,9 @@ class Shape:
             points = np.flatnonzero(is_near & np.isfinite(self.coordinates[:, axes]).all(axis=1))
             if not self.movable[:, axes].all(axis=1).any() or len(points) < len(axes):
                 continue
+            points = np.sort(
+                points[np.argsort(-self.ties.max(axis=0)[points].sum(axis=1), kind="stable")][:_MOST_CORNERS]
+            )
             corners = np.array(list(itertools.combinations(points, len(axes))))
             corners = at[corners[:: 1 + len(corners) // _MOST_MIRRORS]]
             sides, up = corners[:, 1:] - corners[:, :1], np.tile([0.0, 0.0, 1.0], (len(corners), 1))
