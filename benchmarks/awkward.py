@@ -295,12 +295,12 @@ def verdict(seed: int) -> str:
         table = result.points.reindex(columns=[f"{of}{axis}" for of in ("", "sigma_") for axis in _AXES])
         found[numbers], sigmas[numbers] = np.split(table.to_numpy(float), 2, axis=1)
     free = survey.observed & ~survey.fixed
-    off = np.flatnonzero((free & (np.abs(found - survey.truth) > _FAR * sigmas)).any(axis=1))
-    if len(off):
+    is_off = free & (np.abs(found - survey.truth) > _FAR * sigmas)
+    if is_off.any():
         named = {name for line in told if _CAUSES.search(line) for name in re.findall(r"\bP\d+\b", line)}
-        if named >= {f"P{point}" for point in off}:
+        if named >= {f"P{point}" for point in np.nonzero(is_off)[0]}:
             return WARNED
-        return CHOSEN if _is_chosen(survey, found, off) else WRONG
+        return CHOSEN if _is_chosen(survey, found, is_off) else WRONG
     if not np.isnan(found[free]).any():
         return RIGHT
     reference = _Reference(survey)
@@ -310,12 +310,11 @@ def verdict(seed: int) -> str:
     return UNSOLVABLE if len(seconds) else REFUSED
 
 
-def _is_chosen(survey: Survey, found: np.ndarray, off: np.ndarray) -> bool:
-    """Whether the answer fits like the truth, and the given starts lie three times nearer to it."""
+def _is_chosen(survey: Survey, found: np.ndarray, is_off: np.ndarray) -> bool:
+    """Whether the answer fits like the truth, and in the coordinates that are off the starts are three times nearer."""
     found = np.where(np.isnan(found), survey.truth, found)
     squares = _Reference(survey).adjusted(np.array([survey.truth, found]))[1]
-    is_moved = np.abs(found - survey.truth)[off] > 1e-6
-    to_found, to_truth = (np.nansum(is_moved * (survey.starts - at)[off] ** 2) for at in (found, survey.truth))
+    to_found, to_truth = (np.nansum((survey.starts - at)[is_off] ** 2) for at in (found, survey.truth))
     return bool(squares[1] < squares[0] + _ALIKE and 9 * to_found < to_truth)
 
 

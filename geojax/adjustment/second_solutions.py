@@ -26,7 +26,9 @@ SMALL = 600  # unknowns, up to which a fresh start or a selected inverse costs n
 _DECISIVE = 4.0  # sigmas. At worst, the wrong side of a mirror wins by its square in vᵀPv once in 30,000 times
 _DISTINCT = 3.0  # sigmas; a solution nearer than that is covered by the other's ellipse
 _NOISIEST = 10.0  # times the sigmas; a larger misfit is no noise
-_STRAY = 0.05  # of a point's shortest sight: a start so far off may have led it to either side
+# Of a point's shortest sight: a start so far off may have led it to either side. Mirror solutions that the sigmas tell
+# apart are about a hundredth of a sight apart, or more. A large network is spared the work for such close ones.
+_STRAY, _STRAY_IF_LARGE = 0.002, 0.05
 _NEARER = 3.0  # times: starts that are so much nearer to one solution have chosen it
 _MINOR = 0.05  # of the largest gap between two solutions; a point that moves less only follows the others
 _CORE, _RIM, _HUB = 24, 24, 40  # a window's doubtful points, its free neighbours, and the ties of a point that is held
@@ -155,7 +157,7 @@ def _was_near(problem: Problem, coordinates: np.ndarray) -> np.ndarray:
     np.minimum.at(shortest, first, lengths)
     np.minimum.at(shortest, second, lengths)
     moved[:, :UP] = np.hypot(*moved[:, :UP].T)[:, None]
-    return moved <= _STRAY * shortest[:, None]
+    return moved <= (_STRAY if problem.size <= SMALL else _STRAY_IF_LARGE) * shortest[:, None]
 
 
 def _gauge(solution: Solution, prepared: Prepared, is_guessed: np.ndarray) -> np.ndarray:
