@@ -19,6 +19,8 @@ from geojax.solver.linearisation import linearise, wrapped
 from geojax.solver.step_rule import drift
 from geojax.solver.weighting import Weighting, used_blocks
 
+_MOST_IN_A_NODE = 50  # parameters; a node is a dense block, and up to this width that costs no more than its calls
+
 
 @dataclass(frozen=True)
 class Part:
@@ -110,7 +112,7 @@ class Problem:
 
     @cached_property
     def pattern(self) -> Pattern:
-        """The normal matrix's. A parameter of a single station is eliminated together with that point."""
+        """The normal matrix's. The parameters of a single station are eliminated together with it, if they are few."""
         layout = self.layout
         lowest = np.full(layout.parameter_count, layout.point_count)
         highest = np.full(len(lowest), -1)
@@ -118,7 +120,9 @@ class Problem:
             for numbers in part.batch.parameters.T if part.batch.kind.points else ():
                 np.minimum.at(lowest, numbers, part.batch.points[:, 0])
                 np.maximum.at(highest, numbers, part.batch.points[:, 0])
-        parameter_nodes = np.where(lowest == highest, lowest, layout.point_count + np.arange(len(lowest)))
+        is_own = (lowest == highest) & ~layout.parameters(self.fixed)
+        is_own[is_own] = np.bincount(lowest[is_own])[lowest[is_own]] <= _MOST_IN_A_NODE
+        parameter_nodes = np.where(is_own, lowest, layout.point_count + np.arange(len(lowest)))
         nodes = layout.point_of(np.arange(layout.size))
         layout.parameters(nodes)[:] = parameter_nodes
         return Pattern(nodes[self.unknowns], self.elements.columns)
