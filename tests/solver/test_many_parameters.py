@@ -29,4 +29,4 @@ def test_the_station_is_that_of_the_differences():
     net, sights, values = epochs(500)
     expected = np.linalg.lstsq(sights[::2] - sights[1::2], values[::2] - values[1::2], rcond=None)[0]
     points = gj.adjust(net).points
-    np.testing.assert_allclose([points[axis][0] for axis in ("east", "north", "height")], expected, atol=1e-10)
+    np.testing.assert_allclose(points.loc["R", ["east", "north", "height"]].astype(float), expected, atol=1e-10)
