@@ -6,11 +6,10 @@ from typing import Any
 from geojax.cli import common, exports
 from geojax.errors import InputError
 from geojax.formats.output import check_outputs
-from geojax.units import JobUnits
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", metavar="FILE", nargs="*", help="the two epochs: networks as for fit, or SINEX")
+    parser.add_argument("files", metavar="FILE", nargs="*", help="the two epochs: networks, saved results or SINEX")
     parser.add_argument(
         "--second", metavar="FILE", nargs="+", help="the second epoch's files, if an epoch has more than one"
     )
@@ -52,12 +51,13 @@ def run(arguments: argparse.Namespace) -> None:
         confidence=arguments.confidence,
         precision_scale=arguments.precision_scale,
     )
-    if isinstance(first, str) and isinstance(second, str):  # SINEX files have no network to take the flags
-        comparison._content["report_units"] = JobUnits.of(arguments.output_unit, [arguments.angle_unit]).entry()
+    if isinstance(first, str):  # a solution has no network to take the flags
+        comparison._show_in(arguments.output_unit, arguments.angle_unit)
     exports.deliver(arguments, comparison)
 
 
 def _epoch(arguments: argparse.Namespace, files: list[str], outputs: list[str | None]) -> Any:
-    from geojax.formats.registry import is_sinex
+    from geojax.formats.registry import is_result, is_sinex
 
-    return files[0] if len(files) == 1 and is_sinex(files[0]) else common.read_network(arguments, files, outputs)
+    is_solved = len(files) == 1 and (is_sinex(files[0]) or is_result(files[0]))
+    return files[0] if is_solved else common.read_network(arguments, files, outputs)

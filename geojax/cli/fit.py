@@ -17,6 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--precision-scale", choices=["apriori", "aposteriori"], help="whether sigma0 scales the sigmas"
     )
     parser.add_argument("--max-iterations", type=int, default=100, metavar="N", help="of Gauss-Newton (100)")
+    parser.add_argument(
+        "--prior", metavar="FILE", action="append", default=[], help="an earlier result's JSON, to adjust on from"
+    )
     common.add_estimator_flags(parser)
     parser.set_defaults(estimator=None)  # the demo has a default of its own
     _add_method_flags(parser)
@@ -58,6 +61,13 @@ def _estimator(arguments: argparse.Namespace) -> Any:
     return estimator
 
 
+def _add_prior(network: Any, file: str, outputs: list[str | None]) -> None:
+    from geojax.results.loading import load_result
+
+    check_outputs(outputs, [file])
+    network.add_prior(load_result(file))
+
+
 def run(arguments: argparse.Namespace) -> None:
     from geojax.results.adjusting import adjust
 
@@ -65,7 +75,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.demo:
         from geojax.demo.network import demo_network
 
-        if arguments.files:
+        if arguments.files or arguments.prior:
             raise InputError("--demo has a network of its own: leave out either the flag or the files")
         check_outputs(exports.paths(arguments), arguments.models)
         network = demo_network()
@@ -77,6 +87,8 @@ def run(arguments: argparse.Namespace) -> None:
             return common.show(as_text(tour(network, estimator)))
     else:
         network = common.read_network(arguments, arguments.files, exports.paths(arguments))
+    for file in arguments.prior:
+        _add_prior(network, file, exports.paths(arguments))
     result = adjust(
         network,
         estimator,

@@ -17,8 +17,8 @@ from geojax.deformation.epochs import (
     check_size,
     checked_coordinates,
     common_variances,
-    epoch_of_adjustment,
     epoch_of_coordinates,
+    epoch_of_result,
     epoch_of_sinex,
     varying,
 )
@@ -27,7 +27,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.formats.reading import read
-from geojax.formats.registry import is_sinex
+from geojax.formats.registry import is_result, is_sinex
 from geojax.formats.sinex import Solution, read_sinex, shared_ids
 from geojax.formats.text import file_bytes
 from geojax.linalg.threads import one_thread
@@ -37,7 +37,8 @@ from geojax.network.snapshot import Snapshot, network_of, snapshot_of
 from geojax.progress import showing_progress
 from geojax.quality.levels import Levels
 from geojax.results.adjusting import adjust
-from geojax.results.result import Result, adjustment_of
+from geojax.results.loading import load_result
+from geojax.results.result import Result, adjustment_of, is_fresh, solved_of
 
 _FREEDOMS = ("none", "shift", "rigid", "similarity")
 _NAMES = ("the first epoch", "the second epoch")
@@ -59,9 +60,10 @@ def compare(
     """Find the stable points of two independent epochs, and each point's displacement with its test.
 
     Args:
-        first, second: each a `Network`, a `Result` of `adjust`, the path of a network or of a SINEX file, or a tuple
-            (ids, coordinates, covariance). There, coordinates are (p,) heights, (p, 2) east and north, or (p, 3), in
-            metres, and the covariance is (p·d, p·d), point by point, or (p, d, d), in square metres.
+        first, second: each a `Network`, a `Result` of `adjust` or `load_result`, the path of a network, a saved
+            result or a SINEX file, or a tuple (ids, coordinates, covariance). There, coordinates are (p,) heights,
+            (p, 2) east and north, or (p, 3), in metres, and the covariance is (p·d, p·d), point by point, or
+            (p, d, d), in square metres.
         estimator: adjusts the networks; least squares by default.
         stable: the points that should be stable. They are tested, and those that pass are the datum. By default all
             points are candidates.
@@ -103,6 +105,8 @@ def compare(
 
 def _opened(given: Given, name: str) -> _Source:
     """Read and checked, but not yet adjusted or factorised."""
+    if isinstance(given, str | os.PathLike) and is_result(given):
+        given = load_result(given)
     if isinstance(given, str | os.PathLike):
         return read_sinex(file_bytes(given), os.fspath(given)) if is_sinex(given) else read(given)
     if isinstance(given, tuple | list) and len(given) == 3:
@@ -111,11 +115,12 @@ def _opened(given: Given, name: str) -> _Source:
         wanted = "a Network, a Result, a path, or (ids, coordinates, covariance)"
         raise InputError(f"{name} must be {wanted}, not {type(given).__name__}")
     if isinstance(given, Result):
-        adjustment_of(
-            given,
-            f"{name} is a result without a covariance of measured coordinates: it was saved, only planned, or "
-            "made without statistics. Give its network",
-        )
+        try:
+            is_planned = solved_of(given).is_planned
+        except InputError as error:
+            raise InputError(f"{name}: {error}, or give its network") from None
+        if is_planned:
+            raise InputError(f"{name} is only planned, and has no measured coordinates. Give its network")
     return given
 
 
@@ -139,8 +144,11 @@ def _outline(source: _Source, station_ids: list[str], release: bool) -> tuple[li
         ids, present, fixed = station_ids, np.isfinite(source.coordinates), ~varying(source.sigmas).reshape(-1, 3)
     elif isinstance(source, Coordinates):
         ids, present, fixed = source.ids, np.isfinite(source.values), source.fixed
+    elif isinstance(source, Result):
+        solved = solved_of(source)
+        ids, present, fixed = solved.ids, solved.observed, solved.layout.coordinates(solved.fixed)
     else:
-        snapshot = snapshot_of(source) if isinstance(source, Network) else adjustment_of(source).snapshot
+        snapshot = snapshot_of(source)
         layout, observed = snapshot.layout, np.zeros(snapshot.layout.size, bool)
         for batch in snapshot.batches:
             observed[layout.received_by(batch)[snapshot.rows.use[batch.rows].any(axis=1)]] = True
@@ -155,9 +163,15 @@ def _epoch(
         return epoch_of_coordinates(given)
     procedure, significance = Procedure(LeastSquares() if estimator is None else estimator), None
     if isinstance(given, Result):
+        solved = solved_of(given)
+        if not (release and solved.layout.coordinates(solved.fixed).any()):
+            return epoch_of_result(given, precision_scale)
+        if not is_fresh(given):
+            raise InputError(
+                f"{name} is a saved result with fixed points, and to release them takes its observations: give its "
+                "network, or leave out --freedom (freedom=)"
+            )
         adjustment = adjustment_of(given)
-        if not (release and adjustment.given.points.fixed.any()):
-            return epoch_of_adjustment(adjustment, given.warnings, precision_scale)
         # What was removed or reweighted under the constraints may be just what shows a fixed point's movement.
         network, procedure = _released(adjustment.given), adjustment.procedure or procedure
         significance = adjustment.levels.significance

@@ -46,6 +46,12 @@ class Comparison(DrawnOutcome):
         """One row per common point, labelled by its id."""
         return self._frame("points", "id")
 
+    def _show_in(self, length_unit: str | None, angle_unit: str | None) -> None:
+        """Take the report's units from the command's flags. Where none is given, the epochs' own stay."""
+        own = self._content["report_units"]
+        angles = [angle_unit, None if self._content["geocentric"] else own["angle"]]
+        self._content["report_units"] = JobUnits.of(length_unit or own["length"], angles).entry()
+
     @property
     def stable(self) -> list[str]:
         """The points that passed the test of congruence together, and those that are fixed in both epochs."""

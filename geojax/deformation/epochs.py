@@ -11,19 +11,17 @@ import scipy.linalg
 import scipy.sparse
 from scipy.special import fdtri
 
-from geojax.adjustment.adjusted import Adjustment
 from geojax.deformation.freedoms import motions_of, span, usual_families
 from geojax.errors import InputError, counted, listing
 from geojax.formats.output import input_name
 from geojax.formats.sinex import Solution
 from geojax.network.points import as_id
-from geojax.quality.rectangles import cofactor_columns
-from geojax.solver.topology import topology_of
+from geojax.results.report.shown import described
+from geojax.results.result import Result, listed_observations, listed_points, solved_of, verdict_of
 from geojax.units import JobUnits
 
 MOST_COORDINATES = 6500  # that two epochs share. The matrices are dense; four of this order fill 1.4 GB
 
-_COLUMNS_AT_ONCE = 256
 _AXES_OF_WIDTH = {1: [2], 2: [0, 1], 3: [0, 1, 2]}
 
 _MOST_FREEDOMS = 7
@@ -63,53 +61,42 @@ def check_size(shared: int) -> None:
         )
 
 
-def epoch_of_adjustment(adjustment: Adjustment, warnings: list[str], precision_scale: str | None) -> Epoch:
-    """An adjusted network. Points that no observation touches are not part of it."""
-    problem, datum, cofactors, layout = adjustment.problem, adjustment.datum, adjustment.cofactors, adjustment.layout
-    count = layout.coordinate_count
-    motions = [np.zeros((count, 0))]
-    for defect in datum.defects:
-        motions.append(np.zeros((layout.size, defect.motions.shape[1])))
-        motions[-1][problem.unknowns[defect.columns]] = defect.motions
-
-    def dense(slots: np.ndarray) -> np.ndarray:
-        columns, matrix = problem.column_of[slots], np.zeros((len(slots), len(slots)))
-        for first in range(0, len(slots) if problem.size else 0, _COLUMNS_AT_ONCE):
-            part = columns[first : first + _COLUMNS_AT_ONCE]
-            solved = cofactor_columns(cofactors, part, np.full(len(part), -1))
-            matrix[first : first + _COLUMNS_AT_ONCE] = solved[columns].T * (columns >= 0)
-        return matrix
-
-    is_scaled = (precision_scale or adjustment.precision_scale) == "aposteriori" and adjustment.sigma0 is not None
+def epoch_of_result(result: Result, precision_scale: str | None) -> Epoch:
+    """An adjusted network, fresh or loaded. Points that no observation touches are not part of it."""
+    solved, verdict, listed = solved_of(result), verdict_of(result), listed_points(result)
+    layout = solved.layout
+    fixed = layout.coordinates(solved.fixed) & solved.observed
+    motions = solved.motions[: layout.coordinate_count]
+    is_scaled = (precision_scale or verdict.precision_scale) == "aposteriori" and result.sigma0 is not None
     return Epoch(
-        problem.snapshot.points.ids,
-        adjustment.coordinates,
-        layout.coordinates(problem.touched & problem.fixed),
-        dense,
-        np.hstack([block[:count] for block in motions]),
-        topology_of(problem).piece if datum.defects else np.zeros(count, int),
-        tuple(datum.freedoms),
-        adjustment.sigma0 if is_scaled else None,
-        adjustment.global_test["dof"] if is_scaled else None,
-        confidence=problem.snapshot.conventions.confidence,
-        units=problem.snapshot.units,
-        files=list(problem.snapshot.conventions.files),
-        warnings=[*_doubts(adjustment), *warnings],
+        solved.ids,
+        np.where(solved.observed, layout.coordinates(solved.state), np.nan),
+        fixed,
+        solved.cofactors,
+        motions,
+        solved.pieces,
+        verdict.freedoms,
+        result.sigma0 if is_scaled else None,
+        verdict.dof if is_scaled else None,
+        confidence=verdict.confidence,
+        units=listed.units,
+        files=list(listed.files),
+        warnings=[*_doubts(result, bool(fixed.any())), *result.warnings],
     )
 
 
-def _doubts(adjustment: Adjustment) -> list[str]:
+def _doubts(result: Result, has_fixed_points: bool) -> list[str]:
     """What an epoch's own tests say against it."""
-    rows, doubts = np.flatnonzero(adjustment.flagged), []
-    rows = rows[np.argsort(-np.nan_to_num(np.abs(adjustment.w[rows])), kind="stable")]
+    table, verdict = listed_observations(result), verdict_of(result)
+    rows, doubts = np.flatnonzero(table["flagged"]), []
+    rows = rows[np.argsort(-np.nan_to_num(np.abs(table["w"][rows])), kind="stable")]
     if len(rows):
-        is_plain = adjustment.fit.loss is None and adjustment.snapshot.rows.use[rows].any()
+        is_plain = not verdict.is_robust and table["used"][rows].any()
         outcome = "A gross error can pass for a displacement: remove it, or use BIBER" if is_plain else "Check them"
-        named = adjustment.snapshot.describe(rows.tolist(), 3)
-        doubts.append(f"{counted(len(rows), 'suspect observation')}: {named}. {outcome}.")
-    if adjustment.global_test["passed"] is False:
-        doubts.append(f"its global test fails, with sigma0 = {adjustment.sigma0:.2f}.")
-    if doubts and adjustment.snapshot.points.fixed.any():
+        doubts.append(f"{counted(len(rows), 'suspect observation')}: {described(table, rows.tolist(), 3)}. {outcome}.")
+    if verdict.fails_global_test and result.sigma0 is not None:
+        doubts.append(f"its global test fails, with sigma0 = {result.sigma0:.2f}.")
+    if doubts and has_fixed_points:
         doubts[-1] += " If a fixed point may have moved, release them all with --freedom shift (freedom='shift')."
     return doubts
 

@@ -16,6 +16,7 @@ FORMATS: list[Format] = [Gama(), Ltop(), TABLES]  # those with a signature first
 
 _HEAD = 65_536
 _SINEX = r"\s*%=(?i:SNX)"
+_RESULT = r'\s*\{.*"format"\s*:\s*"geojax-'
 _FOREIGN_ROOTS = {
     "gama-local-adjustment": "a result of GNU Gama, not its input",
     "gnu-gama-data": "input for gama-g3, not for gama-local",
@@ -27,7 +28,7 @@ _FOREIGN_ROOTS = {
     "workbook": "an XML spreadsheet: save it as xlsx",
 }
 _FOREIGN = {
-    r'\s*\{.*"format"\s*:\s*"geojax-': "a result of geojax, not a network: give the files that were adjusted",
+    _RESULT: "a result of geojax, not a network: give the files that were adjusted",
     r'\s*\{.*"type"\s*:\s*"Feature': "a GeoJSON file",
     r'\s*(\{\s*"|\[\s*[\[{])': "a JSON file",
     _SINEX: "a SINEX file, not a network: give it to compare, as a whole epoch",
@@ -67,6 +68,11 @@ def format_for(path: str | os.PathLike[str]) -> Format:
 def is_sinex(path: str | os.PathLike[str]) -> bool:
     """Whether a file is a SINEX solution. A pipe is not looked into, since that would empty it."""
     return os.path.isfile(path) and bool(re.match(_SINEX, _head(file_bytes(path))))
+
+
+def is_result(path: str | os.PathLike[str]) -> bool:
+    """Whether a file is the JSON of one of geojax's jobs. A pipe is not looked into."""
+    return os.path.isfile(path) and bool(re.match(_RESULT, _head(file_bytes(path)), re.DOTALL))
 
 
 def _foreign(head: str) -> str | None:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,9 @@ from geojax.errors import InputError, counted
 from geojax.geodesy.frame import AXES
 from geojax.network.additions import Origin, add_observations, in_order, is_sequence
 from geojax.network.covariance import checked_correlation
+from geojax.network.matrices import add_linear_model
 from geojax.network.points import as_id, check_intact, declare_point
+from geojax.network.priors import add_prior
 from geojax.network.records import Records, Sigma
 from geojax.observations.definition import ObservationType
 
@@ -23,6 +26,21 @@ class Network:
     def __init__(self, title: str = "") -> None:
         self._records = Records()
         self._records.conventions.title = title
+
+    @classmethod
+    def from_matrices(cls, design: Any, covariance: Any, value: ArrayLike | None = None) -> Self:
+        """The linear model l + v = A x, as in `Network.from_matrices([[1.0], [1.0]], [4.0, 1.0], [9.8, 10.1])`.
+
+        Its rows are those of A, and its unknowns are the parameters "x0", "x1", ..., one for each column.
+
+        Args:
+            design: A, shape (n, u), dense or SciPy sparse. It may lack rank.
+            covariance: Q of l: shape (n, n), or the (n,) variances, or one variance for all.
+            value: l, shape (n,). `design`, `simulate` and `critical_value` need none.
+        """
+        network = cls()
+        add_linear_model(network._records, design, covariance, value)
+        return network
 
     def __repr__(self) -> str:
         records = self._records
@@ -104,9 +122,31 @@ class Network:
         record = self._records.parameters[self._records.parameter_number(name)]
         record.value, record.fixed = math.nan if value is None else float(value), bool(fixed)
 
+    def add_prior(self, result: Any, *, parameters: Sequence[str] | None = None) -> np.ndarray:
+        """Observe an earlier solution, with its full covariance: `net.add_prior(load_result("last-year.json"))`.
+
+        The network then adjusts as if it had the earlier observations too, so it must not have them itself. The
+        result's fixed points stay fixed, and its coordinates are starting values where the network has none.
+
+        Args:
+            result: of `adjust`, `design` or `load_result`. Its covariance counts on the a priori scale.
+            parameters: the names of those that are the same unknowns here. By default all are, but for those of one
+                set-up or session, such as a set's orientation.
+
+        Returns:
+            The numbers of the new rows, one for each unknown. Their variance group is "prior".
+        """
+        if not hasattr(result, "_solved"):  # results are a layer above
+            raise InputError(f"a prior is a result of adjust, design or load_result, not {type(result).__name__}")
+        records = self.copy()._records
+        rows = add_prior(records, result._solved, parameters)
+        records.conventions.files += result._origin
+        self._records = records
+        return rows
+
     def correlate(self, rows: Any, covariance: ArrayLike) -> None:
         """Give n rows of any types an (n, n) covariance, in metres and radians squared. It replaces their sigmas."""
-        numbers = self._row_numbers(rows)
+        numbers = row_numbers(rows, self._records.row_count)
         if len(np.unique(numbers)) < len(numbers):
             raise InputError("correlate: a row is named twice")
         self._records.correlations.append(checked_correlation(numbers[None], covariance))
@@ -131,7 +171,7 @@ class Network:
     def without(self, rows: Any) -> Self:
         """A copy in which these rows are unused. `rows` is row numbers, or a mask such as a result's `flagged`."""
         dropped = np.zeros(self._records.row_count, bool)
-        dropped[self._row_numbers(rows)] = True
+        dropped[row_numbers(rows, self._records.row_count)] = True
         twin = self.copy()
         twin._records.additions = [
             (batch, dataclasses.replace(columns, use=columns.use & ~dropped[batch.rows]))
@@ -139,16 +179,17 @@ class Network:
         ]
         return twin
 
-    def _row_numbers(self, rows: Any) -> np.ndarray:
-        count = self._records.row_count
-        if isinstance(rows, list | tuple):
-            rows = np.concatenate([np.ravel(part) for part in rows]) if rows else np.zeros(0, int)
-        numbers = np.array(rows).ravel()
-        if numbers.dtype == bool and len(numbers) == count:
-            return np.flatnonzero(numbers)
-        if numbers.dtype.kind not in "iu" or (numbers < 0).any() or (numbers >= count).any():
-            raise InputError(f"rows are numbers from 0 to {count - 1}, as Network.add returns them")
-        return numbers.astype(np.int64)
+
+def row_numbers(rows: Any, count: int) -> np.ndarray:
+    """Numbers of some of `count` rows, from a user's numbers or mask."""
+    if isinstance(rows, list | tuple):
+        rows = np.concatenate([np.ravel(part) for part in rows]) if rows else np.zeros(0, int)
+    numbers = np.array(rows).ravel()
+    if numbers.dtype == bool and len(numbers) == count:
+        return np.flatnonzero(numbers)
+    if numbers.dtype.kind not in "iu" or (numbers < 0).any() or (numbers >= count).any():
+        raise InputError(f"rows are numbers from 0 to {count - 1}, as Network.add returns them")
+    return numbers.astype(np.int64)
 
 
 def _is_finite(number: Any) -> bool:

@@ -60,17 +60,18 @@ def declare_point(
         raise refuse("has only one of east and north: give both or neither")
 
     earlier = records.points[records.point_numbers[name]] if name in records.point_numbers else None
+    stated, is_provisional = (not math.isnan(given[0]), not math.isnan(given[2])), earlier and earlier.is_provisional
     for axis, old in enumerate(earlier.coordinates if earlier else ()):
         if math.isnan(given[axis]):
             given[axis] = old
-        elif abs(given[axis] - old) > 1e-9:
+        elif abs(given[axis] - old) > 1e-9 and not is_provisional:
             first = f" ({earlier.place})" if earlier and earlier.place else ""
             raise refuse(
                 f"is given twice, with {AXES[axis]} {old}{first} and {given[axis]}: remove one, or rename one point"
             )
     known = (not math.isnan(given[0]), not math.isnan(given[2]))
     if isinstance(fixed, bool | np.bool_) and fixed and any(known):
-        fixed_parts = known
+        fixed_parts = stated if is_provisional and any(stated) else known
     if (fixed_parts[0] and not known[0]) or (fixed_parts[1] and not known[1]):
         raise refuse(f"is fixed but has no {'coordinates' if fixed_parts[0] else 'height'}: give them, or free it")
 
@@ -78,7 +79,7 @@ def declare_point(
     point.coordinates = (given[0], given[1], given[2])
     point.fixed = (point.fixed[0] or fixed_parts[0], point.fixed[1] or fixed_parts[1])
     point.datum = (point.datum[0] or datum_parts[0], point.datum[1] or datum_parts[1])
-    point.declared = True
+    point.declared, point.is_provisional = True, False
     point.place = point.place or place
 
 

@@ -83,6 +83,7 @@ class PointRecord:
     datum: tuple[bool, bool] = (False, False)
     declared: bool = False  # False for an id that only observations mention
     place: str = ""
+    is_provisional: bool = False  # its coordinates are a prior's starting values, which given ones replace
 
 
 @dataclass

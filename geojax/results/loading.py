@@ -27,7 +27,8 @@ _TYPES: dict[str, tuple[set[type], type]] = {
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Open a result that `Result.save` or `--json` wrote. It has the same tables, report, page and plot.
 
-    The file has no normal equations, so what needs those, such as `derive`, takes a fresh adjustment.
+    Up to 1,000 unknowns the file has their full covariance, for `covariance`, `compare` and `Network.add_prior`. It has
+    no normal equations, so what needs those, such as `derive`, takes a fresh adjustment.
 
     Raises:
         InputError: the file is of another kind, damaged, or from a newer geojax.

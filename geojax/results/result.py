@@ -9,9 +9,15 @@ import numpy as np
 from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError
 from geojax.formats.output import write_whole
+from geojax.linalg.threads import one_thread
+from geojax.network.network import row_numbers
+from geojax.network.solved import Solved
+from geojax.quality.levels import Levels
 from geojax.rendering.document import Document
 from geojax.rendering.text import printable
+from geojax.results import matrices
 from geojax.results.base import FIGURES, REPORTS, SHEETS, DrawnOutcome, dumps, suffix_of
+from geojax.results.cofactors import MOST_SAVED, solved_of_adjustment, solved_of_stored, stored_cofactors, unknown_names
 from geojax.results.columns import TABLES, Columns, column_kinds, flat_columns, plain, row_chunks
 from geojax.results.geojson import geojson_bytes
 from geojax.results.report.adjustment import document_of
@@ -22,6 +28,7 @@ from geojax.units import JobUnits
 
 if TYPE_CHECKING:
     import pandas
+    import scipy.sparse
 
 
 class Result(DrawnOutcome):
@@ -41,7 +48,8 @@ class Result(DrawnOutcome):
 
     def __getstate__(self) -> dict[str, Any]:
         # The factor is large and holds compiled code.
-        return {"_content": self._content, "_inputs": self._inputs, "_origin": self._origin, "_analysis": None}
+        content = self._content | self._cofactors
+        return {"_content": content, "_inputs": self._inputs, "_origin": self._origin, "_analysis": None}
 
     @cached_property
     def points(self) -> "pandas.DataFrame":
@@ -63,9 +71,99 @@ class Result(DrawnOutcome):
         """The a posteriori over the a priori sigma; None with no redundancy."""
         return self._content["sigma0"]
 
+    @cached_property
+    def unknowns(self) -> list[str]:
+        """The names of the design matrix's columns: coordinates such as "900.east", and then the parameters."""
+        return unknown_names(self._content)
+
+    @cached_property
+    def design_matrix(self) -> "scipy.sparse.csr_array":
+        """A at the solution: (rows, unknowns), unweighted, in metres and radians.
+
+        Its rows have the order and the signs of `observations`. An unused row is all zeros.
+        """
+        return matrices.design_matrix(self._fresh("the design matrix"))
+
+    @cached_property
+    def history(self) -> "pandas.DataFrame":
+        """One row per iteration of all the fits that led here.
+
+        `fit` and `iteration` count from 1. `loss` is where the iteration starts: vᵀPv/2, or the estimator's. `step`
+        is √(dxᵀ N dx), in sigmas. `damping` is Levenberg-Marquardt's λ, and 0 for a step of Gauss-Newton.
+        """
+        import pandas
+
+        adjustment = self._fresh("the history")
+        steps = () if adjustment.fit.is_planned else adjustment.solution.history
+        table = pandas.DataFrame(list(steps), columns=["iteration", "loss", "step", "damping"])
+        table.insert(0, "fit", (table["iteration"] == 1).cumsum())
+        return table
+
+    def covariance(self, *names: str) -> np.ndarray:
+        """The joint covariance of points and parameters, in metres and radians squared: `covariance("A", "B")`.
+
+        It is on the result's precision scale and in its datum. A point has a row for each coordinate that it has, in
+        the order east, north, height. What is fixed has zeros, and an undetermined parameter NaN.
+
+        Args:
+            names: ids of points, names of parameters, or entries of `unknowns`. By default all `unknowns`, up to 5,000.
+        """
+        is_scaled = self._content["precision_scale"] == "aposteriori" and self.sigma0 is not None
+        with one_thread():
+            return matrices.covariance(self._solved, self._content["sigma0"] if is_scaled else 1.0, names)
+
+    def w_correlation(self, rows: Any = None) -> np.ndarray:
+        """The (k, k) correlations of the standardised residuals w of k rows; NaN for an unused or unchecked one.
+
+        Args:
+            rows: their numbers, or a mask such as `observations.flagged`. By default all, up to 5,000.
+        """
+        count = self._fresh("the correlations of w").snapshot.row_count
+        if rows is None and count > matrices.LARGEST_DENSE:
+            raise InputError(
+                f"all correlations of w are given for up to {matrices.LARGEST_DENSE:,} rows, and there are {count:,}: "
+                "name the rows that you need"
+            )
+        with one_thread():
+            numbers = np.arange(count) if rows is None else row_numbers(rows, count)
+            return matrices.w_correlation(adjustment_of(self), numbers)
+
+    def _fresh(self, wish: str) -> Adjustment:
+        if self._analysis is None:
+            raise InputError(f"this result was loaded or copied, and so lacks {wish}: adjust its network again")
+        return self._analysis
+
+    @cached_property
+    def _solved(self) -> Solved:
+        """The solution with its full covariance, which a fresh result has and a loaded one may have."""
+        name = self._origin[0] if self._origin else "this result"
+        if not self._content["statistics"]:
+            raise InputError(f"{name} has no statistics, and so no covariance: adjust again without statistics=False")
+        if self._analysis is not None:
+            return solved_of_adjustment(self._analysis, self._content)
+        if "cofactors" in self._content:
+            try:
+                return solved_of_stored(self._content)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        if (count := len(self.unknowns)) > MOST_SAVED:
+            cause = f"they are saved for up to {MOST_SAVED:,} unknowns, and it has {count:,}. Use a fresh adjustment"
+        else:
+            cause = "an earlier geojax saved it without them. Adjust its network and save it again"
+        raise InputError(f"{name} lacks the covariances between points: {cause}")
+
+    @cached_property
+    def _cofactors(self) -> dict[str, Any]:
+        """The key that is added to a fresh result's content only when it is stored, since it takes time."""
+        adjustment = self._analysis
+        if adjustment is None or adjustment.assessment is None or len(self._solved.unknowns) > MOST_SAVED:
+            return {}
+        with one_thread():
+            return {"cofactors": stored_cofactors(self._solved)}
+
     def to_dict(self) -> dict[str, Any]:
         """The whole result as the JSON file holds it. What does not exist is None."""
-        return super().to_dict() | {"columns": column_kinds(self._content)}
+        return super().to_dict() | plain(self._cofactors) | {"columns": column_kinds(self._content)}
 
     def save(self, path: str | os.PathLike[str], *, table: str | None = None, crs: str | None = None) -> None:
         """Write a file, whole or not at all, and never over one of the network's own.
@@ -101,7 +199,7 @@ class Result(DrawnOutcome):
     def _json(self) -> bytes:
         """With one row of a table to a line, and without holding all rows at once."""
         parts: list[bytes] = []
-        content: dict[str, Any] = self._content | {"columns": column_kinds(self._content)}
+        content: dict[str, Any] = self._content | self._cofactors | {"columns": column_kinds(self._content)}
         for key, entry in content.items():
             parts += [b",\n" if parts else b"{\n", dumps(key), b": "]
             if key in TABLES:
@@ -122,12 +220,47 @@ def adjustment_of(result: Result, refusal: str | None = None) -> Adjustment:
     if (adjustment := result._analysis) is None:
         raise InputError(
             refusal
-            or "this result was loaded or copied, and a stored result lacks the covariances between points: "
+            or "this result was loaded or copied, and a stored result lacks the normal equations: "
             "adjust its network again, and derive from that"
         )
     if adjustment.assessment is None or (refusal and adjustment.fit.is_planned):
         raise InputError(refusal or "this result has no statistics: adjust again without statistics=False")
     return adjustment
+
+
+def solved_of(result: Result) -> Solved:
+    """The solution with its full covariance. A loaded result that lacks that is refused, with the cause."""
+    return result._solved
+
+
+def is_fresh(result: Result) -> bool:
+    """Whether it has its adjustment, unlike one that was loaded or copied."""
+    return result._analysis is not None
+
+
+class Verdict(NamedTuple):
+    """What every result knows of its datum, its precision scale and its global test, also a loaded one."""
+
+    freedoms: tuple[str, ...]
+    precision_scale: str
+    dof: int  # of sigma0
+    fails_global_test: bool
+    is_robust: bool
+    confidence: float | None  # None unless its file states one; for a loaded result, unless it is not the default
+
+
+def verdict_of(result: Result) -> Verdict:
+    content, adjustment = result._content, result._analysis
+    test, level = content["tests"]["global"], content["levels"]["confidence"]
+    stated = level if 0 < level < 1 and level != Levels().confidence else None
+    return Verdict(
+        tuple(content["datum_freedoms"]),
+        content["precision_scale"],
+        test["dof"],
+        test["passed"] is False,
+        bool(np.isfinite(content["observations"]["robust_residual"]).any()),
+        adjustment.snapshot.conventions.confidence if adjustment else stated,
+    )
 
 
 class ListedPoints(NamedTuple):

@@ -100,6 +100,12 @@ _VARIANCES = {
     "components": [_COMPONENT, ...],
     "course": [{"method": str, "values": [NUMBER], "estimates": [NUMBER]}],
 }
+_COFACTORS = {
+    **{key: [str] for key in ("unknowns", "datum_motions", "unobserved", "local")},
+    "lower_triangle": str,
+    "pieces": [COUNT],
+    "periods": [NUMBER],
+}
 RESULT: dict[str, Any] = {
     "format": FORMAT,
     "version": COUNT,
@@ -136,6 +142,7 @@ RESULT: dict[str, Any] = {
     "confidence_factors": dict.fromkeys(("interval", "ellipse", "ellipsoid"), float),
     "reliability": {"external": ("all", "none", "chosen", "left out"), "tolerable_error": NUMBER},
     "relative": [{"from": str, "to": str, "sigma_height": NUMBER, **_FIGURES}],
+    "cofactors": Optional(_COFACTORS),
     "columns": Optional({str: {str: str}}),
 }
 
