@@ -19,7 +19,14 @@ from .formats.writing import write as write
 from .network.network import Network as Network
 from .network.records import Sigma as Sigma
 from .network.sessions import GnssSessions as GnssSessions
-from .observations.arguments import Height as Height, Parameter as Parameter, Plane as Plane, Space as Space
+from .observations.arguments import (
+    Height as Height,
+    Parameter as Parameter,
+    Plane as Plane,
+    Rotation as Rotation,
+    Space as Space,
+    Vector as Vector,
+)
 from .observations.coordinates import (
     height as height,
     plane_position as plane_position,

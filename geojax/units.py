@@ -32,6 +32,7 @@ class Quantity:
 LENGTH = Quantity("length", "m")
 ANGLE = Quantity("angle", "rad", 2 * math.pi)
 RATIO = Quantity("ratio")
+ROTATION_VECTOR = Quantity("rotation", "rad")  # its entries are no angles: none of them has a period
 
 FEET = {"ft": FT, "usft": USFT}
 LENGTH_UNITS = {"m": 1.0, "km": 1000.0, "cm": 0.01, "mm": MM, **FEET}

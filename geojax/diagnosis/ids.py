@@ -146,10 +146,11 @@ def _misfit_as(fit: Fit, batches: list[Batch], point: int, other: int) -> float:
 def _with_own_parameters(snapshot: Snapshot, batch: Batch, changed: np.ndarray, owner: int) -> Batch:
     """A misspelt station also got an orientation of its own, for which the right station's is taken."""
     parameters, names = batch.parameters.copy(), snapshot.parameters.names
-    for position, argument in enumerate(batch.kind.parameters):
-        name = batch.kind.parameter_name(argument, snapshot.points.ids[owner])
-        if argument.owner is not None and changed[:, argument.owner].any() and name in names:
-            parameters[changed[:, argument.owner], position] = names.index(name)
+    for argument, span in batch.kind.parameter_spans:
+        own = argument.shape.names(batch.kind.parameter_name(argument, snapshot.points.ids[owner]))
+        place = batch.kind.parameters[span.start].owner
+        if place is not None and changed[:, place].any() and own[0] in names:
+            parameters[changed[:, place], span] = [names.index(name) for name in own]
     return dataclasses.replace(batch, parameters=parameters)
 
 

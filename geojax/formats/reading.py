@@ -208,17 +208,19 @@ def _separate_sets(collector: Collector, first_addition: int, *, warn: bool) -> 
     for position in range(first_addition, len(records.additions)) if earlier else ():
         batch, rows = records.additions[position]
         kind, parameters = batch.kind, batch.parameters.copy()
-        for column, argument in enumerate(kind.parameters):
-            if argument.owner is None:
+        for argument, span in kind.parameter_spans:
+            owner = kind.parameters[span.start].owner
+            if owner is None or argument.attribute:
                 continue
-            numbers, firsts, members = np.unique(parameters[:, column], return_index=True, return_inverse=True)
-            for entry in np.flatnonzero(np.isin(numbers, np.concatenate(earlier))):
-                name = records.parameters[numbers[entry]].name
-                station = records.points[batch.points[firsts[entry], argument.owner]].id
+            numbers, firsts, members = np.unique(parameters[:, span], axis=0, return_index=True, return_inverse=True)
+            for entry in np.flatnonzero(np.isin(numbers[:, 0], np.concatenate(earlier))):
+                name = records.parameters[numbers[entry, 0]].name
+                station = records.points[batch.points[firsts[entry], owner]].id
                 if name is not None and name.startswith(kind.parameter_name(argument, station)):
-                    numbers[entry] = records.parameter_number(f"{name} ({collector.file})", argument.quantity)
+                    name = f"{name.removesuffix(argument.shape.names('')[0])} ({collector.file})"
+                    numbers[entry] = records.entry_numbers(name, argument.shape, argument.quantity)
                     stations[kind.name, argument.name].append(station)
-            parameters[:, column] = numbers[members]
+            parameters[:, span] = numbers[members.ravel()]
         records.additions[position] = dataclasses.replace(batch, parameters=parameters), rows
     for (type_name, unknown), ids in stations.items() if warn else ():
         text = f"another file also has {type_name}s at {listing(ids)}; these here get their own {unknown}"

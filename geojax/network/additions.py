@@ -1,7 +1,8 @@
 """Checks observations as they are added, many at a time, and stores them as columns."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -11,6 +12,7 @@ from geojax.network.points import LARGEST_MAGNITUDE, as_id, check_intact
 from geojax.network.records import Batch, Records, Rows, Sigma
 from geojax.observations.arguments import ConstantArgument, ParameterArgument
 from geojax.observations.definition import ObservationType
+from geojax.observations.shapes import SCALAR
 
 _SMALLEST_SIGMA = 1e-30  # its weight still fits a float64
 
@@ -52,7 +54,12 @@ def add_observations(
 ) -> np.ndarray:
     """Store m observations and return their (m, components) rows. None stands for what is left out, also in a list."""
     _check_names(kind, point_ids, arguments)
-    count = _count(kind, point_ids, value, arguments)
+    point_ids = [
+        _lists(kind, point.name, given) if point.is_list else given
+        for point, given in zip(kind.point_arguments, point_ids, strict=True)
+    ]
+    unknowns = [_keys(kind, argument, arguments.get(argument.name)) for argument in kind.parameter_arguments]
+    count = _count(kind, [*point_ids, *unknowns], value)
     shape = (count, kind.width)
     ids = [_per_observation(kind, "point ids", given, count) for given in point_ids]
 
@@ -83,19 +90,17 @@ def add_observations(
         kind.name if name is None or (isinstance(name, float) and np.isnan(name)) else str(name)
         for name in _per_observation(kind, "groups", group, count)
     ]
-    for position, first in enumerate(ids):
-        for second in ids[:position]:
-            same = np.array(first, object) == np.array(second, object)
-            if same.any():
-                raise refuse(_first(same), "it names the same point twice")
+    singles = [column for point, column in zip(kind.point_arguments, ids, strict=True) if not point.is_list]
+    for first, second in itertools.combinations(singles, 2):
+        same = np.array(first, object) == np.array(second, object)
+        if same.any():
+            raise refuse(_first(same), "it names the same point twice")
 
-    points = np.empty((count, len(ids)), np.int64)
-    for position, names in enumerate(ids):
-        points[:, position] = _numbered(names, lambda name: records.point_number(as_id(name)))
+    points = [_point_numbers(records, column, count) for column in ids]
     parameters = np.empty((count, len(kind.parameters)), np.int64)
-    for position, argument in enumerate(kind.parameters):
-        keys = _per_observation(kind, argument.name, arguments.get(argument.name), count)
-        parameters[:, position] = _parameter_numbers(records, kind, argument, keys, points, refuse)
+    for (argument, span), given in zip(kind.parameter_spans, unknowns, strict=True):
+        keys = _per_observation(kind, argument.name, given, count)
+        parameters[:, span] = _parameter_numbers(records, kind, argument, keys, points, count, refuse)
     rows = origin.rows
     if rows is None:
         rows = np.arange(records.row_count, records.row_count + count * kind.width).reshape(shape)
@@ -114,8 +119,56 @@ def add_observations(
         line=np.asarray(origin.line),
     )
     if count:
-        records.additions.append((Batch(kind, points, parameters, constants, rows), columns))
+        joined = np.hstack([np.zeros((count, 0), np.int64), *points])
+        whole = Batch(kind, joined, parameters, constants, rows), columns
+        has_lists = any(point.is_list for point in kind.point_arguments)
+        records.additions += _by_lengths(*whole, points) if has_lists else [whole]
     return rows
+
+
+@dataclass(frozen=True)
+class _Several:
+    """What one observation has for one argument: the ids of a list, or a name or a value for each entry of a vector."""
+
+    members: tuple[Any, ...]
+
+    def __str__(self) -> str:
+        return f"[{listing(self.members)}]"
+
+
+def _lists(kind: ObservationType, name: str, given: Any) -> _Several | list[_Several]:
+    """The list of ids of one observation, or those of many."""
+
+    def one(ids: Any) -> _Several:
+        if not is_sequence(ids) or not len(ids) or any(map(is_sequence, ids)):
+            raise InputError(f"{kind.name}: {name} takes a list of ids, or one for each observation, not {ids!r}")
+        return _Several(tuple(map(as_id, in_order(ids))))
+
+    return list(map(one, in_order(given))) if is_sequence(given) and any(map(is_sequence, given)) else one(given)
+
+
+def _point_numbers(records: Records, ids: list[Any], count: int) -> np.ndarray:
+    """(count, the longest list) of one point argument, with -1 behind a shorter list."""
+    if not (ids and isinstance(ids[0], _Several)):
+        return np.broadcast_to(_numbered(ids, lambda name: records.point_number(as_id(name))), count)[:, None]
+    lengths = np.array([len(own.members) for own in ids])
+    numbers = np.full((len(ids), lengths.max()), -1)
+    members = [name for own in ids for name in own.members]
+    numbers[np.arange(lengths.max()) < lengths[:, None]] = _numbered(members, records.point_number)
+    return np.broadcast_to(numbers, (count, lengths.max()))
+
+
+def _by_lengths(batch: Batch, columns: Rows, points: list[np.ndarray]) -> list[tuple[Batch, Rows]]:
+    """The observations whose lists are equally long, as one batch each."""
+    lengths = np.column_stack([(numbers >= 0).sum(axis=1) for numbers in points])
+    spread = {name: np.broadcast_to(column, batch.rows.shape) for name, column in columns.columns().items()}
+    parts = []
+    for own in np.unique(lengths, axis=0):
+        members = (lengths == own).all(axis=1)
+        part, kind = batch.take(members), batch.kind.with_lengths(tuple(own.tolist()))
+        part = replace(part, kind=kind, points=part.points[:, part.points[0] >= 0])
+        parts.append((part, Rows(**{name: column[members] for name, column in spread.items()})))
+    return parts
 
 
 _Refusal = Callable[[int, str], InputError]
@@ -128,17 +181,17 @@ def _first(mask: np.ndarray) -> int:
 def _check_names(kind: ObservationType, point_ids: Sequence[Any], arguments: Mapping[str, Any]) -> None:
     if not isinstance(kind, ObservationType):
         raise InputError(f"{kind!r} is not an observation type: pass a function that is decorated with @observation")
-    if len(point_ids) != len(kind.points):
-        wanted = listing(point.name for point in kind.points) or "none"
-        raise InputError(f"{kind.name} takes {len(kind.points)} point ids ({wanted}), not {len(point_ids)}")
-    names = [argument.name for argument in kind.parameters] + [argument.name for argument in kind.constants]
+    if len(point_ids) != len(kind.point_arguments):
+        wanted = listing(point.name for point in kind.point_arguments) or "none"
+        raise InputError(f"{kind.name} takes {len(kind.point_arguments)} point ids ({wanted}), not {len(point_ids)}")
+    names = [argument.name for argument in kind.parameter_arguments] + [argument.name for argument in kind.constants]
     for name in arguments:
         if name not in names:
             raise InputError(f"{kind.name} has no parameter or constant {name!r}; it has {listing(names) or 'none'}")
 
 
-def _count(kind: ObservationType, point_ids: Sequence[Any], value: Any, arguments: Mapping[str, Any]) -> int:
-    for given in (*point_ids, *(arguments.get(argument.name) for argument in kind.parameters)):
+def _count(kind: ObservationType, ids_and_names: Sequence[Any], value: Any) -> int:
+    for given in ids_and_names:
         if is_sequence(given):
             return len(given)
     if is_sequence(value) and (not kind.components or getattr(value, "ndim", 1) > 1 or any(map(is_sequence, value))):
@@ -222,28 +275,71 @@ def _constant(argument: ConstantArgument, given: Any, count: int, refuse: _Refus
     return np.broadcast_to(array, (count, *array.shape[1:]))
 
 
+def _keys(kind: ObservationType, argument: ParameterArgument, given: Any) -> Any:
+    """What a parameter argument is given, with the entries of each observation's vector or rotation as one thing."""
+    if argument.shape == SCALAR or given is None or isinstance(given, str):
+        return given
+
+    def has_names(part: Any) -> bool:
+        if isinstance(part, list | tuple) or getattr(getattr(part, "dtype", None), "kind", "") in ("O", "U", "T"):
+            return any(map(has_names, part))
+        return part is None or isinstance(part, str)
+
+    def held(values: Any) -> Any:
+        entries = argument.shape.entries_of(values)
+        return _Several(tuple(entries.tolist())) if entries.ndim == 1 else [held(each) for each in entries]
+
+    def one(key: Any) -> Any:
+        if key is None or isinstance(key, str):
+            return key
+        if not has_names(key):
+            return held(key)
+        if len(key) != argument.shape.size or not argument.shape.is_additive or any(each is None for each in key):
+            raise InputError(f"the names {key!r} are not those of the entries of {argument.shape}")
+        return _Several(tuple(in_order(key)))
+
+    try:
+        return list(map(one, in_order(given))) if has_names(given) else held(given)
+    except InputError as error:
+        cause = f"{argument.name} takes the name of an unknown, or {argument.shape} to hold it at, but {error}"
+        raise InputError(f"{kind.name}: {cause}") from None
+
+
 def _parameter_numbers(
     records: Records,
     kind: ObservationType,
     argument: ParameterArgument,
     keys: list[Any],
-    points: np.ndarray,
+    points: list[np.ndarray],
+    count: int,
     refuse: _Refusal,
 ) -> np.ndarray:
-    def number_of(key: Any) -> int:
-        if key is None and argument.default is None:
-            return -1 if argument.owner is not None else number_of(kind.parameter_name(argument))
-        key = argument.default if key is None else 0.0 if type(key) is int and key == 0 else key
-        if not (key if isinstance(key, str) else isinstance(key, float | np.floating) and np.isfinite(key)):
-            cause = f"{argument.name} takes the name of an unknown, or a float to hold it at, not {key!r}"
-            raise refuse(next(i for i, other in enumerate(keys) if other is key), cause)
-        return records.parameter_number(key if isinstance(key, str) else float(key), argument.quantity)
+    """(count, entries) of one parameter argument."""
+    shape, quantity = argument.shape, argument.quantity
+    distinct: list[list[int]] = []
 
-    numbers = np.broadcast_to(_numbered(keys, number_of), len(points)).copy()
-    owned = numbers < 0
-    if owned.any():
-        numbers[owned] = _numbered(
-            points[owned, argument.owner].tolist(),
-            lambda point: number_of(kind.parameter_name(argument, records.points[point].id)),
+    def number_of(entry: Any, key: Any) -> int:
+        entry = 0.0 if type(entry) is int and entry == 0 else entry
+        if not (entry if isinstance(entry, str) else isinstance(entry, float | np.floating) and np.isfinite(entry)):
+            cause = f"{argument.name} takes the name of an unknown, or a float to hold it at, not {entry!r}"
+            raise refuse(next(i for i, other in enumerate(keys) if other is key), cause)
+        return records.parameter_number(entry if isinstance(entry, str) else float(entry), quantity)
+
+    def place_of(key: Any) -> int:
+        """Where the key's numbers stand in `distinct`; -1 if they are the owner's."""
+        if key is None and argument.default is None:
+            return -1 if argument.owner is not None else place_of(kind.parameter_name(argument))
+        if isinstance(key, str) and key:
+            distinct.append(records.entry_numbers(key, shape, quantity))
+        else:
+            entries = key.members if isinstance(key, _Several) else np.ravel(argument.default) if key is None else [key]
+            distinct.append([number_of(entry, key) for entry in entries])
+        return len(distinct) - 1
+
+    places = np.broadcast_to(_numbered(keys, place_of), count).copy()
+    if argument.owner is not None and (owned := places < 0).any():
+        places[owned] = _numbered(
+            points[argument.owner][owned, 0].tolist(),
+            lambda point: place_of(kind.parameter_name(argument, records.points[point].id)),
         )
-    return numbers
+    return np.array(distinct, np.int64).reshape(-1, shape.size)[places]

@@ -14,6 +14,7 @@ from geojax.geodesy.frame import AXES
 from geojax.network.additions import Origin, add_observations, in_order, is_sequence
 from geojax.network.covariance import checked_correlation
 from geojax.network.matrices import add_linear_model
+from geojax.network.parameters import declare_parameters
 from geojax.network.points import as_id, check_intact, declare_point
 from geojax.network.priors import add_prior
 from geojax.network.records import Records, Sigma
@@ -91,13 +92,13 @@ class Network:
 
         Args:
             type: an observation type with c components, or c = 1.
-            point_ids: one id, or m ids, for each of the type's points.
+            point_ids: one id, or m ids, for each of the type's points; one list of ids, or m, for a list of points.
             value: in metres or radians; shape (), (m,), (c,) or (m, c). Left out in a network that is only planned.
             sigma: in the value's unit; one for all, one each, or a `Sigma`.
             covariance: instead of `sigma`; shape (c, c), (m, c, c) or (m·c, m·c).
             group: the variance group, by default the type's name.
             use: False lists the observation with its misclosure, but keeps it out of the adjustment.
-            arguments: the function's constants, and for each parameter the name of an unknown or a float to hold it at.
+            arguments: the function's constants, and for each parameter the name of an unknown or a value to hold it at.
 
         Returns:
             The (m·c,) row numbers, as `correlate`, `without` and the result's observations count them.
@@ -111,16 +112,20 @@ class Network:
                 records.correlations.append(checked_correlation(rows, covariance, type.name))
         return rows.flatten()
 
-    def add_parameter(self, name: str, value: float | None = None, fixed: bool = False) -> None:
-        """Give a named unknown a starting value, in metres or radians, or hold it at that value."""
-        if not isinstance(name, str) or not name:
-            raise InputError(f"a parameter's name must be a text, not {name!r}")
-        if fixed not in (True, False):
-            raise InputError(f"the parameter {name!r} has fixed={fixed!r}: use True or False")
-        if (fixed or value is not None) and not _is_finite(value):
-            raise InputError(f"the parameter {name!r} needs a finite value, not {value!r}")
-        record = self._records.parameters[self._records.parameter_number(name)]
-        record.value, record.fixed = math.nan if value is None else float(value), bool(fixed)
+    def add_parameter(self, name: Any, value: Any = None, fixed: Any = False) -> None:
+        """Give a named unknown a starting value or hold it, or do so for several if `name` is a sequence.
+
+        Args:
+            name: as `add` has it, or as the result lists it.
+            value: in metres or radians. That of a `Vector[n]` has shape (n,). That of a `Rotation` is a matrix, a
+                rotation vector or a SciPy `Rotation`. Several names take one value each, or one scalar for all.
+            fixed: hold it at the value. Several names take one choice, or one each.
+
+        Example:
+            net.add_parameter(["velocity at A", "velocity at B"], np.zeros((2, 2)), fixed=[True, False])
+        """
+        with self._records.all_or_nothing():
+            declare_parameters(self._records, name, value, fixed)
 
     def add_prior(self, result: Any, *, parameters: Sequence[str] | None = None) -> np.ndarray:
         """Observe an earlier solution, with its full covariance: `net.add_prior(load_result("last-year.json"))`.

@@ -9,6 +9,7 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.observations.definition import ObservationType
+from geojax.observations.shapes import SCALAR, Shape
 from geojax.units import Quantity
 
 
@@ -33,8 +34,8 @@ class Batch:
     """m observations of one type."""
 
     kind: ObservationType
-    points: np.ndarray  # (m, point arguments) point numbers
-    parameters: np.ndarray  # (m, parameter arguments) parameter numbers
+    points: np.ndarray  # (m, the type's points) point numbers
+    parameters: np.ndarray  # (m, the type's parameters) parameter numbers
     constants: tuple[np.ndarray, ...]  # (m, ...) each; NaN where left out
     rows: np.ndarray  # (m, components) the scalar values' places in input order
 
@@ -119,6 +120,7 @@ class Records:
     point_numbers: dict[str, int] = field(default_factory=dict)
     parameters: list[ParameterRecord] = field(default_factory=list)
     parameter_numbers: dict[str | float, int] = field(default_factory=dict)
+    sizes: dict[str, int] = field(default_factory=dict)  # of the unknowns that have entries, by name
     additions: list[tuple[Batch, Rows]] = field(default_factory=list)  # the columns broadcast to the batch's rows
     correlations: list[Correlation] = field(default_factory=list)
     default_sigmas: dict[str, Sigma] = field(default_factory=dict)  # by group or type name
@@ -131,14 +133,14 @@ class Records:
     def all_or_nothing(self) -> Iterator[None]:
         """Take back the observations that were added, with their new points and parameters, if one is refused."""
         points, parameters, additions = len(self.points), len(self.parameters), len(self.additions)
-        row_count = self.row_count
+        row_count, sizes = self.row_count, len(self.sizes)
         try:
             yield
         except InputError:
             del self.points[points:], self.parameters[parameters:], self.additions[additions:]
             self.point_numbers = dict(list(self.point_numbers.items())[:points])
             self.parameter_numbers = dict(list(self.parameter_numbers.items())[:parameters])
-            self.row_count = row_count
+            self.row_count, self.sizes = row_count, dict(list(self.sizes.items())[:sizes])
             raise
 
     def point_number(self, name: str) -> int:
@@ -150,6 +152,11 @@ class Records:
 
     def parameter_number(self, key: str | float, quantity: Quantity | None = None) -> int:
         """The number of the unknown with this name, or of the stand-in that is held at this value."""
+        if key in self.sizes:
+            raise InputError(
+                f"the parameter {key!r} has {self.sizes[str(key)]} entries, but is used as a scalar: give all of them "
+                f"as an array, or name one, as in '{key}[0]'"
+            )
         number = self.parameter_numbers.setdefault(key, len(self.parameters))
         if number == len(self.parameters):
             self.parameters.append(ParameterRecord(key) if isinstance(key, str) else ParameterRecord(None, key, True))
@@ -162,6 +169,17 @@ class Records:
                 )
             record.quantity = quantity
         return number
+
+    def entry_numbers(self, name: str, shape: Shape, quantity: Quantity | None = None) -> list[int]:
+        """The numbers of the entries of the unknown with this name and shape."""
+        is_scalar = name in self.parameter_numbers
+        if shape != SCALAR and (is_scalar or self.sizes.setdefault(name, shape.size) != shape.size):
+            other = "as a scalar" if is_scalar else f"with {self.sizes[name]} entries"
+            raise InputError(
+                f"the parameter {name!r} is used as {shape}, but was given or used {other}: "
+                f"give it {shape.size} entries everywhere, or rename one"
+            )
+        return [self.parameter_number(entry, quantity) for entry in shape.names(name)]
 
     def text_number(self, text: str) -> int:
         return self.texts.setdefault(text, len(self.texts))

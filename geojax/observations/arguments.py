@@ -1,8 +1,9 @@
 """What the annotations of an observation function say about its arguments."""
 
+import dataclasses
 import inspect
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, TypeAlias
@@ -11,14 +12,18 @@ import jax
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.units import Quantity
+from geojax.observations.shapes import ROTATION, SCALAR, Shape, VectorShape
+from geojax.units import ROTATION_VECTOR, Quantity
 
 RESERVED_NAMES = ("value", "sigma", "covariance", "group", "use")
+
+_DEEPEST = 6  # levels of an annotation; an alias may refer to itself
 
 
 @dataclass(frozen=True)
 class Role:
     axes: tuple[int, ...]  # into (east, north, height); none for a parameter
+    shape: Shape = SCALAR  # a parameter's
 
 
 Plane: TypeAlias = Annotated[jax.Array, Role((0, 1))]
@@ -29,20 +34,58 @@ Space: TypeAlias = Annotated[jax.Array, Role((0, 1, 2))]
 """A point's (east, north, height) in metres, shape (3,)."""
 Parameter: TypeAlias = Annotated[jax.Array, Role(())]
 """A scalar unknown. It has its function's quantity unless annotated: `Annotated[Parameter, ANGLE]`."""
+Rotation: TypeAlias = Annotated[jax.Array, Role((), ROTATION)]
+"""An unknown rotation in space. The function receives its (3, 3) matrix, and the result has its rotation vector."""
+
+
+class Vector:
+    """`Vector[n]` is n unknowns under one name, shape (n,). Its quantity is as a `Parameter`'s.
+
+    Example:
+        def polynomial(coefficients: Vector[4], x): ...
+    """
+
+    def __class_getitem__(cls, size: int) -> Any:
+        if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
+            raise InputError(f"a Vector's size is one whole number from 1 on, as in Vector[4], not {size!r}")
+        return Annotated[jax.Array, Role((), VectorShape(int(size)))]
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What one annotation says."""
+
+    plain: Any  # the type without what `Annotated` adds
+    role: Role | None  # None for a constant
+    quantity: Quantity | None
+    container: Any = None  # list, for `list[Plane]`
 
 
 @dataclass(frozen=True)
 class PointArgument:
     name: str
     axes: tuple[int, ...]
+    is_list: bool = False
 
 
 @dataclass(frozen=True)
 class ParameterArgument:
+    """An argument that takes an unknown, or one of that unknown's `entries`."""
+
     name: str
     quantity: Quantity
-    default: float | None
+    default: Any  # a float, or a tuple of one for each entry; None if it has none
     owner: int | None  # the position of the point that has one such unknown of its own
+    attribute: str = ""  # such as "velocity", if the unknown is the owner's in every place, type and file
+    shape: Shape = SCALAR
+
+    def entries(self) -> list["ParameterArgument"]:
+        """Its scalars, of which a batch has one column each."""
+        defaults = [None] * self.shape.size if self.default is None else np.ravel(self.default).tolist()
+        return [
+            dataclasses.replace(self, name=name, default=default, shape=SCALAR)
+            for name, default in zip(self.shape.names(self.name), defaults, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -60,29 +103,56 @@ def read_arguments(
     points, parameters, constants = [], [], []
     for argument in inspect.signature(function).parameters.values():
         _check_argument(function, argument)
-        plain, *marks = _annotation(function, argument, caller_names)
-        role = next((mark for mark in marks if isinstance(mark, Role)), None)
-        stated = next((mark for mark in reversed(marks) if isinstance(mark, Quantity)), None)
-        default = None if argument.default is argument.empty else argument.default
+        meaning = meaning_of(function, argument, caller_names)
+        role, default = meaning.role, None if argument.default is argument.empty else argument.default
         if role is None:
             _check_default(function, argument.name, default)
-            dtype = plain if plain is int or plain is bool else float
-            constants.append(ConstantArgument(argument.name, stated, default, dtype))
+            dtype = meaning.plain if meaning.plain is int or meaning.plain is bool else float
+            constants.append(ConstantArgument(argument.name, meaning.quantity, default, dtype))
+        elif meaning.container is tuple or (meaning.container and not role.axes):
+            raise _not_understood(function, argument.name)
         elif role.axes:
-            points.append(PointArgument(argument.name, role.axes))
+            points.append(PointArgument(argument.name, role.axes, meaning.container is not None))
         else:
-            _check_default(function, argument.name, default)
-            parameters.append((argument.name, stated or quantity, None if default is None else float(default)))
+            own = ROTATION_VECTOR if role.shape == ROTATION else meaning.quantity or quantity
+            held = _held_default(function, argument.name, default, role.shape)
+            parameters.append(ParameterArgument(argument.name, own, held, None, shape=role.shape))
     if not points and not parameters:
         raise InputError(
             f"{function.__name__} has nothing to adjust: annotate an argument with Plane, Height, Space or Parameter"
         )
-    positions = {point.name: position for position, point in enumerate(points)}
+    return tuple(points), _with_owners(function, parameters, points, owners), tuple(constants)
+
+
+def _with_owners(
+    function: Callable, parameters: list[ParameterArgument], points: list[PointArgument], owners: Mapping[str, str]
+) -> tuple[ParameterArgument, ...]:
+    positions = {point.name: position for position, point in enumerate(points) if not point.is_list}
+    by_name = {parameter.name: parameter for parameter in parameters}
     for name, owner in owners.items():
-        if name not in [parameter[0] for parameter in parameters] or owner not in positions:
-            raise InputError(f"{function.__name__}: owner={{{name!r}: {owner!r}}} must name a parameter and a point")
-    owned = tuple(ParameterArgument(*entry, positions.get(owners.get(entry[0], ""))) for entry in parameters)
-    return tuple(points), owned, tuple(constants)
+        point, dot, attribute = str(owner).partition(".")
+        if name not in by_name or point not in positions or (dot and not attribute):
+            raise InputError(
+                f"{function.__name__}: owner={{{name!r}: {owner!r}}} must name a parameter and a point (no list of "
+                "them), as in 'station', or 'station.velocity' for one that the point has wherever it stands"
+            )
+        by_name[name] = dataclasses.replace(by_name[name], owner=positions[point], attribute=attribute)
+    return tuple(by_name.values())
+
+
+def _held_default(function: Callable, name: str, default: Any, shape: Shape) -> Any:
+    if default is None:
+        return None
+    if shape == SCALAR:
+        _check_default(function, name, default)
+    try:
+        is_for_all = shape.is_additive and shape != SCALAR and np.ndim(default) == 0
+        entries = shape.entries_of(np.full(shape.size, default) if is_for_all else default)
+        if entries.ndim > 1:
+            raise InputError("it must be one value")
+    except InputError as error:
+        raise InputError(f"{function.__name__}: {name} cannot have the default {default!r}: {error}") from None
+    return entries.item() if shape == SCALAR else tuple(entries.tolist())
 
 
 def _check_argument(function: Callable, argument: inspect.Parameter) -> None:
@@ -105,17 +175,63 @@ def _check_default(function: Callable, name: str, default: Any) -> None:
         )
 
 
-def _annotation(function: Callable, argument: inspect.Parameter, caller_names: Mapping[str, Any]) -> tuple[Any, ...]:
-    """The argument's type, followed by what `Annotated` adds to it."""
-    annotation = argument.annotation
-    # Twice, for a quoted annotation under `from __future__ import annotations`.
-    for _ in range(2):
-        if isinstance(annotation, str):
-            annotation = evaluated_annotation(function, argument.name, annotation, caller_names)
-    return typing.get_args(annotation) if typing.get_origin(annotation) is Annotated else (annotation,)
+def meaning_of(function: Callable, argument: inspect.Parameter, caller_names: Mapping[str, Any]) -> Meaning:
+    """Read an argument's annotation. One that has a point or an unknown anywhere in it is never a constant's."""
+
+    def resolved(annotation: Any) -> Any:
+        # More than once for a quoted annotation under `from __future__ import annotations`, and for aliases.
+        for _ in range(_DEEPEST):
+            if isinstance(annotation, typing.ForwardRef):
+                annotation = annotation.__forward_arg__
+            elif isinstance(annotation, str):
+                annotation = _evaluated(function, argument.name, annotation, caller_names)
+            elif type(annotation).__name__ == "TypeAliasType":
+                annotation = annotation.__value__
+        return annotation
+
+    def split(annotation: Any) -> tuple[Any, list[Any]]:
+        annotation = resolved(annotation)
+        if typing.get_origin(annotation) is not Annotated:
+            return annotation, []
+        inner, *marks = typing.get_args(annotation)
+        plain, own = split(inner)
+        return plain, own + marks
+
+    def hides_role(part: Any, depth: int = 0) -> bool:
+        with suppress(InputError):  # a text in here need not be a name
+            part = resolved(part)
+        if part is Vector or isinstance(part, Role):
+            return True
+        origin = typing.get_origin(part)
+        inner = part if isinstance(part, list | tuple) else () if origin is typing.Literal else typing.get_args(part)
+        if origin is Annotated:
+            inner = [mark for mark in inner if not isinstance(mark, str)]
+        inner = [*inner, *(getattr(part, key) for key in ("__supertype__", "__bound__") if hasattr(part, key))]
+        return depth < _DEEPEST and any(hides_role(each, depth + 1) for each in inner)
+
+    plain, marks = split(argument.annotation)
+    container, members = typing.get_origin(plain), [each for each in typing.get_args(plain) if each is not ...]
+    if container in (list, tuple, Sequence) and hides_role(plain) and all(each == members[0] for each in members):
+        plain, own = split(members[0])
+        marks = own + marks
+    else:
+        container = None
+    roles = [mark for mark in marks if isinstance(mark, Role)]
+    if len(roles) > 1 or hides_role([plain, *(mark for mark in marks if not isinstance(mark, Role | str))]):
+        raise _not_understood(function, argument.name)
+    quantity = next((mark for mark in reversed(marks) if isinstance(mark, Quantity)), None)
+    return Meaning(plain, roles[0] if roles else None, quantity, container)
 
 
-def evaluated_annotation(function: Callable, name: str, annotation: str, caller_names: Mapping[str, Any]) -> Any:
+def _not_understood(function: Callable, name: str) -> InputError:
+    return InputError(
+        f"{getattr(function, '__name__', function)}: the annotation of {name} is not understood. A point is Plane, "
+        "Height or Space, and several are list[Plane] and the like. An unknown is Parameter, Rotation, or a Vector "
+        "with its size, as in Vector[4]. None of them can be optional, or one of a choice"
+    )
+
+
+def _evaluated(function: Callable, name: str, annotation: str, caller_names: Mapping[str, Any]) -> Any:
     plain = inspect.unwrap(function)
     names = dict(caller_names)
     with suppress(TypeError, ValueError):

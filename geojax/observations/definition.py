@@ -1,5 +1,6 @@
 """The decorator that turns a plain JAX function into an observation type."""
 
+import dataclasses
 import functools
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.observations.arguments import ParameterArgument, read_arguments
+from geojax.observations.arguments import ParameterArgument, PointArgument, read_arguments
 from geojax.observations.rules import Clue, InferenceRule, Readings, StartRule
 from geojax.units import ANGLE, LENGTH, RATIO, Quantity
 
@@ -18,7 +19,13 @@ DEFINED_TYPES: list["ObservationType"] = []
 
 
 class ObservationType:
-    """An observation function with what its annotations say. Calling it calls the function."""
+    """An observation function with what its annotations say. Calling it calls the function.
+
+    Attributes:
+        point_arguments, parameter_arguments, constants: as the signature has them.
+        points, parameters: one for each column of a batch: the members of a list, and the entries of a vector.
+        declared: the type that the user defined. It is another object only for one that comes from `with_lengths`.
+    """
 
     def __init__(
         self,
@@ -38,7 +45,49 @@ class ObservationType:
         self.width = len(components) or 1
         self.start = start
         self.infer = infer
-        self.points, self.parameters, self.constants = read_arguments(function, quantity, owners, caller_names)
+        arguments = read_arguments(function, quantity, owners, caller_names)
+        self.point_arguments, self.parameter_arguments, self.constants = arguments
+        self.declared = self
+        self._by_lengths: dict[tuple[int, ...], ObservationType] = {}
+        self._lay_out((1,) * len(self.point_arguments))
+
+    def _lay_out(self, lengths: tuple[int, ...]) -> None:
+        self.lengths = lengths  # how many points each point argument takes
+        self.points = tuple(
+            PointArgument(f"{point.name}[{index}]", point.axes, True) if point.is_list else point
+            for point, length in zip(self.point_arguments, lengths, strict=True)
+            for index in range(length)
+        )
+        self.parameters = tuple(
+            entry if entry.owner is None else dataclasses.replace(entry, owner=sum(lengths[: entry.owner]))
+            for argument in self.parameter_arguments
+            for entry in argument.entries()
+        )
+
+    def with_lengths(self, lengths: tuple[int, ...]) -> "ObservationType":
+        """The type of the observations whose point arguments take so many points each. They make one batch."""
+        declared = self.declared
+        if lengths == declared.lengths:
+            return declared
+        if lengths not in declared._by_lengths:
+            twin = declared._by_lengths[lengths] = object.__new__(type(declared))
+            twin.__dict__.update(declared.__dict__, measures=None)
+            twin._lay_out(lengths)
+        return declared._by_lengths[lengths]
+
+    @property
+    def parameter_spans(self) -> list[tuple[ParameterArgument, slice]]:
+        """Each parameter argument, with the place of its entries among the `parameters`."""
+        return _spans(self.parameter_arguments, [argument.shape.size for argument in self.parameter_arguments])
+
+    @property
+    def has_long_vector(self) -> bool:
+        return any(argument.shape.is_long for argument in self.parameter_arguments)
+
+    @property
+    def point_spans(self) -> list[tuple[PointArgument, slice]]:
+        """Each point argument, with the place of its members among the `points`."""
+        return _spans(self.point_arguments, self.lengths)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -46,9 +95,9 @@ class ObservationType:
     def __repr__(self) -> str:
         return f"<observation type {self.name}>"
 
-    def __reduce__(self) -> str:
+    def __reduce__(self) -> Any:
         # Like a function: pickled by name, and never copied.
-        return self.function.__qualname__
+        return self.function.__qualname__ if self.declared is self else (self.declared.with_lengths, (self.lengths,))
 
     @functools.cached_property
     def measures(self) -> str | None:
@@ -81,12 +130,13 @@ class ObservationType:
         """One observation's (width,) values from its points' coordinates and its parameters, laid end to end."""
         arguments: dict[str, Any] = {}
         offset = 0
-        for point in self.points:
+        for point, length in zip(self.point_arguments, self.lengths, strict=True):
             size = len(point.axes)
-            arguments[point.name] = unknowns[offset] if size == 1 else unknowns[offset : offset + size]
-            offset += size
-        for position, parameter in enumerate(self.parameters):
-            arguments[parameter.name] = unknowns[offset + position]
+            shape = (length,) * point.is_list + (size,) * (size > 1)
+            arguments[point.name] = unknowns[offset : offset + length * size].reshape(shape)
+            offset += length * size
+        for parameter, span in self.parameter_spans:
+            arguments[parameter.name] = parameter.shape.received(unknowns[offset + span.start : offset + span.stop])
         for constant, given in zip(self.constants, constants, strict=True):
             arguments[constant.name] = given if constant.dtype is float else jnp.asarray(given).astype(constant.dtype)
         predicted = jnp.asarray(self.function(**arguments))
@@ -99,8 +149,15 @@ class ObservationType:
 
     def parameter_name(self, parameter: ParameterArgument, owner: str | None = None, set_name: str = "") -> str:
         """The name of the unknown that a parameter gets when the user names none."""
+        if parameter.attribute:
+            return f"{parameter.attribute} at {owner}"
         name = f"{self.name}.{parameter.name}" if owner is None else f"{self.name}.{parameter.name} at {owner}"
         return f"{name}, set {set_name}" if set_name else name
+
+
+def _spans(arguments: Sequence[Any], sizes: Sequence[int]) -> list[tuple[Any, slice]]:
+    ends = np.cumsum(sizes, dtype=int).tolist()
+    return [(argument, slice(end - size, end)) for argument, size, end in zip(arguments, sizes, ends, strict=True)]
 
 
 def observation(
@@ -113,13 +170,15 @@ def observation(
 ) -> Callable[[Callable], ObservationType]:
     """Make an observation type of a function that predicts one observation, in metres and radians.
 
-    Arguments annotated `Plane`, `Height` or `Space` are points, those annotated `Parameter` are scalar unknowns, and
-    all others are constants given per observation. Tables know the type by the function's name.
+    Arguments annotated `Plane`, `Height` or `Space` are points, and `list[Plane]` takes several. Those annotated
+    `Parameter`, `Vector[n]` or `Rotation` are unknowns, and all others are constants given per observation. Tables know
+    the type by the function's name.
 
     Args:
         quantity: `LENGTH`, `ANGLE` (residuals wrap), another `Quantity`, or the name of one.
         components: the names of the entries, if the function returns a vector.
-        owner: parameters that each point has one of, as in `{"orientation": "station"}`.
+        owner: parameters that each point has one of, as in `{"orientation": "station"}`. With
+            `{"first": "start.velocity", "second": "end.velocity"}`, a point has one "velocity" at either end.
         start: a rule from the type's readings to one `Clue` or several, for points without starting values.
         infer: a rule from the type's readings to values for constants, by name, that the user left out. It runs
             before and after the search for starting values. The constants need a default, which stands in for NaN.

@@ -1,7 +1,6 @@
 """Ties a user's function to the points and parameters that it is to be evaluated at."""
 
 import inspect
-import typing
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +12,9 @@ import numpy as np
 from geojax.errors import GeojaxError, InputError, counted, listing
 from geojax.network.additions import is_sequence
 from geojax.network.points import as_id
-from geojax.observations.arguments import Role, evaluated_annotation
+from geojax.observations.arguments import meaning_of
 from geojax.observations.definition import ObservationType
+from geojax.observations.shapes import SCALAR, Shape
 from geojax.sensitivity.directory import Directory
 from geojax.solver.kernels import checked_indices
 
@@ -59,12 +59,13 @@ class Bound:
         return value, jacobian
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Argument:
     name: str
     axes: tuple[int, ...] | None  # () for a parameter; None for all the coordinates that a point has
     is_list: bool | None  # None if that is up to the caller
     default: Any = inspect.Parameter.empty
+    shape: Shape = SCALAR  # a parameter's
 
 
 def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arguments: Mapping[str, Any]) -> Bound:
@@ -83,24 +84,33 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
             "list[Plane] takes several"
         )
     chosen = list(zip(points, point_ids, strict=True))
-    constants = dict(arguments)
+    constants, held = dict(arguments), {}
     for argument in (argument for argument in annotated if argument.axes == ()):
         given = constants.pop(argument.name, argument.default)
         given = _own_parameter(function, argument.name, point_ids) if given is inspect.Parameter.empty else given
         if isinstance(given, str) or (is_sequence(given) and all(isinstance(entry, str) for entry in given)):
             chosen.append((argument, given))
-        else:
+        elif argument.shape == SCALAR:
             constants[argument.name] = given
+        else:
+            held[argument] = _held_entries(name, argument, given)
     if not chosen:
         raise InputError(f"{name} depends on no point and no named parameter")
 
     places = {argument.name: _slots(directory, argument, given) for argument, given in chosen}
-    repeated = {argument.name: given for argument, given in chosen if argument.is_list is False and is_sequence(given)}
+    repeated = {argument.name: given for argument, given in chosen if _is_repeated(argument, given)}
     if len({len(given) for given in repeated.values()}) > 1:
         raise InputError(f"{name}: the sequences for {listing(repeated)} must have one length")
     slots = np.unique(np.concatenate([place.ravel() for place in places.values()]))
     count = len(next(iter(repeated.values()), ()))
     each = _one_each(function, constants, count) if isinstance(function, ObservationType) else {}
+    for argument, entries in held.items():
+        if entries.ndim > 1 and not argument.is_list and len(entries) != count:
+            raise InputError(f"{name}: {argument.name} has {len(entries)} values: give one for all, or one for each id")
+        constants[argument.name] = argument.shape.received(jnp.asarray(entries))
+        if entries.ndim > 1 and not argument.is_list:
+            each[argument.name] = constants[argument.name]
+    shaped = {argument.name: argument.shape for argument, _ in chosen if argument.axes == ()}
 
     def call(given: dict[str, jax.Array]) -> jax.Array:
         positional = [] if annotated else [given[point.name] for point in points]
@@ -112,6 +122,7 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
 
     def evaluate(entries: jax.Array) -> jax.Array:
         given = {key: entries[np.searchsorted(slots, place)] for key, place in places.items()} | each
+        given |= {key: shape.received(given[key]) for key, shape in shaped.items()}
         axes = {key: 0 if key in repeated or key in each else None for key in given}
         value = jax.vmap(call, (axes,)) if repeated else call
         result = value(given)
@@ -124,6 +135,20 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
     singles = [(argument, given) for argument, given in chosen if argument.axes and not argument.is_list]
     ends = [list(given) if argument.name in repeated else [given] * count for argument, given in singles]
     return Bound(name, slots, evaluate, [" to ".join(map(as_id, ids)) for ids in zip(*ends, strict=True)])
+
+
+def _is_repeated(argument: _Argument, given: Any) -> bool:
+    """Whether the function is to be evaluated for each of several ids, names or lists of ids."""
+    if argument.is_list is None or not is_sequence(given):
+        return False
+    return not argument.is_list or any(map(is_sequence, given))
+
+
+def _held_entries(name: str, argument: _Argument, given: Any) -> np.ndarray:
+    try:
+        return argument.shape.entries_of(given)
+    except InputError as error:
+        raise InputError(f"{name}: {argument.name} takes a name, or {argument.shape}, but {error}") from None
 
 
 def _one_each(kind: ObservationType, constants: Mapping[str, Any], count: int) -> dict[str, jax.Array]:
@@ -152,18 +177,16 @@ def _annotated_arguments(function: Callable) -> list[_Argument]:
     except (TypeError, ValueError):
         raise InputError(f"{function!r} has no signature: wrap it in a function of your own") from None
     if isinstance(function, ObservationType):  # its annotations were resolved where it was defined
-        roles = {point.name: point.axes for point in function.points}
-        roles |= {parameter.name: () for parameter in function.parameters}
-        return [_Argument(name, axes, False, signature.parameters[name].default) for name, axes in roles.items()]
+        found = [_Argument(point.name, point.axes, point.is_list) for point in function.point_arguments]
+        for parameter in function.parameter_arguments:
+            default = inspect.Parameter.empty if parameter.default is None else parameter.default
+            found.append(_Argument(parameter.name, (), False, default, parameter.shape))
+        return found
     found = []
     for argument in signature.parameters.values():
-        annotation = argument.annotation
-        while isinstance(annotation, str):
-            annotation = evaluated_annotation(function, argument.name, annotation, {})
-        is_list = typing.get_origin(annotation) in (list, tuple, Sequence)
-        for mark in typing.get_args(typing.get_args(annotation)[0] if is_list else annotation)[1:]:
-            if isinstance(mark, Role):
-                found.append(_Argument(argument.name, mark.axes, is_list, argument.default))
+        meaning = meaning_of(function, argument, {})
+        if role := meaning.role:
+            found.append(_Argument(argument.name, role.axes, bool(meaning.container), argument.default, role.shape))
     return found
 
 
@@ -171,7 +194,7 @@ def _own_parameter(function: Callable, name: str, point_ids: Sequence[Any]) -> A
     """The name that `Network.add` gives to a type's parameter that is left out."""
     if not isinstance(function, ObservationType):
         raise InputError(f"{name} is not given: it takes the name of a parameter, or a number")
-    parameter = next(parameter for parameter in function.parameters if parameter.name == name)
+    parameter = next(parameter for parameter in function.parameter_arguments if parameter.name == name)
     if parameter.owner is None:
         return function.parameter_name(parameter)
     owner = point_ids[parameter.owner]
@@ -182,7 +205,9 @@ def _own_parameter(function: Callable, name: str, point_ids: Sequence[Any]) -> A
 
 def _slots(directory: Directory, argument: _Argument, given: Any) -> np.ndarray:
     def one(name: Any) -> np.ndarray:
-        return directory.parameter(name) if argument.axes == () else directory.point(name, argument.axes)
+        if argument.is_list and is_sequence(name):
+            return _slots(directory, argument, name)
+        return directory.entries(name, argument.shape) if argument.axes == () else directory.point(name, argument.axes)
 
     if not is_sequence(given):
         if argument.is_list:
@@ -192,6 +217,6 @@ def _slots(directory: Directory, argument: _Argument, given: Any) -> np.ndarray:
     if len({slots.shape for slots in each}) != 1:
         raise InputError(
             f"a list needs one or more points with the same coordinates, unlike [{listing(given)}]: "
-            "annotate its argument, as in list[Plane]"
+            "annotate its argument, as in list[Plane]. Lists of different lengths need a call each"
         )
     return np.stack(each)

@@ -9,6 +9,8 @@ from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError, listing
 from geojax.geodesy.frame import AXES
 from geojax.network.points import as_id
+from geojax.observations.shapes import ROTATION, SCALAR, Shape, VectorShape
+from geojax.units import ROTATION_VECTOR
 
 
 class Directory:
@@ -24,6 +26,7 @@ class Directory:
         snapshot, state, numbers = adjustment.snapshot, adjustment.solution.at.state, adjustment.named_parameters
         self.layout, self.unknowns = adjustment.layout, adjustment.problem.unknowns
         self.ids, self._known, self._parameter_names = snapshot.points.ids, adjustment.known, snapshot.parameters.names
+        self._quantities = snapshot.parameters.quantities
         self._points = {name: number for number, name in enumerate(self.ids)}
         slots = self.layout.parameter_slot(numbers)
         self._parameters = {self.name_of(slot)[0]: slot for slot in slots.tolist()}
@@ -54,6 +57,24 @@ class Directory:
         if lacking := [AXES[axis] for axis in axes or () if axis not in known]:
             raise InputError(f"the point {self.ids[number]} has no fixed or adjusted {' and '.join(lacking)}")
         return self.layout.slot_of(number, np.squeeze(known if axes is None else axes))
+
+    def shape_of(self, name: str) -> Shape:
+        """That of the unknown with this name."""
+        size = 0
+        while name not in self._parameters and f"{name}[{size}]" in self._parameters:
+            size += 1
+        if not size:
+            return SCALAR
+        quantity = self._quantities[self.layout.parameter_of(self._parameters[f"{name}[0]"])]
+        return ROTATION if quantity == ROTATION_VECTOR else VectorShape(size)
+
+    def entries(self, name: str, shape: Shape) -> np.ndarray:
+        """The (size,) slots of an unknown that is to be received in this shape. A rotation may be taken as a vector."""
+        own = self.shape_of(name)
+        if own != shape and (own, shape) != (ROTATION, VectorShape(3)) and (own != SCALAR or name in self._parameters):
+            cure = "Parameter" if own == SCALAR else "Rotation" if own == ROTATION else f"Vector[{own.size}]"
+            raise InputError(f"the parameter {name!r} has another shape than its argument: annotate that as {cure}")
+        return np.array([self.parameter(entry) for entry in shape.names(name)])
 
     def parameter(self, name: str) -> np.ndarray:
         """The slot of a named parameter, shape ()."""

@@ -67,8 +67,9 @@ class Estimates(eqx.Module):
         return self._at(self._directory.point(id, (0, 1, 2)))
 
     def parameter(self, name: str) -> jax.Array:
-        """A named parameter's value."""
-        return self._at(self._directory.parameter(name))
+        """A named parameter's value, as a function receives it: a scalar, a vector, or a rotation's matrix."""
+        shape = self._directory.shape_of(name)
+        return shape.received(self._at(self._directory.entries(name, shape)))
 
     def covariance_of(self, *point_ids: Any) -> jax.Array:
         """The covariance of all coordinates that these points have, point by point. A fixed one has zeros."""

@@ -103,13 +103,13 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
 def _beyond_the_points(setting: Setting) -> tuple[np.ndarray, str | None]:
     """The cases whose errors move parameters but no point, so that a damage of 0 would deceive; and a warning.
 
-    A parameter that a point owns, such as an orientation, is only a means to the coordinates, and does not count.
+    A parameter of one set-up, such as an orientation, is only a means to the coordinates, and does not count.
     """
     problem = setting.fit.solution.problem
     snapshot, layout = problem.snapshot, problem.layout
     reaches, numbers = np.zeros(snapshot.row_count, bool), set()
     for batch in (part.batch for part in problem.parts):
-        own = batch.parameters[:, [argument.owner is None for argument in batch.kind.parameters]]
+        own = batch.parameters[:, [each.owner is None or bool(each.attribute) for each in batch.kind.parameters]]
         is_unknown = problem.column_of[layout.parameter_slot(own)] >= 0
         reaches[batch.rows[is_unknown.any(axis=1)]] = True
         numbers |= set(own[is_unknown].tolist())

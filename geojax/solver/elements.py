@@ -1,14 +1,19 @@
 """Cuts the design matrix into the dense blocks that the normal matrix is summed from."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from geojax.network.records import Correlation
 
+_WIDE = 25  # columns; from here on the square of a row's width, for each row, would outweigh all else
+
 
 class Elements:
     """One stack per observation type, of its uncorrelated rows, and then one per stack of correlation blocks.
+
+    Wide rows with the same columns, such as a spline's, are taken together as blocks, in a stack for each height.
 
     Args:
         part_columns: each type's (rows, d) columns, -1 for what is fixed.
@@ -25,7 +30,7 @@ class Elements:
     ) -> None:
         self.rows: list[np.ndarray] = []
         self.columns: list[np.ndarray] = []
-        self._single: list[tuple[slice, tuple[int, ...], np.ndarray | slice]] = []
+        self._single: list[tuple[slice, tuple[int, ...], Any]] = []
         self._joint: list[tuple[np.ndarray, np.ndarray]] = []
         alone = np.ones(len(indptr) - 1, bool)
         for block in blocks:
@@ -34,9 +39,12 @@ class Elements:
         for columns in part_columns:
             last = first + len(columns)
             chosen = slice(None) if alone[first:last].all() else alone[first:last]
-            self.rows.append(np.arange(first, last)[chosen, None])
-            self.columns.append(columns[chosen])
-            self._single.append((slice(indptr[first], indptr[last]), columns.shape, chosen))
+            is_wide = columns.shape[1] >= _WIDE
+            for members in _alike(columns, np.flatnonzero(alone[first:last])) if is_wide else [(chosen, None)]:
+                rows = np.arange(first, last)[members]
+                self.rows.append(rows)
+                self.columns.append(columns[rows[:, 0] - first] if is_wide else columns[chosen])
+                self._single.append((slice(indptr[first], indptr[last]), columns.shape, members))
             first = last
         for block in blocks:
             self._add_joint(block.rows, indptr, entries)
@@ -61,8 +69,8 @@ class Elements:
         """Each stack's (m, b, d) blocks of a matrix with these entries, times a block-diagonal one from the left."""
         single = len(self._single)
         blocks = []
-        for (span, shape, chosen), rows in zip(self._single, self.rows[:single], strict=True):
-            block, factors = entries[span].reshape(shape)[chosen, None], diagonal[rows]
+        for (span, shape, members), rows in zip(self._single, self.rows[:single], strict=True):
+            block, factors = entries[span].reshape(shape)[members], diagonal[rows]
             blocks.append(block if (factors == 1).all() else block * factors[:, :, None])
         for (sources, targets), rows, columns, matrix in zip(
             self._joint, self.rows[single:], self.columns[single:], matrices, strict=True
@@ -70,3 +78,17 @@ class Elements:
             block = np.bincount(targets, entries[sources], rows.size * columns.shape[1])
             blocks.append(matrix @ block.reshape(*rows.shape, columns.shape[1]))
         return blocks
+
+
+def _alike(columns: np.ndarray, rows: np.ndarray) -> list[Any]:
+    """These rows as (m, b) stacks, in which the b rows of a block have the same columns. Each b is a power of 2."""
+    groups: dict[bytes, list[int]] = {}
+    for row in rows.tolist():
+        groups.setdefault(columns[row].tobytes(), []).append(row)
+    by_height: dict[int, list[list[int]]] = {}
+    for members in groups.values():
+        while members:
+            height = 1 << (len(members).bit_length() - 1)
+            by_height.setdefault(height, []).append(members[:height])
+            members = members[height:]
+    return [np.array(blocks) for blocks in by_height.values()]

@@ -12,7 +12,7 @@ import numpy as np
 from geojax.linalg.cholesky import factorize
 from geojax.solver.loss import Loss
 from geojax.solver.normal import NormalEquations, normal_entries
-from geojax.solver.problem import Linearisation
+from geojax.solver.problem import Linearisation, is_on_manifold
 from geojax.solver.step_rule import FIRST_DAMPING, damping_scale, merit_of, rounding_slack
 
 _TRIALS = 12  # they raise λ by 10¹³
@@ -64,4 +64,5 @@ class LevenbergMarquardt:
         problem = normal.problem
         meets_points = problem.sparse(np.ones(normal.at.design.nnz)).T @ normal.at.reach > 0
         size = np.maximum(np.abs(self._start), np.abs(normal.at.state))[problem.unknowns]
+        size[is_on_manifold(problem.size, problem.manifolds, np)] = 0.0
         return damping_scale(normal.attainable, np.where(meets_points, 0.0, size), np)

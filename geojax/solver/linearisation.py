@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -21,6 +22,10 @@ def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Ar
         predicted = kind.predict(at, constants)
         return predicted, predicted
 
+    if kind.has_long_vector:  # one pass backwards for each component, and not one forwards for each entry
+        with suppress(ValueError):  # a `while_loop` cannot be reversed
+            jacobian, predicted = jax.jacrev(twice, has_aux=True)(unknowns)
+            return predicted, jacobian
     jacobian, predicted = jax.jacfwd(twice, has_aux=True)(unknowns)
     return predicted, jacobian
 

@@ -7,6 +7,7 @@ the design matrix is A/σ. Its columns are the unknowns.
 import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -14,6 +15,7 @@ import scipy.sparse
 from geojax.linalg.pattern import Pattern
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
+from geojax.observations.shapes import Shape
 from geojax.solver.elements import Elements
 from geojax.solver.linearisation import linearise, wrapped
 from geojax.solver.step_rule import drift
@@ -51,6 +53,23 @@ class Linearisation:
     def drift_from(self, other: "Linearisation") -> float:
         """The largest relative change of a derivative: about the angle by which a sight has turned."""
         return float(drift(self.design.data, other.design.data, np.repeat(other.reach, np.diff(other.design.indptr))))
+
+
+def updated(values: Any, step: Any, manifolds: dict[Shape, Any], xp: Any) -> Any:
+    """The (columns,) unknowns after a step, each by its shape's own rule. `xp` is `numpy` or `jax.numpy`."""
+    result = values + step
+    for shape, columns in manifolds.items():
+        own = shape.moved(values[columns], step[columns], xp)
+        if xp is np:
+            result[columns] = own
+        else:
+            result = result.at[columns].set(own)
+    return result
+
+
+def is_on_manifold(size: int, manifolds: dict[Shape, Any], xp: Any) -> Any:
+    """(columns,) whether an unknown belongs to one of the `manifolds`, on which the size of an entry says nothing."""
+    return xp.isin(xp.arange(size), xp.concatenate([xp.zeros(0, int), *(own.ravel() for own in manifolds.values())]))
 
 
 class Problem:
@@ -111,6 +130,17 @@ class Problem:
         return len(self.unknowns)
 
     @cached_property
+    def manifolds(self) -> dict[Shape, np.ndarray]:
+        """For each shape whose steps are not added, the (k, size) columns of its unknowns that have no entry held."""
+        found: dict[Shape, list[np.ndarray]] = {}
+        for part in self.parts:
+            for argument, span in part.batch.kind.parameter_spans:
+                if not argument.shape.is_additive:
+                    columns = self.column_of[self.layout.parameter_slot(part.batch.parameters[:, span])]
+                    found.setdefault(argument.shape, []).append(columns[(columns >= 0).all(axis=1)])
+        return {shape: np.unique(np.concatenate(columns), axis=0) for shape, columns in found.items()}
+
+    @cached_property
     def pattern(self) -> Pattern:
         """The normal matrix's. The parameters of a single station are eliminated together with it, if they are few."""
         layout = self.layout
@@ -139,7 +169,7 @@ class Problem:
     def moved(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The state after a (columns,) step."""
         state = state.copy()
-        state[self.unknowns] += step
+        state[self.unknowns] = updated(state[self.unknowns], step, self.manifolds, np)
         return state
 
     def sight_lengths(self, state: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from geojax.network.snapshot import Snapshot
 from geojax.starting_values.consensus import DECISIVE
 from geojax.starting_values.multistart import Stack, descend
 from geojax.starting_values.parameters import fitted_parameters
+from geojax.units import ROTATION_VECTOR
 
 Problem = tuple[tuple[int, int], ...]  # observations, by batch and position
 
@@ -92,6 +93,8 @@ class Trials:
                 starts[:, column] = centre[layout.axis_of(slot)] + radii * self.rng.normal(size=count)
             elif (quantity := self.snapshot.parameters.quantities[layout.parameter_of(slot)]) and quantity.period:
                 starts[1:, column] = self.rng.uniform(0, quantity.period, count - 1)
+            elif quantity == ROTATION_VECTOR:  # this cube holds most attitudes, and none near a full turn
+                starts[1:, column] = self.rng.uniform(-2.5, 2.5, count - 1)
         return starts, max(reach, 1000.0)
 
     def _stacks(self, setups: list[_Setup], start_count: int) -> list[Stack]:

@@ -51,12 +51,12 @@ def spellings(kind: ObservationType, axes: str | None) -> list[Spelling]:
 
 def point_columns(kind: ObservationType) -> list[str]:
     """The column of each of the type's points."""
-    return ["from", "to"][: len(kind.points)] + [as_name(point.name) for point in kind.points[2:]]
+    return ["from", "to"][: len(kind.point_arguments)] + [as_name(point.name) for point in kind.point_arguments[2:]]
 
 
 def argument_columns(kind: ObservationType) -> list[str]:
     """The columns of the type's further points, its parameters and its constants."""
-    arguments = (*kind.points[2:], *kind.parameters, *kind.constants)
+    arguments = (*kind.point_arguments[2:], *kind.parameter_arguments, *kind.constants)
     return [as_name(argument.name) for argument in arguments]  # type: ignore[attr-defined]
 
 

@@ -35,7 +35,8 @@ from geojax.formats.tables.sheets import FREE_TEXT, Sheet
 from geojax.observations.arguments import ConstantArgument, ParameterArgument
 from geojax.observations.catalogue import built_in_types
 from geojax.observations.definition import ObservationType
-from geojax.units import ANGLE, LENGTH, PACKED
+from geojax.observations.shapes import SCALAR
+from geojax.units import ANGLE, LENGTH, PACKED, Quantity
 
 _VALUE_UNITS = {"cc": "gon", "mgon": "gon", "arcsec": "deg", PACKED: "dms"}  # of a planned angle, by its sigma's unit
 _SHORTEST_LINE = 20.0  # metres; levelling lines that are all shorter were probably meant in km
@@ -147,10 +148,14 @@ def _entries(
     )
     spelling = _spelling(sheet, kind, collector, settings)
     _check_strangers(general, kind, all_own, settings)
-    ids = [sheet.texts(column, required=True) for column in layout.point_columns(kind)]
+    ids: list[list[Any]] = [sheet.texts(column, required=True) for column in layout.point_columns(kind)]
+    for point, cells in zip(kind.point_arguments, ids, strict=True):
+        if point.is_list:
+            cells[:] = [cell.removeprefix("[").removesuffix("]").replace(",", " ").split() for cell in cells]
     sets = general.texts("set")
     arguments: dict[str, list[Any]] = {
-        parameter.name: parameter_keys(sheet, kind, parameter, ids, sets, settings) for parameter in kind.parameters
+        parameter.name: parameter_keys(sheet, kind, parameter, ids, sets, settings)
+        for parameter in kind.parameter_arguments
     }
     for constant in kind.constants:
         arguments[constant.name] = constant_values(sheet, constant, settings)
@@ -296,13 +301,20 @@ def parameter_keys(
     ids: list[list[str]],
     sets: list[Any],
     settings: Settings,
-) -> list[str | float | None]:
+) -> list[Any]:
     """For each row the name of an unknown, a value to hold the parameter at, or None for its default."""
     column = as_name(argument.name)
 
-    def key(cell: str, unit: str) -> str | float:
+    def key(cell: str, unit: str) -> Any:
+        if argument.shape != SCALAR and (match := _ARRAY.fullmatch(cell)):
+            array = _measured_array(match, unit, argument.quantity, settings)
+            if (entries := argument.shape.entries_of(array)).ndim > 1:
+                raise InputError(f"this is not {argument.shape}")
+            return entries.tolist()
         if not is_held(cell):
             return text_of(cell)
+        if argument.shape != SCALAR:
+            raise InputError(f"this takes a name, or {argument.shape} in brackets")
         if cell.isdigit() and cell != "0" and not unit:
             raise InputError(f"this may be a name or a value: write a name such as {column} {cell}, or add the unit")
         return settings.measure(sheet, column, cell, argument.quantity, unit)[0]
@@ -320,7 +332,6 @@ def parameter_keys(
 def constant_values(sheet: Sheet, argument: ConstantArgument, settings: Settings) -> list[Any]:
     """For each row a float, or nested lists of them; None, in that shape, for what is left out."""
     column, quantity = as_name(argument.name), argument.quantity
-    fallback = settings.fallback(quantity)
     shapes = [] if argument.default is None else [np.shape(argument.default)]
 
     def value(cell: str, unit: str) -> Any:
@@ -331,12 +342,7 @@ def constant_values(sheet: Sheet, argument: ConstantArgument, settings: Settings
         elif argument.dtype is bool and not _ARRAY.fullmatch(cell):
             given, shape = float(flag(cell)), ()
         elif match := _ARRAY.fullmatch(cell):
-            if unit and match[2] and unit_name(unit, quantity) != unit_name(match[2], quantity):
-                raise InputError(f"its unit is also given as {unit}: remove one of them")
-            written = measure("1", Marks(), quantity, match[2] or unit, fallback)[1]
-            if written == PACKED:
-                raise InputError("angles in brackets cannot be packed: give them in deg")
-            array = _array(match[1]) * units_of(quantity)[written]
+            array = _measured_array(match, unit, quantity, settings)
             given, shape = array.tolist(), array.shape
         elif shapes != [()] and re.search(r"[0-9] +[-+]?[0-9]{3}", cell):
             raise InputError("write several numbers in brackets, as in [1 2 3], and one number without spaces")
@@ -352,6 +358,16 @@ def constant_values(sheet: Sheet, argument: ConstantArgument, settings: Settings
         return values
     blank = np.full(shapes[0], None).tolist()
     return [blank if given is None else given for given in values]
+
+
+def _measured_array(match: re.Match, unit: str, quantity: Quantity | None, settings: Settings) -> np.ndarray:
+    """Numbers in brackets with their unit, in metres and radians."""
+    if unit and match[2] and unit_name(unit, quantity) != unit_name(match[2], quantity):
+        raise InputError(f"its unit is also given as {unit}: remove one of them")
+    written = measure("1", Marks(), quantity, match[2] or unit, settings.fallback(quantity))[1]
+    if written == PACKED:
+        raise InputError("angles in brackets cannot be packed: give them in deg")
+    return _array(match[1]) * units_of(quantity)[written]
 
 
 def _array(text: str) -> np.ndarray:

@@ -21,6 +21,7 @@ from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.observations.arguments import ParameterArgument
 from geojax.observations.definition import ObservationType
+from geojax.observations.shapes import SCALAR
 from geojax.units import ANGLE, ARCSEC, FEET, LENGTH, LENGTH_STYLES, PPM, RATIO, Quantity
 
 _SIGMA_UNITS = {"gon": "cc", "mgon": "cc", "deg": "arcsec", "dms": "arcsec", "m": "mm", "km": "mm", "cm": "mm"}
@@ -40,7 +41,7 @@ def proven_tables(snapshot: Snapshot, suffix: str) -> bytes:
     try:
         data = tables_bytes(_tables(snapshot), suffix[1:])
         twin = Network()
-        read_tables(data, Collector(twin, "as written"), types=[batch.kind for batch in snapshot.batches])
+        read_tables(data, Collector(twin, "as written"), types=[batch.kind.declared for batch in snapshot.batches])
     except InputError as error:
         raise InputError(f"tables cannot hold this network ({error})") from None
     if lost := first_difference(snapshot, snapshot_of(twin)):
@@ -122,10 +123,10 @@ def _observations(snapshot: Snapshot, labels: dict[int, str]) -> Columns:
     """The table of all observations. It fills in the `labels` of the rows that need one."""
     firsts = np.sort(np.concatenate([np.zeros(0, int), *(batch.rows.min(axis=1) for batch in snapshot.batches)]))
     table: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(firsts), None, object))
-    names = [as_name(batch.kind.name) for batch in snapshot.batches]
-    for batch, name in zip(snapshot.batches, names, strict=True):
+    names = [as_name(kind.name) for kind in {batch.kind.declared for batch in snapshot.batches}]
+    for batch in snapshot.batches:
         layout.check_fits(batch.kind)
-        if names.count(name) > 1:
+        if names.count(name := as_name(batch.kind.name)) > 1:
             raise InputError(f"two different types are called {name}: rename one")
         places = np.searchsorted(firsts, batch.rows.min(axis=1))
         for column, cells in _columns(snapshot, batch, places, labels).items():
@@ -142,6 +143,10 @@ def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[
     kind, rows, first = batch.kind, snapshot.rows, batch.rows[:, 0]
     quantity, own = kind.quantity, layout.own_columns(kind)
     ids = [[snapshot.points.ids[point] for point in column] for column in batch.points.T.tolist()]
+    ids = [
+        [f"[{' '.join(own)}]" for own in zip(*ids[span], strict=True)] if point.is_list else ids[span.start]
+        for point, span in kind.point_spans
+    ]
     units = [snapshot.texts[unit] for unit in rows.unit[first].tolist()]
     units = [unit if unit and unit in units_of(quantity) else _plain_unit(quantity) for unit in units]
     units = [snapshot.units.length_unit if quantity == LENGTH and unit in LENGTH_STYLES else unit for unit in units]
@@ -169,10 +174,11 @@ def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[
                 columns["label"][position] = label = f"o{places[position] + 1}"
                 labels[row] = f"{label}.{name}" if kind.components else label
     columns["set"] = [None] * len(first)
-    for argument, numbers in zip(kind.parameters, batch.parameters.T.tolist(), strict=True):
+    for argument, span in kind.parameter_spans:
+        numbers = batch.parameters[:, span].tolist()
         owners: list[Any] = [None] * len(first) if argument.owner is None else ids[argument.owner]
         # One `set` names all of a row's unknowns, so it serves only where there is one.
-        has_sets = "set" not in own and sum(parameter.default is None for parameter in kind.parameters) == 1
+        has_sets = "set" not in own and sum(parameter.default is None for parameter in kind.parameter_arguments) == 1
         cells = [_parameter(snapshot, kind, argument, *entry, has_sets) for entry in zip(numbers, owners, strict=True)]
         columns[as_name(argument.name)] = [cell for cell, _ in cells]
         if has_sets and argument.default is None:
@@ -243,20 +249,26 @@ def _parameter(
     snapshot: Snapshot,
     kind: ObservationType,
     argument: ParameterArgument,
-    number: int,
+    numbers: list[int],
     owner: str | None,
     has_sets: bool,
 ) -> tuple[Any, str | None]:
     """The parameter's cell, and the row's set."""
-    name, value = snapshot.parameters.names[number], float(snapshot.parameters.values[number])
+    names, values = [snapshot.parameters.names[number] for number in numbers], snapshot.parameters.values[numbers]
+    name = names[0] if argument.shape == SCALAR else names[0] and names[0].removesuffix("[0]")
+    if any(names) and names != argument.shape.names(name or ""):
+        raise InputError(f"{kind.name}: a table cannot name the entries of {argument.name} one by one")
     if name is None:
+        value = values.item() if argument.shape == SCALAR else values.tolist()
+        if np.array_equal(value, argument.default):
+            return None, None
         # As text, because a workbook would turn 1.0 into 1, which could be a name.
-        return None if value == argument.default else f"{value!r} {_plain_unit(argument.quantity)}".strip(), None
+        return f"{value!r} {_plain_unit(argument.quantity)}".strip(), None
     if argument.default is None:
         if name == kind.parameter_name(argument, owner):
             return None, None
         set_name = name.removeprefix(kind.parameter_name(argument, owner, " ")[:-1])
-        if has_sets and set_name and set_name != name:
+        if has_sets and set_name and set_name != name and not argument.attribute:
             return None, set_name
     return _as_text(name), None
 

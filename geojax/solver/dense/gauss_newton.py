@@ -9,6 +9,7 @@ from geojax.solver.dense.irls import Memory, first_memory, irls_step
 from geojax.solver.dense.loss import DenseLoss, DenseWeighting
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseLinearisation, DenseProblem
+from geojax.solver.problem import is_on_manifold
 from geojax.solver.step_rule import (
     FIRST_DAMPING,
     HALVINGS,
@@ -88,7 +89,8 @@ def _diagonal_and_size(
     """What `damping_scale` takes, from the (slots,) sizes of the state. `solver.levenberg_marquardt` explains it."""
     best, own = (weighting.diagonal * at.reach**2) @ (at.design != 0), weighting.diagonal @ at.design**2
     diagonal = jnp.where(problem.layout.is_coordinate(problem.unknowns), best, own)
-    return diagonal, jnp.where(best > 0, 0.0, sizes[problem.unknowns])
+    has_no_size = (best > 0) | is_on_manifold(len(best), problem.manifolds, jnp)
+    return diagonal, jnp.where(has_no_size, 0.0, sizes[problem.unknowns])
 
 
 def _next_damping(damping: jax.Array, length: jax.Array, fails: jax.Array, is_small: jax.Array) -> jax.Array:

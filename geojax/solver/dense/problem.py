@@ -13,9 +13,11 @@ import scipy.linalg
 from geojax.linalg.subspaces import singular_directions
 from geojax.network.layout import Layout
 from geojax.observations.definition import ObservationType
+from geojax.observations.shapes import Shape
 from geojax.solver.dense.loss import Blocks, DenseWeighting
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import linearise_one, wrapped
+from geojax.solver.problem import updated
 from geojax.solver.step_rule import drift
 
 
@@ -50,6 +52,7 @@ class DenseProblem(eqx.Module):
     blocks: tuple[Blocks, ...]
     state: jax.Array  # (slots,) what is fixed, and where the unknowns start
     unknowns: jax.Array  # (columns,) their slots
+    manifolds: dict[Shape, jax.Array]  # as the sparse problem's
     anchors: jax.Array  # (nullity,) columns that remove the rank defect when held; the first `defect` are coordinates
     serving: jax.Array  # (columns,) 1 for a coordinate whose correction the datum keeps least, else 0
     given: jax.Array  # (columns,) what those corrections count from
@@ -65,7 +68,8 @@ class DenseProblem(eqx.Module):
 
     def moved(self, state: jax.Array, step: jax.Array) -> jax.Array:
         """The state after a (columns,) step."""
-        return jnp.asarray(state).at[self.unknowns].add(step)
+        state = jnp.asarray(state)
+        return state.at[self.unknowns].set(updated(state[self.unknowns], jnp.asarray(step), self.manifolds, jnp))
 
     @jax.jit
     def residual(self, state: jax.Array) -> jax.Array:
@@ -133,6 +137,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         "blocks": jax.tree.map(lambda block: Blocks(block.rows, block.covariance), tuple(problem.weighting.blocks)),
         "state": state,
         "unknowns": problem.unknowns,
+        "manifolds": problem.manifolds,
         "anchors": _anchors(solution),
         "serving": datum.serving[problem.unknowns].astype(float),
         "given": np.where(np.isnan(given), state, given)[problem.unknowns],
