@@ -133,7 +133,9 @@ def _troubled_points(given: Snapshot, fit: Fit) -> np.ndarray:
         return _points_of(given, gross[0])
     if fit.left_out and len(lost := np.flatnonzero(given.rows.use & ~fit.snapshot.rows.use)):
         return _worst_at_the_start(given) if len(lost) > _LOOSE_ENDS else _points_of(given, lost[0])
-    return stray_points(given, at.state)
+    # All fits, so only the starts are in question. Without clues, the blind search is too slow a judge of those.
+    has_clues = any(batch.kind.start is not None for batch in given.batches)
+    return stray_points(given, at.state) if has_clues else np.zeros(0, int)
 
 
 def _worst_at_the_start(given: Snapshot) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Sigmas in the wrong unit: no instrument has them, and the residuals are those of the usual unit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -49,10 +49,18 @@ def sigma_hints(given: Snapshot, fit: Fit | None) -> list[str]:
     piece, sigma = neighbourhood(given, odd[0].first_point), given.rows.sigma.copy()
     for one in odd:
         sigma[one.rows] *= one.factor
-    mended = trial(piece.with_rows(sigma=sigma))
+    mended = trial(piece.with_rows(sigma=sigma)) if fit is None or fit.left_out else _retried(piece, fit, sigma)
     if mended is None:
         return []
     return [_worded(given, one, ratio) for one in odd if (ratio := _ratio(mended, one))]
+
+
+def _retried(piece: Snapshot, fit: Fit, sigma: np.ndarray) -> Fit | None:
+    """From the fit, with the piece held by all its points."""
+    layout, state = piece.layout, fit.solution.at.state
+    points = replace(piece.points, coordinates=layout.coordinates(state), datum=~piece.points.fixed)
+    started = replace(piece, points=points, parameters=replace(piece.parameters, values=layout.parameters(state)))
+    return trial(started.with_rows(sigma=sigma), start_anew=False)
 
 
 def _odd_sigmas(given: Snapshot) -> list[_Odd]:
