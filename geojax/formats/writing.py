@@ -2,11 +2,12 @@
 
 import os
 
-from geojax.errors import InputError
+from geojax.errors import InputError, listing
 from geojax.formats.output import AnyPath, check_outputs, write_whole
 from geojax.formats.registry import format_for
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
+from geojax.observations.linear import GeneratedType
 
 
 def write(network: Network, path: AnyPath) -> list[str]:
@@ -25,6 +26,11 @@ def write(network: Network, path: AnyPath) -> list[str]:
     snapshot, format = snapshot_of(network), format_for(path)
     inputs = snapshot.conventions.files
     check_outputs([path], inputs)
+    if names := sorted({batch.kind.name for batch in snapshot.batches if isinstance(batch.kind, GeneratedType)}):
+        raise InputError(
+            f"{os.fspath(path)}: no file holds the rows of from_matrices, or a prior with parameters or a free datum "
+            f"({listing(names)}). Write a network before add_prior, and keep the prior as its saved result"
+        )
     warnings: list[str] = []
     try:
         content = format.written(snapshot, os.path.splitext(path)[1].lower(), warnings)

@@ -22,13 +22,15 @@ from geojax.network.records import Records
 from geojax.network.solved import Solved
 from geojax.observations.coordinates import height, plane_position
 from geojax.observations.definition import ObservationType
-from geojax.observations.linear import prior_parameter_type, prior_point_type
+from geojax.observations.linear import prior_parameter_type, prior_point_type, prior_rotation_type
+from geojax.units import ROTATION_VECTOR
 
 DATUM_MOTION = "datum motion "  # how the names of the unknowns t begin
 
 _SITES = (((EAST, NORTH), plane_position), ((UP,), height))
 _SAME = 1e-9  # metres or radians, between two values that one thing is fixed at
 _SINGULAR = 1e-12  # a pivot of the correlation matrix; rounding leaves about 1e-14 of one that is zero
+_STILL = 1e-9  # radians for each metre that the datum moves
 _NEGLIGIBLE = 1e-6  # of a motion of length 1: what rounding leaves of it where nothing moves
 _CURVED = 1e-3  # likewise: how far it may differ from a flat one. The verticals converge by that much in 6 km
 
@@ -61,6 +63,9 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
     def followed(moves: Any) -> dict[str, Any]:
         return {f"x{number}": name if moves[number] else 0.0 for number, name in enumerate(names)}
 
+    def labelled(numbers: np.ndarray) -> Origin:
+        return Origin(label=np.array([[records.text_number(solved.names[own]) for own in row] for row in numbers]))
+
     is_tilting = generators[:, UP, :UP].any()
     for axes, kind in _SITES:
         points = layout.point_of(slots[layout.is_coordinate(slots) & (layout.axis_of(slots) == axes[0])])
@@ -72,13 +77,24 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
         elif len(points):
             add(kind, ids, own, Origin())
     numbers = layout.parameter_of(slots[~layout.is_coordinate(slots)])
+    if len(rotations := _rotations(solved, numbers, motions)):
+        own, entries = layout.parameter_slot(rotations), np.array(solved.names, object)[rotations]
+        arguments = {f"x{axis}": entries[:, axis] for axis in range(3)}
+        add(prior_rotation_type(), [], own, labelled(rotations), earlier=np.nan_to_num(solved.state[own]), **arguments)
+        numbers = np.setdiff1d(numbers, rotations)
     for quantity in dict.fromkeys(solved.quantities[number] for number in numbers):
         members = [number for number in numbers if solved.quantities[number] == quantity]
         own, labels = layout.parameter_slot(np.array(members)), [solved.names[number] for number in members]
-        origin = Origin(label=np.array([[records.text_number(label)] for label in labels]))
         arguments = {"parameter": labels, "coefficients": np.column_stack([np.ones(len(own)), motions[own]])}
         kind = prior_parameter_type(quantity, len(names))
-        add(kind, [], own[:, None], origin, **arguments, **followed(motions[own].any(axis=0)))
+        add(
+            kind,
+            [],
+            own[:, None],
+            labelled(np.array(members)[:, None]),
+            **arguments,
+            **followed(motions[own].any(axis=0)),
+        )
     for name in names:
         records.parameters[records.parameter_number(name)].value = 0.0
     covariance = _regular(solved.cofactors(slots), motions[slots])
@@ -103,6 +119,20 @@ def _carried(solved: Solved, parameters: Sequence[str] | None) -> np.ndarray:
             "the others in parameters="
         )
     return carried
+
+
+def _rotations(solved: Solved, numbers: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """(k, 3): those of these parameters that are the entries of whole rotations."""
+    entries = [number for number in numbers.tolist() if solved.quantities[number] == ROTATION_VECTOR]
+    # A rotation turns with its network, but not in proportion, as the other parameters do.
+    if turning := [own for own in entries if np.abs(motions[solved.layout.parameter_slot(own)]).sum() > _STILL]:
+        raise InputError(
+            f"the prior is a free network, and {listing(solved.names[own] for own in turning)} turn with its datum: "
+            "adjust it with fixed points, or leave the rotations out of parameters="
+        )
+    names = dict.fromkeys(solved.names[number].rpartition("[")[0] for number in entries)
+    wholes = [solved.numbers_of(name) for name in names]
+    return np.array([own for own in wholes if len(own) == 3 and set(own).issubset(entries)], int)
 
 
 def _left_behind(solved: Solved) -> list[str]:

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from geojax.geodesy.frame import AXES
 from geojax.observations.arguments import Parameter, Role
 from geojax.observations.definition import ObservationType
-from geojax.units import LENGTH, Quantity
+from geojax.units import LENGTH, ROTATION_VECTOR, Quantity
 
 NUMBER = Quantity("number")  # in whatever unit the matrices have
 _SQUARINGS = 10  # with the four terms of the series, exact to rounding for turns of up to a radian
 
 
-class _Generated(ObservationType):
+class GeneratedType(ObservationType):
     """A type whose formula takes all its unknowns as one vector, and then its constants.
 
     Hundreds of scalar arguments would take seconds to compile. The `recipe` makes the type again, for pickle.
@@ -64,7 +64,7 @@ def linear_type(count: int) -> ObservationType:
     def linear(unknowns: jax.Array, coefficients: jax.Array) -> jax.Array:
         return unknowns @ coefficients.ravel()
 
-    return _Generated(linear, NUMBER, (), _numbered(count), (linear_type, (count,)))
+    return GeneratedType(linear, NUMBER, (), _numbered(count), (linear_type, (count,)))
 
 
 @functools.cache
@@ -75,7 +75,20 @@ def prior_parameter_type(quantity: Quantity, count: int) -> ObservationType:
         return unknowns @ coefficients.ravel()
 
     unknowns = {"parameter": Parameter} | dict.fromkeys(_numbered(count), Annotated[Parameter, LENGTH])
-    return _Generated(prior_parameter, quantity, ("value",), unknowns, (prior_parameter_type, (quantity, count)))
+    return GeneratedType(prior_parameter, quantity, ("value",), unknowns, (prior_parameter_type, (quantity, count)))
+
+
+@functools.cache
+def prior_rotation_type() -> ObservationType:
+    """An earlier rotation vector x0, x1, x2. Of the two ways round to one attitude, that nearer `earlier` counts."""
+
+    def prior_rotation(unknowns: jax.Array, earlier: jax.Array) -> jax.Array:
+        # The floor keeps the derivative finite at the identity, which is far from the jump.
+        other_way = unknowns * (1 - 2 * jnp.pi / jnp.sqrt(jnp.maximum(unknowns @ unknowns, 1.0)))
+        is_nearer = jnp.sum((other_way - earlier) ** 2) < jnp.sum((unknowns - earlier) ** 2)
+        return jnp.where(is_nearer & (unknowns @ unknowns > 1.0), other_way, unknowns)
+
+    return GeneratedType(prior_rotation, ROTATION_VECTOR, ("0", "1", "2"), _numbered(3), (prior_rotation_type, ()))
 
 
 @functools.cache
@@ -98,4 +111,4 @@ def prior_point_type(received: tuple[int, ...], axes: tuple[int, ...], count: in
 
     unknowns = {"point": Annotated[jax.Array, Role(received)]} | _numbered(count)
     components = tuple(AXES[axis] for axis in axes)
-    return _Generated(prior_point, LENGTH, components, unknowns, (prior_point_type, (received, axes, count)))
+    return GeneratedType(prior_point, LENGTH, components, unknowns, (prior_point_type, (received, axes, count)))

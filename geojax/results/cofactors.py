@@ -45,6 +45,12 @@ def _marked(points: Columns, key: str) -> np.ndarray:
     return np.array(marks, bool).reshape(-1, 2)[:, [0, 0, 1]]
 
 
+def unknown_count(content: Content) -> int:
+    """The length of `unknown_names`, sooner."""
+    listed = _listed(content)
+    return len(unknown_slots(Layout(len(listed["ids"]), len(listed["names"])), listed["state"], listed["fixed"]))
+
+
 def unknown_names(content: Content) -> list[str]:
     """Those of the coordinates and named parameters that were estimated, in the order of the tables."""
     listed = _listed(content)
@@ -81,7 +87,8 @@ def _local_parameters(adjustment: Adjustment) -> np.ndarray:
     names = adjustment.snapshot.parameters.names
     is_local = np.array([bool(session_of(name)) or (name or "").startswith(DATUM_MOTION) for name in names], bool)
     for batch in adjustment.snapshot.batches:
-        is_local[batch.parameters[:, [argument.owner is not None for argument in batch.kind.parameters]]] = True
+        of_set_up = [argument.owner is not None and not argument.attribute for argument in batch.kind.parameters]
+        is_local[batch.parameters[:, of_set_up]] = True
     return is_local
 
 

@@ -17,7 +17,14 @@ from geojax.rendering.document import Document
 from geojax.rendering.text import printable
 from geojax.results import matrices
 from geojax.results.base import FIGURES, REPORTS, SHEETS, DrawnOutcome, dumps, suffix_of
-from geojax.results.cofactors import MOST_SAVED, solved_of_adjustment, solved_of_stored, stored_cofactors, unknown_names
+from geojax.results.cofactors import (
+    MOST_SAVED,
+    solved_of_adjustment,
+    solved_of_stored,
+    stored_cofactors,
+    unknown_count,
+    unknown_names,
+)
 from geojax.results.columns import TABLES, Columns, column_kinds, flat_columns, plain, row_chunks
 from geojax.results.geojson import geojson_bytes
 from geojax.results.report.adjustment import document_of
@@ -146,7 +153,7 @@ class Result(DrawnOutcome):
                 return solved_of_stored(self._content)
             except InputError as error:
                 raise InputError(f"{name}: {error}") from None
-        if (count := len(self.unknowns)) > MOST_SAVED:
+        if (count := unknown_count(self._content)) > MOST_SAVED:
             cause = f"they are saved for up to {MOST_SAVED:,} unknowns, and it has {count:,}. Use a fresh adjustment"
         else:
             cause = "an earlier geojax saved it without them. Adjust its network and save it again"
@@ -156,7 +163,7 @@ class Result(DrawnOutcome):
     def _cofactors(self) -> dict[str, Any]:
         """The key that is added to a fresh result's content only when it is stored, since it takes time."""
         adjustment = self._analysis
-        if adjustment is None or adjustment.assessment is None or len(self._solved.unknowns) > MOST_SAVED:
+        if adjustment is None or adjustment.assessment is None or unknown_count(self._content) > MOST_SAVED:
             return {}
         with one_thread():
             return {"cofactors": stored_cofactors(self._solved)}

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
+from scipy.spatial.transform import Rotation
 
 import geojax as gj
 from geojax.cli.main import main
@@ -115,6 +116,65 @@ def test_a_set_ups_parameter_is_shared_only_on_request():
     sequential, joint = gj.adjust(shared), gj.adjust(survey(1, survey(0)))
     assert sequential.parameters.value[name] == pytest.approx(joint.parameters.value[name], abs=1e-7)
     assert sequential.parameters.sigma[name] / sequential.sigma0 < 0.008
+
+
+@gj.observation(gj.LENGTH, components=("x", "y", "z"))
+def scan(attitude: gj.Rotation, offset: gj.Vector[3], ray):
+    return attitude @ ray + offset
+
+
+@pytest.mark.parametrize("angles", [(0.0, 0.0), (1.0, 1.0), (np.pi - 1e-4, np.pi + 3e-4)])
+def test_vectors_and_rotations_come_with_a_prior(angles):
+    """In the last case the rotation vector jumps to its opposite between the two surveys."""
+
+    def scanned(*seeds):
+        net = gj.Network()
+        for seed in seeds:
+            rng, turn = np.random.default_rng(seed), Rotation.from_rotvec(angles[seed] * np.array([0.6, 0.0, 0.8]))
+            rays = rng.normal(size=(8, 3))
+            value = turn.apply(rays) + rng.normal(1.0, 1e-5, (8, 3))
+            net.add(scan, attitude="R", offset="shift", ray=rays, value=value, sigma=1e-3)
+        return net
+
+    net = scanned(1)
+    net.add_prior(gj.adjust(scanned(0)))
+    sequential, joint = (gj.adjust(own, precision_scale="apriori") for own in (net, scanned(0, 1)))
+    assert_allclose(sequential.parameters.value, joint.parameters.value, rtol=0, atol=2e-7)
+    assert_allclose(sequential.covariance("R", "shift"), joint.covariance(), rtol=0, atol=1e-10)
+    assert_allclose(np.sqrt(joint.covariance("shift").diagonal()), joint.parameters.sigma[3:])
+
+
+@gj.observation(gj.LENGTH, owner={"first": "start.rate", "second": "end.rate"})
+def sinking(start: gj.Height, end: gj.Height, first: gj.Parameter, second: gj.Parameter, time):
+    return end - start + (second - first) * time
+
+
+def test_a_points_velocity_comes_with_a_prior():
+    def levelled(*times):
+        net = gj.Network()
+        net.add_point("A", height=0.0, fixed=True)
+        net.add_point(["B", "C"], height=0.0)
+        net.add_parameter("rate at A", 0.0, fixed=True)
+        for time in times:
+            value = np.random.default_rng(time).normal(0, 0.001, 3)
+            net.add(sinking, list("ABC"), list("BCA"), time=time, value=value, sigma=0.001)
+        return net
+
+    net = levelled(2)
+    net.add_prior(gj.adjust(levelled(0, 1)))
+    sequential, joint = (gj.adjust(own, precision_scale="apriori") for own in (net, levelled(0, 1, 2)))
+    assert_allclose(sequential.parameters.value, joint.parameters.value, rtol=1e-9)
+    assert_allclose(sequential.covariance(), joint.covariance(), rtol=1e-9)
+
+
+def test_a_prior_is_written_or_refused(tmp_path):
+    held, free = surveyed(PLANE, None, 1), surveyed(PLANE, None, 1)
+    held.add_prior(gj.adjust(surveyed(PLANE, (0, 1), 0)))
+    free.add_prior(gj.adjust(surveyed(PLANE, (), 0)))
+    gj.write(held, tmp_path / "held.xlsx")
+    assert_agree(gj.adjust(gj.read(tmp_path / "held.xlsx")), gj.adjust(held), 1e-9, 1e-8)
+    with pytest.raises(gj.InputError, match="before add_prior"):
+        gj.write(free, tmp_path / "free.xlsx")
 
 
 def test_points_may_be_given_after_the_prior():
