@@ -177,6 +177,20 @@ def test_a_prior_is_written_or_refused(tmp_path):
         gj.write(free, tmp_path / "free.xlsx")
 
 
+def test_a_session_of_the_same_name_is_another_one():
+    def sessions(**seeds):
+        truth = surveys.scattered(6)[:, :2]
+        net = surveys.network(truth, [])
+        for name, seed in seeds.items():
+            value = truth + np.random.default_rng(seed).normal(100.0 * seed, 0.003, truth.shape)
+            gj.GnssSessions(net, sigma=0.003).add(name, [f"P{number}" for number in range(6)], value=value)
+        return net
+
+    net = sessions(first=2)
+    net.add_prior(gj.adjust(sessions(first=1)))
+    assert_agree(gj.adjust(net), gj.adjust(sessions(first=1, second=2)), 1e-6, 1e-4)
+
+
 def test_points_may_be_given_after_the_prior():
     earlier, net = gj.adjust(surveyed(PLANE, (0, 1), 0)), gj.Network()
     net.add_prior(earlier)

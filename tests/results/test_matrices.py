@@ -4,6 +4,7 @@ import json
 import pickle
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -100,6 +101,20 @@ def test_the_history_covers_the_chain_of_fits():
     assert plain.history.loss.iloc[-1] == pytest.approx(3 * plain.sigma0**2 / 2)
     assert plain.history.fit.max() == 1 < robust.history.fit.max()
     assert gj.design(surveys.point_900()).history.empty
+
+
+@gj.observation(gj.RATIO)
+def thermistor(b: gj.Vector[3], x):
+    return b[0] * jnp.exp(b[1] / (x + b[2]))
+
+
+def test_the_history_shows_damped_steps():
+    """Meyer's function, from its far start."""
+    net, x = gj.Network(), np.arange(50.0, 126.0, 5.0)
+    net.add_parameter("b", [2.0, 4e5, 2.5e4])
+    net.add(thermistor, b="b", x=x, value=5.6e-3 * np.exp(6181 / (x + 345)) + np.cos(x), sigma=1.0)
+    history = gj.adjust(net, max_iterations=1000).history
+    assert history.damping.iloc[0] > 0 == history.damping.iloc[-1] and (history.loss.diff()[1:] < 1e-6).all()
 
 
 def test_what_cannot_be_given_is_refused(monkeypatch):
