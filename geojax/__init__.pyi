@@ -58,6 +58,7 @@ from .quality.order_statistics import (
     sigma_from_range as sigma_from_range,
 )
 from .results.adjusting import adjust as adjust
+from .results.hypotheses import HypothesisTest as HypothesisTest
 from .results.loading import load_result as load_result
 from .results.result import Result as Result
 from .sensitivity.derived import Derived as Derived, derive as derive

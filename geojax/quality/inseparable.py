@@ -87,7 +87,7 @@ def hinging_columns(cofactors: Cofactors, unchecked: np.ndarray, groups: list[np
 
 MOST_BLAMED, MOST_ENTRIES = 200, 10_000_000
 
-_ODDS = 20.0
+ODDS = 20.0
 
 
 def can_find_rivals(blamed: int, rows: int) -> bool:
@@ -117,6 +117,6 @@ def rivals_of(cofactors: Cofactors, blamed: np.ndarray, critical: float, scale: 
         is_checked = weight > UNCHECKED * normal.weighting.diagonal
         is_checked[blamed] = False
         squares = (rest + gain * size / variance) ** 2 / np.where(is_checked, weight, np.inf)
-        rows = np.flatnonzero(squares > max(critical**2, size**2 / variance - 2 * np.log(_ODDS)))
+        rows = np.flatnonzero(squares > max(critical**2, size**2 / variance - 2 * np.log(ODDS)))
         rivals.append(rows[np.argsort(-squares[rows], kind="stable")])
     return rivals

@@ -11,7 +11,7 @@ from geojax.quality.naming_order import in_naming_order
 from geojax.solver.cofactors import UNCHECKED
 from geojax.solver.gauss_newton import Solution
 
-_TRUSTED_RANGE = 0.02  # the largest error has bent the geometry, so a much smaller w waits for the next fit
+TRUSTED_RANGE = 0.02  # the largest error has bent the geometry, so a much smaller w waits for the next fit
 _MOST_KEPT_ENTRIES = 20_000_000
 
 
@@ -50,7 +50,7 @@ def one_by_one(solution: Solution, procedure: DataSnooping, among: np.ndarray | 
         weighted, test_weight = weighted - updates[step] * w[row], left
         test_weight[group] = 0.0
         squares -= w[row] ** 2
-        smallest_trusted = smallest_trusted or _TRUSTED_RANGE * abs(w[row])
+        smallest_trusted = smallest_trusted or TRUSTED_RANGE * abs(w[row])
     return removals
 
 

@@ -18,6 +18,7 @@ from geojax.quality.levels import Levels
 from geojax.quality.order_statistics import Nmax
 from geojax.quality.variances import Estimate
 from geojax.results import remarks, tables
+from geojax.results.hypotheses import hypotheses_content
 from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.weighting import correlation_times
@@ -37,6 +38,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     points = tables.point_table(fit, assessment, analysis.scale)
     parameters = tables.parameter_table(analysis)
     weakness = remarks.weakness_remarks(fit, assessment)
+    hypotheses = hypotheses_content(analysis)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit, assessment)
@@ -78,6 +80,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "variance_components": variance_content(fit),
         "tests": tests,
         "conditions": conditions,
+        "hypotheses": hypotheses,
         "removed": [
             {
                 "row": step.row,

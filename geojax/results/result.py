@@ -27,6 +27,7 @@ from geojax.results.cofactors import (
 )
 from geojax.results.columns import TABLES, Columns, column_kinds, flat_columns, plain, row_chunks
 from geojax.results.geojson import geojson_bytes
+from geojax.results.hypotheses import HypothesisTest, tested
 from geojax.results.report.adjustment import document_of
 from geojax.results.report.design import design_document
 from geojax.results.report.pictures import with_diagram
@@ -167,6 +168,29 @@ class Result(DrawnOutcome):
             return {}
         with one_thread():
             return {"cofactors": stored_cofactors(self._solved)}
+
+    def test(
+        self,
+        *,
+        point: str | int | None = None,
+        station: str | int | None = None,
+        rows: Any = None,
+        matrix: Any = None,
+        significance: float | None = None,
+    ) -> HypothesisTest:
+        """Test for one error of several dimensions, and estimate it: `result.test(point="C3").passed`.
+
+        Args:
+            point: a control point lies away from its fixed or observed position, by the error.
+            station: the instrument stood east and north of this point, for all observations from it or for `rows`.
+            rows: each of these is too large by an error of its own, such as the three of a baseline.
+            matrix: C of shape (rows, q), dense or sparse: the observations are too large by C times the error,
+                in metres and radians.
+            significance: α. By default it follows from the result's levels, by Baarda's B-method.
+        """
+        self._fresh("the normal equations that a test needs")
+        with one_thread():
+            return tested(adjustment_of(self), point, station, rows, matrix, significance)
 
     def to_dict(self) -> dict[str, Any]:
         """The whole result as the JSON file holds it. What does not exist is None."""

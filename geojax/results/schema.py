@@ -87,6 +87,18 @@ _CONDITION = {
     **dict.fromkeys(("misclosure", "sigma", "statistic"), NUMBER),
     "passed": bool,
 }
+_HYPOTHESIS = {
+    **_TEST,
+    "dimension": COUNT,
+    "size": NUMBER,
+    **{key: [NUMBER] for key in ("error", "sigma", "detectable")},
+}
+_RIVALS = {"blamed": bool, "rival_points": [str], "rival_rows": [[ROW, ...]]}
+_TALLY = dict.fromkeys(("count", "left_out", "beyond", "untestable"), COUNT)
+_HYPOTHESES = {
+    "control": {**_TALLY, "entries": [{"id": str, "components": [str], **_HYPOTHESIS, **_RIVALS}]},
+    "whole": {**_TALLY, "entries": [{"rows": [ROW, ...], **_HYPOTHESIS}]},
+}
 _COMPONENT = {
     "group": str,
     "part": ("whole", "constant", "proportional"),
@@ -134,6 +146,7 @@ RESULT: dict[str, Any] = {
     "variance_components": Optional((_VARIANCES, None)),
     "tests": _TESTS,
     "conditions": Optional(([_CONDITION], None)),
+    "hypotheses": Optional((_HYPOTHESES, None)),
     "removed": Optional([{"row": ROW, "statistic": NUMBER, "twins": [ROW]}], []),
     "inseparable": Optional([[ROW]], []),
     "ambiguous": Optional([str], []),

@@ -17,7 +17,7 @@ SITE = EXAMPLES / "site-simulated.gkf"
 # Only a job makes these, so their constructors are not public.
 RESULTS = {
     *("AdjustmentFunction", "Collocation", "Comparison", "Derived", "Estimates", "Prediction", "Result"),
-    *("Schedule", "SmallestErrors", "Study", "Transformation"),
+    *("Schedule", "HypothesisTest", "SmallestErrors", "Study", "Transformation"),
 }
 
 

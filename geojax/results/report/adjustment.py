@@ -6,6 +6,7 @@ from geojax.errors import counted, listing
 from geojax.quality.components import DEFAULT_SIZE
 from geojax.rendering.document import Column, Document, Facts, Histogram, Item, Notes, Section, Table
 from geojax.results.report import listings
+from geojax.results.report.hypotheses import control_section, control_verdict, wholes_section, wholes_verdict
 from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import reliability_sections
 from geojax.results.report.shown import (
@@ -38,7 +39,10 @@ def document_of(content: Content, pictures: bool) -> Document:
     plan = plan_of(content) if pictures else None
     w = content["observations"]["w"]
     histogram = Histogram("w", w[np.isfinite(w)], content["levels"]["critical"])
+    # A control point that is to blame explains the suspects, so it stands before them.
+    control, is_blamed = control_section(content), bool(control_verdict(content))
     sections = [
+        *([control] if is_blamed else []),
         _removed_section(content),
         _suspects_section(content),
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
@@ -48,6 +52,8 @@ def document_of(content: Content, pictures: bool) -> Document:
         listings.parameters_section(content),
         listings.groups_section(content),
         _variances_section(content),
+        *([] if is_blamed else [control]),
+        wholes_section(content),
         _nmax_section(content),
         _conditions_section(content),
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
@@ -74,6 +80,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         sentences.append(f"{counted(others, noun)} {'is' if others == 1 else 'are'} SUSPECT.")
     else:
         sentences.append(f"No {'other ' if removed else ''}observation is suspect.")
+    sentences += (hypotheses := [*control_verdict(content), *wholes_verdict(content)])
     if test["passed"] is not None:
         rest = " without the gross errors" if removed or _includes_gross_errors(content) else ""
         subject = "The global test of the given sigmas" if is_estimated else "The global test"
@@ -85,7 +92,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         sentences.append(f"{counted(len(left_out), 'point')} could NOT be determined.")
     if content["ambiguous"]:
         sentences.append(f"The result is AMBIGUOUS for {listing(content['ambiguous'], 5)}.")
-    is_bad = suspects or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
+    is_bad = suspects or hypotheses or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
     return sentences, False if is_bad else (test["passed"] if content["statistics"] else None)
 
 

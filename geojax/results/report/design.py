@@ -5,6 +5,7 @@ import numpy as np
 from geojax.errors import counted, listing
 from geojax.rendering.document import Column, Document, Facts, Notes, Section, Table
 from geojax.results.report import listings
+from geojax.results.report.hypotheses import control_section, wholes_section
 from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
 from geojax.results.report.shown import (
@@ -30,6 +31,8 @@ def design_document(content: Content, pictures: bool) -> Document:
         *point_sections(content),
         listings.parameters_section(content),
         listings.groups_section(content),
+        control_section(content),
+        wholes_section(content),
         _observations_section(content),
     ]
     is_bad = content["undetermined"] or _unchecked(content).any()
