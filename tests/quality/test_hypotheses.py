@@ -182,11 +182,11 @@ def test_what_cannot_be_tested_says_so():
     np.testing.assert_allclose(test.along[0] * test.axes[0], -(SHIFT[:2] @ line) * line, atol=0.004)
     assert blamed(result) == ["P0", "P1"] and "cannot tell at which point" in words(result)
 
-    result = gj.adjust(plane(fixed=(0,)))
+    result = gj.adjust(baselines(fixed=(0,))[0])
     test = result.test(point="P0")
     assert (test.dimension, test.statistic, test.passed) == (0, None, None) and "cannot be tested" in words(test)
     assert "Of 1: 1 cannot be tested." in words(result)
-    orientation = 1.0 * (np.arange(63) < 6)
+    result, orientation = gj.adjust(plane()), 1.0 * (np.arange(63) < 6)
     test = result.test(matrix=np.column_stack([orientation, np.arange(63) == 42, np.zeros(63)]))
     assert test.dimension == 1 and np.isnan(test.error).tolist() == [True, False, True]
     assert test.error[1] == pytest.approx(result.observations["gross_error"][42])

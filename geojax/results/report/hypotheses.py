@@ -63,7 +63,7 @@ def _shown(entries: list[Content], filled_to: int) -> list[Content]:
 
 
 def _tally(content: Content, key: str, shown: int) -> str:
-    """`Of 12, 1 FAILS, 9 pass and 2 cannot be tested.`"""
+    """`Of 12: 1 FAILS, 9 pass, 2 cannot be tested.`"""
     tests, is_planned = content["hypotheses"][key], content.get("planned")
     rest = tests["count"] - tests["beyond"] - tests["untestable"] - tests["left_out"]
     parts = {
@@ -73,6 +73,8 @@ def _tally(content: Content, key: str, shown: int) -> str:
         "left out for the size of the network (result.test takes any one)": tests["left_out"],
     }
     text = f"Of {tests['count']:,}: {', '.join(f'{count:,} {words}' for words, count in parts.items() if count)}."
+    if rest == tests["count"] > 1:
+        text = f"All {rest:,} {'can be tested' if is_planned else 'pass'}."
     if 0 < shown < tests["count"] - tests["left_out"]:
         text += f" The {'least checked' if is_planned else 'worst'} {shown} stand here."
     return text
