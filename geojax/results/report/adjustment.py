@@ -6,7 +6,13 @@ from geojax.errors import counted, listing
 from geojax.quality.components import DEFAULT_SIZE
 from geojax.rendering.document import Column, Document, Facts, Histogram, Item, Notes, Section, Table
 from geojax.results.report import listings
-from geojax.results.report.hypotheses import control_section, control_verdict, wholes_section, wholes_verdict
+from geojax.results.report.hypotheses import (
+    control_section,
+    control_verdict,
+    is_control_to_blame,
+    wholes_section,
+    wholes_verdict,
+)
 from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import reliability_sections
 from geojax.results.report.shown import (
@@ -40,7 +46,7 @@ def document_of(content: Content, pictures: bool) -> Document:
     w = content["observations"]["w"]
     histogram = Histogram("w", w[np.isfinite(w)], content["levels"]["critical"])
     # A control point that is to blame explains the suspects, so it stands before them.
-    control, is_blamed = control_section(content), bool(control_verdict(content))
+    control, is_blamed = control_section(content), is_control_to_blame(content)
     sections = [
         *([control] if is_blamed else []),
         _removed_section(content),

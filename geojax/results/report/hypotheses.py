@@ -26,6 +26,11 @@ def _entries(content: Content, key: str) -> list[Content]:
     return content["hypotheses"][key]["entries"] if content.get("hypotheses") else []
 
 
+def is_control_to_blame(content: Content) -> bool:
+    """Whether a control point explains the residuals, and no observation does so nearly as well."""
+    return any(entry["blamed"] and not entry["rival_rows"] for entry in _entries(content, "control"))
+
+
 def control_verdict(content: Content) -> list[str]:
     """The sentences on the control points that are to blame, and on those that may be."""
     blamed = [entry for entry in _entries(content, "control") if entry["blamed"]]
@@ -40,7 +45,7 @@ def control_verdict(content: Content) -> list[str]:
         sentences.append(f"The control FAILS, but the tests cannot tell at which point: {listing(alike, 5)}.")
     if doubtful := [entry["id"] for entry in blamed if entry["rival_rows"]]:
         sentences.append(f"The error may be in an observation, or in the CONTROL at {listing(doubtful, 5)}.")
-    elif sentences and content["observations"]["flagged"].any():
+    if is_control_to_blame(content) and content["observations"]["flagged"].any():
         sentences.append("Check the control first: it makes good observations look wrong.")
     return sentences
 
@@ -135,8 +140,8 @@ def _control_notes(content: Content, entries: list[Content]) -> list[str]:
             for name, rows in zip(named, entry["rival_rows"], strict=True)
         ]
         if entry["blamed"] and (rivals := [*(f"point {other}" for other in entry["rival_points"]), *named]):
-            more = " and others" * (len(rivals) > 4)
-            notes.append(f"Instead of {entry['id']}, any one of these may be wrong: {'; '.join(rivals[:4])}{more}.")
+            more = ", or elsewhere" * (len(rivals) > 4)
+            notes.append(f"Instead of {entry['id']}, the error may be in {' or in '.join(rivals[:4])}{more}.")
     if unclear := [entry["id"] for entry in entries if entry["passed"] is False and not entry["blamed"]]:
         notes.append(f"Not singled out, since larger errors or too small sigmas may be the cause: {listing(unclear)}.")
     if any(entry["blamed"] for entry in entries):
