@@ -21,12 +21,14 @@ from .network.records import Sigma as Sigma
 from .network.sessions import GnssSessions as GnssSessions
 from .observations.arguments import (
     Height as Height,
+    Measured as Measured,
     Parameter as Parameter,
     Plane as Plane,
     Rotation as Rotation,
     Space as Space,
     Vector as Vector,
 )
+from .observations.conditions import condition as condition
 from .observations.coordinates import (
     height as height,
     plane_position as plane_position,

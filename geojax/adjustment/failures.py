@@ -72,6 +72,13 @@ def not_finite(problem: Problem, at: Linearisation) -> GeojaxError:
                     f"the points {pair} coincide, so there is no direction between them. Correct their coordinates, "
                     f"or give them one id if they are one point.{others}",
                 )
+    if batch.kind.condition_count:
+        return snapshot.refusal(
+            rows[0],
+            "no values near the measured ones meet the condition at the starting values. Check that the function is "
+            "finite and depends on the measurements, that none of its entries follows from the others, and the "
+            f"starting values.{others}",
+        )
     what = (
         "a derivative that is not finite" if np.isfinite(at.residual[problem.position[rows[0]]]) else "NaN or infinity"
     )

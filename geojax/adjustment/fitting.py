@@ -18,6 +18,7 @@ from geojax.adjustment.second_solutions import SMALL, can_check_a_guess, examine
 from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
+from geojax.network.conditions import condition_batches, is_hidden
 from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
 from geojax.quality.variances import Estimate
@@ -34,6 +35,7 @@ _UNOBSERVED = "no used observation reaches it. Add observations, or check the sp
 _ORPHANED = "the only observations lead to points that are left out themselves"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
+_SUSPICIOUS_VARIANCE = 2.0  # sigma0², from which conditions are worth a second start
 _MOST_REFITS = 12  # of one verification; the first half may move points, and all may leave some out
 _BUDGET = 2.0  # seconds of counted work for one verification, of which each round may take half of what is left
 _FURTHEST = 0.2  # of the largest move; a point that moves less is not worth naming
@@ -96,7 +98,7 @@ def fit_network(
     given = prepare(snapshot)
     first = _attempt(given, job, from_least_squares=True)
     best, source, anew = first, given, None
-    if not planned and (isinstance(first, GeojaxError) or first.is_doubtful):
+    if not planned and (isinstance(first, GeojaxError) or first.is_doubtful or _misses_conditions(first)):
         if job.is_robust:
             best = _better(best, _attempt(given, job, from_least_squares=False))
         anew = prepare(snapshot, distrust=True) if start_anew and _has_starts(snapshot) else given
@@ -119,7 +121,16 @@ def fit_network(
 
 
 def _has_starts(snapshot: Snapshot) -> bool:
-    return bool((np.isfinite(snapshot.points.coordinates) & ~snapshot.points.fixed).any())
+    layout, points, parameters = snapshot.layout, snapshot.points, snapshot.parameters
+    is_start = np.isfinite(layout.state(points.coordinates, parameters.values))
+    is_start &= ~(layout.state(points.fixed, parameters.fixed) | is_hidden(snapshot))
+    of_conditions = (layout.parameters(is_start)[batch.parameters].any() for batch in condition_batches(snapshot))
+    return bool(layout.coordinates(is_start).any() or any(of_conditions))
+
+
+def _misses_conditions(fit: Fit) -> bool:
+    """A figure in a false minimum may pass within a few sigmas of every point, so no single residual tells."""
+    return bool(condition_batches(fit.snapshot)) and _misfit(fit) > _SUSPICIOUS_VARIANCE * fit.solution.dof
 
 
 def _best_of_starts(
@@ -298,6 +309,9 @@ def _overruling(fit: Fit) -> Fit:
     points = fit.snapshot.points
     moved = fit.snapshot.layout.coordinates(fit.solution.at.state) - points.coordinates
     distance = np.linalg.norm(np.nan_to_num(moved), axis=1)
+    if not distance.any():
+        remark = "The parameters' given starting values lead to no solution or to a worse one, so others were found."
+        return dataclasses.replace(fit, remarks=(*fit.remarks, remark))
     furthest = [point for point in np.argsort(-distance)[:6].tolist() if distance[point] >= _FURTHEST * distance.max()]
     length = fit.snapshot.units.length
     named = listing(f"{points.ids[point]} ({length.text(distance[point], 1)})" for point in furthest)

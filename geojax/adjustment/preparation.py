@@ -8,10 +8,12 @@ import numpy as np
 
 from geojax.errors import InputError, counted
 from geojax.geodesy.frame import EAST, UP
+from geojax.network.conditions import condition_batches
 from geojax.network.readings import completed
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
 from geojax.solver.linearisation import check_functions, linearise
+from geojax.starting_values.conditions import start_with_conditions
 from geojax.starting_values.parameters import starting_parameters, with_long_vectors_at_defaults
 from geojax.starting_values.parts import touched_coordinates
 from geojax.starting_values.search import Start, starting_coordinates
@@ -31,6 +33,11 @@ def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
         files = ", ".join(snapshot.conventions.files)
         raise InputError(f"{files}: there are no observations" if files else "the network has no observations")
     rows = snapshot.rows
+    for batch in condition_batches(snapshot):
+        if len(lacking := batch.rows[np.isnan(rows.value[batch.rows]) & rows.use[batch.rows].any(axis=1)[:, None]]):
+            raise snapshot.refusal(
+                lacking[0], "it has no value: a condition needs a rough one even if planned or unused"
+            )
     cures = [(rows.sigma, "sigma", "give one, or a default for its type")]
     if needs_values:
         cures.append((rows.value, "value", "give it or set the row unused; `design` analyses a planned network"))
@@ -48,12 +55,16 @@ def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) 
     given = snapshot.points.coordinates
     complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
     check_functions(complete)
-    start = starting_coordinates(complete, distrust=distrust, guess=guess)
+    if condition_batches(complete):
+        start, state = start_with_conditions(complete, distrust, guess)
+    else:
+        start, state = starting_coordinates(complete, distrust=distrust, guess=guess), None
     if not np.array_equal(start.coordinates, given, equal_nan=True):
         complete = completed(snapshot, start.coordinates)
     complete = dataclasses.replace(complete, warnings=(*complete.warnings, *start.warnings))
     layout = complete.layout
-    state = layout.state(start.coordinates, starting_parameters(complete, start.coordinates))
+    if state is None:
+        state = layout.state(start.coordinates, starting_parameters(complete, start.coordinates))
     missing = {}
     for batch in complete.batches if start.reasons else ():
         slots = layout.received_by(batch)[complete.rows.use[batch.rows].any(axis=1)]

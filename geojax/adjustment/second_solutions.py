@@ -13,6 +13,7 @@ from scipy.sparse import coo_array, csr_array
 from geojax.adjustment.preparation import Prepared, predictions
 from geojax.errors import listing
 from geojax.geodesy.frame import EAST, UP
+from geojax.network.conditions import condition_batches
 from geojax.progress import announce
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import wrapped
@@ -116,6 +117,8 @@ def _doubts(solution: Solution, prepared: Prepared, suspects: np.ndarray) -> tup
     """
     problem, layout = solution.problem, solution.problem.layout
     is_unknown = layout.coordinates(problem.touched & ~problem.fixed)
+    for batch in condition_batches(problem.snapshot):  # these have had their own search, and fit no window
+        is_unknown[batch.points] = False
     coordinates = np.where(layout.coordinates(problem.touched), layout.coordinates(solution.at.state), np.nan)
     is_guessed = is_unknown & ~_was_near(problem, coordinates)
     if not (is_unknown if suspects.any() else is_guessed).any():

@@ -20,6 +20,7 @@ from geojax.diagnosis.evidence import (
 from geojax.diagnosis.sigmas import sigma_hints
 from geojax.errors import GeojaxError, NoSolutionError
 from geojax.estimators.losses import Biber
+from geojax.network.conditions import condition_batches
 from geojax.network.snapshot import Snapshot
 from geojax.starting_values.budget import limited
 
@@ -47,6 +48,8 @@ def hinting(given: Snapshot) -> Iterator[None]:
 
 def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
     hints: list[str] = []
+    if condition_batches(given):  # the slips that are tried are those of a survey's field book
+        return hints
     # A mended network may be refused, which only speaks against the mending.
     with np.errstate(all="ignore"), suppress(GeojaxError), limited(_SEARCHES, _FURTHER_ATTEMPTS):
         hints += sigma_hints(given, fit)

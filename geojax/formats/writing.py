@@ -5,6 +5,7 @@ import os
 from geojax.errors import InputError, listing
 from geojax.formats.output import AnyPath, check_outputs, write_whole
 from geojax.formats.registry import format_for
+from geojax.network.conditions import refuse_conditions
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.observations.linear import GeneratedType
@@ -24,6 +25,7 @@ def write(network: Network, path: AnyPath) -> list[str]:
         InputError: lists what the format cannot hold. Nothing is written then.
     """
     snapshot, format = snapshot_of(network), format_for(path)
+    refuse_conditions(snapshot, "no file format holds those: keep the Python that builds the network")
     inputs = snapshot.conventions.files
     check_outputs([path], inputs)
     if names := sorted({batch.kind.name for batch in snapshot.batches if isinstance(batch.kind, GeneratedType)}):

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
+from geojax.network.conditions import usable, with_equations
 from geojax.network.covariance import final_blocks
 from geojax.network.layout import Layout
 from geojax.network.network import Network
@@ -84,6 +85,8 @@ class Snapshot:
 
     def with_rows(self, **columns: np.ndarray) -> "Snapshot":
         """The same network with other columns, such as `use` or `value`."""
+        if "use" in columns:
+            columns["use"] = usable(self.batches, columns["use"])
         return dataclasses.replace(self, rows=dataclasses.replace(self.rows, **columns))
 
     def place_of(self, row: int) -> str:
@@ -130,7 +133,7 @@ def snapshot_of(network: Network) -> Snapshot:
     given = ~np.isnan(variance)
     columns["sigma"][given], columns["proportional"][given], columns["centring"][given] = np.sqrt(variance[given]), 0, 0
     _fill_default_sigmas(records, batches, columns)
-    return Snapshot(
+    snapshot = Snapshot(
         _points(records.points),
         _parameters(records.parameters),
         batches,
@@ -140,6 +143,7 @@ def snapshot_of(network: Network) -> Snapshot:
         copy.deepcopy(records.conventions),
         tuple(records.warnings),
     )
+    return with_equations(snapshot)
 
 
 def network_of(snapshot: Snapshot) -> Network:
@@ -156,7 +160,8 @@ def network_of(snapshot: Snapshot) -> Network:
         value = float(parameters.values[number])
         is_fixed = bool(parameters.fixed[number])
         records.parameters.append(ParameterRecord(label, value, is_fixed, parameters.quantities[number]))
-        records.parameter_numbers[value if label is None else label] = number
+        if label is not None or is_fixed:  # a condition's hidden parameter has no key
+            records.parameter_numbers[value if label is None else label] = number
     columns = snapshot.rows.columns()
     for batch in snapshot.batches:
         records.additions.append((batch, Rows(**{name: column[batch.rows] for name, column in columns.items()})))

@@ -24,6 +24,7 @@ _DEEPEST = 6  # levels of an annotation; an alias may refer to itself
 class Role:
     axes: tuple[int, ...]  # into (east, north, height); none for a parameter
     shape: Shape = SCALAR  # a parameter's
+    is_measured: bool = False
 
 
 Plane: TypeAlias = Annotated[jax.Array, Role((0, 1))]
@@ -49,6 +50,18 @@ class Vector:
         if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
             raise InputError(f"a Vector's size is one whole number from 1 on, as in Vector[4], not {size!r}")
         return Annotated[jax.Array, Role((), VectorShape(int(size)))]
+
+
+class Measured:
+    """The measurements of a `condition`: `Measured[n]` has shape (n,), and a bare `Measured` is a scalar.
+
+    They are lengths unless annotated: `Annotated[Measured[3], ANGLE]`.
+    """
+
+    def __class_getitem__(cls, size: int) -> Any:
+        if isinstance(size, bool) or not isinstance(size, int | np.integer) or size < 1:
+            raise InputError(f"Measured takes the number of measured values, as in Measured[2], not {size!r}")
+        return Annotated[jax.Array, Role((), VectorShape(int(size)), True)]
 
 
 @dataclass(frozen=True)
@@ -109,6 +122,8 @@ def read_arguments(
             _check_default(function, argument.name, default)
             dtype = meaning.plain if meaning.plain is int or meaning.plain is bool else float
             constants.append(ConstantArgument(argument.name, meaning.quantity, default, dtype))
+        elif role.is_measured and not meaning.container:
+            raise InputError(f"{function.__name__}: {argument.name} is Measured, so decorate it with @condition")
         elif meaning.container is tuple or (meaning.container and not role.axes):
             raise _not_understood(function, argument.name)
         elif role.axes:
@@ -117,10 +132,6 @@ def read_arguments(
             own = ROTATION_VECTOR if role.shape == ROTATION else meaning.quantity or quantity
             held = _held_default(function, argument.name, default, role.shape)
             parameters.append(ParameterArgument(argument.name, own, held, None, shape=role.shape))
-    if not points and not parameters:
-        raise InputError(
-            f"{function.__name__} has nothing to adjust: annotate an argument with Plane, Height, Space or Parameter"
-        )
     return tuple(points), _with_owners(function, parameters, points, owners), tuple(constants)
 
 
@@ -191,6 +202,8 @@ def meaning_of(function: Callable, argument: inspect.Parameter, caller_names: Ma
 
     def split(annotation: Any) -> tuple[Any, list[Any]]:
         annotation = resolved(annotation)
+        if annotation is Measured:
+            return jax.Array, [Role((), SCALAR, True)]
         if typing.get_origin(annotation) is not Annotated:
             return annotation, []
         inner, *marks = typing.get_args(annotation)
@@ -200,7 +213,7 @@ def meaning_of(function: Callable, argument: inspect.Parameter, caller_names: Ma
     def hides_role(part: Any, depth: int = 0) -> bool:
         with suppress(InputError):  # a text in here need not be a name
             part = resolved(part)
-        if part is Vector or isinstance(part, Role):
+        if part is Vector or part is Measured or isinstance(part, Role):
             return True
         origin = typing.get_origin(part)
         inner = part if isinstance(part, list | tuple) else () if origin is typing.Literal else typing.get_args(part)

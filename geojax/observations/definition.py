@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.observations.arguments import ParameterArgument, PointArgument, read_arguments
+from geojax.observations.arguments import ConstantArgument, ParameterArgument, PointArgument, read_arguments
 from geojax.observations.rules import Clue, InferenceRule, Readings, StartRule
 from geojax.units import ANGLE, LENGTH, RATIO, Quantity
 
@@ -25,7 +25,11 @@ class ObservationType:
         point_arguments, parameter_arguments, constants: as the signature has them.
         points, parameters: one for each column of a batch: the members of a list, and the entries of a vector.
         declared: the type that the user defined. It is another object only for one that comes from `with_lengths`.
+        quantities: one for each component. They differ only among the measurements of a condition.
+        condition_count, hidden: those of a condition's `Equations`, and else 0.
     """
+
+    condition_count = hidden = 0
 
     def __init__(
         self,
@@ -43,6 +47,7 @@ class ObservationType:
         self.quantity = quantity
         self.components = components
         self.width = len(components) or 1
+        self.quantities = (quantity,) * self.width
         self.start = start
         self.infer = infer
         arguments = read_arguments(function, quantity, owners, caller_names)
@@ -74,6 +79,16 @@ class ObservationType:
             twin.__dict__.update(declared.__dict__, measures=None)
             twin._lay_out(lengths)
         return declared._by_lengths[lengths]
+
+    @property
+    def differentiable(self) -> "ObservationType":
+        """The same type with exact derivatives of any order, where its own serve the sparse solver alone."""
+        return self
+
+    @property
+    def stated_constants(self) -> tuple[ConstantArgument, ...]:
+        """The `constants` without the last two of a condition's `Equations`, which the user does not give."""
+        return self.constants[:-2] if self.condition_count else self.constants
 
     @property
     def parameter_spans(self) -> list[tuple[ParameterArgument, slice]]:
@@ -197,6 +212,10 @@ def observation(
                 f"{function!r} has no name for tables to know it by: call it from a function made with def"
             )
         kind = ObservationType(function, quantity, tuple(components), owner or {}, start, infer, caller_names)
+        if not kind.points and not kind.parameters:
+            raise InputError(
+                f"{kind.name} has nothing to adjust: annotate an argument with Plane, Height, Space or Parameter"
+            )
         DEFINED_TYPES.append(kind)
         return kind
 

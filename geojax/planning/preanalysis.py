@@ -10,6 +10,7 @@ from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
+from geojax.network.conditions import refuse_conditions
 from geojax.network.network import Network
 from geojax.network.snapshot import snapshot_of
 from geojax.progress import showing_progress
@@ -60,6 +61,7 @@ def design(
 def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:
     if type(estimator) is LeastSquares or isinstance(estimator, DataSnooping):
         return None
+    refuse_conditions(fit.snapshot, "its reliability under a robust loss has no formula: design for least squares")
     loss = Loss(estimator, fit.solution.problem.weighting, fit.solution.cofactors.normalised_redundancy)
     if loss.limit is None:
         raise InputError(

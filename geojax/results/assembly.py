@@ -10,6 +10,7 @@ from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
 from geojax.diagnosis.advice import hints_for
 from geojax.estimators.base import Estimator, description_of
+from geojax.network.conditions import condition_batches, is_hidden
 from geojax.progress import announce
 from geojax.quality.assessment import Assessment
 from geojax.quality.components import Components
@@ -47,6 +48,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         announce("finding loops and triangles")
         conditions = condition_entries(fit, levels)
     tests = _tests(analysis, conditions or [])
+    hidden = int(is_hidden(snapshot)[problem.unknowns].sum())
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -62,10 +64,11 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "counts": {
             "observations": len(problem.rows),
             # Parameters that trade off against each other count once.
-            "unknowns": problem.size - (solution.cofactors.normal.nullity - datum.defect),
+            "unknowns": problem.size - hidden - (solution.cofactors.normal.nullity - datum.defect),
             "defect": datum.defect,
             "dof": solution.dof,
-        },
+        }
+        | ({"equations": len(problem.rows) - hidden} if condition_batches(snapshot) else {}),
         "datum_freedoms": datum.freedoms,
         "sigma0": analysis.sigma0,
         "huber_factor": huber_factor(fit),

@@ -7,6 +7,7 @@ import scipy.sparse
 
 from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError, listing
+from geojax.network.conditions import is_hidden
 from geojax.network.solved import Solved
 from geojax.solver.cofactors import Cofactors
 
@@ -22,7 +23,8 @@ def design_matrix(adjustment: Adjustment) -> scipy.sparse.csr_array:
     values = entries.data * (problem.sigma * adjustment.snapshot.rows.sign[problem.rows])[rows]
     kept = values != 0
     places = problem.rows[rows[kept]], entries.indices[kept]
-    return scipy.sparse.csr_array((values[kept], places), shape=(adjustment.snapshot.row_count, problem.size))
+    design = scipy.sparse.csr_array((values[kept], places), shape=(adjustment.snapshot.row_count, problem.size))
+    return design[:, ~is_hidden(adjustment.snapshot)[problem.unknowns]]
 
 
 def cofactor_block(cofactors: Cofactors, columns: np.ndarray) -> np.ndarray:

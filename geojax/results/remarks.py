@@ -206,7 +206,7 @@ def ambiguous_names(fit: Fit, assessment: Assessment | None) -> list[str]:
 
 
 def _parameter_names(snapshot: Snapshot, slots: np.ndarray) -> list[str]:
-    return [str(snapshot.parameters.names[number]) for number in snapshot.layout.parameter_of(slots)]
+    return [name for number in snapshot.layout.parameter_of(slots) if (name := snapshot.parameters.names[number])]
 
 
 def ambiguity_remarks(fit: Fit, names: list[str]) -> list[str]:

@@ -129,8 +129,11 @@ def _names(fit: Fit, texts: np.ndarray) -> Columns:
     for batch in snapshot.batches:
         kind = batch.kind
         points[batch.rows, : len(kind.points)] = ids[batch.points][:, None]
-        names["type"][batch.rows], names["quantity"][batch.rows] = kind.name, kind.quantity.name
-        names["file_unit"][batch.rows] = kind.quantity.unit
+        names["type"][batch.rows], names["quantity"][batch.rows] = (
+            kind.name,
+            np.array([own.name for own in kind.quantities], object),
+        )
+        names["file_unit"][batch.rows] = np.array([own.unit for own in kind.quantities], object)
         if kind.components:
             names["component"][batch.rows] = np.array(kind.components, object)
     for key, numbers in (("component", snapshot.rows.label), ("file_unit", snapshot.rows.unit)):

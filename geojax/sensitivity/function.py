@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from geojax.adjustment.fitting import fit_network
 from geojax.errors import InputError, listing
 from geojax.estimators.base import Estimator
+from geojax.network.conditions import refuse_conditions
 from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
@@ -75,10 +76,15 @@ class AdjustmentFunction:
         solution, snapshot, self._directory = adjustment.solution, adjustment.snapshot, Directory(adjustment)
         check_dense(solution, "as_function", MOST_UNKNOWNS, MOST_ROWS, "derive works on networks of any size")
         self._problem, self._loss = dense_problem(solution), dense_loss(estimator)
+        if self._loss is not None:
+            refuse_conditions(
+                snapshot, "as_function has no robust loss that weights its rows as one: use least squares"
+            )
         self._rows, self._sign = solution.problem.rows, snapshot.rows.sign.astype(float)
         self._levels, self._circles = adjustment.levels, Circles(solution)
         self.value, self.sigma, self.warnings = self._sign * snapshot.rows.value, snapshot.rows.sigma, result.warnings
 
+        self._part_rows = [part.batch.rows for part in solution.problem.parts]
         self.constants: dict[str, dict[str, np.ndarray]] = {}
         self._members: list[tuple[str, np.ndarray]] = []  # each part's key in `constants`, and its places there
         for part in solution.problem.parts:
@@ -86,9 +92,8 @@ class AdjustmentFunction:
             batch, key = batch.take(np.argsort(batch.rows[:, 0])), batch.kind.name
             while key in self.constants:
                 key += "'"  # another function of the same name
-            if batch.constants:
-                names = [constant.name for constant in batch.kind.constants]
-                self.constants[key] = dict(zip(names, batch.constants, strict=True))
+            if names := [constant.name for constant in batch.kind.stated_constants]:
+                self.constants[key] = dict(zip(names, batch.constants, strict=False))
             self._members.append((key, np.searchsorted(batch.rows[:, 0], part.batch.rows[:, 0])))
 
         points = snapshot.points
@@ -122,17 +127,19 @@ class AdjustmentFunction:
 
     def _posed(self, value: Any, sigma: Any, constants: Any, fixed: Any, parameters: Any) -> DenseProblem:
         problem = self._problem
-        parts = tuple(
-            dataclasses.replace(part, constants=tuple(constants[key][own.name][members] for own in part.kind.constants))
-            for part, (key, members) in zip(problem.parts, self._members, strict=True)
-        )
+        parts = []
+        for part, rows, (key, members) in zip(problem.parts, self._part_rows, self._members, strict=True):
+            own = tuple(constants[key][constant.name][members] for constant in part.kind.stated_constants)
+            if part.kind.condition_count:  # its surface is entered at the new values, which changes no result
+                own += (jax.lax.stop_gradient(value[rows]), part.constants[-1])
+            parts.append(dataclasses.replace(part, constants=own))
         places = [*self._fixed_slots.values(), *self._held_slots.values()]
         entries = [*(fixed[name] for name in self._fixed_slots), *(parameters[name] for name in self._held_slots)]
         state = jnp.asarray(problem.state)
         if places:
             state = state.at[np.hstack(places)].set(jnp.hstack(entries))
         sigma = jnp.where((sigma > 0) & jnp.isfinite(sigma), sigma, jnp.nan)[self._rows]
-        return problem.replace(parts=parts, value=(self._sign * value)[self._rows], sigma=sigma, state=state)
+        return problem.replace(parts=tuple(parts), value=(self._sign * value)[self._rows], sigma=sigma, state=state)
 
     def _estimates(self, **inputs: Any) -> Estimates:
         problem = self._circles.turned(self._posed(**inputs))
@@ -198,7 +205,8 @@ class Circles:
         problem, design = solution.problem, solution.at.design.tocoo()
         period = np.zeros(len(problem.rows))
         for part in problem.parts:
-            period[part.span] = part.batch.kind.quantity.period or 0.0
+            if not part.batch.kind.condition_count:
+                period[part.span] = part.batch.kind.quantity.period or 0.0
         slopes = design.data * problem.sigma[design.row]
         is_added = (period[design.row] > 0) & ~problem.is_coordinate[design.col] & np.isclose(np.abs(slopes), 1)
         is_added &= np.bincount(design.row, is_added, len(period))[design.row] == 1

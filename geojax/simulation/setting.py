@@ -14,6 +14,7 @@ from geojax.errors import GeojaxError, InputError, NoSolutionError, counted
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
+from geojax.network.conditions import refuse_conditions
 from geojax.network.network import Network
 from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.progress import announce, showing_progress
@@ -117,6 +118,9 @@ def experiment_of(
     """The kernel's input for cells with these (cells, errors) rows of the model and (cells,) sizes."""
     watched, model = setting.watched, setting.watched.model
     loss = dense_loss(procedure) if isinstance(procedure, Estimator) else None
+    if loss:
+        cause = "the simulation has no robust loss that weights its rows as one: simulate DataSnooping()"
+        refuse_conditions(setting.fit.snapshot, cause)
     judge: Judge
     if nonlinear:
         need_whole(watched, "the nonlinear engine")

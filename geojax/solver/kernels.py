@@ -54,10 +54,10 @@ def checked_indices() -> Iterator[None]:
 
 
 class Kernel:
-    """A function from the arrays of one row to a tuple of arrays, mapped over rows."""
+    """A function from the arrays of one row to a tuple of arrays, mapped over rows. It costs `effort` plain ones."""
 
-    def __init__(self, function: Callable[..., tuple[Any, ...]]) -> None:
-        self._function = function
+    def __init__(self, function: Callable[..., tuple[Any, ...]], effort: int = 1) -> None:
+        self._function, self._effort = function, effort
         self._compiled: dict[tuple[Any, ...], Any] = {}
 
     def __call__(self, *columns: np.ndarray) -> list[np.ndarray]:
@@ -80,7 +80,7 @@ class Kernel:
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
         """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""
         check_process()
-        size = _LARGE_CHUNK if count > _ROWS_WORTH_OPTIMISING else _SMALL_CHUNK
+        size = _LARGE_CHUNK if count * self._effort > _ROWS_WORTH_OPTIMISING else _SMALL_CHUNK
         key = (size, *(column.shape[1:] for column in columns))
         if key not in self._compiled:
             if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]

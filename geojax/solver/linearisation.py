@@ -32,7 +32,7 @@ def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Ar
 
 @functools.cache
 def _kernel(kind: ObservationType) -> Kernel:
-    return Kernel(functools.partial(linearise_one, kind))
+    return Kernel(functools.partial(linearise_one, kind), effort=20 if kind.hidden else 1)  # its Newton steps
 
 
 def linearise(kind: ObservationType, unknowns: np.ndarray, constants: Sequence[np.ndarray]) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ from geojax.estimators.losses import Biber
 from geojax.linalg.subspaces import localised
 from geojax.solver.accelerations import is_large
 from geojax.solver.cofactors import cofactors_at
+from geojax.solver.condition_loss import loss_for
 from geojax.solver.datum import Undetermined
 from geojax.solver.gauss_newton import Iteration, Solution, solve
 from geojax.solver.irls import Irls
@@ -25,7 +26,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
     problem, solution, history = start.problem, start, start.history
     del start
     typical = np.full(len(problem.rows), max(solution.dof, 1) / len(problem.rows))
-    loss = Loss(estimator, problem.weighting, typical)
+    loss = loss_for(estimator, problem, typical, typical)
     if loss.is_redescending:
         # From least squares, which spreads a gross error, such a loss would reject the good observations too.
         solution = solve_robustly(solution, Biber(), max_iterations=max_iterations)[0]
@@ -34,7 +35,7 @@ def solve_robustly(start: Solution, estimator: Estimator, *, max_iterations: int
         solution = _straightened(solution, loss)
     for refresh in range(REFRESHES):
         cofactors = solution.cofactors
-        loss = Loss(estimator, problem.weighting, cofactors.normalised_redundancy)
+        loss = loss_for(estimator, problem, cofactors.normalised_redundancy, cofactors.redundancy)
         cofactors.release()
         solution = solve(
             problem, solution.at, loss, max_iterations=max_iterations, cofactors=cofactors, exact_cofactors=False

@@ -151,6 +151,7 @@ def _summary_section(content: Content) -> Section:
         *([("Files", listing(content["files"]))] if content["files"] else []),
         *foot_facts(content),
         ("Observations", f"{counts['observations']:,}" + (f" ({listing(notes)})" if notes else "")),
+        *([("Equations", f"{counts['equations']:,}")] if "equations" in counts else []),
         ("Unknowns", f"{counts['unknowns']:,}"),
         ("Datum defect", defect if counts["defect"] else "0"),
         ("Degrees of freedom", f"{counts['dof']:,}"),

@@ -74,6 +74,7 @@ def _summary_section(content: Content) -> Section:
         *([("Files", listing(content["files"]))] if content["files"] else []),
         *foot_facts(content),
         ("Planned observations", f"{counts['observations']:,}" + (f" ({unused:,} more not used)" if unused else "")),
+        *([("Equations", f"{counts['equations']:,}")] if "equations" in counts else []),
         ("Unknowns", f"{counts['unknowns']:,}"),
         ("Datum defect", f"{counts['defect']}{freedoms}"),
         ("Degrees of freedom", f"{counts['dof']:,}"),

@@ -128,7 +128,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         used = np.arange(part.batch.rows.size)[part.used]
         columns = column_of[part.slots][used // part.batch.kind.width]
         arrays: tuple[Any, ...] = (part.slots, part.batch.constants, used, columns)
-        parts.append(DensePart(part.batch.kind, *arrays))
+        parts.append(DensePart(part.batch.kind.differentiable, *arrays))
     state = np.nan_to_num(solution.at.state)
     given = problem.layout.state(problem.snapshot.points.coordinates, np.nan)
     leaves: dict[str, Any] = {
