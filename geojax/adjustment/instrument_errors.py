@@ -20,6 +20,7 @@ from geojax.network.pointings import (
     FACE_TOLERANCE,
     HEIGHTS,
     ZENITH,
+    Pairing,
     Sightings,
     constant_of,
     numbered,
@@ -95,11 +96,22 @@ def with_instrument_errors(given: Snapshot) -> Snapshot:
         sense, zeniths = 3 - 2 * face[own.rows], readings[ZENITH]
         if reading == ZENITH:
             keys, factor = [np.nan_to_num(constant_of(complete, name)[own.rows]) for name in HEIGHTS], np.ones(len(own))
-            pairs = _pairs_of(given, own, keys, sense * own.value, sense)
+            directions = readings[DIRECTION]
+            circle = np.nan_to_num(pairing_of(own, directions).agreed(directions.circle), nan=-1)
+            face_one, effect, height = sense * own.value, sense, keys[0]
         else:
             factor = _collimation_factors(own, zeniths, sense, face[zeniths.rows])
-            pairs = _pairs_of(given, own, [own.circle], own.value - np.pi * (sense < 0), sense * factor)
-        given = _with_unknowns(given, reading, own, pairs, factor)
+            keys, circle = [own.circle], own.circle
+            face_one, effect, height = own.value - np.pi * (sense < 0), sense * factor, np.zeros(len(own))
+        # A set may be another instrument's, so its readings pair among themselves. Sets of one face each have no such
+        # pair, and are taken together.
+        in_set = numbered(own.station, own.file, height, circle)
+        within = _pairs_of(given, own, [*keys, in_set], face_one, effect)
+        in_set[~np.isin(in_set, in_set[within.one])] = -1
+        pairs = _pairs_of(given, own, [*keys, in_set], face_one, effect)
+        station = numbered(own.station, own.file)
+        groups = [own.file, station, numbered(station, height), numbered(station, height, in_set)]
+        given = _with_unknowns(given, reading, own, pairs, factor, groups)
     return given
 
 
@@ -169,19 +181,26 @@ def _instruments(
         yield rest, around + common
 
 
-def _with_unknowns(given: Snapshot, reading: str, own: Sightings, pairs: _Pairs, factor: np.ndarray) -> Snapshot:
-    """One unknown serves all set-ups that agree on the error. It acts on all their rows, also those of one face."""
+def _with_unknowns(
+    given: Snapshot, reading: str, own: Sightings, pairs: _Pairs, factor: np.ndarray, groups: list[np.ndarray]
+) -> Snapshot:
+    """One unknown serves all set-ups that agree on the error. It acts on all their rows, also those of one face.
+
+    `groups` number the sightings by file, by station, by instrument height and by set-up, each within the one before.
+    """
     if not len(pairs.one):
         return given
-    set_up, (argument, words) = numbered(own.station, own.file), _ERRORS[reading]
-    levels = [own.file[pairs.one], set_up[pairs.one]]
+    set_up, (argument, words) = groups[-1], _ERRORS[reading]
+    levels = [group[pairs.one] for group in groups]
     found = list(_instruments(pairs, np.arange(len(pairs.one)), levels, 0.0, 1))
     # A set-up that differs from the others may do so by having no error.
     found = [one for one in found if _common_error(pairs.error[one[0]], pairs.sigma[one[0]]) is not None]
     unknown, first = np.full(given.row_count, -1), len(given.parameters.names) + 1
     names: list[str] = []
     warnings, size = [], given.units.angle.small_text
+    unexplained = pairs.error.copy()
     for members, error in found:
+        unexplained[members] -= error
         set_ups = set_up[np.r_[pairs.one[members], pairs.two[members]]]
         unknown[own.rows[np.isin(set_up, set_ups)]] = first + len(names)
         row, place = own.rows[pairs.one[members]].min(), pairs.one[members[0]]
@@ -195,10 +214,19 @@ def _with_unknowns(given: Snapshot, reading: str, own: Sightings, pairs: _Pairs,
             f"{len(members):,} pairs of readings in both faces, such as {given.describe([row])}, show {words} of "
             f"about {size(error)}. It is estimated as the parameter {name!r}, for all such rows of their set-ups."
         )
-    if found and len(bare := own.rows[own.use & (unknown[own.rows] < 0) & ~np.isin(set_up, levels[1])]):
+    is_paired = np.isin(set_up, set_up[np.r_[pairs.one, pairs.two]])
+    unpaired = own.take(~is_paired)
+    taken = np.full(len(unpaired), np.nan)
+    for group in (groups[2], groups[1]):  # the same instrument height is the better sign of the same instrument
+        agreed = Pairing(group[~is_paired], group[is_paired]).agreed(unknown[own.rows[is_paired]])
+        taken = np.where(np.isnan(taken), agreed, taken)
+    unknown[unpaired.rows] = np.nan_to_num(taken, nan=-1)
+    if len(alike := unpaired.rows[unpaired.use & (taken >= 0)]):
+        warnings[-1] += f" Sets with no such pair take their station's error, as for {given.describe(alike, 2)}."
+    if found and len(bare := unpaired.rows[unpaired.use & np.isnan(taken)]):
         warnings[-1] += f" Set-ups with no such pair stay uncorrected, as for {given.describe(bare, 2)}."
-    is_alone = (np.bincount(levels[1])[levels[1]] == 1) & (unknown[own.rows[pairs.one]] < 0)
-    if len(odd := np.flatnonzero(is_alone & (np.abs(pairs.error) > -ndtri(_SIGNIFICANCE / 2) * pairs.sigma))):
+    is_alone = np.bincount(levels[-1])[levels[-1]] == 1
+    if len(odd := np.flatnonzero(is_alone & (np.abs(unexplained) > -ndtri(_SIGNIFICANCE / 2) * pairs.sigma))):
         warnings.append(
             f"The two faces of {given.describe(own.rows[pairs.one[odd]])} disagree, as with {words} of "
             f"{size(pairs.error[odd[0]])}. One pair cannot tell that from a gross error, and if it is the "

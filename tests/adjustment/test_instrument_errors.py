@@ -80,6 +80,58 @@ def test_set_ups_share_an_error_only_if_they_agree():
     assert errors_of(result) == pytest.approx(expected, abs=2) and result.sigma0 < 1.1
 
 
+def occupations(folder, sets, by_type=False, **way):
+    """One station. A set is (index and collimation error in cc, instrument height, pointings such as "A1 A2")."""
+    rows = []
+    for number, (index, collimation, height, pointings) in enumerate(sets):
+        for target, face in ((word[0], int(word[1])) for word in pointings.split()):
+            east, north, rise = np.subtract(TARGETS[target], (0, 0, height))
+            zenith = np.arctan2(np.hypot(east, north), rise)
+            direction = np.arctan2(east, north) + np.pi * (face - 1) + number
+            direction += (3 - 2 * face) * collimation * gj.CC / np.sin(zenith)
+            zenith = (zenith if face == 1 else 2 * np.pi - zenith) + index * gj.CC
+            rows += [
+                f"direction,S,{target},{direction / gj.GON % 400} gon,3 cc,{height},{number}",
+                f"zenith_angle,S,{target},{zenith / gj.GON} gon,3 cc,,",
+                f"slope_distance,S,{target},{np.linalg.norm([east, north, rise])},1 mm,,",
+            ]
+    head = "setting,value\nrefraction,1\n\nid,east,north,height,fixed\nS,0,0,0,yes\nA,0,200,0,yes\n\n"
+    rows = sorted(rows, key=lambda row: row[0]) if by_type else rows
+    return adjusted(folder, head + "\n".join(["type,from,to,value,sigma,instrument_height,set", *rows]), **way)
+
+
+def assert_true(result):
+    assert result.observations["used"].all() and not result.observations["flagged"].any()
+    for name, point in result.points.drop("S").iterrows():
+        np.testing.assert_allclose(point[["east", "north", "height"]].astype(float), TARGETS[name], atol=1e-5)
+
+
+@pytest.mark.parametrize(("height", "by_type"), [(1.41, False), (1.55, False), (1.55, True)])
+@pytest.mark.parametrize("second", [(-70, 50), (0, 0)])
+def test_each_set_of_a_station_may_have_its_own_instrument(tmp_path, second, height, by_type):
+    sets = [(40, -30, 1.55, "A1 A1 P1 Q1 Q2 P2 A2 R2"), (*second, height, "A1 P1 P2 A2 X2")]
+    assert_true(result := occupations(tmp_path, sets, by_type, two_step=True))
+    assert sorted(errors_of(result).values()) == pytest.approx(sorted({40, -30, *second} - {0}), abs=0.01)
+
+
+def test_sets_of_one_face_each_still_show_their_index_error(tmp_path):
+    sets = [(40, 0, 1.55, "A1 P1 Q1"), (40, 0, 1.55, "A2 P2 Q2 R2"), (-70, 0, 1.4, "A1 P1 X1"), (-70, 0, 1.4, "A2 P2")]
+    assert_true(occupations(tmp_path, sets))
+
+
+def test_a_set_with_no_pair_takes_its_stations_error_only_if_that_is_one(tmp_path):
+    first, side_shot = (40, -30, 1.55, "A1 P1 P2 A2"), (40, -30, 1.55, "A1 X1")
+    assert_true(result := occupations(tmp_path, [first, first, side_shot]))
+    assert len(errors_of(result)) == 2 and "take their station's error" in " ".join(result.warnings)
+    result = occupations(tmp_path, [first, (-70, 50, 1.55, "A1 P1 P2 A2"), side_shot])
+    assert sum("stay uncorrected" in warning for warning in result.warnings) == 2
+
+
+def test_a_sets_only_pair_is_named_if_it_differs_from_the_other_sets(tmp_path):
+    result = occupations(tmp_path, [(40, 0, 1.55, "A1 P1 Q1 Q2 P2 A2"), (-70, 0, 1.41, "A1 A2 X1")])
+    assert any("One pair cannot tell" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_neither_noise_nor_one_gross_error_passes_for_an_instrument_error(seed):
     assert not errors_of(gj.adjust(survey([(0, 0)], blunder=seed * 40 * gj.CC, seed=seed, rounds=1)))
