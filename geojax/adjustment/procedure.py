@@ -1,23 +1,16 @@
 """Chains the fits that one call of `adjust` asks for: the estimator's, variance components, and removals."""
 
-import contextlib
 from dataclasses import dataclass
-
-import numpy as np
 
 from geojax.adjustment.fitting import MAX_ITERATIONS, Fit, fit_network
 from geojax.adjustment.removal import second_step, snooped, start_of_snooping
 from geojax.adjustment.variances import with_estimated_sigmas
-from geojax.errors import InputError, NoSolutionError
+from geojax.errors import InputError
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.estimators.snooping import DataSnooping
-from geojax.network.pointings import without_shared_heights
 from geojax.network.snapshot import Snapshot
 from geojax.quality.variances import HELMERT, SIMPLIFIED
-
-_NOISE = 3.0  # sigmas
-_ONE_GROSS_ERROR = 1.0  # the `_gross_misfit` of one residual of 5 sigmas
 
 
 @dataclass(frozen=True)
@@ -48,19 +41,7 @@ class Procedure:
         return LeastSquares() if self.two_step else self.estimator
 
     def fit(self, given: Snapshot, exact_cofactors: bool) -> Fit:
-        """Run it. `exact_cofactors` is as `fit_network` takes it.
-
-        A blank height is taken from its pointing. Where that leaves a gross error and 0 does not, 0 was meant.
-        """
-        fit = self._chain(given, exact_cofactors)
-        if _gross_misfit(fit) > _ONE_GROSS_ERROR and (with_zeros := without_shared_heights(given)) is not None:
-            with contextlib.suppress(NoSolutionError):
-                other = self._chain(with_zeros, exact_cofactors)
-                if other.left_out == fit.left_out and _gross_misfit(other) < _gross_misfit(fit) - _ONE_GROSS_ERROR:
-                    return other
-        return fit
-
-    def _chain(self, given: Snapshot, exact_cofactors: bool) -> Fit:
+        """Run it. `exact_cofactors` is as `fit_network` takes it."""
         estimator, limit = self.estimator, self.max_iterations
         estimates_sigmas = bool(self.variance_components or self.length_parts)
         # Snooping needs the right sigmas, and they need a fit that gross errors do not spoil.
@@ -75,9 +56,3 @@ class Procedure:
         if isinstance(estimator, DataSnooping):
             return snooped(fit, estimator, limit)
         return second_step(fit, estimator, limit) if self.two_step else fit
-
-
-def _gross_misfit(fit: Fit) -> float:
-    """How far the residuals, and the statistics of the removed rows, go beyond noise: the sum of ln (u / 3)²."""
-    sizes = np.abs(np.r_[fit.solution.at.residual, [step.statistic for step in fit.removed]])
-    return float(2 * np.log(sizes[sizes > _NOISE] / _NOISE).sum())

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from geojax.adjustment.fitting import Fit
-from geojax.diagnosis import conventions, ids, readings
+from geojax.diagnosis import conventions, heights, ids, readings
 from geojax.diagnosis.evidence import (
     TRIAL_ROWS,
     neighbourhood,
@@ -57,6 +57,7 @@ def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
             hints += ids.unobserved_hints(given)
         else:
             hints += ids.loose_end_hints(given, fit) + ids.twin_hints(given, fit)
+            hints += heights.blank_height_hints(given, fit)
         seeds = _worst_at_the_start(given) if fit is None else _troubled_points(given, fit)
         slips = _slips(neighbourhood(given, seeds), fit) if len(seeds) else []
         if not slips and len(rows := conventions.beyond_the_circle(given)):

@@ -216,20 +216,14 @@ def _shared_heights(snapshot: Snapshot, readings: dict[str, Sightings]) -> tuple
     return heights, warnings
 
 
-def without_shared_heights(given: Snapshot) -> Snapshot | None:
-    """The network with 0 for every blank height, and a warning that says so; None if that changes no row."""
+def borrowing_rows(given: Snapshot) -> np.ndarray:
+    """(rows,) a mask of the used zenith angles and slope distances that take a height other than 0 from others."""
     readings = {reading: sightings_of(given, reading) for reading in (ZENITH, SLOPE, DIRECTION)}
-    shared, is_changed = _shared_heights(given, readings)[0], np.zeros(given.row_count, bool)
-    for name, column in shared.items():
-        is_changed |= np.isnan(constant_of(given, name)) & (np.abs(column) > 0) & given.rows.use
-    is_changed[readings[DIRECTION].rows] = False
-    if not is_changed.any():
-        return None
-    warning = (
-        f"The blank heights of {given.describe(np.flatnonzero(is_changed))} were taken as 0, since the other "
-        "observations fit that clearly better than the heights on the pointing's other rows. Check them."
-    )
-    return with_constants(given, {name: np.nan_to_num(constant_of(given, name)) for name in HEIGHTS}, [warning])
+    borrows = np.zeros(given.row_count, bool)
+    for name, column in _shared_heights(given, readings)[0].items():
+        borrows |= np.isnan(constant_of(given, name)) & (np.abs(column) > 0) & given.rows.use
+    borrows[readings[DIRECTION].rows] = False
+    return borrows
 
 
 def _repeat_heights(zeniths: Sightings, heights: dict[str, np.ndarray]) -> None:

@@ -154,11 +154,38 @@ def test_stated_heights_that_differ_are_kept_also_through_gama(tmp_path):
 
 
 @pytest.mark.parametrize("estimator", [None, gj.DataSnooping(), gj.Biber()])
-def test_a_blank_height_is_zero_where_the_other_observations_say_so(tmp_path, estimator):
-    network = read(tmp_path, pointing("A") + pointing("P")[:2] + pointing("P", heights=(0, 0.3), on=(2, 2))[2:])
-    network.add(gj.height_difference, ["S", "A"], "P", value=[5, 5], sigma=0.001)
-    assert_true(result := gj.adjust(network, estimator))
-    assert said(result, "blank heights of zenith_angle S to P")
+def test_a_blank_height_that_meant_zero_fails_with_a_hint_whose_cure_works(tmp_path, estimator):
+    def adjusted(**cure):
+        direction, zenith, _ = pointing("P")
+        slope = pointing("P", heights=(0, 0.3), on=(2, 2))[2]
+        network = read(tmp_path, [*pointing("A"), direction, zenith | cure, slope])
+        network.add(gj.height_difference, ["S", "A"], "P", value=[5, 5], sigma=0.001)
+        return gj.adjust(network, estimator)
+
+    result = adjusted()
+    assert result.observations["flagged"].any()
+    assert said(result, "blank heights of zenith_angle S to P") and said(result, "write 0")
+    assert_true(adjusted(target_height=0))
+
+
+@pytest.mark.parametrize("way", [{}, {"estimator": gj.DataSnooping()}, {"two_step": True}])
+@pytest.mark.parametrize(("prism", "zeros_fit"), [(1.55, True), (1.3, False)])
+def test_a_mistyped_height_is_flagged_and_spares_the_side_shot(tmp_path, way, prism, zeros_fit):
+    rows = pointing("A", heights=(1.55, prism), on=(0, 0)) + pointing("P", heights=(1.55, 2.5), on=(0, 0))
+    rows[0]["target_height"] = 2.0
+    result = gj.adjust(read(tmp_path, rows), **way)
+    np.testing.assert_allclose(result.points.loc["P", ["east", "north", "height"]].tolist(), TRUTH["P"], atol=1e-6)
+    assert result.observations["flagged"][1] and not result.observations["flagged"][3:].any()
+    hints = [warning for warning in result.warnings if "blank heights" in warning]
+    assert len(hints) == zeros_fit and not any("S to P" in hint for hint in hints)
+
+
+def test_a_gross_error_that_zeros_do_not_mend_gets_no_hint_about_heights(tmp_path):
+    rows = pointing("A", heights=(1.5, 1.5), on=(0, 0)) + pointing("P", heights=(1.5, 1.5), on=(0, 0))
+    network = read(tmp_path, rows)
+    network.add(gj.height_difference, "S", "P", value=5.003, sigma=0.0001)
+    result = gj.adjust(network, gj.DataSnooping())
+    assert result.observations["flagged"].any() and not said(result, "blank heights")
 
 
 def test_a_blank_instrument_height_beside_given_ones_is_named(tmp_path):
