@@ -244,6 +244,7 @@ def _with_unknowns(
         np.r_[old.values, 0.0, [error for _, error in found]],
         np.r_[old.fixed, True, np.zeros(len(names), bool)],
         [*old.quantities, None, *[ANGLE] * len(names)],
+        np.r_[old.datum, np.zeros(1 + len(names), bool)],
     )
     batches = [
         Batch(

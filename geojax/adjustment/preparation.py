@@ -14,7 +14,7 @@ from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
 from geojax.solver.linearisation import check_functions, linearise
 from geojax.starting_values.conditions import start_with_conditions
-from geojax.starting_values.parameters import starting_parameters, with_long_vectors_at_defaults
+from geojax.starting_values.parameters import starting_parameters, with_plain_starts
 from geojax.starting_values.parts import touched_coordinates
 from geojax.starting_values.search import Start, starting_coordinates
 
@@ -51,7 +51,7 @@ def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
 def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) -> Prepared:
     """Find starting values. `distrust` and `guess` are as `starting_coordinates` takes them."""
     announce("finding starting values")
-    snapshot = with_long_vectors_at_defaults(with_local_frames(snapshot))
+    snapshot = with_plain_starts(with_local_frames(snapshot))
     given = snapshot.points.coordinates
     complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
     check_functions(complete)

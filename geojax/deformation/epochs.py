@@ -18,6 +18,7 @@ from geojax.formats.sinex import Solution
 from geojax.network.points import as_id
 from geojax.results.report.shown import described
 from geojax.results.result import Result, listed_observations, listed_points, solved_of, verdict_of
+from geojax.solver.datum import OF_PARAMETERS
 from geojax.units import JobUnits
 
 MOST_COORDINATES = 6500  # that two epochs share. The matrices are dense; four of this order fill 1.4 GB
@@ -67,6 +68,7 @@ def epoch_of_result(result: Result, precision_scale: str | None) -> Epoch:
     layout = solved.layout
     fixed = layout.coordinates(solved.fixed) & solved.observed
     motions = solved.motions[: layout.coordinate_count]
+    motions = motions[:, motions.any(axis=0)]  # the others are freedoms of parameters alone
     is_scaled = (precision_scale or verdict.precision_scale) == "aposteriori" and result.sigma0 is not None
     return Epoch(
         solved.ids,
@@ -75,7 +77,7 @@ def epoch_of_result(result: Result, precision_scale: str | None) -> Epoch:
         solved.cofactors,
         motions,
         solved.pieces,
-        verdict.freedoms,
+        tuple(name for name in verdict.freedoms if name != OF_PARAMETERS),
         result.sigma0 if is_scaled else None,
         verdict.dof if is_scaled else None,
         confidence=verdict.confidence,

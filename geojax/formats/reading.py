@@ -210,7 +210,7 @@ def _separate_sets(collector: Collector, first_addition: int, *, warn: bool) -> 
         kind, parameters = batch.kind, batch.parameters.copy()
         for argument, span in kind.parameter_spans:
             owner = kind.parameters[span.start].owner
-            if owner is None or argument.attribute:
+            if not argument.is_of_a_setup:
                 continue
             numbers, firsts, members = np.unique(parameters[:, span], axis=0, return_index=True, return_inverse=True)
             for entry in np.flatnonzero(np.isin(numbers[:, 0], np.concatenate(earlier))):

@@ -10,10 +10,16 @@ _SERIES = 1e-3  # of the angle's square; below it four terms are exact to roundi
 
 
 def matrix_of(vector: Any, xp: Any) -> Any:
-    """Exp, by Rodrigues' formula: the (..., 3, 3) matrices of (..., 3) rotation vectors."""
+    """Exp, through the quaternion: the (..., 3, 3) matrices of (..., 3) rotation vectors."""
     cosine, sine_ratio = _half_angle(vector, xp)
-    cross = xp.cross(xp.eye(3), (sine_ratio * vector)[..., None, :])
-    return xp.eye(3) + 2 * cosine[..., None] * cross + 2 * cross @ cross
+    w, (x, y, z) = cosine[..., 0], xp.moveaxis(sine_ratio * vector, -1, 0)
+    # Entry by entry, since XLA is slow with products of such small matrices.
+    halves = (
+        *(0.5 - y * y - z * z, x * y - w * z, x * z + w * y),
+        *(x * y + w * z, 0.5 - x * x - z * z, y * z - w * x),
+        *(x * z - w * y, y * z + w * x, 0.5 - x * x - y * y),
+    )
+    return 2 * xp.stack(halves, axis=-1).reshape(*w.shape, 3, 3)
 
 
 def increment_of(vector: Any, change: Any, xp: Any) -> Any:

@@ -58,6 +58,7 @@ def with_equations(snapshot: "Snapshot") -> "Snapshot":
         names=old.names + [None] * more,
         values=np.append(old.values, np.zeros(more)),
         fixed=np.append(old.fixed, np.zeros(more, bool)),
+        datum=np.append(old.datum, np.zeros(more, bool)),
         quantities=old.quantities + [None] * more,
     )
     return dataclasses.replace(snapshot, parameters=added, batches=tuple(batches)).with_rows(use=snapshot.rows.use)

@@ -112,7 +112,7 @@ class Network:
                 records.correlations.append(checked_correlation(rows, covariance, type.name))
         return rows.flatten()
 
-    def add_parameter(self, name: Any, value: Any = None, fixed: Any = False) -> None:
+    def add_parameter(self, name: Any, value: Any = None, fixed: Any = False, datum: Any = False) -> None:
         """Give a named unknown a starting value or hold it, or do so for several if `name` is a sequence.
 
         Args:
@@ -120,12 +120,14 @@ class Network:
             value: in metres or radians. That of a `Vector[n]` has shape (n,). That of a `Rotation` is a matrix, a
                 rotation vector or a SciPy `Rotation`. Several names take one value each, or one scalar for all.
             fixed: hold it at the value. Several names take one choice, or one each.
+            datum: likewise, for those whose corrections to their values are kept least where the observations leave
+                them a freedom, as the level of a gravity network.
 
         Example:
             net.add_parameter(["velocity at A", "velocity at B"], np.zeros((2, 2)), fixed=[True, False])
         """
         with self._records.all_or_nothing():
-            declare_parameters(self._records, name, value, fixed)
+            declare_parameters(self._records, name, value, fixed, datum)
 
     def add_prior(self, result: Any, *, parameters: Sequence[str] | None = None) -> np.ndarray:
         """Observe an earlier solution, with its full covariance: `net.add_prior(load_result("last-year.json"))`.

@@ -11,7 +11,7 @@ from geojax.network.records import Records
 from geojax.observations.shapes import ROTATION, SCALAR, Shape, VectorShape
 
 
-def declare_parameters(records: Records, name: Any, value: Any, fixed: Any) -> None:
+def declare_parameters(records: Records, name: Any, value: Any, fixed: Any, datum: Any) -> None:
     """As `Network.add_parameter`."""
     is_many = is_sequence(name)
     names = in_order(name) if is_many else [name]
@@ -23,12 +23,14 @@ def declare_parameters(records: Records, name: Any, value: Any, fixed: Any) -> N
     if not names:
         return
     subject = f"the parameter {listing(map(repr, names), 3)}"
-    is_fixed = _choices(subject, "fixed", fixed, len(names))
-    if value is None and not is_fixed.any():
+    is_fixed, is_datum = _choices(subject, "fixed", fixed, len(names)), _choices(subject, "datum", datum, len(names))
+    if (both := np.flatnonzero(is_fixed & is_datum)).size:
+        raise InputError(f"the parameter {names[both[0]]!r} cannot be both fixed and in the datum: choose one")
+    if value is None and not (is_fixed | is_datum).any():
         for each in names:
             own = VectorShape(records.sizes[each]) if each in records.sizes else SCALAR
-            for number in records.entry_numbers(each, own):
-                records.parameters[number].value, records.parameters[number].fixed = np.nan, False
+            for record in map(records.parameters.__getitem__, records.entry_numbers(each, own)):
+                record.value, record.fixed, record.datum = np.nan, False, False
         return
     try:
         shape, entries = _entries(value, len(names) if is_many else None)
@@ -36,10 +38,10 @@ def declare_parameters(records: Records, name: Any, value: Any, fixed: Any) -> N
         shown = repr(value) if np.isscalar(value) or value is None else "this"
         raise InputError(f"{subject} needs a finite value, not {shown}: {error}") from None
     numbers = [number for each in names for number in records.entry_numbers(each, shape)]
-    columns = (entries.ravel().tolist(), np.repeat(is_fixed, shape.size).tolist())
+    columns = (entries.ravel().tolist(), *(np.repeat(flags, shape.size).tolist() for flags in (is_fixed, is_datum)))
     for number, *given in zip(numbers, *columns, strict=True):
         record = records.parameters[number]
-        record.value, record.fixed = given
+        record.value, record.fixed, record.datum = given
 
 
 def _choices(subject: str, key: str, given: Any, count: int) -> np.ndarray:

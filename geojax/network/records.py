@@ -93,6 +93,7 @@ class ParameterRecord:
     value: float = np.nan
     fixed: bool = False
     quantity: Quantity | None = None  # None until an observation uses it
+    datum: bool = False
 
 
 @dataclass

@@ -25,7 +25,7 @@ from geojax.network.records import (
     Rows,
 )
 from geojax.observations.definition import ObservationType
-from geojax.units import JobUnits, Quantity
+from geojax.units import ROTATION_VECTOR, JobUnits, Quantity
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Parameters:
     values: np.ndarray  # NaN where not given
     fixed: np.ndarray
     quantities: list[Quantity | None]  # None if no observation uses it, or it has no name
+    datum: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -158,8 +159,8 @@ def network_of(snapshot: Snapshot) -> Network:
         records.point_numbers[name] = number
     for number, label in enumerate(parameters.names):
         value = float(parameters.values[number])
-        is_fixed = bool(parameters.fixed[number])
-        records.parameters.append(ParameterRecord(label, value, is_fixed, parameters.quantities[number]))
+        is_fixed, is_datum = bool(parameters.fixed[number]), bool(parameters.datum[number])
+        records.parameters.append(ParameterRecord(label, value, is_fixed, parameters.quantities[number], is_datum))
         if label is not None or is_fixed:  # a condition's hidden parameter has no key
             records.parameter_numbers[value if label is None else label] = number
     columns = snapshot.rows.columns()
@@ -211,9 +212,15 @@ def _points(records: list[PointRecord]) -> Points:
 
 
 def _parameters(records: list[ParameterRecord]) -> Parameters:
+    if turning := [each.name for each in records if each.datum and each.quantity == ROTATION_VECTOR]:
+        raise InputError(
+            f"a rotation cannot carry the datum, since its corrections are no differences ({listing(turning, 3)}): "
+            "hold one with fixed=True, or mark datum points"
+        )
     return Parameters(
         names=[parameter.name for parameter in records],
         values=np.array([parameter.value for parameter in records], float),
         fixed=np.array([parameter.fixed for parameter in records], bool),
         quantities=[parameter.quantity for parameter in records],
+        datum=np.array([parameter.datum for parameter in records], bool),
     )

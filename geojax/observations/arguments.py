@@ -92,6 +92,11 @@ class ParameterArgument:
     attribute: str = ""  # such as "velocity", if the unknown is the owner's in every place, type and file
     shape: Shape = SCALAR
 
+    @property
+    def is_of_a_setup(self) -> bool:
+        """Whether it belongs to one occupation of its owner, as an orientation does, and so to one file."""
+        return self.owner is not None and not self.attribute
+
     def entries(self) -> list["ParameterArgument"]:
         """Its scalars, of which a batch has one column each."""
         defaults = [None] * self.shape.size if self.default is None else np.ravel(self.default).tolist()

@@ -87,8 +87,7 @@ def _local_parameters(adjustment: Adjustment) -> np.ndarray:
     names = adjustment.snapshot.parameters.names
     is_local = np.array([bool(session_of(name)) or (name or "").startswith(DATUM_MOTION) for name in names], bool)
     for batch in adjustment.snapshot.batches:
-        of_set_up = [argument.owner is not None and not argument.attribute for argument in batch.kind.parameters]
-        is_local[batch.parameters[:, of_set_up]] = True
+        is_local[batch.parameters[:, [entry.is_of_a_setup for entry in batch.kind.parameters]]] = True
     return is_local
 
 

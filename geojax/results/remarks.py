@@ -42,7 +42,7 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
         remarks.append(
             f"These parameters are undetermined and get no value, because the observations cannot tell them apart or "
             f"do not depend on them: {listing(names, limit)}. The points are not affected. Hold one with "
-            "add_parameter(fixed=True), or give them one name. "
+            "add_parameter(fixed=True), mark some with datum=True, or give them one name. "
             "If the function should depend on them, give them better starting values."
         )
     return remarks

@@ -109,7 +109,7 @@ def _beyond_the_points(setting: Setting) -> tuple[np.ndarray, str | None]:
     snapshot, layout = problem.snapshot, problem.layout
     reaches, numbers = np.zeros(snapshot.row_count, bool), set()
     for batch in (part.batch for part in problem.parts):
-        own = batch.parameters[:, [each.owner is None or bool(each.attribute) for each in batch.kind.parameters]]
+        own = batch.parameters[:, [not each.is_of_a_setup for each in batch.kind.parameters]]
         is_unknown = problem.column_of[layout.parameter_slot(own)] >= 0
         reaches[batch.rows[is_unknown.any(axis=1)]] = True
         numbers |= set(own[is_unknown].tolist())

@@ -1,4 +1,4 @@
-"""Sorts the null space into the datum defect, which the datum points close, and what stays undetermined."""
+"""Sorts the null space into the datum defect, which datum points and parameters close, and what is undetermined."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from geojax.solver.normal import Modes, NormalEquations
 from geojax.solver.pieces import ZERO, Piece
 from geojax.solver.problem import Linearisation, Problem
 
+OF_PARAMETERS = "parameters"  # among the names of the freedoms, those that datum parameters close
 TOO_FEW = (
     "the observations leave a freedom there, as one distance, one direction or a single common point does. "
     "Add an observation across it, or fix a point"
@@ -35,7 +36,33 @@ class Defect:
 
     columns: np.ndarray
     motions: np.ndarray  # G, (columns, defect), with Gᵀ E G = I
-    condition: np.ndarray  # E G, where E picks the datum points' coordinates
+    condition: (
+        np.ndarray
+    )  # E G, where E picks the datum points' coordinates, or the datum parameters for their freedoms
+
+    def without(self, motions: np.ndarray) -> np.ndarray:
+        """Other (columns, k) freedoms, with as much of these added as keeps this defect's conditions."""
+        return motions - self.motions @ (self.condition.T @ motions)
+
+    def joined(self, other: "Defect") -> "Defect":
+        """With the freedoms of another, where each keeps the other's conditions."""
+        return Defect(
+            self.columns, np.hstack([self.motions, other.motions]), np.hstack([self.condition, other.condition])
+        )
+
+
+def _least_corrections(columns: np.ndarray, motions: np.ndarray, marked: np.ndarray) -> Defect:
+    """The defect of these (columns, k) freedoms, closed by the least sum of squares of the marked corrections."""
+    if motions.size:
+        motions = motions @ np.linalg.inv(np.linalg.qr(motions[marked], mode="r"))
+    return Defect(columns, motions, motions * marked[:, None])
+
+
+def given_state(problem: Problem) -> np.ndarray:
+    """(slots,) what the datum counts corrections from: given coordinates, and the datum parameters' values; or NaN."""
+    parameters = problem.snapshot.parameters
+    values = np.where(parameters.datum, parameters.values, np.nan)
+    return problem.layout.state(problem.snapshot.points.coordinates, values)
 
 
 class Datum:
@@ -46,7 +73,8 @@ class Datum:
         freedoms: what they leave free, such as "rotation".
         serving: for each slot, whether it helps to close one.
         undetermined: the reason for each site that is not determined.
-        open_parameters: the columns of parameters that can trade off against each other with no point moving.
+        open_parameters: the columns of parameters that can trade off against each other with no point moving,
+            and no datum parameter.
         trades: those freedoms. They are closed by the least corrections, which makes the iteration's end unique.
         local_heights: the points whose height was taken for the datum of a piece in space that had none.
     """
@@ -54,8 +82,8 @@ class Datum:
     def __init__(self, normal: NormalEquations) -> None:
         self._problem = problem = normal.problem
         self._layout, points = problem.layout, problem.snapshot.points
-        self._given_state = problem.layout.state(points.coordinates, np.nan)
-        self._given = np.isfinite(self._given_state)
+        self._given_state = given_state(problem)
+        self._given = np.isfinite(problem.layout.state(points.coordinates, np.nan))
         self.is_default = not points.fixed.any() and not points.datum.any()
         self._marked = self._given.copy() if self.is_default else problem.layout.state(points.datum, False)
         self.defects: list[Defect] = []
@@ -101,13 +129,20 @@ class Datum:
         is_coordinate, slots = cluster.is_coordinate, cluster.slots
         sizes, directions = singular_directions(modes.null[is_coordinate])
         moving = sizes > 1e-8
-        if not moving.all():
-            traded = np.linalg.qr(modes.null @ directions[:, ~moving] * lever)[0] * ~is_coordinate[:, None]
+        traded = np.linalg.qr(modes.null @ directions[:, ~moving] * lever)[0] * ~is_coordinate[:, None]
+        marked = self._datum_parameters(modes.columns, traded)
+        closed = Defect(modes.columns, traded[:, :0], traded[:, :0])
+        if marked.any():
+            seen, mixes = singular_directions(traded[marked])
+            closed = _least_corrections(modes.columns, traded @ mixes[:, seen > ZERO] / lever, marked)
+            traded = traded @ mixes[:, seen <= ZERO] * ~marked[:, None]
+        if traded.size:
             self.open_parameters += modes.columns[np.abs(traded).max(axis=1) > ZERO].tolist()
             self.trades.append(Defect(modes.columns, traded / lever, traded * lever))
         if not moving.any():
+            self._close(closed)
             return
-        motions = modes.null @ (directions[:, moving] / sizes[moving])
+        motions = closed.without(modes.null @ (directions[:, moving] / sizes[moving]))
         shifts, pieces = motions[is_coordinate], cluster.pieces
         lifts = [lift for piece in pieces if (lift := self._lift(piece, shifts)) is not None]
 
@@ -127,13 +162,42 @@ class Datum:
                 motions = motions @ (directions / sizes)
                 condition = np.zeros_like(motions)
                 condition[is_coordinate] = motions[is_coordinate] * serving[:, None]
-                self.defects.append(Defect(modes.columns, motions, condition))
+                self._close(Defect(modes.columns, motions, condition).joined(closed))
                 self.serving[slots[serving]] = True
                 names = [name for piece in pieces for name in piece.freedom_names(shifts[piece.members])]
                 self.freedoms = list(dict.fromkeys(self.freedoms + names))
                 return
         for piece in pieces:
             self._note_open_datum(piece, shifts[piece.members] @ directions[:, sizes <= 1e-9])
+
+    def _close(self, defect: Defect) -> None:
+        if not defect.motions.size:
+            return
+        self.defects.append(defect)
+        serves = defect.condition.any(axis=1) & ~self._problem.is_coordinate[defect.columns]
+        self.serving[self._problem.unknowns[defect.columns[serves]]] = True
+        if serves.any() and OF_PARAMETERS not in self.freedoms:
+            self.freedoms.append(OF_PARAMETERS)
+
+    def _datum_parameters(self, columns: np.ndarray, traded: np.ndarray) -> np.ndarray:
+        """A mask of the marked ones among these columns, of which `traded` has the orthonormal freedoms.
+
+        A freedom of one parameter alone, or of those of one point, is no datum but a lack of observations.
+        """
+        problem, layout = self._problem, self._layout
+        slots = problem.unknowns[columns]
+        marked = layout.state(np.zeros((layout.point_count, 3), bool), problem.snapshot.parameters.datum)[slots]
+        if not marked.any():
+            return marked
+        holders = np.arange(layout.size) + layout.point_count
+        for batch in (part.batch for part in problem.parts):
+            for numbers, entry in zip(batch.parameters.T, batch.kind.parameters, strict=True):
+                if entry.attribute:
+                    holders[layout.parameter_slot(numbers)] = batch.points[:, entry.owner]
+        holders = holders[slots]
+        for holder in np.flatnonzero(np.bincount(holders, np.square(traded).sum(axis=1)) > 1 - ZERO):
+            marked[holders == holder] &= np.linalg.norm(traded[holders == holder], 2) < 1 - ZERO
+        return marked
 
     def _lift(self, piece: Piece, shifts: np.ndarray) -> np.ndarray | None:
         """The free motion that lifts a piece in space, if there is one. Failing a datum for it, one height is marked.

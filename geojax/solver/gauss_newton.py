@@ -141,7 +141,8 @@ def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     change, closure = at.design @ correction, datum.closure(at.state)
     size = problem.weighting.squares(change) ** 0.5
     is_small = size <= step_tolerance(misfit, at.noise) and (irls is None or irls.is_settled)
-    closed = is_closed(closure[problem.is_coordinate], at.state[problem.unknowns[problem.is_coordinate]])
+    counted = problem.is_coordinate | datum.serving[problem.unknowns]
+    closed = is_closed(closure[counted], at.state[problem.unknowns[counted]])
     trades = sum(trade.motions.shape[1] for trade in datum.trades)
     return _Step(correction, change, size, closure, misfit, loss, is_small, closed, datum.undetermined, trades)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from geojax.linalg.cholesky import Factor, factorize
 from geojax.linalg.subspaces import singular_directions
-from geojax.solver.pieces import Cluster
+from geojax.solver.pieces import ZERO, Cluster
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import may_need_anchors, members_by_label, topology_of
 from geojax.solver.weighting import Weighting
@@ -26,6 +26,7 @@ _MOST_MODES = 600
 _NULL = 1e-10  # rounding error, with room for the growth that three refinements leave
 _FAINT = 3e-4  # the root of the first pivot floor
 _SMALL_CORRECTION = 1e-2  # the drift up to which parameters are corrections to a geometry, and not part of it
+_DATUM_CORRECTION = 0.1  # likewise, where the user has said so by marking some for the datum
 
 
 class TooManyModes(Exception):
@@ -55,6 +56,7 @@ class NormalEquations:
     def __init__(self, problem: Problem, at: Linearisation, weighting: Weighting | None = None) -> None:
         self.problem, self.at = problem, at
         self.weighting = problem.weighting if weighting is None else weighting
+        self._at_rest = self._with_datum_parameters_at_rest()
         self.factor = self._factorise()
         self.modes = self._find_modes() if len(self.factor.held) else []
         self.nullity = sum(modes.null.shape[1] for modes in self.modes)
@@ -108,6 +110,8 @@ class NormalEquations:
         hold = np.zeros(problem.size, bool)
         if may_need_anchors(problem):
             hold = topology_of(problem).anchors(self.at.state)
+        if self._at_rest is not None:
+            hold[self._at_rest.factor.held] = True
         most = min(_MOST_MODES, max(20, _LARGEST_MODE_MATRIX // max(1, len(problem.rows))))
         for floor in _PIVOT_FLOORS:
             factor = factorize(
@@ -169,8 +173,18 @@ class NormalEquations:
 
         if (near := cluster.nearly_free(motions @ real, null)).size:
             null = np.hstack([null, take_out(near)])
+        if (free := self._free_at_rest(cluster)) is not None:
+            lever, is_coordinate = self.lever[cluster.columns, None], cluster.is_coordinate
+            basis, candidates = np.linalg.qr(free * lever)[0], motions @ real * lever
+            null = np.hstack(
+                [null, take_out(_below(3 * _DATUM_CORRECTION, candidates - basis @ (basis.T @ candidates)))]
+            )
+            # As many of them move no point as do so at rest.
+            moving = int((singular_directions(basis[is_coordinate])[0] > ZERO).sum())
+            null = null @ singular_directions(null[is_coordinate])[1]
+            null[is_coordinate, moving:] = 0.0
         faint = real @ _below(_FAINT, strains @ real)
-        if (second_order := self._of_second_order(cluster, motions @ faint, null.shape[1])).size:
+        if free is None and (second_order := self._of_second_order(cluster, motions @ faint, null.shape[1])).size:
             taken = take_out(_below(_FAINT, strains @ real) @ second_order)
             null, faint = (
                 np.hstack([null, taken * ~cluster.is_coordinate[:, None]]),
@@ -181,6 +195,29 @@ class NormalEquations:
             return motions @ (mix @ np.linalg.inv(np.linalg.qr(whitened @ mix, mode="r")))
 
         return Modes(cluster, null, of_unit_change(real), of_unit_change(faint))
+
+    def _with_datum_parameters_at_rest(self) -> "NormalEquations | None":
+        """These equations where the datum parameters, and the others of their arguments, are 0; if that matters.
+
+        Their freedoms are the datum's. The case is that of `_of_second_order`, however fast the points move.
+        """
+        problem = self.problem
+        if not (at_rest := problem.snapshot.parameters.datum.copy()).any():
+            return None
+        for numbers in 2 * [column for part in problem.parts for column in part.batch.parameters.T]:
+            at_rest[numbers] |= at_rest[numbers].any()
+        state = self.at.state.copy()
+        problem.layout.parameters(state)[at_rest & ~problem.snapshot.parameters.fixed] = 0.0
+        if np.array_equal(state, self.at.state, equal_nan=True):
+            return None
+        at = problem.linearise(state)
+        is_near = at.is_finite and 0 < at.drift_from(self.at) < _DATUM_CORRECTION
+        return NormalEquations(problem, at, self.weighting) if is_near else None
+
+    def _free_at_rest(self, cluster: Cluster) -> np.ndarray | None:
+        """The cluster's null space where the datum parameters are at rest, if it has one."""
+        found = [] if self._at_rest is None else self._at_rest.modes
+        return next((own.null for own in found if own.columns[0] == cluster.columns[0] and own.null.size), None)
 
     def _of_second_order(self, cluster: Cluster, faint: np.ndarray, nullity: int) -> np.ndarray:
         """The mixes of (columns, k) faint modes that are freedoms of small parameters, but for their products.

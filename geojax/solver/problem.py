@@ -131,14 +131,21 @@ class Problem:
 
     @cached_property
     def manifolds(self) -> dict[Shape, np.ndarray]:
-        """For each shape whose steps are not added, the (k, size) columns of its unknowns that have no entry held."""
+        """For each shape whose steps are not added, the (k, size) columns of its unknowns.
+
+        Left out are those with an entry that is held, or observed on its own as by a prior: it must change smoothly.
+        """
         found: dict[Shape, list[np.ndarray]] = {}
+        is_plain = np.append(np.zeros(self.size, bool), True)  # the last is for column -1
         for part in self.parts:
             for argument, span in part.batch.kind.parameter_spans:
-                if not argument.shape.is_additive:
-                    columns = self.column_of[self.layout.parameter_slot(part.batch.parameters[:, span])]
-                    found.setdefault(argument.shape, []).append(columns[(columns >= 0).all(axis=1)])
-        return {shape: np.unique(np.concatenate(columns), axis=0) for shape, columns in found.items()}
+                columns = self.column_of[self.layout.parameter_slot(part.batch.parameters[:, span])]
+                if argument.shape.is_additive:
+                    is_plain[columns] = True
+                else:
+                    found.setdefault(argument.shape, []).append(columns)
+        distinct = {shape: np.unique(np.concatenate(columns), axis=0) for shape, columns in found.items()}
+        return {shape: columns[~is_plain[columns].any(axis=1)] for shape, columns in distinct.items()}
 
     @cached_property
     def pattern(self) -> Pattern:

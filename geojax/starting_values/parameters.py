@@ -33,12 +33,16 @@ def starting_parameters(snapshot: Snapshot, coordinates: np.ndarray) -> np.ndarr
     return values
 
 
-def with_long_vectors_at_defaults(snapshot: Snapshot) -> Snapshot:
-    """The snapshot in which each long vector has starting values. Such coefficients enter linearly, and need no fit."""
+def with_plain_starts(snapshot: Snapshot) -> Snapshot:
+    """The snapshot in which long vectors, and what a point has at either end, start at 0 unless they are given.
+
+    Coefficients and velocities enter about linearly, and a fit to some of their observations would only lead astray.
+    """
     values = snapshot.parameters.values.copy()
     for batch in snapshot.batches:
         for argument, span in batch.kind.parameter_spans:
-            if argument.shape.is_long:
+            is_circular = argument.quantity.period or not argument.shape.is_additive
+            if argument.shape.is_long or (argument.attribute and not is_circular):
                 values[batch.parameters[:, span]] = _defaults(snapshot)[batch.parameters[:, span]]
     return dataclasses.replace(snapshot, parameters=dataclasses.replace(snapshot.parameters, values=values))
 

@@ -14,7 +14,7 @@ OBSERVATIONS = (
     *("set", "session", "sharing", "group", "use", "label"),
 )
 DEFAULTS = ("type", "group", "sigma", "sigma_unit", "centring")
-PARAMETERS = ("name", "value", "unit", "fixed")
+PARAMETERS = ("name", "value", "unit", "fixed", "datum")
 COVARIANCES = ("first", "second", "correlation", "covariance", "unit")
 ELLIPSES = ("ellipse_from", "ellipse_to")
 SETTINGS = ("setting", "value")

@@ -151,15 +151,19 @@ def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects
     if expects_use and (unused := [parameter.name for parameter in parameters if parameter.quantity is None]):
         sheet.warn(sheet.line, f"no observation in this file, or before it, uses the parameter {listing(unused)}.")
     values = sheet.parsed("value", value_of, sheet.stated_units("value", "unit"), names)
-    rows = zip(sheet.lines, parameters, values, sheet.parsed("fixed", flag), strict=True)
-    for line, parameter, value, fixed in rows:
+    rows = zip(sheet.lines, parameters, values, sheet.parsed("fixed", flag), sheet.parsed("datum", flag), strict=True)
+    for line, parameter, value, fixed, datum in rows:
         if value is not None:
             if not math.isnan(parameter.value) and parameter.value != value:
                 raise sheet.error(line, f"the parameter {parameter.name} already has another value: remove one")
             parameter.value = value
         if fixed and math.isnan(parameter.value):
             raise sheet.error(line, f"the parameter {parameter.name} is fixed but has no value: give one")
-        parameter.fixed = parameter.fixed or bool(fixed)
+        parameter.fixed, parameter.datum = parameter.fixed or bool(fixed), parameter.datum or bool(datum)
+        if parameter.datum and (parameter.fixed or math.isnan(parameter.value)):
+            raise sheet.error(
+                line, f"the parameter {parameter.name} is in the datum: give it a value, and do not fix it"
+            )
 
 
 def _check_defaults(records: Records, settings: Settings, expects_use: bool) -> None:

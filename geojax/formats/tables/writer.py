@@ -111,11 +111,13 @@ def _parameters(snapshot: Snapshot) -> Columns:
         return {}
     named.sort()
     units = [_plain_unit(parameters.quantities[number]) for number in named]
+    datum = [True if parameters.datum[number] else None for number in named]
     return {
         "name": [parameters.names[number] for number in named],
         "value": parameters.values[named],
         "unit": units,
         "fixed": [True if parameters.fixed[number] else None for number in named],
+        **({"datum": datum} if any(datum) else {}),
     }
 
 
@@ -338,8 +340,8 @@ def correlated_pairs(snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
 
 def _parameter_keys(snapshot: Snapshot) -> np.ndarray:
     parameters = snapshot.parameters
-    entries = zip(parameters.names, parameters.values, parameters.fixed, strict=True)
-    return np.array([f"{name!r} {value + 0.0:.13g} {fixed}" for name, value, fixed in entries], object)
+    entries = zip(parameters.names, parameters.values, parameters.fixed, parameters.datum, strict=True)
+    return np.array([f"{name!r} {value + 0.0:.13g} {flags}" for name, value, *flags in entries], object)
 
 
 def _unequal(first: np.ndarray, second: np.ndarray) -> Any:

@@ -27,23 +27,29 @@ class DenseNormal(eqx.Module):
     def __init__(self, problem: DenseProblem, design: jax.Array, weighting: Weighting, added: Any = 0.0) -> None:
         self.design, self.weighting = design, weighting
         matrix, size = design.T @ weighting.times(design), design.shape[1]
+        is_coordinate = jnp.asarray(problem.layout.is_coordinate(problem.unknowns))
         if len(problem.anchors):
             # Any positive weight gives a generalised inverse. A coordinate's own diagonal entry may be zero.
             diagonal = jax.lax.stop_gradient(jnp.diag(matrix))
-            typical = (diagonal @ problem.serving) / jnp.maximum(problem.serving.sum(), 1.0)
-            held = diagonal[problem.anchors] + typical * (jnp.arange(len(problem.anchors)) < problem.defect)
+            serving = problem.serving * is_coordinate
+            typical = (diagonal @ serving) / jnp.maximum(serving.sum(), 1.0)
+            held = diagonal[problem.anchors] + typical * is_coordinate[problem.anchors]
             matrix = matrix.at[problem.anchors, problem.anchors].add(jnp.where(held > 0, held, 1.0))
         # A parameter whose rows are all absent is no longer an unknown, and harms nothing.
-        is_idle = (jnp.diag(matrix) == 0) & ~problem.layout.is_coordinate(problem.unknowns)
+        is_idle = (jnp.diag(matrix) == 0) & ~is_coordinate
         matrix = matrix + jnp.diag(jnp.where(is_idle, 1e-30, 0.0) + added)
         self.factor = cholesky(matrix)
         self.is_regular = (jnp.diag(self.factor) ** 2 > _SMALLEST_PIVOT * jnp.diag(matrix)).all()
         self.motions, self.condition = jnp.zeros((size, 0)), jnp.zeros((0, size))
         if problem.defect:
             motions = self.solve(jax.nn.one_hot(problem.anchors[: problem.defect], size, dtype=float).T)
-            self.motions = motions / jax.lax.stop_gradient(jnp.sqrt(problem.serving @ motions**2))
-            picked = self.motions.T * problem.serving
-            self.condition = solve_cholesky(cholesky(picked @ self.motions), picked)
+            # The datum points close the freedoms that move points, and the datum parameters the rest.
+            by_points = is_coordinate[problem.anchors[: problem.defect]]
+            picks, alike = problem.serving * (by_points[:, None] == is_coordinate), by_points[:, None] == by_points
+            motions = motions / jax.lax.stop_gradient(jnp.sqrt((picks * motions.T**2).sum(axis=1)))
+            picked = motions.T * picks
+            self.condition = solve_cholesky(cholesky(picked @ motions * alike), picked)
+            self.motions = motions - motions @ (self.condition @ motions * ~alike)
 
     def solve(self, rhs: jax.Array) -> jax.Array:
         """A solution of N x = rhs, of shape (columns,) or (columns, k), in no particular datum."""

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from geojax.linalg.subspaces import singular_directions
 from geojax.network.layout import Layout
 from geojax.observations.definition import ObservationType
 from geojax.observations.shapes import Shape
+from geojax.solver.datum import given_state
 from geojax.solver.dense.loss import Blocks, DenseWeighting
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import linearise_one, wrapped
@@ -53,8 +53,8 @@ class DenseProblem(eqx.Module):
     state: jax.Array  # (slots,) what is fixed, and where the unknowns start
     unknowns: jax.Array  # (columns,) their slots
     manifolds: dict[Shape, jax.Array]  # as the sparse problem's
-    anchors: jax.Array  # (nullity,) columns that remove the rank defect when held; the first `defect` are coordinates
-    serving: jax.Array  # (columns,) 1 for a coordinate whose correction the datum keeps least, else 0
+    anchors: jax.Array  # (nullity,) columns that remove the rank defect when held; the first `defect` are the datum's
+    serving: jax.Array  # (columns,) 1 for an unknown whose correction the datum keeps least, else 0
     given: jax.Array  # (columns,) what those corrections count from
     defect: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
@@ -130,7 +130,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         arrays: tuple[Any, ...] = (part.slots, part.batch.constants, used, columns)
         parts.append(DensePart(part.batch.kind.differentiable, *arrays))
     state = np.nan_to_num(solution.at.state)
-    given = problem.layout.state(problem.snapshot.points.coordinates, np.nan)
+    given = given_state(problem)
     leaves: dict[str, Any] = {
         "value": problem.value,
         "sigma": problem.sigma,
@@ -146,16 +146,16 @@ def dense_problem(solution: Solution) -> DenseProblem:
 
 
 def _anchors(solution: Solution) -> np.ndarray:
-    """Coordinates that hold the datum well, and then parameters that stop the others from trading off."""
-    normal, is_coordinate = solution.cofactors.normal, solution.problem.is_coordinate
+    """Coordinates and parameters that hold the datum well, and then parameters that stop others from trading off."""
+    datum, is_coordinate = solution.cofactors.datum, solution.problem.is_coordinate
     anchors = [np.zeros(0, int)]
-    for defect in solution.cofactors.datum.defects:
-        anchors.append(defect.columns[_pivots(defect.motions * is_coordinate[defect.columns, None])])
-    for modes in normal.modes:
-        if modes.null.shape[1]:
-            sizes, directions = singular_directions(modes.null[is_coordinate[modes.columns]])
-            traded = modes.null @ directions[:, sizes <= 1e-8] * normal.lever[modes.columns, None]
-            anchors.append(modes.columns[_pivots(traded)])
+    for defect in datum.defects:
+        own = is_coordinate[defect.columns]
+        by_points = defect.condition[own].any(axis=0)
+        for motions in (defect.motions[:, by_points] * own[:, None], defect.condition[:, ~by_points]):
+            anchors.append(defect.columns[_pivots(motions)])
+    for trade in datum.trades:
+        anchors.append(trade.columns[_pivots(trade.motions * solution.cofactors.normal.lever[trade.columns, None])])
     return np.concatenate(anchors)
 
 
