@@ -36,7 +36,7 @@ class Control:
         self.observing, self._counts = np.zeros(len(problem.rows), bool), np.zeros(len(problem.fixed), int)
         for part in problem.parts:
             kind = part.batch.kind
-            if len(kind.points) == 1 and len(kind.points[0].axes) == kind.width:
+            if len(kind.points) == 1 and len(kind.points[0].axes) == kind.width and not kind.condition_count:
                 # A position has a metre per metre in each component, and no unknown of another frame.
                 is_framed = np.append(~problem.is_coordinate, False)[part.columns].any(axis=1)
                 is_position = ~is_framed & (np.abs(at.reach[part.span] * problem.sigma[part.span] - 1) < 1e-6)

@@ -231,11 +231,14 @@ def of_moved_points(problem: Problem, state: np.ndarray, points: np.ndarray) -> 
 
 
 def whole_observations(problem: Problem) -> np.ndarray:
-    """(m, q) the rows of each observation with several used components, and -1 for the rest of the widest's q."""
+    """(m, q) the rows of each observation with several used components, and -1 for the rest of the widest's q.
+
+    A condition's measurements are none: they may differ in their units, and one condition's test is its rows' w test.
+    """
     width = max(part.batch.kind.width for part in problem.parts)
     found = [np.zeros((0, width), int)]
     for part in problem.parts:
-        if part.batch.kind.width > 1:
+        if part.batch.kind.width > 1 and not part.batch.kind.condition_count:
             rows = problem.position[part.batch.rows]
             rows = rows[(rows >= 0).sum(axis=1) > 1]
             found.append(np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1))

@@ -290,3 +290,24 @@ def test_bad_control_as_a_new_point_ends_right():
     result = gj.adjust(plane(moved=[2], fixed=(0, 1, 3)))
     assert blamed(result) == [] and not result.observations["flagged"].any()
     np.testing.assert_allclose(result.points.loc["P2", ["east", "north"]].astype(float), TRUTH[2, :2], atol=0.004)
+
+
+@gj.condition
+def on_circle(xy: gj.Measured[2], centre: gj.Plane, radius: gj.Parameter):
+    return ((xy - centre) ** 2).sum() - radius**2
+
+
+def test_the_fixed_centre_of_a_condition():
+    turn = np.linspace(0, 5, 20)
+    xy = 10 * np.column_stack([np.sin(turn), np.cos(turn)]) + np.random.default_rng(4).normal(0, gj.MM, (20, 2))
+    results = []
+    for is_fixed in (True, False):
+        net = gj.Network()
+        net.add_point("C", 0.004, -0.003, fixed=is_fixed)
+        net.add(on_circle, "C", radius="r", value=xy, sigma=gj.MM)
+        results.append(gj.adjust(net))
+    held, free = results
+    centre = free.points.loc["C", ["east", "north"]].astype(float)
+    np.testing.assert_allclose(held.test(point="C").error, centre - [0.004, -0.003], atol=5e-6)
+    assert blamed(held) == ["C"] and held.to_dict()["hypotheses"]["whole"]["count"] == 0
+    assert held.test(rows=[0, 1]).statistic == pytest.approx(held.observations["w"][1] ** 2)
