@@ -186,6 +186,27 @@ def test_a_robust_fit_of_a_rotation_finds_the_gross_error():
     assert np.flatnonzero(gj.adjust(net, gj.Biber()).observations["flagged"]).tolist() == [7]
 
 
+def test_a_prior_holds_a_rotation_across_a_half_turn():
+    before, after = (attitude(Rotation.from_rotvec([0, 0, np.pi + turn]), noise=0.0)[0] for turn in (-0.002, 0.006))
+    after.add_prior(gj.adjust(before))
+    found = Rotation.from_rotvec(gj.adjust(after).parameters["value"].tolist())
+    assert (found * Rotation.from_rotvec([0, 0, np.pi + 0.002]).inv()).magnitude() < 2e-5
+
+
+def test_variance_components_of_a_rotation_are_those_of_its_residuals():
+    net, expected = attitude(ATTITUDES["half turn"], noise=3e-3)
+    plain, rescaled = gj.adjust(net), gj.adjust(net, variance_components=True, precision_scale="apriori")
+    assert rescaled.parameters["sigma"].to_numpy() == pytest.approx(plain.parameters["sigma"].to_numpy(), rel=1e-4)
+    assert (Rotation.from_rotvec(rescaled.parameters["value"].tolist()) * expected.inv()).magnitude() < 1e-8
+
+
+@pytest.mark.long
+def test_a_nonlinear_simulation_at_a_half_turn_agrees_with_the_linear_one():
+    net = attitude(ATTITUDES["half turn"])[0]
+    linear, full = (gj.simulate(net, gj.DataSnooping(), sizes=[5], trials=40, nonlinear=way) for way in (False, True))
+    assert np.mean(full.correct) == pytest.approx(np.mean(linear.correct), abs=0.01) and np.mean(full.correct) > 0.7
+
+
 def levelled():
     net, lists = gj.Network(), [["A"], ["A", "B"], ["A", "B", "C"], ["C", "D"], ["A", "C", "C"], ["B", "D", "A"]]
     net.add_point(list("ABCD"), height=[0.0, 1.0, 2.0, 3.0], fixed=[True, False, False, False])

@@ -104,6 +104,15 @@ def test_what_the_marked_parameters_do_not_close_stays_undetermined():
 
 
 def test_a_datum_parameter_needs_a_value_and_is_not_fixed():
+    @gj.observation(gj.RATIO)
+    def cosine(attitude: gj.Rotation):
+        return attitude[0, 0]
+
+    net = gj.Network()
+    net.add(cosine, attitude="R", value=0.5, sigma=0.1)
+    net.add_parameter("R", np.eye(3), datum=True)
+    with pytest.raises(gj.InputError, match="a rotation cannot carry the datum"):
+        gj.adjust(net)
     with pytest.raises(gj.InputError, match="needs a finite value"):
         gj.Network().add_parameter("a", datum=True)
     with pytest.raises(gj.InputError, match="both fixed and in the datum"):
