@@ -37,6 +37,11 @@ _CURVED = 1e-3  # likewise: how far it may differ from a flat one. The verticals
 
 def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None) -> np.ndarray:
     """Add the rows, the fixed values and the starting values, and return the rows. A refusal may leave a part added."""
+    if solved.is_constrained:
+        raise InputError(
+            "the prior has exact constraints, which leave its covariance singular: adjust the earlier network without "
+            "them, and give them to this one"
+        )
     layout, carried = solved.layout, _carried(solved, parameters)
     slots = solved.unknowns[layout.state(np.ones((layout.point_count, 3), bool), carried)[solved.unknowns]]
     if not 0 < len(slots) <= LARGEST_BLOCK:
@@ -115,8 +120,8 @@ def _carried(solved: Solved, parameters: Sequence[str] | None) -> np.ndarray:
             carried[numbers] = True
     if open_names := [solved.names[number] for number in np.flatnonzero(carried & solved.is_open)]:
         raise InputError(
-            f"the prior does not determine {listing(open_names)}: hold one of them and adjust it again, or name only "
-            "the others in parameters="
+            f"the prior does not determine {listing(open_names)}: hold some or mark them with datum=True, and adjust "
+            "it again, or name only the others in parameters="
         )
     return carried
 
@@ -163,6 +168,7 @@ def _carry_points(records: Records, solved: Solved) -> None:
 
 def _carry_parameters(records: Records, solved: Solved, carried: np.ndarray) -> None:
     values, fixed = solved.layout.parameters(solved.state), solved.layout.parameters(solved.fixed)
+    has_datum = any(record.datum for record in records.parameters)
     for number in np.flatnonzero(carried).tolist():
         name, value = solved.names[number], float(values[number])
         record = records.parameters[records.parameter_number(name, solved.quantities[number])]
@@ -171,8 +177,12 @@ def _carry_parameters(records: Records, solved: Solved, carried: np.ndarray) -> 
                 f"the parameter {name!r} is held at {record.value} here, and at {value} in the prior: give it the "
                 "same value in both, or leave it out with parameters="
             )
-        if fixed[number] or np.isnan(record.value):
-            record.value, record.fixed = value, bool(fixed[number])
+        if fixed[number]:
+            record.value, record.fixed, record.datum = value, True, False
+        elif solved.is_datum[number] and not (has_datum or record.fixed):
+            record.value, record.datum = np.nan_to_num(value), True
+        elif np.isnan(record.value):
+            record.value = value
 
 
 def _datum_motions(solved: Solved, slots: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -228,7 +238,6 @@ def _regular(cofactors: np.ndarray, motions: np.ndarray) -> np.ndarray:
         is_regular = False
     if not is_regular:
         raise InputError(
-            "the prior's covariance is singular beyond a datum defect, as under an exact constraint: adjust the "
-            "earlier network without the constraint, and give it to this one"
+            "the prior's covariance is singular beyond a datum defect, or too nearly so: adjust both surveys together"
         )
     return cofactors

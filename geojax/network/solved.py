@@ -24,11 +24,13 @@ class Solved:
     datum: np.ndarray  # (p, 3): the coordinates that close a datum defect
     observed: np.ndarray  # (p, 3): those that a used observation reaches; a fixed one may have none
     is_local: np.ndarray  # (q,): the parameter belongs to one set-up or session, and so to this survey
+    is_datum: np.ndarray  # (q,): it is marked to close a datum defect
     is_open: np.ndarray  # (q,): it is undetermined
     cofactors: Callable[[np.ndarray], np.ndarray]  # a new dense Qxx for these slots; 0 for one that is no unknown
     motions: np.ndarray  # (slots, defect): G of the datum defect
     pieces: np.ndarray  # (3p,) labels of what moves as a whole
     is_planned: bool
+    is_constrained: bool
 
     @property
     def layout(self) -> Layout:

@@ -36,6 +36,7 @@ def _listed(content: Content) -> dict[str, Any]:
         "datum": _marked(points, "datum") & np.isfinite(coordinates),
         "is_open": np.isnan(parameters["sigma"]) & ~parameters["fixed"],
         "is_planned": bool(content.get("planned")),
+        "is_constrained": bool(content.get("constraints")),
     }
 
 
@@ -76,6 +77,7 @@ def solved_of_adjustment(adjustment: Adjustment, content: Content) -> Solved:
         quantities=[quantity for number in named.tolist() if (quantity := parameters.quantities[number])],
         observed=layout.coordinates(problem.touched)[points],
         is_local=_local_parameters(adjustment)[named],
+        is_datum=parameters.datum[named],
         cofactors=lambda slots: cofactor_block(adjustment.cofactors, columns[slots]),
         motions=np.hstack(motions),
         pieces=topology_of(problem).piece[coordinates] if defects else np.zeros(len(coordinates), int),
@@ -102,6 +104,7 @@ def stored_cofactors(solved: Solved) -> dict[str, Any]:
         "pieces": solved.pieces.tolist() if solved.motions.size and is_coordinate.any() else [],
         "unobserved": [solved.name_of(slot) for slot in idle.tolist()],
         "local": [name for name, is_local in zip(solved.names, solved.is_local, strict=True) if is_local],
+        "datum_parameters": [name for name, is_datum in zip(solved.names, solved.is_datum, strict=True) if is_datum],
         "periods": [quantity.period for quantity in solved.quantities],
     }
 
@@ -133,6 +136,7 @@ def solved_of_stored(content: Content) -> Solved:
         ],
         observed=np.isfinite(layout.coordinates(listed["state"])) & ~layout.coordinates(is_idle),
         is_local=np.array([name in local for name in names], bool),
+        is_datum=np.array([name in stored["datum_parameters"] for name in names], bool),
         cofactors=lambda slots: matrix[np.ix_(position[slots], position[slots])],
         motions=motions,
         pieces=np.array(stored["pieces"] or [0] * layout.coordinate_count, int),

@@ -33,6 +33,8 @@ def cofactor_block(cofactors: Cofactors, columns: np.ndarray) -> np.ndarray:
     block = np.zeros((len(columns), len(columns)))
     for part in _chunks(real, size):
         block[np.ix_(part, real)] = cofactors.times(_unit_vectors(size, columns[part]))[columns[real]].T
+    is_held = block.diagonal() < 0  # by the datum or a constraint: this is a rounded zero
+    block[is_held] = block[:, is_held] = 0.0
     return _symmetric(block)
 
 

@@ -113,7 +113,7 @@ _VARIANCES = {
     "course": [{"method": str, "values": [NUMBER], "estimates": [NUMBER]}],
 }
 _COFACTORS = {
-    **{key: [str] for key in ("unknowns", "datum_motions", "unobserved", "local")},
+    **{key: [str] for key in ("unknowns", "datum_motions", "unobserved", "local", "datum_parameters")},
     "lower_triangle": str,
     "pieces": [COUNT],
     "periods": [NUMBER],

@@ -191,6 +191,25 @@ def test_a_session_of_the_same_name_is_another_one():
     assert_agree(gj.adjust(net), gj.adjust(sessions(first=1, second=2)), 1e-6, 1e-4)
 
 
+def test_a_datum_of_parameters_comes_with_a_prior(tmp_path):
+    """A gravity network: only differences are observed, and the first two stations carry its level."""
+    rng, unit = np.random.default_rng(0), np.eye(5)
+    design = np.vstack([unit - np.roll(unit, by, axis=0) for by in (1, 2, 1)])
+    value = design @ rng.normal(980.0, 5.0, 5) + rng.normal(size=15)
+
+    def levelled(rows):
+        net = gj.Network.from_matrices(design[rows], 1.0, value[rows])
+        net.add_parameter(["x0", "x1"], [981.0, 979.0], datum=True)
+        return gj.adjust(net, precision_scale="apriori")
+
+    levelled(slice(10)).save(tmp_path / "first.json")
+    net = gj.Network.from_matrices(design[10:], 1.0, value[10:])
+    net.add_prior(gj.load_result(tmp_path / "first.json"))
+    sequential, joint = gj.adjust(net, precision_scale="apriori"), levelled(slice(15))
+    assert_allclose(sequential.parameters.value[joint.unknowns], joint.parameters.value, rtol=1e-12)
+    assert_allclose(sequential.covariance(*joint.unknowns), joint.covariance(), atol=1e-12)
+
+
 def test_points_may_be_given_after_the_prior():
     earlier, net = gj.adjust(surveyed(PLANE, (0, 1), 0)), gj.Network()
     net.add_prior(earlier)
