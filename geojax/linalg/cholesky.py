@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dgemv, dsyrk, dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf
 
+from geojax.linalg import stars
 from geojax.linalg.pattern import Pattern
 from geojax.linalg.threads import one_thread
 
@@ -35,10 +36,14 @@ class Factor:
             held = tree.rank[self.held]
             x[held] = 0
             with one_thread():
+                for star in tree.stars:
+                    stars.forward(star, self.storage, x.reshape(tree.size, -1))
                 if x.size == tree.size:
                     self._solve_vector(x.reshape(-1), held)
                 else:
                     self._solve_matrix(x, held)
+                for star in tree.stars:
+                    stars.backward(star, self.storage, x.reshape(tree.size, -1))
         return x[tree.rank[:-1]]
 
     def _solve_vector(self, x: np.ndarray, held: np.ndarray) -> None:
@@ -93,6 +98,8 @@ def factorize(
         np.add.at(storage, pattern.positions, values)
         if diagonal is not None:
             storage[tree.locate(tree.rank[:-1], tree.rank[:-1])] += diagonal
+        for star in tree.stars:
+            held[star.columns] = stars.eliminate(star, tree, storage, limits[star.columns])
         for index, front in enumerate(tree.fronts):
             panel = front.panel(storage)
             lost = _eliminate(panel, limits[front.columns])

@@ -4,14 +4,20 @@ Columns are numbered here by their *rank*, their place in the order of eliminati
 Its *border* is the later rows in which those columns have entries. Its *panel* is a row-major array of shape
 (width + border, width), of which the lower triangle counts; all panels lie one after the other in one flat array.
 LAPACK sees a panel's transpose, an upper triangle in column-major order, and so works on it with no copy.
+
+A *star* is many narrow fronts, its *leaves*, that have one border and no children, as the points of a cloud do with
+its figure. They come first, are stored like any front, and are worked on all at once.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from geojax.linalg.ordering import amalgamate, elimination_tree, fill_reducing_order, node_graph
+from geojax.linalg.ordering import amalgamate, elimination_tree, fill_reducing_order, node_graph, stars_of
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Up to this many columns, one dense front is quicker than any analysis.
 _DENSE_SIZE = 150
@@ -39,8 +45,25 @@ class Front(NamedTuple):
         return storage[self.stored].reshape(-1, self.width)
 
 
+class Star(NamedTuple):
+    """Leaves that lie one after the other."""
+
+    columns: slice
+    width: int
+    border: np.ndarray
+    stored: slice
+
+    def panels(self, storage: np.ndarray) -> np.ndarray:
+        """A (width + border, width, leaves) view."""
+        return storage[self.stored].reshape(-1, self.width + len(self.border), self.width).transpose(1, 2, 0)
+
+    def own(self, x: np.ndarray) -> np.ndarray:
+        """A (width, leaves, k) view of its rows of an (n, k) array."""
+        return x[self.columns].reshape(-1, self.width, x.shape[1]).transpose(1, 0, 2)
+
+
 class FrontTree:
-    """The fronts of a matrix, children before parents.
+    """The fronts of a matrix, children before parents. The leaves of its `stars` are not among its `fronts`.
 
     `order[rank]` is a column and `rank[column]` its rank, with `rank[-1] = -1`. The flat array of panels has
     `storage_size` entries, of which the first is a spare one for skipped columns.
@@ -52,9 +75,9 @@ class FrontTree:
             self.order = np.argsort(nodes, kind="stable")
             widths = np.full(min(size, 1), size)
             parents = np.full(len(widths), -1)
-            owners = borders = np.zeros(0, int)
+            owners = borders = leaf_counts = np.zeros(0, int)
         else:
-            self.order, widths, parents, owners, borders = _analyse(nodes, elements)
+            self.order, widths, parents, owners, borders, leaf_counts = _analyse(nodes, elements)
         self.rank = np.full(size + 1, -1)
         self.rank[self.order] = np.arange(size)
 
@@ -73,6 +96,18 @@ class FrontTree:
         self._border_keys = np.append(owners * size + borders, count * size)
         self._border_rows = starts[owners + 1] + np.arange(len(owners)) - border_starts[owners]
 
+        self.stars = [
+            Star(
+                slice(starts[first], starts[stop]),
+                int(widths[first]),
+                borders[border_starts[first] : border_starts[first + 1]].copy(),
+                slice(offsets[first], offsets[stop]),
+            )
+            for first, stop in _ranges(_starts(leaf_counts))
+        ]
+        leaves, skipped = leaf_counts.sum(), border_starts[leaf_counts.sum()]
+        starts, offsets, widths = starts[leaves:], offsets[leaves:], widths[leaves:]
+        owners, borders, border_starts = owners[skipped:] - leaves, borders[skipped:], border_starts[leaves:] - skipped
         first_above = starts[parents[owners]]
         places = self._packed_rows(borders, first_above) - first_above
         runs = _runs(places, widths[parents[owners]], owners, border_starts)
@@ -112,10 +147,36 @@ def _ranges(starts: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _analyse(nodes: np.ndarray, elements: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-    """The order of the columns, each front's width and parent, and the sorted pairs (front, rank in its border)."""
+    """What `_fronts` gives, with the stars' leaves before those fronts; and how many leaves each star has.
+
+    The parents are those of the other fronts alone, and count from the first of them.
+    """
     _, node_of_column, widths = np.unique(nodes, return_inverse=True, return_counts=True)
+    graph = node_graph(node_of_column, len(widths), elements)
+    if not (stars := stars_of(graph, widths)):
+        return *_fronts(graph, node_of_column, widths), np.zeros(0, int)
+
+    # Eliminating a leaf joins the nodes of its border with each other.
+    leaves, leaf_counts = np.concatenate([own for own, _ in stars]), np.array([len(own) for own, _ in stars])
+    rest = np.flatnonzero(np.bincount(leaves, minlength=len(widths)) == 0)
+    number = np.argsort(np.concatenate([leaves, rest]))
+    joins = node_graph(np.arange(len(rest)), len(rest), [number[hubs][None] - len(leaves) for _, hubs in stars])
+    columns = np.argsort(number[node_of_column], kind="stable")
+    first = widths[leaves].sum()
+    order, front_widths, parents, owners, borders = _fronts(
+        graph[rest][:, rest] + joins, number[node_of_column[columns[first:]]] - len(leaves), widths[rest]
+    )
+    columns[first:] = columns[first:][order]
+    shared = [first + np.flatnonzero(np.isin(node_of_column[columns[first:]], hubs)) for _, hubs in stars]
+    heights = np.repeat([len(border) for border in shared], leaf_counts)
+    owners = np.concatenate([np.repeat(np.arange(len(leaves)), heights), owners + len(leaves)])
+    borders = np.concatenate([*map(np.tile, shared, leaf_counts), borders + first])
+    return columns, np.concatenate([widths[leaves], front_widths]), parents, owners, borders, leaf_counts
+
+
+def _fronts(graph: "csr_array", node_of_column: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The order of the columns, each front's width and parent, and the sorted pairs (front, rank in its border)."""
     count = len(widths)
-    graph = node_graph(node_of_column, count, elements)
     order = fill_reducing_order(graph)
     place = np.argsort(order)
     rows = graph[order]

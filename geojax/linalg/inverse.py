@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm, dsymm, dtrmm
 from scipy.linalg.lapack import dlauum, dtrtri
 
+from geojax.linalg import stars
 from geojax.linalg.cholesky import Factor
 from geojax.linalg.threads import one_thread
 
@@ -50,6 +51,8 @@ class SelectedInverse:
                 dsymm(-1.0, block.T, y, 0.0, below, side=1, overwrite_c=1)
                 dlauum(diagonal, overwrite_c=1)
                 dgemm(-1.0, y, below, 1.0, diagonal, trans_b=1, overwrite_c=1)
+            for star in tree.stars:
+                stars.invert(star, tree, factor.storage, storage, held[star.columns])
 
     def entries(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """`Q[rows, cols]` for integer arrays that broadcast; 0 where an index is -1 or held.

@@ -17,6 +17,8 @@ _FREE_ZEROS = 2500
 _FREE_SHARE = 0.05
 # A part with no more levels than this is left to minimum degree: its bending costs at most 40⁴, or seven digits.
 _SHORT_DEPTH = 40
+# A star costs a few calls for each column of a leaf, and saves those of a front for every few dozen leaves.
+_FEWEST_LEAVES, _WIDEST_LEAF = 200, 8
 
 
 def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.ndarray]) -> "csr_array":
@@ -38,10 +40,27 @@ def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.nda
     return graph
 
 
+def _is_dense(graph: "csr_array") -> np.ndarray:
+    """A node joined to much of the graph would be in every separator, and it slows both orderings down."""
+    return np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
+
+
+def stars_of(graph: "csr_array", widths: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Many narrow nodes of one width that meet the same dense nodes and no others: each set, and those dense nodes."""
+    dense = _is_dense(graph)
+    if not dense.any():
+        return []
+    leaves = np.flatnonzero(~dense & ~(graph @ ~dense) & (graph @ dense) & (widths <= _WIDEST_LEAF))
+    # Sums of random whole numbers tell the sets of neighbours apart. A chance tie would be refused by `locate`.
+    keys = (graph @ np.random.default_rng(0).integers(2**62, size=len(dense)) + widths)[leaves]
+    distinct, counts = np.unique(keys, return_counts=True)
+    stars = [leaves[keys == key] for key in distinct[counts >= _FEWEST_LEAVES]]
+    return [(own, graph.indices[graph.indptr[own[0]] : graph.indptr[own[0] + 1]]) for own in stars]
+
+
 def fill_reducing_order(graph: "csr_array") -> np.ndarray:
     """The nodes in an order that keeps the factor sparse."""
-    # A node joined to much of the graph would be in every separator, and it slows both orderings down.
-    dense = np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
+    dense = _is_dense(graph)
     linked = ~dense & (graph @ ~dense)
     core = np.flatnonzero(linked)
     if len(core):

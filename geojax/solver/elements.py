@@ -19,6 +19,7 @@ class Elements:
         part_columns: each type's (rows, d) columns, -1 for what is fixed.
         indptr, entries: the same as a sparse matrix's rows.
         blocks: the correlated rows.
+        heights: for each type, how many consecutive rows have the same columns, and may be one element.
 
     Attributes:
         rows: for each stack, (m, b).
@@ -26,7 +27,12 @@ class Elements:
     """
 
     def __init__(
-        self, part_columns: Sequence[np.ndarray], indptr: np.ndarray, entries: np.ndarray, blocks: Sequence[Correlation]
+        self,
+        part_columns: Sequence[np.ndarray],
+        indptr: np.ndarray,
+        entries: np.ndarray,
+        blocks: Sequence[Correlation],
+        heights: Sequence[int],
     ) -> None:
         self.rows: list[np.ndarray] = []
         self.columns: list[np.ndarray] = []
@@ -36,15 +42,19 @@ class Elements:
         for block in blocks:
             alone[block.rows] = False
         first = 0
-        for columns in part_columns:
+        for columns, height in zip(part_columns, heights, strict=True):
             last = first + len(columns)
             chosen = slice(None) if alone[first:last].all() else alone[first:last]
             is_wide = columns.shape[1] >= _WIDE
-            for members in _alike(columns, np.flatnonzero(alone[first:last])) if is_wide else [(chosen, None)]:
+            stacks = _alike(columns, np.flatnonzero(alone[first:last])) if is_wide else [(chosen, None)]
+            if not is_wide and height > 1 and isinstance(chosen, slice):
+                stacks, chosen = [np.arange(len(columns)).reshape(-1, height)], slice(None, None, height)
+            for members in stacks:
                 rows = np.arange(first, last)[members]
                 self.rows.append(rows)
                 self.columns.append(columns[rows[:, 0] - first] if is_wide else columns[chosen])
-                self._single.append((slice(indptr[first], indptr[last]), columns.shape, members))
+                is_all = columns.size and np.array_equal(rows.ravel(), np.arange(first, last))  # so no copy is needed
+                self._single.append((slice(indptr[first], indptr[last]), columns.shape, None if is_all else members))
             first = last
         for block in blocks:
             self._add_joint(block.rows, indptr, entries)
@@ -70,7 +80,8 @@ class Elements:
         single = len(self._single)
         blocks = []
         for (span, shape, members), rows in zip(self._single, self.rows[:single], strict=True):
-            block, factors = entries[span].reshape(shape)[members], diagonal[rows]
+            block, factors = entries[span].reshape(shape), diagonal[rows]
+            block = block.reshape(*rows.shape, -1) if members is None else block[members]
             blocks.append(block if (factors == 1).all() else block * factors[:, :, None])
         for (sources, targets), rows, columns, matrix in zip(
             self._joint, self.rows[single:], self.columns[single:], matrices, strict=True

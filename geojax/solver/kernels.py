@@ -18,6 +18,7 @@ QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
+_TINY_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # inline; a library call for each takes thrice the time
 
 
 def if_accepted(**options: Any) -> dict[str, Any]:
@@ -89,9 +90,10 @@ class Kernel:
             shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
             with checked_indices():
                 lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
-            options = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
+            options: dict[str, Any] = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
+            options = options | _TINY_SUMS if self._effort > 1 else options
             try:
-                self._compiled[key] = lowered.compile(options)  # type: ignore[arg-type]
+                self._compiled[key] = lowered.compile(options)
             except jax.errors.JaxRuntimeError:  # asking first would cost a small job one more compilation
                 self._compiled[key] = lowered.compile(if_accepted(**options))
         return size, self._compiled[key]

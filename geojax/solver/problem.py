@@ -114,7 +114,9 @@ class Problem:
         widths = [np.full(len(part.columns), len(part.live), np.int32) for part in self.parts]
         self._indices, self._fixed_entries = np.maximum(entries, 0), np.flatnonzero(entries < 0)
         self._indptr = np.cumsum(np.concatenate([np.zeros(1, np.int32), *widths]), dtype=np.int32)
-        self.elements = Elements([part.columns for part in self.parts], self._indptr, entries, self.weighting.blocks)
+        heights = [p.batch.kind.width if p.batch.kind.hidden and isinstance(p.used, slice) else 1 for p in self.parts]
+        columns = [part.columns for part in self.parts]
+        self.elements = Elements(columns, self._indptr, entries, self.weighting.blocks, heights)
 
     def _part(self, batch: Batch, slots: np.ndarray, first_row: int) -> Part:
         columns = self.column_of[slots]
@@ -160,6 +162,10 @@ class Problem:
         is_own = (lowest == highest) & ~layout.parameters(self.fixed)
         is_own[is_own] = np.bincount(lowest[is_own])[lowest[is_own]] <= _MOST_IN_A_NODE
         parameter_nodes = np.where(is_own, lowest, layout.point_count + np.arange(len(lowest)))
+        for part in self.parts:
+            if count := part.batch.kind.hidden:  # those of one observation are a node of their own
+                hidden = part.batch.parameters[:, -count:]
+                parameter_nodes[hidden] = layout.point_count + hidden[:, :1]
         nodes = layout.point_of(np.arange(layout.size))
         layout.parameters(nodes)[:] = parameter_nodes
         return Pattern(nodes[self.unknowns], self.elements.columns)

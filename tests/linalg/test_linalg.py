@@ -127,6 +127,22 @@ def test_differences_lose_one_column_for_each_freedom(either_ordering, shape, co
     assert len(factor.held) == 2 * count - rank >= 2
 
 
+@pytest.mark.parametrize("width", [1, 3])
+@pytest.mark.parametrize("held_share", [0, 0.1])
+def test_stars_beside_a_chain_agree_with_dense(width, held_share):
+    rng, count, rest = np.random.default_rng(width), 500, 60
+    leaves = np.arange(count * width).reshape(count, width)
+    hubs = leaves.size + np.where(np.arange(count)[:, None] < 250, [0, 1, 2, 3], [2, 3, 4, -1 - leaves.size])
+    size, chain = leaves.size + rest, leaves.size + links("chain", rest)
+    nodes, shuffle = np.empty(size, int), np.append(rng.permutation(size), -1)
+    nodes[shuffle[:-1]] = np.r_[leaves.ravel() // width, count + np.arange(rest)]
+    elements = [shuffle[np.c_[hubs, leaves]], shuffle[chain]]
+    blocks = [rng.normal(size=(len(columns), width + 2, columns.shape[1])) for columns in elements]
+    blocks[0][::9, :, 4] = blocks[0][::9, :, -1] * (width > 1)  # singular leaves
+    factor = check_against_dense(nodes, elements, blocks, rng.random(size) < held_share)
+    assert len(factor.pattern.tree.stars) == 2 and len(factor.held) >= count // 9
+
+
 def test_a_high_floor_removes_regular_columns_exactly():
     columns = columns_of(links("grid", 225), 2)
     blocks = [np.random.default_rng(2).normal(size=(len(columns), 1, 4))]
