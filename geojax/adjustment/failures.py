@@ -5,15 +5,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from geojax.errors import GeojaxError, NoSolutionError, counted, listing, located
+from geojax.errors import GeojaxError, InputError, NoSolutionError, counted, listing, located
 from geojax.geodesy.frame import EAST, UP
 from geojax.network.snapshot import Snapshot
 from geojax.solver.gauss_newton import NotConverged, Solution
+from geojax.solver.normal import NormalEquations, TooManyModes
 from geojax.solver.problem import Linearisation, Problem
 
 _SITE_NAMES = ("position", "height")
 _BLAMED_SHARE = 0.05  # of the largest misclosure; smaller ones would only distract from it
 _HARMLESS = 10.0  # sigmas
+_MET = 1e-3  # of a constraint's stand-in sigma, which is about that of the observations around it
 
 
 def left_out_messages(snapshot: Snapshot, reasons: Mapping[int, str], limit: int | None = None) -> list[str]:
@@ -89,11 +91,21 @@ def not_finite(problem: Problem, at: Linearisation) -> GeojaxError:
     )
 
 
-def not_converged(failure: NotConverged) -> NoSolutionError:
+def not_converged(failure: NotConverged) -> GeojaxError:
     """The error for an iteration that oscillates or diverges, with the observations that are most to blame."""
     problem, causes = failure.problem, []
+    if dependent := _dependent_constraints(problem, failure.at):
+        return InputError(str(no_solution(problem.snapshot, "the constraints are not independent.", dependent)))
+    if (unmet := problem.exact[np.abs(failure.at.residual[problem.exact]) > _HARMLESS]).size:
+        named = problem.snapshot.describe(problem.rows[unmet])
+        causes.append(f"These constraints are not met, and may contradict each other or the fixed points: {named}.")
     for when, residual in (("at the starting values", failure.first_residual), ("at the end", failure.at.residual)):
         causes.append(f"The largest misclosures {when}: {_largest(problem, residual)}.")
+    if (np.abs(problem.value) * np.finfo(float).eps > _MET * problem.sigma).any():
+        causes.append(
+            "Some sigma is hardly above the rounding error of its value. Hold such a row exactly instead, by "
+            "Network.constrain, or with `fixed` for its sigma in a table."
+        )
     if np.abs(failure.at.residual).max() < _HARMLESS:
         causes.append("No observation is far off by now: allow more iterations, or give better starting values.")
     else:
@@ -103,6 +115,34 @@ def not_converged(failure: NotConverged) -> NoSolutionError:
         )
     headline = f"the adjustment does not converge in {counted(failure.iterations, 'iteration')}."
     return no_solution(problem.snapshot, headline, causes)
+
+
+def _dependent_constraints(problem: Problem, at: Linearisation) -> list[str]:
+    """A sentence for each constraint that holds nothing which the others and the fixed values do not."""
+    try:
+        held = NormalEquations(problem, at).constraints if len(problem.exact) else None
+    except TooManyModes:
+        return []
+    if held is None:
+        return []
+    snapshot, causes = problem.snapshot, []
+    for row, factors in held.dependent.items():
+        named = snapshot.describe(np.sort(problem.rows[[row, *held.rows[factors != 0]]]))
+        agrees = abs(at.residual[row] - factors @ at.residual[held.rows]) < _MET + 100 * at.noise
+        part = next(part for part in problem.parts if row < part.span.stop)
+        if factors.any():
+            fault = "repeat each other: leave one out" if agrees else "contradict each other: correct or leave out one"
+            causes.append(f"These {fault}. They are {named}.")
+        elif (part.columns[row - part.span.start] >= 0).any():
+            causes.append(
+                f"No unknown changes {named}, as its derivatives are zero. Give other starting values, or leave it out."
+            )
+        else:
+            outcome = "meet it already" if agrees else "contradict it"
+            causes.append(
+                f"All that {named} touches is fixed, and the fixed values {outcome}. Leave it out, or free one."
+            )
+    return causes
 
 
 def thrown_off(robust: Solution, lost: int) -> NoSolutionError:

@@ -23,6 +23,7 @@ from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
 from geojax.quality.variances import Estimate
 from geojax.solver.cofactors import cofactors_at
+from geojax.solver.constraints import with_stand_ins
 from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.gauss_newton import NotConverged, Solution, solve
 from geojax.solver.loss import Loss
@@ -234,6 +235,7 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
         at = problem.linearise(state)
         if not at.is_finite:
             return failures.not_finite(problem, at)
+        problem, at = with_stand_ins(problem, at)
         try:
             solution, loss, drift = _solved(problem, at, job, from_least_squares)
             break

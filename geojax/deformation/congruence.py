@@ -32,9 +32,6 @@ class Judge:
     dof: int | None
     confidence: float
 
-    def _rank(self, members: np.ndarray) -> int:
-        return len(self.differences.rows(members)) - self.differences.motions.shape[1]
-
     def _congruence(self, squares: float, rank: int) -> Congruence:
         if rank <= 0:
             return Congruence(None, None, None, 0)
@@ -43,7 +40,7 @@ class Judge:
 
     def congruence(self, members: np.ndarray) -> Congruence:
         """The test of these points."""
-        rank, vector = self._rank(members), self.differences.vector[self.differences.rows(members)]
+        rank, vector = self.differences.rank(members), self.differences.vector[self.differences.rows(members)]
         return self._congruence(float(vector @ self.differences.weights(members) @ vector) if rank > 0 else 0.0, rank)
 
     def _inverses(self, members: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -51,7 +48,7 @@ class Judge:
         taken = (self.differences.leverages(members) > _WHOLE_LEVERAGE).sum(axis=1)
         ranks = self.differences.compared.sum(axis=1) - taken
         variances, axes = np.linalg.eigh(covariances)
-        is_real = (np.arange(3) >= 3 - ranks[:, None]) & (variances > 0)
+        is_real = (np.arange(3) >= 3 - ranks[:, None]) & (variances > 10 * self.differences.filling)
         inverse = np.divide(1.0, variances, out=np.zeros_like(variances), where=is_real)
         return axes * inverse[:, None, :] @ axes.mT, is_real.sum(axis=1)
 
@@ -64,7 +61,7 @@ class Judge:
 
     def stable_points(self, candidates: np.ndarray) -> np.ndarray | None:
         """The largest congruent set that was found among the candidates, or None."""
-        if self._rank(candidates) <= 0:
+        if self.differences.rank(candidates) <= 0:
             return candidates
         best = self._settled(candidates, candidates)
         if self.differences.motions.size and (best is None or (candidates & ~best).sum() > 1):
@@ -88,7 +85,7 @@ class Judge:
         for count in np.unique(np.geomspace(1, len(weakest_first), 30).round().astype(int)):
             members = stable.copy()
             members[weakest_first[:count]] = False
-            if self._rank(members) < 0 or not differences.closes_datum(members):
+            if self.differences.rank(members) < 0 or not differences.closes_datum(members):
                 break
             # A point that the datum cannot do without has no variance left, which is no gain.
             is_judged = every & (differences.leverages(members)[:, -1] < _WHOLE_LEVERAGE)
@@ -120,7 +117,7 @@ class Judge:
     def _thinned(self, members: np.ndarray, limits: np.ndarray) -> np.ndarray | None:
         """Drop the point with the largest share of dᵀWd until the rest is congruent and none stands out."""
         differences, members = self.differences, members.copy()
-        if self._rank(members) <= 0 or not differences.closes_datum(members):
+        if self.differences.rank(members) <= 0 or not differences.closes_datum(members):
             return None
         rows = differences.rows(members)
         inside = Differences(
@@ -129,7 +126,7 @@ class Judge:
         weights = differences.weights(members)
         pull, blocks, index = weights @ inside.vector, inside.blocks(weights), inside.index
         taken, count = np.empty((len(rows), len(rows))), 0  # W less takenᵀ taken is the W of those that remain
-        while self._rank(members) > 0:
+        while self.differences.rank(members) > 0:
             announce(f"searching the stable points among {members.sum():,}")
             can_go = members & (differences.leverages(members)[:, -1] < _WHOLE_LEVERAGE)
             own = inside.by_point(pull)[can_go]
@@ -138,7 +135,7 @@ class Judge:
             shares[can_go] = (own * np.linalg.solve(padded, own[:, :, None])[:, :, 0]).sum(axis=1)
             remaining = inside.rows(members)
             squares = float(pull[remaining] @ inside.vector[remaining])
-            if self._congruence(squares, self._rank(members)).passed and (shares <= limits).all():
+            if self._congruence(squares, self.differences.rank(members)).passed and (shares <= limits).all():
                 return members
             if not can_go.any():
                 return None

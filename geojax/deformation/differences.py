@@ -12,6 +12,11 @@ from geojax.errors import InputError, NoSolutionError, listing
 from geojax.network.layout import Layout
 from geojax.progress import announce
 
+# The sine of the angle up to which two epochs' gradients are those of one constraint: a displacement over a sight.
+_SAME = 1e-2
+_NO_VARIANCE = 1e-9  # a pivot of the correlation matrix that is only the rounding of the solves
+_FILLING = 1e-8  # of the mean variance: it makes the covariance regular, and changes no test by more than that
+
 
 @dataclass(frozen=True)
 class Differences:
@@ -22,12 +27,15 @@ class Differences:
         vector: d, the second epoch less the first.
         covariance: (n, n) of d, up to the motions.
         motions: H, (n, k) orthonormal: what a change of datum can add to d.
+        held: (n, h) orthonormal: where constraints in both epochs leave d nothing but the variance `filling`.
     """
 
     compared: np.ndarray
     vector: np.ndarray
     covariance: np.ndarray
     motions: np.ndarray
+    held: np.ndarray | None = None
+    filling: float = 0.0
 
     @property
     def index(self) -> np.ndarray:
@@ -48,6 +56,14 @@ class Differences:
         """(p, 3, 3) from the diagonal of an (n, n) matrix."""
         index = self.index
         return matrix[index[:, :, None], index[:, None, :]] * (self.compared[:, :, None] & self.compared[:, None, :])
+
+    def rank(self, members: np.ndarray) -> int:
+        """In how many ways these points can move against each other."""
+        rows = self.rows(members)
+        if self.held is None:
+            return len(rows) - self.motions.shape[1]
+        reaching_out = np.linalg.svd(np.delete(self.held, rows, axis=0), compute_uv=False) > _SAME**2
+        return len(rows) - self.motions.shape[1] - (self.held.shape[1] - int(reaching_out.sum()))
 
     def closes_datum(self, members: np.ndarray) -> bool:
         """Whether no motion leaves these points at rest."""
@@ -134,6 +150,8 @@ class Pairing:
         for epoch, points, scale in zip((first, second), (ones, others), scales, strict=True):
             self._covariances.append(epoch.cofactors(Layout(len(epoch.ids), 0).slots_of(points)[self.compared]))
             self._covariances[-1] *= scale**2
+        is_constrained = first.has_constraints or second.has_constraints
+        self._held = [_without_variance(own) if is_constrained else own[:, :0] for own in self._covariances]
 
     def _free(self, first: Epoch, second: Epoch, ones: np.ndarray, others: np.ndarray, freedom: str | None) -> None:
         added = () if freedom == "none" else freedoms.named_freedoms(freedom or "shift", self.shared)
@@ -174,4 +192,39 @@ class Pairing:
         covariance += self._covariances[0]
         # Taken halfway between the epochs, a rotation's velocities are exact for a turn of any size.
         motions = freedoms.span(freedoms.velocities(self._fields, (moved + target) / 2)[self.compared])
-        return Differences(self.compared, self._size * (moved - target)[self.compared], covariance, motions)
+        vector = self._size * (moved - target)[self.compared]
+        if not (held := _held_in_both(self._held[0], turn @ self._held[1], motions)).size:
+            return Differences(self.compared, vector, covariance, motions)
+        variance, change = covariance.diagonal().mean(), held @ (held.T @ vector)
+        if (is_changed := np.abs(change) > 0.1 * variance**0.5 + _SAME**2 * np.abs(vector).max() + 1e-9).any():
+            ids = dict.fromkeys(self.ids[point] for point in np.nonzero(self.compared)[0][is_changed])
+            raise InputError(
+                f"both epochs have a constraint on {listing(ids, 6)}, but hold it at different values, which no test "
+                "can weigh. Give it one value, or make it an observation"
+            )
+        partners = covariance @ held
+        partners -= held @ (held.T @ partners + _FILLING * variance * np.eye(held.shape[1])) / 2
+        covariance -= np.hstack([held, partners]) @ np.hstack([partners, held]).T
+        return Differences(self.compared, vector - change, covariance, motions, held, _FILLING * variance)
+
+
+def _without_variance(covariance: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of its null space, by Cholesky's method with pivoting."""
+    # A coordinate that is held altogether has rounding error for a variance, which must not be scaled up to 1.
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-3 * covariance.diagonal().mean()).clip(1e-18))
+    factor, pivots, rank, _ = scipy.linalg.lapack.dpstrf(covariance / scale / scale[:, None], _NO_VARIANCE)
+    null = np.vstack(
+        [-scipy.linalg.solve_triangular(factor[:rank, :rank], factor[:rank, rank:]), np.eye(len(scale) - rank)]
+    )
+    return np.linalg.qr(null[np.argsort(pivots)] / scale[:, None])[0]
+
+
+def _held_in_both(first: np.ndarray, second: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """What two (n, h) bases share, by their principal angles, and no motion changes."""
+    if not (first.size and second.size):
+        return first[:, :0]
+    second = np.linalg.qr(second)[0]
+    left, cosines, right = np.linalg.svd(first.T @ second, full_matrices=False)
+    shared = np.linalg.qr((first @ left + second @ right.T)[:, 1 - cosines**2 < _SAME**2])[0]
+    _, changes, mixes = np.linalg.svd(motions.T @ shared)
+    return shared @ mixes[(changes > _SAME**2).sum() :].T

@@ -47,6 +47,7 @@ class Epoch:
     sigma0: float | None = None  # None if the cofactors are the covariance
     dof: int | None = None  # of the estimated variance factor, if there is one
     is_geocentric: bool = False
+    has_constraints: bool = False
     confidence: float | None = None  # as its file states it
     units: JobUnits | None = None  # of its network
     files: list[str] = field(default_factory=list)
@@ -80,6 +81,7 @@ def epoch_of_result(result: Result, precision_scale: str | None) -> Epoch:
         tuple(name for name in verdict.freedoms if name != OF_PARAMETERS),
         result.sigma0 if is_scaled else None,
         verdict.dof if is_scaled else None,
+        has_constraints=bool((listed_observations(result)["sigma"] == 0).any()),
         confidence=verdict.confidence,
         units=listed.units,
         files=list(listed.files),

@@ -67,7 +67,7 @@ def _odd_sigmas(given: Snapshot) -> list[_Odd]:
     odd = []
     for batch in given.batches:
         if plausible := _PLAUSIBLE.get(batch.kind.quantity.name):
-            sigma, used = given.rows.sigma[batch.rows], given.rows.use[batch.rows]
+            sigma, used = given.rows.sigma[batch.rows], (given.rows.use & ~given.rows.exact)[batch.rows]
             for is_large, mask in ((True, sigma > plausible.highest), (False, sigma < plausible.lowest)):
                 if (mask := mask & used & (sigma > 0)).any():
                     points = batch.points[mask.any(axis=1).argmax()]

@@ -112,6 +112,20 @@ class Network:
                 records.correlations.append(checked_correlation(rows, covariance, type.name))
         return rows.flatten()
 
+    def constrain(
+        self, type: ObservationType, /, *point_ids: Any, value: ArrayLike | None = None, **arguments: Any
+    ) -> np.ndarray:
+        """Hold a function of the unknowns at a value exactly, or m of them. Each row is one more degree of freedom.
+
+        The arguments and the returned rows are those of `add`, but there is no sigma. A held bearing is
+        `net.constrain(azimuth, "A", "B", value=50 * GON)`.
+        """
+        if stray := sorted({"sigma", "covariance"} & arguments.keys()):
+            raise InputError(f"a constraint is exact, and takes no {stray[0]}: leave it out, or use add")
+        rows = self.add(type, *point_ids, value=value, **arguments)
+        self._records.constraints.append(rows.copy())
+        return rows
+
     def add_parameter(self, name: Any, value: Any = None, fixed: Any = False, datum: Any = False) -> None:
         """Give a named unknown a starting value or hold it, or do so for several if `name` is a sequence.
 

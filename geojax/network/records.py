@@ -60,12 +60,14 @@ class Rows:
     label: np.ndarray  # the file's name of the component, such as "x"; "" for the type's own
     file: np.ndarray
     line: np.ndarray
+    exact: np.ndarray = field(default_factory=lambda: np.asarray(False))  # a constraint; its sigma is a stand-in
 
     def columns(self) -> dict[str, np.ndarray]:
         return {column.name: getattr(self, column.name) for column in fields(self)}
 
 
 ROW_DTYPES = {"value": float, "sigma": float, "proportional": float, "centring": float, "use": bool, "sign": np.int8}
+ROW_DTYPES["exact"] = bool
 
 
 @dataclass(frozen=True)
@@ -124,6 +126,7 @@ class Records:
     sizes: dict[str, int] = field(default_factory=dict)  # of the unknowns that have entries, by name
     additions: list[tuple[Batch, Rows]] = field(default_factory=list)  # the columns broadcast to the batch's rows
     correlations: list[Correlation] = field(default_factory=list)
+    constraints: list[np.ndarray] = field(default_factory=list)  # rows that are held exactly
     default_sigmas: dict[str, Sigma] = field(default_factory=dict)  # by group or type name
     row_count: int = 0
     texts: dict[str, int] = field(default_factory=lambda: {"": 0})

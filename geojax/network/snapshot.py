@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
-from geojax.network.conditions import usable, with_equations
+from geojax.network.conditions import condition_batches, usable, with_equations
 from geojax.network.covariance import final_blocks
 from geojax.network.layout import Layout
 from geojax.network.network import Network
@@ -134,6 +134,7 @@ def snapshot_of(network: Network) -> Snapshot:
     given = ~np.isnan(variance)
     columns["sigma"][given], columns["proportional"][given], columns["centring"][given] = np.sqrt(variance[given]), 0, 0
     _fill_default_sigmas(records, batches, columns)
+    _mark_constraints(records, batches, columns)
     snapshot = Snapshot(
         _points(records.points),
         _parameters(records.parameters),
@@ -144,7 +145,15 @@ def snapshot_of(network: Network) -> Snapshot:
         copy.deepcopy(records.conventions),
         tuple(records.warnings),
     )
-    return with_equations(snapshot)
+    if (clashing := np.flatnonzero(given & columns["exact"])).size:
+        raise snapshot.refusal(clashing[0], "it is held exactly, so it has no covariance: leave it out of the matrix")
+    snapshot = with_equations(snapshot)
+    for batch in condition_batches(snapshot):
+        if (held := batch.rows[columns["exact"][batch.rows]]).size:
+            raise snapshot.refusal(
+                held[0], "a condition's rows are measurements: constrain an observation type instead"
+            )
+    return snapshot
 
 
 def network_of(snapshot: Snapshot) -> Network:
@@ -198,6 +207,16 @@ def _fill_default_sigmas(records: Records, batches: tuple[Batch, ...], columns: 
         columns["centring"][rows] = np.where(
             columns["centring"][rows] > 0, columns["centring"][rows], defaults[name].centring
         )
+
+
+def _mark_constraints(records: Records, batches: tuple[Batch, ...], columns: dict[str, np.ndarray]) -> None:
+    """They get an ordinary sigma, with which the search for starting values takes them for observations."""
+    exact = columns["exact"]
+    exact[np.concatenate([np.zeros(0, int), *records.constraints])] = True
+    for batch in batches if exact.any() else ():
+        rows = batch.rows[exact[batch.rows]]
+        columns["sigma"][rows] = 1e-5 if batch.kind.quantity.period else 1e-3
+        columns["proportional"][rows] = columns["centring"][rows] = 0.0
 
 
 def _points(records: list[PointRecord]) -> Points:

@@ -81,6 +81,9 @@ def optimize(
     levels: dict[str, Any] = {"significance": significance, "power": power, "confidence": confidence}
     with showing_progress(), one_thread():
         first = adjustment_of(design(network, external=False, nmax=False, **levels))
+        if len(held := first.problem.rows[first.problem.exact]):
+            cure = "Fix a point instead, or add it as an observation with a small sigma and min_repeats of 1"
+            raise first.snapshot.refusal(held[0], f"optimize takes every row for a candidate, but this is held. {cure}")
         snapshot = _with_levels(_unmeasured(snapshot_of(network), first), **levels)
         everything = design(network_of(snapshot), external=False, nmax=False, **levels)
         base = adjustment_of(everything)

@@ -59,6 +59,9 @@ def principal_components(cofactors: Cofactors) -> Components:
     if count == rank:
         return Components(np.zeros((count, 0)), np.zeros(0))
     basis = _complement(weighting.whiten(normal.at.design.toarray()), rank)
+    if len(problem.exact):  # a constraint is a term of the conditions that has no error
+        basis[problem.exact] = 0.0
+        basis = np.linalg.qr(basis)[0]
     coefficients, axes = basis.copy(), basis
     for block, root in zip(weighting.blocks, weighting.roots, strict=True):
         coefficients[block.rows] = root.mT @ basis[block.rows]

@@ -83,6 +83,7 @@ def misclosures(solution: Solution) -> Misclosures:
         found += Exchange(solution, order).conditions(is_open)
     rows = np.array([row for condition in found for row in condition.rows], int)
     entries = np.array([entry for condition in found for entry in condition.coefficients]) * problem.sigma[rows]
+    entries[np.isin(rows, problem.exact)] = 0.0
     starts = np.cumsum([0, *(len(condition.rows) for condition in found)])
     matrix = scipy.sparse.csr_array((entries, rows, starts), shape=(len(found), len(order)))
     return Misclosures(found, -(matrix @ solution.at.residual), np.sqrt(_variances(problem.weighting, matrix)))

@@ -149,9 +149,9 @@ class _Contest:
     def _coupling(self, number: int) -> np.ndarray:
         """(all, q, q): CᵀP Qvv P times this hypothesis' scaled pattern."""
         if number not in self._couplings:
-            normal, width = self._residuals.normal, self._width
+            width = self._width
             pattern = self._patterns[:, number * width : (number + 1) * width].toarray() * self._all.per_scale[number]
-            coupling = self._patterns.T @ normal.weighting.times(normal.fitted(pattern))
+            coupling = self._patterns.T @ self._residuals.response(pattern)
             self._couplings[number] = coupling.reshape(-1, width, width)
         return self._couplings[number]
 

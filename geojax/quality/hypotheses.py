@@ -135,6 +135,7 @@ class Residuals:
         for columns in np.split(filled, np.flatnonzero(np.diff(chunk)) + 1) if len(filled) else ():
             dense = patterns[:, columns].toarray(order="C")
             squares[columns] = np.square(weighting.whiten(dense)).sum(axis=0)
+            dense = self._passed_on(dense)
             # As a sum of squares, M has the solve's error only to the second order.
             left = np.ascontiguousarray(weighting.whiten(self.normal.fitted(dense)).T)
             starts = np.flatnonzero(np.diff(columns // width)) + 1
@@ -143,7 +144,25 @@ class Residuals:
         squares = squares.reshape(count, width)
         if is_isotropic:
             squares = np.broadcast_to(squares.max(axis=1, keepdims=True), squares.shape)
-        return Evidence(weight, (patterns.T @ self.weighted).reshape(count, width), np.sqrt(squares))
+        return Evidence(
+            weight, (patterns.T @ self._with_multipliers(self.weighted)).reshape(count, width), np.sqrt(squares)
+        )
+
+    def response(self, errors: np.ndarray) -> np.ndarray:
+        """P Qvv P times (rows, k) errors, which may be in constraints too."""
+        return self._with_multipliers(self.normal.weighting.times(self.normal.fitted(self._passed_on(errors))))
+
+    def _passed_on(self, errors: np.ndarray) -> np.ndarray:
+        """The errors in the observations that have the effect of these: a constraint passes its own on whole."""
+        is_held = errors[self.problem.exact].any()
+        return errors + self.normal.at.design @ self.normal.restoring(errors) if is_held else errors
+
+    def _with_multipliers(self, weighted: np.ndarray) -> np.ndarray:
+        """Pv, with Lagrange's λ for the constraints, which is its limit as their sigmas vanish."""
+        if (held := self.normal.constraints) is not None:
+            weighted = weighted.copy()
+            weighted[held.rows] = held.multipliers(self.normal.at.design.T @ weighted)
+        return weighted
 
     def of_rows(self, rows: np.ndarray) -> tuple[Evidence, np.ndarray]:
         """For errors in (m, q) rows of one observation each, with -1 as padding; and a mask of those that were done.
@@ -239,7 +258,7 @@ def whole_observations(problem: Problem) -> np.ndarray:
     found = [np.zeros((0, width), int)]
     for part in problem.parts:
         if part.batch.kind.width > 1 and not part.batch.kind.condition_count:
-            rows = problem.position[part.batch.rows]
+            rows = np.where(problem.snapshot.rows.exact[part.batch.rows], -1, problem.position[part.batch.rows])
             rows = rows[(rows >= 0).sum(axis=1) > 1]
             found.append(np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1))
     return np.vstack(found)

@@ -70,6 +70,8 @@ class _Search:
     def __init__(self, cofactors: Cofactors, errors: np.ndarray) -> None:
         normal = cofactors.normal
         self._weighting, self._design = normal.weighting, normal.at.design
+        errors = errors.copy()
+        errors[normal.problem.exact] = 0.0
         self._unchecked = np.flatnonzero(np.isinf(errors))
         order = normal.problem.rows / normal.problem.snapshot.row_count
         self._factors = np.where(np.isinf(errors), 1.0, errors) * (1 - _TIE * order)

@@ -52,7 +52,8 @@ class VarianceModel:
     def shares(self, variances: np.ndarray, rows: np.ndarray) -> scipy.sparse.csc_array:
         """(rows, K): each component's share of the variance of some of the snapshot's rows."""
         parts = self.terms[rows].multiply(variances[None, :])
-        return scipy.sparse.csc_array(parts.multiply(1 / parts.sum(axis=1)[:, None]))
+        total = parts.sum(axis=1)  # 0 for a constraint
+        return scipy.sparse.csc_array(parts.multiply(1 / np.where(total > 0, total, 1.0)[:, None]))
 
     def of_group(self, amounts: np.ndarray) -> np.ndarray:
         """For each component, the sum of (K,) amounts over its group."""
@@ -65,8 +66,8 @@ def variance_model(problem: Problem, state: np.ndarray, length_parts: bool) -> V
     length = _lengths(problem, state) if length_parts else np.full(len(rows.use), np.nan)
     components: list[tuple[int, str, float]] = []
     entries: list[tuple[np.ndarray, np.ndarray]] = []
-    for group in np.unique(rows.group[problem.rows]).tolist():
-        members = np.flatnonzero((rows.group == group) & np.isfinite(rows.sigma))
+    for group in np.unique(np.delete(rows.group[problem.rows], problem.exact)).tolist():
+        members = np.flatnonzero((rows.group == group) & np.isfinite(rows.sigma) & ~rows.exact)
         used = members[rows.use[members]]
         is_split = length[used].max() > _LEAST_SPREAD * length[used].min() > 0
         components.append((group, WHOLE, float(not is_split)))

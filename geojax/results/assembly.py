@@ -19,6 +19,7 @@ from geojax.quality.levels import Levels
 from geojax.quality.order_statistics import Nmax
 from geojax.quality.variances import Estimate
 from geojax.results import remarks, tables
+from geojax.results.constraints import constraint_entries, constraint_remarks
 from geojax.results.hypotheses import hypotheses_content
 from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
@@ -40,6 +41,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     parameters = tables.parameter_table(analysis)
     weakness = remarks.weakness_remarks(fit, assessment)
     hypotheses = hypotheses_content(analysis)
+    constraints = constraint_entries(analysis)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit, assessment)
@@ -84,6 +86,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "tests": tests,
         "conditions": conditions,
         "hypotheses": hypotheses,
+        "constraints": constraints,
         "removed": [
             {
                 "row": step.row,
@@ -101,6 +104,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
             *weakness,
+            *constraint_remarks(analysis),
             *remarks.ambiguity_remarks(fit, ambiguous),
             *remarks.removal_remarks(fit, analysis.sigma0, levels),
             *remarks.untestable_remarks(analysis.estimator, solution.dof, bool(fit.removed)),
@@ -215,7 +219,7 @@ def huber_factor(fit: Fit) -> float | None:
 def group_table(fit: Fit, assessment: Assessment | None) -> list[dict[str, Any]]:
     """Each variance group's share of the redundancy, and its estimated sigma over the given one."""
     group = fit.snapshot.rows.group[fit.solution.problem.rows]
-    counts = np.bincount(group)
+    counts = np.bincount(group, ~fit.snapshot.rows.exact[fit.solution.problem.rows]).astype(int)
     shares, ratios, errors = np.full((3, len(counts)), np.nan)
     if assessment is not None:
         shares = np.bincount(group, fit.solution.cofactors.redundancy)

@@ -99,6 +99,11 @@ _HYPOTHESES = {
     "control": {**_TALLY, "entries": [{"id": str, "components": [str], **_HYPOTHESIS, **_RIVALS}]},
     "whole": {**_TALLY, "entries": [{"rows": [ROW, ...], **_HYPOTHESIS}]},
 }
+_CONSTRAINT = {
+    "row": ROW,
+    **dict.fromkeys(("misclosure", "disagreement", "sigma", "statistic"), NUMBER),
+    "passed": (bool, None),
+}
 _COMPONENT = {
     "group": str,
     "part": ("whole", "constant", "proportional"),
@@ -153,6 +158,7 @@ RESULT: dict[str, Any] = {
     "tests": _TESTS,
     "conditions": Optional(([_CONDITION], None)),
     "hypotheses": Optional((_HYPOTHESES, None)),
+    "constraints": Optional([_CONSTRAINT]),
     "removed": Optional([{"row": ROW, "statistic": NUMBER, "twins": [ROW]}], []),
     "inseparable": Optional([[ROW]], []),
     "ambiguous": Optional([str], []),

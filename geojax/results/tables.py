@@ -98,7 +98,7 @@ def observation_table(adjustment: Adjustment) -> Columns:
     names = _names(fit, texts)
     table = {key: names[key] for key in ("type", "from", "to", "points", "component")} | {
         "value": rows.sign * rows.value,
-        "sigma": rows.sigma,
+        "sigma": np.where(rows.exact, 0.0, rows.sigma),
         "residual": residual,
         "redundancy": adjustment.redundancy,
         "w": adjustment.w,

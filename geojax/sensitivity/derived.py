@@ -108,10 +108,13 @@ class Derived(Outcome):
         sigma = np.sqrt(np.maximum(np.diag(covariance), 0.0))
         # Each row's covariance with the quantity. Times its influence, that is its part of the variance.
         joint = cofactors.normal.at.design @ spread
+        joint[problem.exact] = 0.0
         influence = cofactors.normal.weighting.times(joint).T
         share = influence * joint.T / np.where(sigma > 0, sigma, np.inf)[:, None] ** 2
         bias = detectable_errors_of(result)[problem.rows]
         effects = undetected_effects(np, influence, bias / problem.sigma, sigma)
+        if (held := cofactors.normal.constraints) is not None:
+            influence[:, held.rows] = -held.multipliers(cofactors.datum.project_gradient(gradient)).T
         by_value = np.zeros((value.size, problem.snapshot.row_count))
         by_value[:, problem.rows] = influence / problem.sigma * problem.snapshot.rows.sign[problem.rows]
 

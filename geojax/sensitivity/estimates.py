@@ -103,7 +103,9 @@ class Estimates(eqx.Module):
     def _influence(self, spread: jax.Array) -> jax.Array:
         """(k, rows): the change of k quantities per sigma of each row, from their covariances with the unknowns."""
         design = self._problem.linearise(self._problem.state).design if self._design is None else self._design
-        return self._problem.weighting().reduced(self._weights).times(design @ spread.T).T
+        joint = design @ spread.T
+        joint = joint.at[self._problem.exact].set(0.0) if len(self._problem.exact) else joint
+        return self._problem.weighting().reduced(self._weights).times(joint).T
 
     def _propagated(self, bound: Bound) -> Propagated:
         if self.converged.ndim:

@@ -53,7 +53,7 @@ def as_function(network: Network, estimator: Estimator | None = None) -> "Adjust
             "For data snooping, pass network.without(the rows that it removes)"
         )
     snapshot = snapshot_of(network)
-    if np.isnan(snapshot.rows.value[snapshot.rows.use]).all():
+    if np.isnan(snapshot.rows.value[snapshot.rows.use & ~snapshot.rows.exact]).all():
         network = _with_error_free_values(snapshot)
     return AdjustmentFunction(adjust(network, estimator, external=False, nmax=False), estimator)
 
@@ -64,6 +64,7 @@ class AdjustmentFunction:
     Attributes:
         value: (rows,) the observed values in metres and radians, as in a result's table of observations.
         sigma: (rows,) their sigmas, proportional parts and centring included. Correlations stay as they are.
+            That of a constraint is 0, and stays so whatever is given.
         constants: by type and argument, as in `constants["zenith_angle"]["refraction"]`; one for each observation of
             that type, in input order.
         fixed: by id, a point's fixed coordinates: (east, north), a height, or all three.
@@ -82,7 +83,8 @@ class AdjustmentFunction:
             )
         self._rows, self._sign = solution.problem.rows, snapshot.rows.sign.astype(float)
         self._levels, self._circles = adjustment.levels, Circles(solution)
-        self.value, self.sigma, self.warnings = self._sign * snapshot.rows.value, snapshot.rows.sigma, result.warnings
+        self.value, self.warnings = self._sign * snapshot.rows.value, result.warnings
+        self.sigma = np.where(snapshot.rows.exact, 0.0, snapshot.rows.sigma)
 
         self._part_rows = [part.batch.rows for part in solution.problem.parts]
         self.constants: dict[str, dict[str, np.ndarray]] = {}
@@ -139,6 +141,8 @@ class AdjustmentFunction:
         if places:
             state = state.at[np.hstack(places)].set(jnp.hstack(entries))
         sigma = jnp.where((sigma > 0) & jnp.isfinite(sigma), sigma, jnp.nan)[self._rows]
+        if len(problem.exact):
+            sigma = sigma.at[problem.exact].set(problem.sigma[problem.exact])
         return problem.replace(parts=tuple(parts), value=(self._sign * value)[self._rows], sigma=sigma, state=state)
 
     def _estimates(self, **inputs: Any) -> Estimates:

@@ -53,7 +53,7 @@ def faulty_rows(observations: Any, snapshot: Snapshot) -> np.ndarray:
     """(cases, errors of each): rows in input order."""
     count = snapshot.row_count
     if observations is None:
-        return np.arange(count)[:, None]
+        return np.flatnonzero(~snapshot.rows.exact)[:, None]
     try:
         rows = np.atleast_1d(np.asarray(observations))
     except ValueError:
@@ -70,6 +70,8 @@ def faulty_rows(observations: Any, snapshot: Snapshot) -> np.ndarray:
         raise InputError(f"there is no observation {stray[0]}: the rows count from 0 to {count - 1:,}")
     if (np.diff(np.sort(rows, axis=1), axis=1) == 0).any():
         raise InputError("a tuple in observations names one row twice")
+    if (held := rows[snapshot.rows.exact[rows]]).size:
+        raise snapshot.refusal(held[0], "it is a constraint, which has no error: leave it out of the observations")
     if rows.shape[1] > 1 and (unused := rows[~snapshot.rows.use[rows]]).size:
         raise snapshot.refusal(unused[0], "it is not used, so it cannot be one of several errors")
     return rows

@@ -64,6 +64,7 @@ class Experiment(Job):
     sizes: Array  # (cells,) in sigmas
     senses: Array | None  # (n,) -1 where the file counts a value the other way; None if nowhere
     point_shifts: Array | None  # (n, axes, points), if the damage is wanted
+    exact: Array  # the rows that are constraints, and get no error
     random_errors: int = eqx.field(static=True)
     stages: tuple[Stage, ...] = eqx.field(static=True)
     counts_blame: bool = eqx.field(static=True)
@@ -138,7 +139,7 @@ def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
     if extra := experiment.random_errors:
         wanted = experiment.rows.shape[1] + extra
         lots = jax.vmap(lambda key: jax.random.uniform(key, (noise.count,)))(noise.keys(numbers, 2))
-        candidates = jax.lax.top_k(lots, wanted)[1]
+        candidates = jax.lax.top_k(lots.at[:, experiment.exact].set(-1.0), wanted)[1]
         signs = jax.vmap(lambda key: jax.random.rademacher(key, (extra,), dtype))(noise.keys(numbers, 3))
     view = errors @ experiment.response
     if view.shape != errors.shape:

@@ -59,6 +59,7 @@ class Nonlinear(Judge):
         return Verdict(suspects, converged, moved=jnp.append(change, 0.0)[self.point_columns])
 
     def _with_errors(self, errors: jax.Array) -> DenseProblem:
+        errors = errors.at[self.problem.exact].set(0.0) if len(self.problem.exact) else errors
         return self.problem.replace(value=self.problem.value + errors * self.problem.sigma)
 
     def _suspects(
@@ -98,7 +99,7 @@ def nonlinear_judge(watched: Watched, loss: LossTraits | None, linear: Judge | N
 def _test_weights(normal: DenseNormal, values: jax.Array) -> jax.Array:
     """P Qvv P times (rows,) or (rows, k) values."""
     times = normal.weighting.times
-    return times(values - normal.design @ normal.solve(normal.design.T @ times(values)))
+    return normal.observed(times(values - normal.design @ normal.solve(normal.design.T @ times(values))))
 
 
 def _snooped(problem: DenseProblem, procedure: Snooping, dof: Array) -> tuple[jax.Array, jax.Array, jax.Array]:

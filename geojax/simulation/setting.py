@@ -133,9 +133,9 @@ def experiment_of(
         lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, arrays
     )
     rows = rows.astype(np.int32)
-    return Experiment(
-        judge, model, response, setting.noise, rows, sizes, senses, shifts, random_errors, stages, blame, is_on_cpu()
-    )
+    exact = np.flatnonzero(setting.fit.snapshot.rows.exact[setting.input_rows])
+    inputs = (judge, model, response, setting.noise, rows, sizes, senses, shifts, exact)
+    return Experiment(*inputs, random_errors, stages, blame, is_on_cpu())
 
 
 def _plain_judge(setting: Setting, procedure: Procedure) -> Judge:

@@ -65,7 +65,8 @@ def simulate(  # type: ignore[misc]
     chunk = None if chunk is None else arguments.whole_number("chunk", chunk, 1)
     setting = setting_of(network, observations, seed, noise)
     named, count = setting.cases.shape[1], len(setting.watched.rows)
-    errors = named if errors is None else arguments.whole_number("errors", errors, named, count)
+    held = int(setting.fit.snapshot.rows.exact[setting.input_rows].sum())
+    errors = named if errors is None else arguments.whole_number("errors", errors, named, count - held)
     if errors > named:
         need_whole(setting.watched, "a further error in a random observation")
 

@@ -58,7 +58,8 @@ class FactorReuse:
     def _serves(self, normal: NormalEquations, at: Linearisation, is_fast: bool) -> bool:
         if normal.at.design is at.design:
             return True
-        may_serve = is_large(self._problem) and is_fast and not normal.modes
+        # With the constraints of an earlier linearisation, the steps would end in another place.
+        may_serve = is_large(self._problem) and is_fast and not normal.modes and not len(self._problem.exact)
         return may_serve and at.drift_from(normal.at) < _REUSABLE_DRIFT
 
 
@@ -77,6 +78,8 @@ class ConjugateGradients:
         """Begin on a new linearisation, whose `normal` has the given weights."""
         self._normal, self._is_large = normal, is_large(normal.problem)
         self._sizes: list[float] = []
+        if len(normal.problem.exact):  # an earlier factor's directions would not keep the constraints
+            self._reweighted = None
 
     def receive(self, gradient: np.ndarray) -> float:
         """Take the next (columns,) gradient, and return its size under the preconditioner."""

@@ -13,6 +13,9 @@ from geojax.solver.topology import topology_of
 
 UNCHECKED = 1e-6  # a redundancy below this is rounding error, or as good as none
 
+_CHUNK_ENTRIES = 1_000_000
+_HELD = 1e-12  # of a variance without the constraints; what they leave below it is rounding error
+
 
 class Cofactors:
     """Qxx, and the diagonals of the residuals' cofactors. Rows are counted in their own sigmas."""
@@ -26,6 +29,19 @@ class Cofactors:
 
     def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Qxx at pairs of columns that share a point or an observation. The arrays broadcast; -1 gives 0."""
+        entries = self._relaxed_entries(first, second)
+        if self.normal.constraints is None:
+            return entries
+        first, second = np.broadcast_arrays(first, second)
+        lost, is_held = self._lost_freedom
+        products = np.empty(first.size)
+        for start in range(0, first.size, step := max(1, _CHUNK_ENTRIES // max(1, lost.shape[1]))):
+            one, other = (lost[columns.flat[start : start + step]] for columns in (first, second))
+            products[start : start + step] = np.einsum("ij,ij->i", one, other)
+        return np.where(is_held[first] | is_held[second], 0.0, entries - products.reshape(first.shape))
+
+    def _relaxed_entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The same, with the constraints as observations of their stand-in sigmas."""
         entries = self._selected.entries(first, second)
         if self.normal.modes:
             entries += self.weak_entries(first, second)
@@ -69,6 +85,18 @@ class Cofactors:
     def release(self) -> None:
         """Free the selected inverse, which is as large as the factor. It is computed again if it is needed."""
         self.__dict__.pop("_selected", None)
+        self.__dict__.pop("_lost_freedom", None)
+
+    @cached_property
+    def _lost_freedom(self) -> tuple[np.ndarray, np.ndarray]:
+        """Z of Q = Ñ⁻ - Z Zᵀ in the datum, and a mask of the unknowns that are held altogether, and of -1."""
+        assert self.normal.constraints is not None
+        lost, columns = (
+            self.datum.project(self.normal.constraints.loss_of_freedom()),
+            np.arange(self.normal.problem.size),
+        )
+        is_held = np.einsum("ij,ij->i", lost, lost) > (1 - _HELD) * self._relaxed_entries(columns, columns)
+        return lost, np.append(is_held, True)
 
     @cached_property
     def _selected(self) -> SelectedInverse:
@@ -94,6 +122,15 @@ class Cofactors:
             weighted = weighting.times(change)
             leverage += change * weighted
             taken += weighted**2
+        if self.normal.constraints is not None:
+            lost = self._lost_freedom[0]
+            for first in range(0, lost.shape[1], step := max(1, _CHUNK_ENTRIES // len(taken))):
+                changes = design @ lost[:, first : first + step]
+                weighted = weighting.times(changes)
+                leverage -= np.einsum("ij,ij->i", changes, weighted)
+                taken -= np.einsum("ij,ij->i", weighted, weighted)
+            exact = self.normal.problem.exact
+            leverage[exact], taken[exact] = 1.0, weighting.diagonal[exact]
         test_weight = weighting.diagonal - taken
         checked = test_weight > UNCHECKED * weighting.diagonal
         redundancy = np.where(checked | (np.abs(1 - leverage) > UNCHECKED), 1 - leverage, 0.0)
@@ -107,7 +144,7 @@ class Cofactors:
     def _datum_terms(self) -> tuple[np.ndarray, np.ndarray]:
         """G and H of the S-transformation Q - G Hᵀ - H Gᵀ."""
         defects = self.datum.defects
-        partners = self.normal.solve(self._packed((defect.columns, defect.condition) for defect in defects))
+        partners = self.normal.relaxed_solve(self._packed((defect.columns, defect.condition) for defect in defects))
         for defect in defects:
             partners[defect.columns] -= defect.motions @ (defect.condition.T @ partners[defect.columns]) / 2
         return self._packed((defect.columns, defect.motions) for defect in defects), partners

@@ -4,10 +4,11 @@ Linearise, solve the normal equations, move, and repeat until the step is small:
 
     v = f(x) - l,   A = ∂f/∂x,   N = AᵀPA,   dx = -S N⁻ AᵀPv,   x ← x + dx,
 
-where S is the S-transformation into the network's datum. What the textbook leaves out is in `safeguards`, and what
-only saves time in `accelerations`.
+where S is the S-transformation into the network's datum. `constraints` has the step where rows are held exactly.
+What the textbook leaves out is in `safeguards`, and what only saves time in `accelerations`.
 """
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -22,9 +23,19 @@ from geojax.solver.irls import Irls
 from geojax.solver.levenberg_marquardt import LevenbergMarquardt
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Linearisation, Problem
-from geojax.solver.safeguards import Probation, Progress, backtrack, minimum_norm
+from geojax.solver.safeguards import (
+    Probation,
+    Progress,
+    backtrack,
+    backtrack_on_curve,
+    is_hidden_by_rounding,
+    minimum_norm,
+)
 from geojax.solver.singular_places import collapsing_sites, runaway_sites
 from geojax.solver.step_rule import HALVINGS, STALLED, is_closed, merit_of, step_tolerance
+
+_RELAXED_ITERATIONS = 100
+_ACCIDENTAL = 10  # iterations, within which constraints may depend on each other by an accident of the start
 
 
 class NotConverged(Exception):
@@ -81,7 +92,7 @@ def solve(
 
     Raises:
         Undetermined: some sites are, and the problem must be posed again without them.
-        NotConverged: no step was small.
+        NotConverged: no step was small, or the constraints are not independent.
     """
     irls = None if loss is None else Irls(loss)
     start, factors, probation = at, FactorReuse(problem, cofactors), Probation()
@@ -92,13 +103,15 @@ def solve(
         step, is_last = _step(at, factors.near(at, progress.is_fast), irls), iteration == max_iterations
         ends = progress.is_at_the_end(step.size, step.misfit, at.noise, is_last) and step.is_small
         probation.check(step.undetermined, step.trades, is_last=ends or is_last)
+        if not step.is_held and iteration >= _ACCIDENTAL:
+            break
         lower = None if ends and step.is_closed else descent.lower(at, step, is_whole=ends)
         history.append(Iteration(iteration, step.loss, step.size, 0.0 if ends else descent.damping))
         if not ends and (lower is None or is_last or (progress.is_crawling and descent.has_stalled)):
             descent.give_up_sites(at, step)
         if lower is not None:
             at = lower
-        elif not (step.is_small and step.is_closed):
+        elif not (step.is_small and step.is_closed and step.is_held):
             break
         elif not probation.has_lost_parameters(start, at, step.misfit):
             # The last step goes into the residuals directly, which keeps digits that the coordinates cannot hold.
@@ -124,12 +137,14 @@ class _Step:
     is_closed: bool  # the closure is negligible
     undetermined: dict[int, str]
     trades: int  # the freedoms of parameters alone
+    is_held: bool  # it meets every constraint, as none depends on others
 
 
 def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     normal, datum, problem = cofactors.normal, cofactors.datum, cofactors.normal.problem
     if irls is None:
         correction = -cofactors.times(at.design.T @ problem.weighting.times(at.residual))
+        correction += datum.project(normal.restoring(at.residual))
         misfit = problem.weighting.squares(at.residual) ** 0.5
         loss = misfit**2 / 2
     else:
@@ -141,10 +156,12 @@ def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     change, closure = at.design @ correction, datum.closure(at.state)
     size = problem.weighting.squares(change) ** 0.5
     is_small = size <= step_tolerance(misfit, at.noise) and (irls is None or irls.is_settled)
+    is_small = is_small and not is_hidden_by_rounding(problem, at, correction)
     counted = problem.is_coordinate | datum.serving[problem.unknowns]
     closed = is_closed(closure[counted], at.state[problem.unknowns[counted]])
     trades = sum(trade.motions.shape[1] for trade in datum.trades)
-    return _Step(correction, change, size, closure, misfit, loss, is_small, closed, datum.undetermined, trades)
+    is_held = normal.constraints is None or not normal.constraints.dependent
+    return _Step(correction, change, size, closure, misfit, loss, is_small, closed, datum.undetermined, trades, is_held)
 
 
 class _Descent:
@@ -154,23 +171,23 @@ class _Descent:
         self, problem: Problem, start: Linearisation, loss: Loss | None, factors: FactorReuse, is_damped: bool
     ) -> None:
         self._problem, self._loss, self._factors, self._damped = problem, loss, factors, LevenbergMarquardt(start)
-        # A robust step has minimised the loss already, and its direction is worth more than a damped one's.
-        self._shortest = STALLED if loss is None else 0.5**HALVINGS
-        self._is_damped = is_damped
+        self._is_damped, self._has_relaxed = is_damped, False
         self.damping = 0.0  # of the last step
 
     @property
     def has_stalled(self) -> bool:
-        return self._damped.steps > 0
+        return self._damped.steps > 0 or self._has_relaxed
 
     def lower(self, at: Linearisation, step: _Step, is_whole: bool) -> Linearisation | None:
         """The linearisation after a step that lowers the loss, and after the datum's closure; or None."""
         problem, loss = self._problem, self._loss
         if is_whole:
             lower: Linearisation | None = problem.linearise(problem.moved(at.state, step.correction))
+        elif len(problem.exact):
+            lower = self._constrained(at, step.correction)
         else:
             is_far = self._is_damped and step.size > 0.1 * step.misfit
-            lower = None if is_far else backtrack(problem, at, step.correction, loss, self._shortest)
+            lower = None if is_far else self._searched(at, step.correction)
             self.damping = 0.0
             if lower is None:
                 lower = self._damped.step(at, self._factors.exactly(at).normal, loss)
@@ -178,6 +195,29 @@ class _Descent:
         if lower is not None and step.closure.any():
             lower = problem.linearise(problem.moved(lower.state, step.closure))
         return lower if lower is not None and lower.is_finite else None
+
+    def _searched(self, at: Linearisation, correction: np.ndarray) -> Linearisation | None:
+        problem, loss = self._problem, self._loss
+        lower = backtrack(problem, at, correction, loss, STALLED)
+        lower = lower or backtrack_on_curve(self._factors.exactly(at).normal, at, correction, loss, STALLED**3)
+        if lower is None and loss is not None:
+            # A robust step has minimised the loss already, and its direction is worth more than a damped one's.
+            return backtrack(problem, at, correction, loss, 0.5**HALVINGS)
+        return lower
+
+    def _constrained(self, at: Linearisation, correction: np.ndarray) -> Linearisation | None:
+        """At the first stall, go on from where the constraints lead as observations, which may be damped."""
+        normal, loss = self._factors.exactly(at).normal, self._loss
+        if not self._has_relaxed:
+            if lower := backtrack_on_curve(normal, at, correction, loss, STALLED):
+                return lower
+            self._has_relaxed = True
+            with contextlib.suppress(NotConverged):
+                near = solve(
+                    self._problem.relaxed(), at, loss, max_iterations=_RELAXED_ITERATIONS, exact_cofactors=False
+                )
+                return self._problem.linearise(near.at.state)
+        return backtrack_on_curve(normal, at, correction, loss, 0.5**HALVINGS)
 
     def give_up_sites(self, at: Linearisation, step: _Step) -> None:
         """Raise `Undetermined` if some sites are why the iteration does not arrive."""

@@ -32,10 +32,11 @@ class Irls:
         """The (columns,) dx that shrinks the gradient by `reduction`, measured under the `given` weights."""
         loss, design, descent = self.loss, at.design, self._descent
         tolerance, target = self._valley.tolerance(rule.gradient_tolerance(design.shape[0])), 0.0
-        residual, correction = at.residual.copy(), np.zeros(design.shape[1])
+        correction = given.datum.project(given.normal.restoring(at.residual))
+        residual = at.residual + design @ correction if correction.any() else at.residual.copy()
         descent.restart(given.normal)
         for _ in range(rule.STEPS):
-            gradient = given.datum.project_gradient(design.T @ loss.gradient(residual))
+            gradient = given.normal.tangential(given.datum.project_gradient(design.T @ loss.gradient(residual)))
             rough_size = descent.receive(gradient)
             target = target or max(tolerance, reduction * rough_size)
             size = descent.size_near(target)

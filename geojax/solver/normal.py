@@ -8,12 +8,13 @@ put back exactly: N⁻ = Q0 + Y Yᵀ. The judgement uses no sigma and no unit.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from geojax.linalg.cholesky import Factor, factorize
 from geojax.linalg.subspaces import singular_directions
+from geojax.solver.constraints import Constraints
 from geojax.solver.pieces import ZERO, Cluster
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import may_need_anchors, members_by_label, topology_of
@@ -51,7 +52,10 @@ class Modes:
 
 
 class NormalEquations:
-    """AᵀPA at one linearisation, with the problem's weights or reduced ones. Rows of weight 0 are absent."""
+    """AᵀPA at one linearisation, with the problem's weights or reduced ones. Rows of weight 0 are absent.
+
+    Its solutions leave the constraints as they are: their rows have no error, and what is given for them is ignored.
+    """
 
     def __init__(self, problem: Problem, at: Linearisation, weighting: Weighting | None = None) -> None:
         self.problem, self.at = problem, at
@@ -63,10 +67,27 @@ class NormalEquations:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray:
         """A solution of N x = rhs, of shape (columns,) or (columns, k), in no particular datum."""
-        solution = self.factor.solve(rhs)
-        for modes in self.modes:
-            solution[modes.columns] += modes.weak @ (modes.weak.T @ rhs[modes.columns])
-        return solution
+        return self.relaxed_solve(self.tangential(rhs))
+
+    def relaxed_solve(self, rhs: np.ndarray) -> np.ndarray:
+        """The same, with the constraints as observations of their stand-in sigmas."""
+        return _solve(self.factor, self.modes, rhs)
+
+    @cached_property
+    def constraints(self) -> Constraints | None:
+        """None if the problem has none."""
+        exact = self.problem.exact
+        # With a method of this object instead, a cycle would keep the factor in memory.
+        return Constraints(exact, self.at.design, partial(_solve, self.factor, self.modes)) if len(exact) else None
+
+    def tangential(self, gradient: np.ndarray) -> np.ndarray:
+        """The part of (columns,) or (columns, k) gradients that no constraint takes up."""
+        return gradient if self.constraints is None else self.constraints.tangential(gradient)
+
+    def restoring(self, residual: np.ndarray) -> np.ndarray:
+        """The step that ends the constraints' misclosures among (rows,) or (rows, k) residuals."""
+        held = self.constraints
+        return np.zeros((self.problem.size, *residual.shape[1:])) if held is None else -held.motion(residual[held.rows])
 
     def correction(self, residual: np.ndarray) -> np.ndarray:
         """The step that fits (rows,) or (rows, k) residuals best."""
@@ -74,7 +95,9 @@ class NormalEquations:
 
     def fitted(self, residual: np.ndarray) -> np.ndarray:
         """What is left of (rows,) or (rows, k) residuals after that step: Qvv P times them."""
-        return residual + self.at.design @ self.correction(residual)
+        fitted = residual + self.at.design @ self.correction(residual)
+        fitted[self.problem.exact] = 0.0
+        return fitted
 
     @cached_property
     def lever(self) -> np.ndarray:
@@ -242,6 +265,13 @@ class NormalEquations:
         lever = self.lever[cluster.columns, None]
         basis, candidates = np.linalg.qr(free[0] * lever)[0], faint @ mixes * lever
         return mixes @ _below(_SMALL_CORRECTION, candidates - basis @ (basis.T @ candidates))
+
+
+def _solve(factor: Factor, all_modes: list[Modes], rhs: np.ndarray) -> np.ndarray:
+    solution = factor.solve(rhs)
+    for modes in all_modes:
+        solution[modes.columns] += modes.weak @ (modes.weak.T @ rhs[modes.columns])
+    return solution
 
 
 def normal_entries(problem: Problem, at: Linearisation, weighting: Weighting) -> np.ndarray:

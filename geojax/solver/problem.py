@@ -78,6 +78,7 @@ class Problem:
     Attributes:
         rows: the snapshot's row for each of the problem's; `position` is the way back, with -1 for an unused row.
         unknowns: the slot of each column; `column_of` is the way back, with -1 for a slot that is no unknown.
+        exact: the problem's rows that are constraints.
         touched: for each slot, whether a used observation receives it.
     """
 
@@ -107,6 +108,7 @@ class Problem:
         self.position = np.full(snapshot.row_count, -1)
         self.position[self.rows] = np.arange(len(self.rows))
         self.value, self.sigma = snapshot.rows.value[self.rows], snapshot.rows.sigma[self.rows]
+        self.exact = np.flatnonzero(snapshot.rows.exact[self.rows])
         self.weighting = Weighting(np.ones(len(self.rows)), used_blocks(snapshot.correlations, self.position))
 
         # A fixed slot keeps its place in the sparse rows, as a zero in column 0.
@@ -174,9 +176,17 @@ class Problem:
         """The same structure with other values or sigmas, one for each of the *snapshot's* rows."""
         self.pattern  # noqa: B018  (computed before the copy, so that both share it)
         twin = copy.copy(self)
+        if sigma is not None and len(self.exact):  # a constraint is never rescaled
+            sigma = np.where(self.snapshot.rows.exact, self.snapshot.rows.sigma, sigma)
         changes = {name: column for name, column in (("value", value), ("sigma", sigma)) if column is not None}
         twin.snapshot = self.snapshot.with_rows(**changes)
         twin.value, twin.sigma = twin.snapshot.rows.value[self.rows], twin.snapshot.rows.sigma[self.rows]
+        return twin
+
+    def relaxed(self) -> "Problem":
+        """The same, with the constraints as observations of their stand-in sigmas."""
+        twin = self.with_rows()
+        twin.exact = self.exact[:0]
         return twin
 
     def moved(self, state: np.ndarray, step: np.ndarray) -> np.ndarray:

@@ -6,9 +6,11 @@ from geojax.solver.datum import ILL_PLACED, Undetermined
 from geojax.solver.loss import Loss
 from geojax.solver.normal import NormalEquations
 from geojax.solver.problem import Linearisation, Problem
-from geojax.solver.step_rule import is_acceptable, merit_of, rounding_slack
+from geojax.solver.step_rule import is_acceptable, merit_of, penalised, rounding_slack
 
 _ROUNDING = 1e4  # times the estimated rounding error, which cannot see what cancels inside a function
+_EXCEPTIONAL = 1e3  # times the median miss; where all rows are about as curved, damping is the cure
+_CORRECTIONS = 40  # of one trial; each at least halves what is left, so they gain twelve digits
 
 
 def backtrack(
@@ -30,6 +32,54 @@ def backtrack(
             return trial
         length /= 2
     return None
+
+
+def backtrack_on_curve(
+    normal: NormalEquations, at: Linearisation, correction: np.ndarray, loss: Loss | None, shortest: float
+) -> Linearisation | None:
+    """The same, with second-order corrections, which bring the *stiff* rows back to what the step has promised.
+
+    Stiff are the constraints, and the few rows that each miss their promise by more than the step's length. The
+    case is the Maratos effect: a step along a tight, curved row leaves it by so many sigmas that only a crawl is
+    acceptable, however good the step is.
+    """
+    problem, change = normal.problem, at.design @ correction
+    merit = merit_of(problem.weighting, loss, at.residual + change)
+    if (held := normal.constraints) is not None:
+        multipliers = np.zeros(len(change))
+        multipliers[held.rows] = held.multipliers(at.design.T @ merit.gradient(at.residual + change))
+        merit = penalised(merit, multipliers)
+    value, slack = merit.value(at.residual), rounding_slack(merit.gradient(at.residual), at.noise)
+    length = 2.0
+    while (length := length / 2) >= shortest:
+        trial, promise = problem.linearise(problem.moved(at.state, length * correction)), at.residual + length * change
+        misses = np.abs(trial.residual - promise)
+        is_stiff = misses > max(length * np.linalg.norm(change), _EXCEPTIONAL * np.median(misses))
+        is_stiff[problem.exact] = True
+        promised, before = merit.value(promise), np.inf
+        if not trial.is_finite:
+            continue
+        if not is_stiff.any():
+            break
+        # If the other rows object too, the step is just too long.
+        without = merit.value(np.where(is_stiff, promise, trial.residual))
+        if held is None and not is_acceptable(value, promised, without, slack):
+            continue
+        for _ in range(_CORRECTIONS):
+            if is_acceptable(value, promised, merit.value(trial.residual), slack):
+                return trial
+            miss = np.where(is_stiff, trial.residual - promise, 0.0)
+            if not 0 < (size := np.abs(miss).max()) < before / 2:
+                break
+            back, before = normal.correction(miss) + normal.restoring(miss), size
+            if not (trial := problem.linearise(problem.moved(trial.state, back))).is_finite:
+                break
+    return None
+
+
+def is_hidden_by_rounding(problem: Problem, at: Linearisation, correction: np.ndarray) -> bool:
+    """Whether a step passes for small only because some sigma is below its row's rounding error, and yet turns rows."""
+    return at.noise > 1 and not problem.linearise(problem.moved(at.state, correction)).drift_from(at) < 1e-6
 
 
 def minimum_norm(normal: NormalEquations, correction: np.ndarray) -> np.ndarray:

@@ -29,6 +29,18 @@ def merit_of(weighting: Weighting, loss: Loss | None, predicted: Any) -> Merit:
     return Merit(lambda residual: reduced.squares(residual) / 2, reduced.times)
 
 
+def penalised(merit: Merit, multipliers: Any) -> Merit:
+    """Han and Powell's exact penalty: the merit plus 2|λ||c|, with (rows,) λ that are 0 but for the constraints.
+
+    A step that ends their misclosures c may raise vᵀPv, but by less than that. The gradient is a bound, for the slack.
+    """
+    price = 2 * abs(multipliers)
+    return Merit(
+        lambda residual: merit.value(residual) + price @ abs(residual),
+        lambda residual: abs(merit.gradient(residual)) + price,
+    )
+
+
 def rounding_slack(gradient: Any, noise: Any) -> Any:
     """How much a rounding error of length `noise` in the residuals can change a merit with this (rows,) gradient."""
     return noise * ((gradient**2).sum() ** 0.5 + noise)
@@ -71,4 +83,4 @@ def drift(derivatives: Any, before: Any, reach: Any) -> Any:
 
     `reach` is the length of each derivative's whole gradient, so that one which is nearly zero does not count.
     """
-    return (abs(derivatives - before) / (abs(before) + reach + 1e-300)).max(initial=0.0)
+    return (abs(derivatives - before) / (abs(before) + reach + 1e-200)).max(initial=0.0)

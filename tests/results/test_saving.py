@@ -48,7 +48,14 @@ def open_ended():
     return net
 
 
+def constrained():
+    net = point_900()
+    net.constrain(gj.distance, "900", "202", value=672.78)
+    return net
+
+
 RESULTS = {
+    "constrained": lambda: gj.adjust(constrained()),
     "robust": lambda: gj.adjust(point_900(673.78), gj.Biber()),
     "snooping": lambda: gj.adjust(point_900(673.78), gj.DataSnooping()),
     "variance components": lambda: gj.adjust(gj.demo_network(), gj.Biber(), variance_components=True),

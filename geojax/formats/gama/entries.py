@@ -97,6 +97,7 @@ class Entries:
         self.active = self._active_parts()
         self._refuse("planned observations with no value", np.flatnonzero(np.isnan(snapshot.rows.value)))
         self._refuse("observations with no sigma", np.flatnonzero(np.isnan(snapshot.rows.sigma)))
+        self._refuse("constraints", np.flatnonzero(snapshot.rows.exact))
         centred = np.flatnonzero(snapshot.rows.centring)
         self._refuse("centring errors, unless `geojax convert` takes them into the sigmas", centred)
         entries = []

@@ -130,6 +130,7 @@ class Spread(NamedTuple):
     per_root_km: float = 0.0
     unit: str = ""  # of the constant part
     is_per_km: bool = False  # the proportional part is written mm/km, by which a level's data sheet means per root km
+    is_exact: bool = False  # the cell says `fixed`, and the constant is only a placeholder
 
 
 def as_name(text: str) -> str:

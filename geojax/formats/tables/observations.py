@@ -63,6 +63,7 @@ class Entries:
     sigmas: list[list[float | None]]
     proportional: list[list[float]]
     uses: list[list[bool]]
+    exact: list[list[bool]]
     first_rows: list[int] = dataclasses.field(default_factory=list)  # in the network, once they are added
 
 
@@ -107,6 +108,9 @@ def add_entries(table: list[Entries], collector: Collector) -> None:
             labels=spelling.order and spelling.columns,
         )
         entries.first_rows.append(first)
+    for entries in table:
+        for place, is_exact in zip(entries.spelling.order or range(entries.kind.width), entries.exact, strict=True):
+            collector.records.constraints.append(np.array(entries.first_rows)[is_exact] + place)
 
 
 def _calls(entries: Entries) -> Iterator[tuple[Any, ...]]:
@@ -163,7 +167,7 @@ def _entries(
             arguments[constant.name] = [_negated(given) for given in arguments[constant.name]]
     centring = [given or 0.0 for given in settings.lengths(general, "centring")]
     entries = Entries(
-        kind, general, positions, spelling, ids, arguments, general.texts("group"), centring, *([] for _ in range(5))
+        kind, general, positions, spelling, ids, arguments, general.texts("group"), centring, *([] for _ in range(6))
     )
     for column, sign in zip(spelling.columns, spelling.signs, strict=True):
         _add_component(entries, sheet, column, sign, settings)
@@ -231,7 +235,12 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
 
     def spreads_in(name: str) -> list[Spread | None]:
         stated = [unit or sheet.units.get(name, "") for unit in general.texts("sigma_unit")]
-        return sheet.parsed(name, lambda cell, *units: spread(cell, sheet.marks[name], quantity, *units), stated, units)
+
+        def sigma_of(cell: str, *units: str) -> Spread:
+            is_exact = as_name(cell) == layout.EXACT
+            return Spread(1.0, is_exact=True) if is_exact else spread(cell, sheet.marks[name], quantity, *units)
+
+        return sheet.parsed(name, sigma_of, stated, units)
 
     spreads, uses = spreads_in("sigma"), [use is not False for use in sheet.parsed("use", flag)]
     if entries.kind.components:
@@ -246,6 +255,7 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
     entries.sigmas.append([parts and parts.constant for parts in spreads])
     entries.proportional.append([parts.proportional if parts else 0.0 for parts in spreads])
     entries.uses.append(uses)
+    entries.exact.append([bool(parts and parts.is_exact) for parts in spreads])
 
 
 def _by_length(entries: Entries, spreads: list[Spread | None], settings: Settings) -> list[Spread | None]:

@@ -32,6 +32,7 @@ _ROW_COLUMNS = {
     "proportional": "the sigma",
     "centring": "the centring error",
     "use": "the use",
+    "exact": "the constraint",
     "sign": "the axes or the sense (those of the other observations differ)",
 }
 
@@ -167,7 +168,10 @@ def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[
         values = (rows.sign[members] * rows.value[members] + 0.0).tolist()
         columns[name] = [_value(value, quantity, unit) for value, unit in zip(values, units, strict=True)]
         sigmas = zip(rows.sigma[members].tolist(), rows.proportional[members].tolist(), units, strict=True)
-        columns[f"sigma_{name}" if kind.components else "sigma"] = [_sigma(quantity, *parts) for parts in sigmas]
+        columns[f"sigma_{name}" if kind.components else "sigma"] = [
+            layout.EXACT if is_exact else _sigma(quantity, *parts)
+            for parts, is_exact in zip(sigmas, rows.exact[members].tolist(), strict=True)
+        ]
         if kind.components:
             is_lone = ~rows.use[members] & rows.use[batch.rows].any(axis=1)
             columns[f"use_{name}"] = [False if lone else None for lone in is_lone.tolist()]

@@ -18,6 +18,7 @@ from geojax.results.report.reliability import reliability_sections
 from geojax.results.report.shown import (
     Content,
     chosen,
+    constraint_facts,
     described,
     estimator_name,
     foot_facts,
@@ -27,6 +28,7 @@ from geojax.results.report.shown import (
     place_columns,
     report_of,
     test_line,
+    unchecked_rows,
     units_of,
 )
 from geojax.units import PPM
@@ -56,6 +58,7 @@ def document_of(content: Content, pictures: bool) -> Document:
         _summary_section(content),
         listings.points_section(content),
         listings.parameters_section(content),
+        listings.constraints_section(content),
         listings.groups_section(content),
         _variances_section(content),
         *([] if is_blamed else [control]),
@@ -94,11 +97,15 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         sentences.append(f"{subject} {outcome}{rest}: sigma0 = {test['statistic'] ** 0.5:.3f}.")
     if nmax_fails := content["tests"]["nmax"]["passed"] is False and not _includes_gross_errors(content):
         sentences.append("The NMAX test FAILS.")
+    if opposed := sum(entry["passed"] is False for entry in content.get("constraints", ())):
+        sentences.append(f"The observations DISAGREE with {counted(opposed, 'constraint')}.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:
         sentences.append(f"{counted(len(left_out), 'point')} could NOT be determined.")
     if content["ambiguous"]:
         sentences.append(f"The result is AMBIGUOUS for {listing(content['ambiguous'], 5)}.")
-    is_bad = suspects or hypotheses or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
+    is_bad = (
+        suspects or opposed or hypotheses or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
+    )
     return sentences, False if is_bad else (test["passed"] if content["statistics"] else None)
 
 
@@ -143,14 +150,16 @@ def _summary_section(content: Content) -> Section:
     counts, levels, observations = content["counts"], content["levels"], content["observations"]
     is_estimated = bool(content.get("variance_components"))
     unused = len(observations["used"]) - counts["observations"]
-    unchecked = int((observations["used"] & np.isnan(observations["mdb"])).sum()) if content["statistics"] else 0
+    unchecked = int(unchecked_rows(content).sum()) if content["statistics"] else 0
     notes = ([f"{unchecked:,} unchecked"] if unchecked else []) + ([f"{unused:,} more not used"] if unused else [])
+    measured = counts["observations"] - len(content.get("constraints", ()))
     datum_points = sum(part is not False for part in content["points"]["datum"].tolist())
     defect = f"{counts['defect']} ({listing(content['datum_freedoms'])}), closed over {counted(datum_points, 'point')}"
     entries = [
         *([("Files", listing(content["files"]))] if content["files"] else []),
         *foot_facts(content),
-        ("Observations", f"{counts['observations']:,}" + (f" ({listing(notes)})" if notes else "")),
+        ("Observations", f"{measured:,}" + (f" ({listing(notes)})" if notes else "")),
+        *constraint_facts(content),
         *([("Equations", f"{counts['equations']:,}")] if "equations" in counts else []),
         ("Unknowns", f"{counts['unknowns']:,}"),
         ("Datum defect", defect if counts["defect"] else "0"),

@@ -10,10 +10,12 @@ from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
 from geojax.results.report.shown import (
     Content,
+    constraint_facts,
     foot_facts,
     job_units,
     naming_columns,
     report_of,
+    unchecked_rows,
     units_of,
 )
 
@@ -30,17 +32,14 @@ def design_document(content: Content, pictures: bool) -> Document:
         listings.points_section(content),
         *point_sections(content),
         listings.parameters_section(content),
+        listings.constraints_section(content),
         listings.groups_section(content),
         control_section(content),
         wholes_section(content),
         _observations_section(content),
     ]
-    is_bad = content["undetermined"] or _unchecked(content).any()
+    is_bad = content["undetermined"] or unchecked_rows(content).any()
     return report_of("Design", content, _verdict(content), not is_bad, sections)
-
-
-def _unchecked(content: Content) -> np.ndarray:
-    return content["observations"]["used"] & np.isnan(content["observations"]["mdb"])
 
 
 def _weak(content: Content) -> np.ndarray:
@@ -55,7 +54,7 @@ def _verdict(content: Content) -> list[str]:
             worst = int(np.nanargmax(points[key]))
             size = job_units(content).length.small_text(points[key][worst])
             sentences.append(f"The largest {name} is {size}, at {points['id'][worst]}.")
-    if unchecked := int(_unchecked(content).sum()):
+    if unchecked := int(unchecked_rows(content).sum()):
         sentences.append(f"{counted(unchecked, 'observation')} will be UNCHECKED: no error there can show.")
     else:
         sentences.append("Every observation will be checked.")
@@ -69,16 +68,18 @@ def _verdict(content: Content) -> list[str]:
 def _summary_section(content: Content) -> Section:
     counts, levels = content["counts"], content["levels"]
     unused = len(content["observations"]["used"]) - counts["observations"]
+    planned = counts["observations"] - len(content.get("constraints", ()))
     freedoms = f" ({listing(content['datum_freedoms'])})" if counts["defect"] else ""
     entries = [
         *([("Files", listing(content["files"]))] if content["files"] else []),
         *foot_facts(content),
-        ("Planned observations", f"{counts['observations']:,}" + (f" ({unused:,} more not used)" if unused else "")),
+        ("Planned observations", f"{planned:,}" + (f" ({unused:,} more not used)" if unused else "")),
+        *constraint_facts(content),
         *([("Equations", f"{counts['equations']:,}")] if "equations" in counts else []),
         ("Unknowns", f"{counts['unknowns']:,}"),
         ("Datum defect", f"{counts['defect']}{freedoms}"),
         ("Degrees of freedom", f"{counts['dof']:,}"),
-        ("Mean redundancy", f"{counts['dof'] / counts['observations']:.2f}"),
+        ("Mean redundancy", f"{counts['dof'] / max(planned, 1):.2f}"),
         ("Single test", f"|w| <= {levels['critical']:.2f} (significance {100 * levels['significance']:.3g} %)"),
         ("Detectable errors", f"at a power of {100 * levels['power']:.3g} %"),
         ("Precision", "a priori: from the given sigmas"),
@@ -87,9 +88,10 @@ def _summary_section(content: Content) -> Section:
 
 
 def _observations_section(content: Content) -> Section:
-    rows, unchecked = content["observations"], _unchecked(content)
+    rows, unchecked = content["observations"], unchecked_rows(content)
     units = units_of(rows, job_units(content))
-    notes = np.select([~rows["used"], unchecked, _weak(content)], ["not used", "unchecked", "weak"], "")
+    cases = {"not used": ~rows["used"], "held": rows["sigma"] == 0, "unchecked": unchecked, "weak": _weak(content)}
+    notes = np.select(list(cases.values()), list(cases), "")
     columns = [
         *naming_columns(rows),
         units.small("sigma", rows["sigma"]),

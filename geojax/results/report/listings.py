@@ -78,9 +78,34 @@ def parameters_section(content: Content) -> Section:
     return Section("Parameters", [Table(columns)])
 
 
+def constraints_section(content: Content) -> Section:
+    """What is held exactly, and what the observations say to it."""
+    if not (entries := content.get("constraints")):
+        return Section("Constraints", [])
+    rows = chosen(content["observations"], np.array([entry["row"] for entry in entries]))
+    units, sigma = units_of(rows, job_units(content)), numbers_of(entries, "sigma")
+    columns = [
+        *naming_columns(rows),
+        *units.values("value", rows["value"]),
+        units.small("misclosure", numbers_of(entries, "misclosure")),
+        units.small("disagreement", numbers_of(entries, "disagreement")),
+        units.small("sigma", sigma),
+        units.small_unit(),
+        Column("w", numbers_of(entries, "statistic"), 2),
+        Column("note", np.where(np.isnan(sigma) & content["statistics"], "unchecked", "")),
+    ]
+    legend = (
+        "The misclosure is the adjusted less the held value. The disagreement is what the adjustment would give "
+        "without that constraint, less the held value, and w is that over its sigma."
+    )
+    fails = np.array([entry["passed"] is False for entry in entries])
+    return Section("Constraints", [legend, Table(columns, fails, links=[rows["from"], rows["to"]])])
+
+
 def groups_section(content: Content) -> Section:
     """The variance groups."""
-    groups = content["groups"]
+    if not (groups := content["groups"]):
+        return Section("Groups", [])
     columns = [
         Column("group", [group["name"] for group in groups]),
         Column("observations", numbers_of(groups, "count"), 0),
@@ -100,8 +125,8 @@ def observations_section(content: Content) -> Section:
     rows = chosen(content["observations"], order)
     units = units_of(rows, job_units(content))
     unchecked = np.isnan(rows["mdb"]) & content["statistics"]
-    notes = np.array(["", "unchecked", "not used", "removed"], object)
-    notes = notes[np.where(rows["used"], unchecked, 2 + rows["flagged"])]
+    notes = np.array(["", "unchecked", "not used", "removed", "held"], object)
+    notes = notes[np.where(rows["used"], np.where(rows["sigma"] == 0, 4, unchecked), 2 + rows["flagged"])]
     columns = [
         *naming_columns(rows),
         *units.values("value", rows["value"]),

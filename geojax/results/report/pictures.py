@@ -6,7 +6,7 @@ import numpy as np
 
 from geojax.rendering.document import Document, Lines, Plan, Section
 from geojax.results.columns import Columns, row_count
-from geojax.results.report.shown import Content, job_units, name_of
+from geojax.results.report.shown import Content, job_units, name_of, unchecked_rows
 
 _LEGEND = {"ellipses": "Standard ellipse", "along": "Residual of a length", "across": "Residual of an angle"}
 _PLANNED_LEGEND = {"marked": "Unchecked observation", "shade": "Redundancy from low (dark) to high (light)"}
@@ -35,7 +35,7 @@ def plan_of(content: Content) -> Plan | None:
     sight = np.hypot(east[end] - east[start], north[end] - north[start])
     is_target = points["id"][end] == observations["to"][rows]
     is_planned = content.get("planned")
-    is_marked = observations["used"] & np.isnan(observations["mdb"]) if is_planned else observations["flagged"]
+    is_marked = unchecked_rows(content) if is_planned else observations["flagged"]
     lines = Lines(
         start,
         end,

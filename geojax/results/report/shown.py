@@ -149,6 +149,18 @@ def test_line(symbol: str, test: dict, confidence: float) -> str:
     return f"{outcome}: {symbol} = {test['statistic']:,.3f} {relation} {test['limit']:.3f} ({100 * confidence:.4g} %)"
 
 
+def unchecked_rows(content: Content) -> np.ndarray:
+    """The mask of used observations that nothing checks. A constraint has the sigma 0, and no error to find."""
+    observations = content["observations"]
+    return observations["used"] & np.isnan(observations["mdb"]) & (observations["sigma"] != 0)
+
+
+def constraint_facts(content: Content) -> list[tuple[str, str]]:
+    """The summary's line on the constraints, if there are any."""
+    count = len(content.get("constraints", ()))
+    return [("Constraints", f"{count:,}")] if count else []
+
+
 def numbers_of(entries: list[dict[str, Any]], key: str) -> np.ndarray:
     """One key of a list of entries, with NaN for null."""
     return np.array([entry[key] for entry in entries], float)

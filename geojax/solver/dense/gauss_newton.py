@@ -1,5 +1,6 @@
 """Gauss-Newton with step halving, and Levenberg-Marquardt where that stalls, as `lax` loops."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -19,11 +20,13 @@ from geojax.solver.step_rule import (
     is_acceptable,
     is_closed,
     merit_of,
+    penalised,
     rounding_slack,
     step_tolerance,
 )
 
 _MOST_DAMPING = 1e10  # the step is then rounding error
+_CORRECTIONS = 3  # of the second order; the iteration starts near the constraints
 
 
 class Run(NamedTuple):
@@ -52,6 +55,7 @@ def iterate(
         # Solve N dx = -AᵀPv, or Aᵀψ(v + A dx) = 0, in the network's datum.
         if loss is None:
             step = -normal.times(at.design.T @ weighting.times(at.residual))
+            step = step + normal.restoring(at.residual) if len(problem.exact) else step
             memory, is_settled = run.memory, jnp.array(True)
             misfit = jnp.sqrt(weighting.squares(at.residual))
         else:
@@ -64,12 +68,24 @@ def iterate(
         change = at.design @ step
         is_small = is_settled & (jnp.sqrt(weighting.squares(change)) <= step_tolerance(misfit, at.noise))
         merit = merit_of(weighting, loss, at.residual + change)
-        length = _halved_length(problem, run.state, at, step, merit, is_small)
+        if len(problem.exact):
+            merit = penalised(merit, normal.multipliers(at.design.T @ merit.gradient(at.residual + change)))
+
+        def path(length: jax.Array) -> jax.Array:
+            """α dx, bent along the constraints as in `safeguards.backtrack_on_curve`."""
+
+            def corrected(_: int, way: jax.Array) -> jax.Array:
+                miss = problem.residual(problem.moved(run.state, way)) - at.residual - length * change
+                return way + normal.restoring(miss)
+
+            return jax.lax.fori_loop(0, _CORRECTIONS, corrected, length * step) if len(problem.exact) else length * step
+
+        length = _halved_length(problem, run.state, at, change, path, merit, is_small)
         fails = (length == 0) | ~normal.is_regular
         if loss is None:
             # A trust region: a damped step that changes a parameter by half its size could jump across a pole.
             fails |= (length < STALLED) | ((run.damping > 0) & (size > 0) & (abs(step) > size / 2)).any()
-        moved = jnp.where(fails, run.state, problem.moved(run.state, length * step + closure))
+        moved = jnp.where(fails, run.state, problem.moved(run.state, path(length) + closure))
 
         # A damped step is small wherever λ is large, so only an undamped one can end the iteration.
         ends = is_small & (run.damping == 0) & is_closed(closure * problem.serving, estimates * problem.serving)
@@ -100,15 +116,20 @@ def _next_damping(damping: jax.Array, length: jax.Array, fails: jax.Array, is_sm
 
 
 def _halved_length(
-    problem: DenseProblem, state: jax.Array, at: DenseLinearisation, step: jax.Array, merit: Merit, is_small: jax.Array
+    problem: DenseProblem,
+    state: jax.Array,
+    at: DenseLinearisation,
+    change: jax.Array,
+    path: Callable[[jax.Array], jax.Array],
+    merit: Merit,
+    is_small: jax.Array,
 ) -> jax.Array:
     """The first α that lowers the merit enough, or 0. A small step is taken whole."""
-    change = at.design @ step
     value, slack = merit.value(at.residual), rounding_slack(merit.gradient(at.residual), at.noise)
 
     def halve(carry: tuple) -> tuple:
         _, length = carry
-        trials = jnp.stack([at.residual + length * change, problem.residual(problem.moved(state, length * step))])
+        trials = jnp.stack([at.residual + length * change, problem.residual(problem.moved(state, path(length)))])
         promised, reached = jax.vmap(merit.value)(trials)
         accepted = is_acceptable(value, promised, reached, slack) & jnp.isfinite(trials).all()
         return accepted, jnp.where(accepted, length, length / 2)

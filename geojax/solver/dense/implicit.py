@@ -39,6 +39,10 @@ def solve_differentiably(problem: DenseProblem, loss: LossTraits | None, max_ite
             psi = weighting.times(residual)
         else:
             psi = DenseLoss(loss, weighting, current.normalised_redundancy()).gradient(residual)
+        if len(problem.exact):
+            # With λ, the gradient has no part across the constraints, where their misclosures then stand.
+            psi = current.observed(psi)
+            psi += current.multipliers(transposed(psi)[0][of.unknowns]) + (residual - current.observed(residual))
         # The gradient has no part along the null space, so the anchors' equations can carry the datum's too.
         closure = current.condition @ (state[of.unknowns] - of.given) / unit[of.anchors[: of.defect]]
         conditions = jnp.concatenate([closure, correction[of.anchors[of.defect :]]])
@@ -50,7 +54,7 @@ def solve_differentiably(problem: DenseProblem, loss: LossTraits | None, max_ite
         # The whole Jacobian would take a factorisation's derivative for each column. This one is within about
         # sigma/distance of it, and refinement does the rest.
         nearly = inverse(jax.jacfwd(lambda correction: equations(still, correction, normal))(zero))
-        if loss is None and not problem.defect:
+        if loss is None and not problem.defect and not len(problem.exact):
             solvers = [lambda _, b: nearly @ b, lambda _, b: b @ nearly]
         else:
             solvers = [

@@ -38,7 +38,7 @@ def irls_step(
     design, tolerance = normal.design, rule.gradient_tolerance(len(residual))
 
     def arrived(steps: jax.Array, step: jax.Array, residual: jax.Array, memory: Memory) -> _Iterate:
-        gradient = normal.project_gradient(design.T @ loss.gradient(residual))
+        gradient = normal.tangential(normal.project_gradient(design.T @ loss.gradient(residual)))
         size = jnp.sqrt(jnp.maximum(gradient @ normal.solve(gradient), 0.0))
         return _Iterate(steps, step, residual, gradient, size, memory)
 
@@ -53,7 +53,8 @@ def irls_step(
         memory = Memory(jnp.where(is_plain, damping, rule.next_damping(damping, length, jnp)), plain_steps - 1)
         return arrived(at.steps + 1, at.step + length * direction, at.residual + length * change, memory)
 
-    start = arrived(jnp.array(0), jnp.zeros(design.shape[1]), residual, memory)
+    first = normal.restoring(residual) if len(problem.exact) else jnp.zeros(design.shape[1])
+    start = arrived(jnp.array(0), first, residual + design @ first if len(problem.exact) else residual, memory)
     target = jnp.maximum(tolerance, rule.REDUCTION * start.size)
     end = jax.lax.while_loop(lambda at: (at.size > target) & (at.steps < rule.STEPS), reweight, start)
     return end.step, end.memory, end.size <= tolerance

@@ -56,6 +56,7 @@ class DenseProblem(eqx.Module):
     anchors: jax.Array  # (nullity,) columns that remove the rank defect when held; the first `defect` are the datum's
     serving: jax.Array  # (columns,) 1 for an unknown whose correction the datum keeps least, else 0
     given: jax.Array  # (columns,) what those corrections count from
+    exact: jax.Array  # the rows that are constraints
     defect: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
 
@@ -138,6 +139,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         "state": state,
         "unknowns": problem.unknowns,
         "manifolds": problem.manifolds,
+        "exact": problem.exact,
         "anchors": _anchors(solution),
         "serving": datum.serving[problem.unknowns].astype(float),
         "given": np.where(np.isnan(given), state, given)[problem.unknowns],
