@@ -40,6 +40,7 @@ _SUSPICIOUS_VARIANCE = 2.0  # sigma0², from which conditions are worth a second
 _MOST_REFITS = 12  # of one verification; the first half may move points, and all may leave some out
 _BUDGET = 2.0  # seconds of counted work for one verification, of which each round may take half of what is left
 _FURTHEST = 0.2  # of the largest move; a point that moves less is not worth naming
+_BLIND = 100  # points, which a blind search places in a few seconds
 _LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
 
 
@@ -102,7 +103,7 @@ def fit_network(
     if not planned and (isinstance(first, GeojaxError) or first.is_doubtful or _misses_conditions(first)):
         if job.is_robust:
             best = _better(best, _attempt(given, job, from_least_squares=False))
-        anew = prepare(snapshot, distrust=True) if start_anew and _has_starts(snapshot) else given
+        anew = prepare(snapshot, distrust=True) if start_anew and _may_start_anew(snapshot, first) else given
         if not np.allclose(anew.state, given.state, rtol=0, atol=1e-3, equal_nan=True):
             other = _attempt(anew, job, from_least_squares=not job.is_robust)
             if _better(best, other) is other and isinstance(other, Fit):
@@ -119,6 +120,12 @@ def fit_network(
         if isinstance(robust, Fit) and len(robust.left_out) < len(best.left_out) - price:
             raise failures.thrown_off(robust.solution, len(best.left_out) - len(robust.left_out))
     return best
+
+
+def _may_start_anew(snapshot: Snapshot, fit: Fit | GeojaxError) -> bool:
+    """Without clues the search is blind, and takes too long for many points unless there is no fit at all."""
+    is_quick = snapshot.layout.point_count <= _BLIND or any(batch.kind.start for batch in snapshot.batches)
+    return _has_starts(snapshot) and (is_quick or isinstance(fit, GeojaxError))
 
 
 def _has_starts(snapshot: Snapshot) -> bool:

@@ -51,8 +51,9 @@ class FactorReuse:
         return cofactors
 
     def _renewed(self, at: Linearisation) -> Cofactors:
+        may_be_free = self._cofactors is None or self._cofactors.normal.nullity > 0
         self._cofactors = None
-        self._cofactors = cofactors_at(self._problem, at)
+        self._cofactors = cofactors_at(self._problem, at, may_be_free)
         return self._cofactors
 
     def _serves(self, normal: NormalEquations, at: Linearisation, is_fast: bool) -> bool:

@@ -158,10 +158,10 @@ class Cofactors:
         return packed
 
 
-def cofactors_at(problem: Problem, at: Linearisation) -> Cofactors:
+def cofactors_at(problem: Problem, at: Linearisation, may_be_free: bool = True) -> Cofactors:
     """Factorise the normal equations under the given weights, and sort out their null space."""
     try:
-        normal = NormalEquations(problem, at)
+        normal = NormalEquations(problem, at, may_be_free=may_be_free)
     except TooManyModes as error:
         held = problem.unknowns[error.held[problem.is_coordinate[error.held]]]
         sites = locally_free_sites(problem, at) or problem.layout.site_of(held).tolist()

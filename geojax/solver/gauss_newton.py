@@ -29,6 +29,7 @@ from geojax.solver.safeguards import (
     backtrack,
     backtrack_on_curve,
     is_hidden_by_rounding,
+    measured_noise,
     minimum_norm,
 )
 from geojax.solver.singular_places import collapsing_sites, runaway_sites
@@ -172,6 +173,8 @@ class _Descent:
     ) -> None:
         self._problem, self._loss, self._factors, self._damped = problem, loss, factors, LevenbergMarquardt(start)
         self._is_damped, self._has_relaxed = is_damped, False
+        self._size = np.inf
+        self._noise: float | None = None  # measured once the steps are short, and no longer halve
         self.damping = 0.0  # of the last step
 
     @property
@@ -181,6 +184,10 @@ class _Descent:
     def lower(self, at: Linearisation, step: _Step, is_whole: bool) -> Linearisation | None:
         """The linearisation after a step that lowers the loss, and after the datum's closure; or None."""
         problem, loss = self._problem, self._loss
+        is_short = not is_whole and self._size / 2 < step.size < 1e-2 * step.misfit
+        if is_short and self._noise is None:
+            self._noise = measured_noise(self._factors.near(at, True).normal, at, step.misfit)
+        self._size = step.size
         if is_whole:
             lower: Linearisation | None = problem.linearise(problem.moved(at.state, step.correction))
         elif len(problem.exact):
@@ -194,7 +201,9 @@ class _Descent:
                 self.damping = self._damped.last_damping
         if lower is not None and step.closure.any():
             lower = problem.linearise(problem.moved(lower.state, step.closure))
-        return lower if lower is not None and lower.is_finite else None
+        if lower is None or not lower.is_finite:
+            return None
+        return dataclasses.replace(lower, noise=self._noise) if self._noise and self._noise > lower.noise else lower
 
     def _searched(self, at: Linearisation, correction: np.ndarray) -> Linearisation | None:
         problem, loss = self._problem, self._loss

@@ -4,7 +4,7 @@ A pivot alone cannot tell them apart: a long traverse or very unequal sigmas mak
 error. So every column with a small pivot is held, which leaves a well-conditioned factor with inverse Q0. Each held
 column gives a *mode*, the cheapest motion that moves it. The modes are then judged on the design matrix itself, whose
 condition is the root of the normal matrix's. Those that change no observation are the null space; the others, Y, are
-put back exactly: N⁻ = Q0 + Y Yᵀ. The judgement uses no sigma and no unit.
+put back exactly: N⁻ = Q0 + Y Yᵀ. That judgement uses no sigma and no unit.
 """
 
 from dataclasses import dataclass
@@ -26,6 +26,7 @@ _MOST_MODES = 600
 # Singular values of A, with its rows and columns of length 1.
 _NULL = 1e-10  # rounding error, with room for the growth that three refinements leave
 _FAINT = 3e-4  # the root of the first pivot floor
+_AS_GOOD_AS_FREE = 100.0  # metres, the sigma of a motion; what a survey would call determined is far below
 _SMALL_CORRECTION = 1e-2  # the drift up to which parameters are corrections to a geometry, and not part of it
 _DATUM_CORRECTION = 0.1  # likewise, where the user has said so by marking some for the datum
 
@@ -55,13 +56,18 @@ class NormalEquations:
     """AᵀPA at one linearisation, with the problem's weights or reduced ones. Rows of weight 0 are absent.
 
     Its solutions leave the constraints as they are: their rows have no error, and what is given for them is ignored.
+
+    Args:
+        may_be_free: False if a nearby linearisation had no null space, which saves the search for a datum defect.
     """
 
-    def __init__(self, problem: Problem, at: Linearisation, weighting: Weighting | None = None) -> None:
+    def __init__(
+        self, problem: Problem, at: Linearisation, weighting: Weighting | None = None, may_be_free: bool = True
+    ) -> None:
         self.problem, self.at = problem, at
         self.weighting = problem.weighting if weighting is None else weighting
         self._at_rest = self._with_datum_parameters_at_rest()
-        self.factor = self._factorise()
+        self.factor = self._factorise(may_be_free)
         self.modes = self._find_modes() if len(self.factor.held) else []
         self.nullity = sum(modes.null.shape[1] for modes in self.modes)
 
@@ -128,10 +134,10 @@ class NormalEquations:
         best = problem.sparse(np.ones(design.nnz)).T @ (diagonal * self.at.reach**2)
         return np.where(problem.is_coordinate, best, problem.sparse(design.data**2).T @ diagonal)
 
-    def _factorise(self) -> Factor:
+    def _factorise(self, may_be_free: bool) -> Factor:
         problem = self.problem
         hold = np.zeros(problem.size, bool)
-        if may_need_anchors(problem):
+        if may_be_free and may_need_anchors(problem):
             hold = topology_of(problem).anchors(self.at.state)
         if self._at_rest is not None:
             hold[self._at_rest.factor.held] = True
@@ -194,7 +200,13 @@ class NormalEquations:
             taken, real = np.hsplit(real @ basis, [mixes.shape[1]])
             return motions @ taken
 
-        if (near := cluster.nearly_free(motions @ real, null)).size:
+        near = cluster.nearly_free(motions @ real, null)
+        if near.size and cluster.is_tied:
+            # Control can turn the curvature to account, as when the distances between fixed positions tell the height.
+            sizes, directions = singular_directions(whitened @ real @ near)
+            shifts = np.abs(motions[cluster.is_coordinate] @ real @ near @ directions).max(axis=0)
+            near = near @ directions[:, shifts > _AS_GOOD_AS_FREE * sizes]
+        if near.size:
             null = np.hstack([null, take_out(near)])
         if (free := self._free_at_rest(cluster)) is not None:
             lever, is_coordinate = self.lever[cluster.columns, None], cluster.is_coordinate

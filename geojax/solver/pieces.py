@@ -128,6 +128,14 @@ class Cluster:
             for own in members_by_label(labels)
         ]
 
+    @property
+    def is_tied(self) -> bool:
+        """Whether a coordinate is fixed or observed."""
+        is_absolute = np.isnan(self._problem.sight_lengths(self._at.state)[self._rows]) & (
+            self._at.reach[self._rows] > 0
+        )
+        return any(piece.is_held for piece in self.pieces) or bool(is_absolute.any())
+
     def deformation(self, shifts: np.ndarray) -> np.ndarray:
         """What the pieces' motions as a whole leave of (coordinates, k) shifts."""
         deformation = np.empty_like(shifts)

@@ -94,6 +94,20 @@ def minimum_norm(normal: NormalEquations, correction: np.ndarray) -> np.ndarray:
     return correction
 
 
+def measured_noise(normal: NormalEquations, at: Linearisation, misfit: float) -> float:
+    """The length of the residuals' rounding error, from their third difference along a short way (Moré and Wild).
+
+    The case: a user's function goes through geocentric coordinates, whose rounding no derivative shows.
+    """
+    problem = normal.problem
+    scale = min(1.0, misfit / np.sqrt(len(at.residual)))
+    way = 1e-3 * scale * np.random.default_rng(0).normal(size=problem.size) / np.sqrt(normal.attainable + 1e-300)
+    one, two, three = (problem.linearise(problem.moved(at.state, count * way)).residual for count in (1, 2, 3))
+    noise = np.linalg.norm(three - 3 * two + 3 * one - at.residual) / np.sqrt(20)
+    # Three times, for a bound. Anything near the misfit is no rounding error, but a step in the function.
+    return float(3 * noise) if noise < 1e-3 * min(misfit, np.sqrt(len(at.residual))) else 0.0
+
+
 class Probation:
     """Tells a rank defect of the network from one of the place where the iteration happens to be.
 

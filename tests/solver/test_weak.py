@@ -305,3 +305,40 @@ def test_the_units_of_parameters_decide_nothing(unit):
     net = gj.Network()
     net.add(line, value=3 + 2 * x, sigma=1.0, x=x, unit=unit, offset="a", slope="b", double="c")
     np.testing.assert_allclose(gj.adjust(net).parameters["value"], [3, np.nan, np.nan], rtol=1e-6)
+
+
+def geocentric(point, xp):
+    """On a sphere, from an east and a north that are counted from a place at 47°."""
+    latitude, longitude, radius = point[1] / RADIUS + 0.82, point[0] / RADIUS / np.cos(0.82), RADIUS + point[2]
+    ring = radius * xp.cos(latitude)
+    return xp.stack([ring * xp.cos(longitude), ring * xp.sin(longitude), radius * xp.sin(latitude)])
+
+
+@gj.observation(gj.LENGTH, components=("x", "y", "z"))
+def baseline(station: gj.Space, target: gj.Space):
+    return geocentric(target, jnp) - geocentric(station, jnp)
+
+
+def baselines(extent, sigma, fixed, lift=0.0):
+    rng, net, (first, second) = np.random.default_rng(0), gj.Network(), np.triu_indices(6, 1)
+    truth = rng.uniform(0, 1, (6, 3)) * [extent, extent, 50]
+    places, start = geocentric(truth.T, np).T, truth + [0, 0, lift]
+    start[3:] += rng.normal(0, 0.01, (3, 3))
+    net.add_point(range(6), *start.T, fixed=[fixed] * 3 + [False] * 3)
+    net.add(baseline, first, second, value=rng.normal(places[second] - places[first], sigma), sigma=sigma)
+    return net, truth
+
+
+def test_fixed_positions_tell_the_height_of_a_wide_network():
+    net, truth = baselines(30e3, 0.002, "plane", lift=20.0)
+    result = gj.adjust(net)
+    assert counts(result) == (0, 33) and 0.7 < result.sigma0 < 1.3
+    assert np.abs(result.points["height"] - truth[:, 2]).max() < 3 * result.points["sigma_height"].min() < 3
+
+
+@pytest.mark.parametrize("fixed", [True, False])
+def test_rounding_inside_a_function_does_not_keep_the_fit_from_converging(fixed):
+    net, truth = baselines(100.0, 2e-5, fixed)
+    result = gj.adjust(net)
+    assert counts(result) == ((0, 36) if fixed else (3, 30)) and 0.7 < result.sigma0 < 1.3
+    assert np.abs(result.points[["east", "north", "height"]].to_numpy() - truth).max() < (1e-4 if fixed else 0.02)
