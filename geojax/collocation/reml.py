@@ -14,13 +14,13 @@ import scipy.linalg
 from geojax.collocation.correlations import Correlation, correlations_at
 from geojax.collocation.field import SLOPE_STEP, Drift, Field
 from geojax.progress import announce
-from geojax.solver.kernels import BRISK_OPTIONS, QUICK_OPTIONS, if_accepted
+from geojax.solver.kernels import compiled
 
 _MOST_STEPS = 100
 _MOST_RESTARTS = 8
 _NEGLIGIBLE = 1e-5  # in the deviance, where one standard error is 1
 _PROBES = (0.5, 0.03, 0.002)  # in the logarithms
-_FEW_POINTS = 150  # up to which optimising the compiled code takes longer than it saves
+
 _BATCH = 128  # deviances in one call, since for a few points a call costs more than its work
 
 
@@ -57,13 +57,11 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-@cache
-def _compiled(function: Callable[..., Any], is_small: bool) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=if_accepted(**(QUICK_OPTIONS if is_small else BRISK_OPTIONS)))
+_compiled = cache(compiled)
 
 
 def _run(function: Callable[..., Any], likelihood: Likelihood, *arguments: Any) -> Any:
-    return _compiled(function, len(likelihood.residuals) <= _FEW_POINTS)(likelihood, *arguments)
+    return _compiled(function)(likelihood, *arguments)
 
 
 def _first_deviances(likelihood: Likelihood, logs: Any, count: Any) -> Any:
@@ -156,7 +154,7 @@ def _step(likelihood: Likelihood, logs: Any, state: Any) -> tuple[Any, Any]:
 
 
 def _descend(likelihood: Likelihood, logs: np.ndarray) -> np.ndarray:
-    state, least = _compiled(_first_state, True)(logs), _deviance(likelihood, logs)
+    state, least = _compiled(_first_state)(logs), _deviance(likelihood, logs)
     for step in range(_MOST_STEPS):
         announce(f"Fitting the covariance, step {step + 1}")
         trial, state = _run(_step, likelihood, logs, state)

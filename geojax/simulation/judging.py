@@ -89,6 +89,11 @@ class Judge(eqx.Module):
         """About how often a trial goes through the entries of its first stage."""
         return 1
 
+    @property
+    def differentiates(self) -> bool:
+        """As a `Job` has it."""
+        return False
+
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""
         return -model.w_per_sigma[:, None] * model.correlation

@@ -75,6 +75,10 @@ class Experiment(Job):
     def work(self) -> int:
         return len(self.sizes) * (self.stages[0].entries + _BOOKKEEPING) * self.judge.effort
 
+    @property
+    def differentiates(self) -> bool:
+        return self.judge.differentiates
+
     def __call__(self, start: jax.Array, stop: jax.Array) -> "Tally":
         return _run(self, start, stop)
 

@@ -40,6 +40,10 @@ class Nonlinear(Judge):
     def response(self, model: Model) -> Array:
         return np.zeros((len(model.w_per_sigma), 0))
 
+    @property
+    def differentiates(self) -> bool:
+        return True
+
     def stages(self, model: Model) -> tuple[Stage, ...]:
         depth = deepening(model, 0.0, len(model.w_per_sigma), quick=False)[-1].depth
         widest = max([len(self.problem.unknowns), *(block.rows.shape[1] for block in self.problem.blocks)])

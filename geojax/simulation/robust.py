@@ -57,6 +57,10 @@ class Robust(Judge):
     def effort(self) -> int:
         return 1 if self.loss.has_limit else 20
 
+    @property
+    def differentiates(self) -> bool:
+        return not self.loss.has_limit
+
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         if stage.is_quick:
             return self._quickly(model, trial, stage)

@@ -45,6 +45,11 @@ class Job(eqx.Module):
     def work(self) -> int:
         """About how many numbers are computed for each sample."""
 
+    @property
+    def differentiates(self) -> bool:
+        """Whether it takes the derivative of a type or a loss, which unoptimised code can get wrong."""
+        return False
+
     def briefer(self) -> "Job":
         """The same job in less code, for a run that is shorter than its compiling."""
         return self
@@ -118,7 +123,7 @@ class _Runner:
     """A job on all local devices, each of which takes a part of a range. Several threads may call it."""
 
     def __init__(self, job: Job, mesh: Mesh, optimise: bool) -> None:
-        self._mesh, self._sharded, self._lock = mesh, _sharded(mesh, optimise), threading.Lock()
+        self._mesh, self._sharded, self._lock = mesh, _sharded(mesh, optimise or job.differentiates), threading.Lock()
         job = job if optimise else job.briefer()
         arrays, rest = eqx.partition(job, eqx.is_array)
         self._job = self._compiled(eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest))

@@ -148,7 +148,7 @@ class Datum:
 
         sizes, directions = singular_directions(cluster.deformation(shifts))
         if sizes[0] > ZERO:
-            whole = cluster.nearly_free(motions, motions[:, :0], is_null=True)
+            whole = cluster.nearly_free(motions, motions[:, :0], is_lenient=True)
             is_curved = whole.shape[1] > (sizes <= ZERO).sum()
             if whole.shape[1] < shifts.shape[1]:
                 whole = shifts @ (whole if is_curved else directions[:, sizes <= ZERO])

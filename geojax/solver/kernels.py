@@ -12,9 +12,11 @@ from geojax.process import check_process
 
 # Batches are padded to a few sizes, so that compiled code is reused.
 _SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
-_ROWS_WORTH_OPTIMISING = 50_000
+_MANY_ROWS = 50_000
 BRISK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # compiles sooner, and runs about as fast
-QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
+# Not optimised at all, and never for a user's derivatives: such code rounds two copies of one expression differently,
+# and JAX's derivative of maximum, minimum and hypot, which compares them, is then zero.
+QUICK_OPTIONS = BRISK_OPTIONS | {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -81,7 +83,7 @@ class Kernel:
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
         """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""
         check_process()
-        size = _LARGE_CHUNK if count * self._effort > _ROWS_WORTH_OPTIMISING else _SMALL_CHUNK
+        size = _LARGE_CHUNK if count * self._effort > _MANY_ROWS else _SMALL_CHUNK
         key = (size, *(column.shape[1:] for column in columns))
         if key not in self._compiled:
             if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -90,8 +92,7 @@ class Kernel:
             shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
             with checked_indices():
                 lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
-            options: dict[str, Any] = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
-            options = options | _TINY_SUMS if self._effort > 1 else options
+            options: dict[str, Any] = BRISK_OPTIONS | _TINY_SUMS if self._effort > 1 else BRISK_OPTIONS
             try:
                 self._compiled[key] = lowered.compile(options)
             except jax.errors.JaxRuntimeError:  # asking first would cost a small job one more compilation

@@ -201,6 +201,8 @@ class NormalEquations:
             return motions @ taken
 
         near = cluster.nearly_free(motions @ real, null)
+        if near.size:  # so the model is curved, and its frame need not be conformal
+            near = cluster.nearly_free(motions @ real, null, is_lenient=True)
         if near.size and cluster.is_tied:
             # Control can turn the curvature to account, as when the distances between fixed positions tell the height.
             sizes, directions = singular_directions(whitened @ real @ near)

@@ -143,7 +143,7 @@ class Cluster:
             deformation[piece.members] = piece.deformation(shifts[piece.members])
         return deformation
 
-    def nearly_free(self, motions: np.ndarray, free: np.ndarray, is_null: bool = False) -> np.ndarray:
+    def nearly_free(self, motions: np.ndarray, free: np.ndarray, is_lenient: bool = False) -> np.ndarray:
         """The (k, m) mixes of (columns, k) motions that are datum freedoms but for the curvature of the earth.
 
         Such a mix differs from a flat motion as a whole, and that strains each row, by no more than the pieces'
@@ -151,14 +151,14 @@ class Cluster:
 
         Args:
             free: (columns, n) motions that change nothing, and may be added to a mix.
-            is_null: the motions are known to change nothing, so that only their likeness to a flat one is in question.
+            is_lenient: allow for a distorted frame too, as where the motions are known to change nothing.
         """
         sizes, mixes = singular_directions(motions[self.is_coordinate])
         mixes = mixes[:, sizes > ZERO] / sizes[sizes > ZERO]
         if not mixes.size or not any(piece.basis.size for piece in self.pieces):
             return mixes[:, :0]
         widest = max(self.pieces, key=lambda piece: piece.extent)
-        tolerance = max(3 * widest.curvature, _DISTORTION) if is_null else widest.curvature
+        tolerance = max(3 * widest.curvature, _DISTORTION) if is_lenient else widest.curvature
         deformation = self.deformation(motions[self.is_coordinate] @ mixes)
         if free.size:
             strays, sizes, _ = np.linalg.svd(self.deformation(free[self.is_coordinate]), full_matrices=False)

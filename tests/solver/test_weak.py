@@ -11,6 +11,7 @@ import pytest
 import geojax as gj
 from geojax.solver.dense.problem import dense_problem
 from geojax.solver.dense.solving import solve_densely
+from geojax.solver.linearisation import linearise
 from tests.compiling import quick_jit
 from tests.surveys import bearing, coordinates
 
@@ -342,3 +343,20 @@ def test_rounding_inside_a_function_does_not_keep_the_fit_from_converging(fixed)
     result = gj.adjust(net)
     assert counts(result) == ((0, 36) if fixed else (3, 30)) and 0.7 < result.sigma0 < 1.3
     assert np.abs(result.points[["east", "north", "height"]].to_numpy() - truth).max() < (1e-4 if fixed else 0.02)
+
+
+@gj.observation(gj.LENGTH)
+def level_length(station: gj.Plane, target: gj.Plane):
+    ends = [geocentric(jnp.append(point, 0.0), jnp) for point in (station, target)]
+    (x, y, z), latitude, longitude = ends[1] - ends[0], station[1] / RADIUS + 0.82, station[0] / RADIUS / np.cos(0.82)
+    outward = jnp.cos(longitude) * x + jnp.sin(longitude) * y
+    east = jnp.cos(longitude) * y - jnp.sin(longitude) * x
+    return jnp.hypot(east, jnp.cos(latitude) * z - jnp.sin(latitude) * outward)
+
+
+def test_the_derivative_of_a_maximum_of_computed_values_is_right():
+    """`jnp.hypot` takes one, and unoptimised code makes half of these derivatives zero."""
+    ends = np.random.default_rng(0).uniform(0, 100, (200, 4))
+    sights = ends[:, 2:] - ends[:, :2]
+    jacobian = linearise(level_length, ends, ())[1][:, 0, 2:]
+    np.testing.assert_allclose(jacobian, sights / np.linalg.norm(sights, axis=1, keepdims=True), atol=1e-4)
