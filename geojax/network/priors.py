@@ -195,6 +195,12 @@ def _datum_motions(solved: Solved, slots: np.ndarray) -> tuple[np.ndarray, np.nd
     motions[slots] = solved.motions[slots]
     motions = motions[:, motions.any(axis=0)]
     largest = np.abs(motions[: layout.coordinate_count]).max(axis=0, initial=0.0)
+    # Such freedoms, as a common rotation of velocities, hold only to first order, which the prior cannot imitate.
+    if not largest.all() and layout.is_coordinate(slots).any():
+        raise InputError(
+            "the prior has unknown coordinates, and datum parameters that close a defect of their own: hold enough of "
+            "them with fixed=True and adjust it again, or adjust both surveys together"
+        )
     motions = motions / np.where(largest > 0, largest, 1.0)
     places = np.where(solved.observed, layout.coordinates(solved.state), np.nan)
     centre = np.nansum(places, axis=0) / np.maximum(solved.observed.sum(axis=0), 1)

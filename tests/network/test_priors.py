@@ -150,17 +150,20 @@ def sinking(start: gj.Height, end: gj.Height, first: gj.Parameter, second: gj.Pa
 
 
 def test_a_points_velocity_comes_with_a_prior():
-    def levelled(*times):
+    def levelled(*times, hold=True):
         net = gj.Network()
         net.add_point("A", height=0.0, fixed=True)
         net.add_point(["B", "C"], height=0.0)
-        net.add_parameter("rate at A", 0.0, fixed=True)
+        net.add_parameter("rate at A", 0.0, fixed=hold, datum=not hold)
+        net.add_parameter(["rate at B", "rate at C"], 0.0, datum=not hold)
         for time in times:
             value = np.random.default_rng(time).normal(0, 0.001, 3)
             net.add(sinking, list("ABC"), list("BCA"), time=time, value=value, sigma=0.001)
         return net
 
     net = levelled(2)
+    with pytest.raises(gj.InputError, match="hold enough of them"):
+        net.add_prior(gj.adjust(levelled(0, 1, hold=False)))
     net.add_prior(gj.adjust(levelled(0, 1)))
     sequential, joint = (gj.adjust(own, precision_scale="apriori") for own in (net, levelled(0, 1, 2)))
     assert_allclose(sequential.parameters.value, joint.parameters.value, rtol=1e-9)
