@@ -213,6 +213,21 @@ def test_a_datum_of_parameters_comes_with_a_prior(tmp_path):
     assert_allclose(sequential.covariance(*joint.unknowns), joint.covariance(), atol=1e-12)
 
 
+def test_a_constraint_goes_to_the_new_network():
+    def held(net):
+        net.constrain(gj.distance, "P2", "P3", value=np.linalg.norm(np.diff(surveys.scattered(6)[2:4, :2], axis=0)))
+        return net
+
+    net = held(surveyed(PLANE, None, 1))
+    with pytest.raises(gj.InputError, match="without them, and give them to this one"):
+        net.add_prior(gj.adjust(held(surveyed(PLANE, (0, 1), 0))))
+    net.add_prior(gj.adjust(surveyed(PLANE, (0, 1), 0)))
+    sequential = gj.adjust(net)
+    assert_agree(sequential, gj.adjust(held(surveyed(PLANE, None, 1, net=surveyed(PLANE, (0, 1), 0)))), 1e-6, 1e-4)
+    gradient = sequential.design_matrix.toarray()[30]
+    assert abs(gradient @ sequential.covariance() @ gradient) < 1e-18 and np.isnan(sequential.w_correlation([30]))
+
+
 def test_points_may_be_given_after_the_prior():
     earlier, net = gj.adjust(surveyed(PLANE, (0, 1), 0)), gj.Network()
     net.add_prior(earlier)
