@@ -18,6 +18,7 @@ from geojax.network.parameters import declare_parameters
 from geojax.network.points import as_id, check_intact, declare_point
 from geojax.network.priors import add_prior
 from geojax.network.records import Records, Sigma
+from geojax.observations.conditions import Condition
 from geojax.observations.definition import ObservationType
 
 
@@ -120,6 +121,8 @@ class Network:
         The arguments and the returned rows are those of `add`, but there is no sigma. A held bearing is
         `net.constrain(azimuth, "A", "B", value=50 * GON)`.
         """
+        if isinstance(type, Condition):
+            raise InputError(f"{type.name} is a condition, whose measurements have errors: use add, with their sigmas")
         if stray := sorted({"sigma", "covariance"} & arguments.keys()):
             raise InputError(f"a constraint is exact, and takes no {stray[0]}: leave it out, or use add")
         rows = self.add(type, *point_ids, value=value, **arguments)

@@ -260,6 +260,8 @@ def test_the_simulation_has_the_power_of_the_test():
     size = gj.design(net).observations["mdb"][0] / 0.05
     study = gj.simulate(net, gj.LeastSquares(), sizes=[size], observations=[0], trials=4000)
     assert study.found.item() == pytest.approx(0.8, abs=0.025) and study.correct.item() == 0
+    snooped = gj.simulate(net, gj.DataSnooping(), sizes=[3 * size], observations=[0], trials=500)
+    assert snooped.found.item() > 0.99 and snooped.correct.item() == 0
 
 
 def test_the_matrices_and_a_prior_know_only_the_named_unknowns(tmp_path):
@@ -310,3 +312,24 @@ def test_wrong_functions_are_refused():
         net.add(gj.condition(function), value=value, sigma=1.0)
         with pytest.raises(gj.InputError, match=cause):
             gj.adjust(net)
+
+
+@gj.observation(gj.LENGTH)
+def size(radius: gj.Parameter):
+    return radius
+
+
+@pytest.mark.parametrize("estimator", [gj.LeastSquares(), gj.Biber(), gj.DataSnooping()])
+def test_a_constrained_radius_is_a_held_one(estimator):
+    constrained, held = circle(spoilt()), circle(spoilt())
+    constrained.constrain(size, radius="r", value=5.0)
+    held.add_parameter("r", 5.0, fixed=True)
+    one, other = gj.adjust(constrained, estimator), gj.adjust(held, estimator)
+    np.testing.assert_allclose(estimates(one), estimates(other), atol=1e-6)
+    np.testing.assert_allclose(estimates(one, "sigma_"), estimates(other, "sigma_"), atol=1e-6)
+    assert dof(one) == dof(other)
+
+
+def test_a_condition_cannot_be_a_constraint():
+    with pytest.raises(gj.InputError, match="is a condition"):
+        gj.Network().constrain(on_circle, "C", value=[1.0, 2.0])
