@@ -175,7 +175,7 @@ def read_defaults(sheet: Sheet, collector: Collector, settings: Settings) -> Non
         if (centring or 0) < 0 or not (centring or max(parts[:3]) > 1e-30):
             raise sheet.error(line, "a default sigma and its centring error must be positive")
         name, where = group or kind.name, place(sheet.file, line)
-        constant, proportional, per_root_km, _, is_per_km = parts
+        constant, proportional, per_root_km, _, is_per_km, _ = parts
         sigma = DefaultSigma(constant, proportional, centring or 0.0, quantity, per_root_km, is_per_km, where)
         if settings.defaults.setdefault(name, sigma) != sigma:
             raise sheet.error(line, f"{name} already has another default sigma: remove one")
