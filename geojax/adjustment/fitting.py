@@ -29,11 +29,13 @@ from geojax.solver.gauss_newton import NotConverged, Solution, solve
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.robust import solve_robustly
+from geojax.starting_values.mirrors import TWO_SOLUTIONS
 
 MAX_ITERATIONS = 100
 
 _UNOBSERVED = "no used observation reaches it. Add observations, or check the spelling of the id"
 _ORPHANED = "the only observations lead to points that are left out themselves"
+_HALF_LOST = "its observations in space need its {} too, which is left out"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
 _SUSPICIOUS_VARIANCE = 2.0  # sigma0², from which conditions are worth a second start
@@ -164,6 +166,14 @@ def _best_of_starts(
         other = _verified(_attempt(prepared, job, from_least_squares=not job.is_robust), prepared, job)
         if isinstance(other, Fit) and not len(_suspects(other)) and _gains(other, best):
             best, source = _overruling(other) if distrust else other, prepared
+        elif isinstance(other, Fit) and isinstance(best, Fit):
+            # Past its guess, the search has seen both positions of the points that only follow a mirrored one.
+            seen = {site: why for site, why in other.left_out.items() if why.startswith(TWO_SOLUTIONS)}
+            reasons = {
+                site: why if why.startswith(TWO_SOLUTIONS) else seen.get(site, why)
+                for site, why in best.left_out.items()
+            }
+            best = dataclasses.replace(best, left_out=reasons)
     return best
 
 
@@ -287,7 +297,15 @@ def _with_unreached(whole: Snapshot, problem: Problem, left_out: dict[int, str])
     reasons = {}
     if left_out:
         lost = layout.slot_of(*np.nonzero(layout.coordinates(Problem(whole).touched) & ~known))
-        reasons = dict.fromkeys(layout.site_of(lost).tolist(), _ORPHANED) | left_out
+        reasons = dict.fromkeys(layout.site_of(lost).tolist(), _ORPHANED)
+        for batch in whole.batches:
+            in_space = [len(argument.axes) == 3 for argument in batch.kind.points]
+            for point in np.unique(batch.points[whole.rows.use[batch.rows].any(axis=1)][:, in_space]).tolist():
+                position, height = layout.position_of(point), layout.height_of(point)
+                for site, other, name in ((position, height, "height"), (height, position, "position")):
+                    if site in reasons and other in left_out:
+                        reasons[site] = _HALF_LOST.format(name)
+        reasons |= left_out
     for point in np.flatnonzero(~known.any(axis=1)).tolist():
         if layout.position_of(point) not in reasons and layout.height_of(point) not in reasons:
             reasons[layout.position_of(point)] = _UNOBSERVED

@@ -1,7 +1,8 @@
 """Tests a fit for other solutions: one that fits clearly better, or a *second solution* that fits as well.
 
-Only points are examined that no linear construction vouches for, and whose start was computed, far off, or led to a
-suspect. Candidates are refitted in a window round them, and one rule judges what they reach.
+Only points are examined that no linear construction vouches for, and whose start was computed, far off, or is
+contradicted: by a suspect, by an unused row or by another start. Candidates are refitted in a window round them, and
+one rule judges what they reach.
 """
 
 from collections.abc import Iterator
@@ -37,6 +38,8 @@ _HOPELESS = 0.2  # of a large network's rows: so many suspects have a cause that
 _MOST_ENTRIES = 3_000_000  # of the design matrices of a window's candidates
 _FEWEST_RUNS = 8  # a window that has room for no more, as with a bundle block's many parameters, is passed over
 _PER_POINT = 1e-3  # seconds, of finding a window's folds
+_WELL_TIED = _CORE // 3 + 2  # neighbours; a part of such points is large enough to be found by its hinges
+_FLAT = 0.05  # of their extent: neighbours so near to one line or plane may be a mirror
 _NO_PERIOD = 1e300
 
 
@@ -81,7 +84,7 @@ def can_check_a_guess(prepared: Prepared) -> bool:
 def may_blame_wrongly(solution: Solution, prepared: Prepared) -> bool:
     """Whether a small network has suspects, and the other rows leave room for another solution."""
     suspects = suspect_rows(solution, True)
-    return bool(suspects.any() and _doubts(solution, prepared, suspects)[1].any())
+    return bool(suspects.any() and _doubts(solution, prepared, suspects, False)[1].any())
 
 
 def examine(solution: Solution, prepared: Prepared, has_statistics: bool, seconds: float) -> Findings:
@@ -90,17 +93,23 @@ def examine(solution: Solution, prepared: Prepared, has_statistics: bool, second
     suspects = suspect_rows(solution, has_statistics)
     if problem.size > SMALL and suspects.mean() > _HOPELESS:
         return findings
-    is_free, is_doubtful, is_guessed = _doubts(solution, prepared, suspects)
+    is_disputed = _disputed_points(solution, prepared)
+    is_free, is_doubtful, is_guessed = _doubts(solution, prepared, suspects, bool(is_disputed.any()))
     if not is_doubtful.any():
         return findings
     announce("looking for second solutions")
     sizes = _sizes(solution, has_statistics)
-    urgency = _by_point(problem, sizes * suspects) + (is_doubtful & is_guessed).any(axis=1)
+    urgency = _by_point(problem, sizes * suspects) + is_disputed
     for alternative in prepared.start.alternatives:  # what the search has guessed must not wait for the budget
         urgency[np.isfinite(alternative).any(axis=1)] = np.inf
+    ties, has_room = _neighbours(problem), is_doubtful.any(axis=1)
+    if problem.size > SMALL:
+        is_troubled = urgency + ties @ (urgency + ties @ urgency) > 0
+        has_room &= is_troubled | ~_is_well_tied(solution, ties, is_doubtful)
+    urgency += (is_doubtful & is_guessed).any(axis=1)
     judge = _Judge(solution, prepared, _noise(sizes), findings)
     with np.errstate(all="ignore"):
-        for core, rim, image in _windows(solution, is_doubtful.max(axis=1), urgency):
+        for core, rim, image in _windows(solution, ties, is_doubtful.any(axis=1), has_room, urgency):
             free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
             window = Window(problem, solution.at.state, layout.state(free, False))
             judge.examine(window, layout.state(doubtful, False), image)
@@ -110,10 +119,13 @@ def examine(solution: Solution, prepared: Prepared, has_statistics: bool, second
     return findings
 
 
-def _doubts(solution: Solution, prepared: Prepared, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _doubts(
+    solution: Solution, prepared: Prepared, suspects: np.ndarray, is_disputed: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """(points, 3) each: the coordinates that a refit may change, those in doubt, and those with no near start.
 
-    Given starts vouch for their points only while nothing is suspect.
+    Given starts vouch for their points only while no row speaks against the fit, and no start is stray: the stray one
+    may be right, and have been dragged over by a wrong one.
     """
     problem, layout = solution.problem, solution.problem.layout
     is_unknown = layout.coordinates(problem.touched & ~problem.fixed)
@@ -121,13 +133,59 @@ def _doubts(solution: Solution, prepared: Prepared, suspects: np.ndarray) -> tup
         is_unknown[batch.points] = False
     coordinates = np.where(layout.coordinates(problem.touched), layout.coordinates(solution.at.state), np.nan)
     is_guessed = is_unknown & ~_was_near(problem, coordinates)
-    if not (is_unknown if suspects.any() else is_guessed).any():
+    has_stray = (is_guessed & np.isfinite(problem.snapshot.points.coordinates)).any()
+    is_unvouched = is_unknown if suspects.any() or is_disputed or has_stray else is_guessed
+    if not is_unvouched.any():
         return is_unknown, is_guessed, is_guessed
     is_free = is_unknown & ~_gauge(solution, prepared, is_guessed)
     trusted = np.zeros(problem.snapshot.row_count, bool)
     trusted[problem.rows[~suspects]] = True
-    known = np.isfinite(coordinates) & ~(is_free if suspects.any() else is_free & is_guessed)
+    known = np.isfinite(coordinates) & ~(is_free & is_unvouched)
     return is_free, is_free & ~certain_coordinates(problem.snapshot, coordinates, known, trusted), is_guessed
+
+
+def _disputed_points(solution: Solution, prepared: Prepared) -> np.ndarray:
+    """(points,) those of the unused rows that do not fit, and so might fit another solution."""
+    snapshot = solution.problem.snapshot
+    is_off, is_disputed = np.zeros(snapshot.row_count, bool), np.zeros(snapshot.layout.point_count, bool)
+    if len(unused := np.flatnonzero(~prepared.snapshot.rows.use & np.isfinite(snapshot.rows.value))):
+        noise = _DECISIVE * np.nan_to_num(snapshot.rows.sigma[unused])
+        is_off[unused] = _misses(solution.problem, unused, solution.at.state) > noise
+        for batch in snapshot.batches:
+            is_disputed[batch.points[is_off[batch.rows].any(axis=1)]] = True
+    return is_disputed
+
+
+def _misses(problem: Problem, rows: np.ndarray, state: np.ndarray) -> np.ndarray:
+    """By how much some of the snapshot's rows miss a state; NaN for those that it does not predict."""
+    snapshot = problem.snapshot
+    periods = np.array([batch.kind.quantity.period or _NO_PERIOD for batch in snapshot.batches])
+    given = problem.layout.state(snapshot.points.coordinates, snapshot.parameters.values)
+    state = np.where(problem.touched | np.isfinite(given), state, np.nan)
+    predicted = predictions(snapshot, state, np.isin(np.arange(snapshot.row_count), rows))[0]
+    return np.abs(wrapped(predicted[rows] - snapshot.rows.value[rows], periods[snapshot.addresses[rows, 0]]))
+
+
+def _is_well_tied(solution: Solution, ties: csr_array, is_doubtful: np.ndarray) -> np.ndarray:
+    """(points,) whether the structure leaves a point no room for a second solution of its own.
+
+    That takes many neighbours that are not nearly in a line, or in a plane if its height is in doubt; or else two
+    observations of several components, as vectors and image points are.
+    """
+    problem, count = solution.problem, len(is_doubtful)
+    wide = [
+        part.batch.points[(problem.position[part.batch.rows] >= 0).sum(axis=1) > 1].ravel() for part in problem.parts
+    ]
+    is_tied = np.bincount(np.concatenate(wide), minlength=count) > 1
+    at, degree = np.nan_to_num(problem.layout.coordinates(solution.at.state)), ties.sum(axis=1)
+    for axes, is_asked in ((UP, ~is_doubtful[:, UP]), (UP + 1, is_doubtful[:, UP])):
+        points = np.flatnonzero(is_asked & is_doubtful.any(axis=1) & ~is_tied & (degree >= _WELL_TIED))
+        means, offsets = ties[points] / degree[points, None], at[:, :axes] - np.median(at[:, :axes], axis=0)
+        centres = means @ offsets
+        moments = (means @ (offsets[:, :, None] * offsets[:, None]).reshape(count, -1)).reshape(-1, axes, axes)
+        variances = np.linalg.eigvalsh(moments - centres[:, :, None] * centres[:, None])
+        is_tied[points] = variances[:, 0] > _FLAT**2 * variances[:, -1]
+    return is_tied
 
 
 def _pairs(problem: Problem) -> np.ndarray:
@@ -185,17 +243,18 @@ def _gauge(solution: Solution, prepared: Prepared, is_guessed: np.ndarray) -> np
 
 
 def _windows(
-    solution: Solution, is_doubtful: np.ndarray, urgency: np.ndarray
+    solution: Solution, ties: csr_array, is_doubtful: np.ndarray, has_room: np.ndarray, urgency: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
     """Masks of points: doubtful ones that hang together, and the rim that may yield to them. The urgent come first.
 
-    A hinged part that may not fit into one window comes whole, with the (points, 3) coordinates of its image.
+    A hinged part that may not fit into one window comes whole, with the (points, 3) coordinates of its image. Other
+    windows take only the doubtful points that have room for a second solution.
     """
-    ties, coordinates = _neighbours(solution.problem), solution.problem.layout.coordinates(solution.at.state)
+    coordinates = solution.problem.layout.coordinates(solution.at.state)
     for part, hinges in hinged_parts(ties, is_doubtful) if is_doubtful.sum() > _CORE else ():
         if part.sum() > _CORE // 3 and urgency[part].any():
             yield part, np.zeros_like(part), folded(coordinates, hinges)
-    degree, is_waiting = ties.sum(axis=1), is_doubtful & (urgency > 0)
+    degree, is_waiting = ties.sum(axis=1), has_room & (urgency > 0)
     # Points that one station sights may hang together by its orientation.
     is_passable = degree <= _HUB
 
@@ -212,9 +271,9 @@ def _windows(
 
     for seed in np.flatnonzero(is_waiting)[np.lexsort([degree[is_waiting], -urgency[is_waiting]])]:
         if is_waiting[seed]:
-            core = grown(np.arange(len(degree)) == seed, is_doubtful, _CORE, 2)
+            core = grown(np.arange(len(degree)) == seed, has_room, _CORE, 2)
             # At the edge of a full window a point cannot fold with its neighbours, so it waits for another.
-            is_waiting &= ~(core & (ties @ (is_doubtful & ~core) == 0))
+            is_waiting &= ~(core & (ties @ (has_room & ~core) == 0))
             is_waiting[seed] = False
             yield core, grown(core, is_passable, core.sum() + _RIM, 1) & ~core, None
 
@@ -288,16 +347,40 @@ class _Judge:
         positions = np.where(np.isin(layout.site_of(slots), sites), [state[slots] for state in both], np.nan)
         offsets = positions - snapshot.points.coordinates[points]
         near, far = np.sqrt(np.nansum(offsets**2, axis=(1, 2)))
-        if _NEARER * near < far or len(self._witnesses(blamed, *both)):
+        if len(self._witnesses(blamed, *both)):
             return
+        gaps = np.sqrt(np.nansum(offsets**2, axis=2))
+        ayes, noes = points[_NEARER * gaps[0] < gaps[1]], points[_NEARER * gaps[1] < gaps[0]]
+        is_split = bool(len(ayes) and len(noes))
+        is_chosen, is_rejected = not is_split and _NEARER * near < far, not is_split and _NEARER * far < near
         unused = np.flatnonzero(~self.prepared.snapshot.rows.use)
         backing, opposing = self._witnesses(unused, *both), self._witnesses(unused, *both[::-1])
-        if _NEARER * far < near or (len(opposing), near) > (len(backing), far):
+        if is_chosen and not len(opposing):
+            return
+        # Starts that agree come first, then unused rows, then the majority of the starts, then the nearer side.
+        if (is_rejected, len(opposing), len(noes), near) > (is_chosen, len(backing), len(ayes), far):
             base = self.state if findings.preferred is None else findings.preferred
             findings.preferred = np.where(both[1] == self.state, base, both[1])
         new = set(sites.tolist()) - self.named
         self.named |= new
-        if len(backing) and not len(opposing):
+        if is_chosen:
+            cause = (
+                f"The starting values chose the first, but the unused {snapshot.describe(opposing)} contradicts that "
+                "side and fits the second. Check the starting values: if the row is right, start near the second"
+            )
+        elif is_split:
+            first, second = (listing([snapshot.points.ids[point] for point in side], 10) for side in (ayes, noes))
+            most = (
+                ""
+                if len(ayes) == len(noes)
+                else f", so most favour the {'first' if len(ayes) > len(noes) else 'second'}"
+            )
+            backed = f", as the unused {snapshot.describe(backing)} fits it" if len(backing) > len(opposing) else ""
+            cause = (
+                f"The starting values contradict each other: those of {first} are near the first, and those of "
+                f"{second} near the second{most}. The first was taken{backed}. Correct the wrong ones"
+            )
+        elif len(backing) and not len(opposing):
             cause = f"Only the unused {snapshot.describe(backing)} chose the first. Use it, or check the side"
         elif np.isfinite(offsets).any():
             cause = "The first was taken, but the starting values are near neither. Give some near the right one"
@@ -321,17 +404,8 @@ class _Judge:
 
         A row fits if it misses by noise, or by a hundredth of what it misses the other by: it was set aside, after all.
         """
-        snapshot, misses = self.snapshot, []
         if not len(rows):
             return rows
-        wanted = np.isin(np.arange(snapshot.row_count), rows)
-        periods = np.array([batch.kind.quantity.period or _NO_PERIOD for batch in snapshot.batches])
-        given = self.layout.state(snapshot.points.coordinates, snapshot.parameters.values)
-        is_known = self.problem.touched | np.isfinite(given)
-        for state in (one, other):
-            predicted = predictions(snapshot, np.where(is_known, state, np.nan), wanted)[0]
-            misses.append(
-                np.abs(wrapped(predicted[rows] - snapshot.rows.value[rows], periods[snapshot.addresses[rows, 0]]))
-            )
-        noise = _DECISIVE * np.nan_to_num(snapshot.rows.sigma[rows])
+        misses = [_misses(self.problem, rows, state) for state in (one, other)]
+        noise = _DECISIVE * np.nan_to_num(self.snapshot.rows.sigma[rows])
         return rows[(misses[0] <= np.maximum(noise, 0.01 * misses[1])) & (misses[1] > misses[0] + noise)]

@@ -7,14 +7,14 @@ from geojax.solver.gauss_newton import Solution
 from geojax.solver.linearisation import linearise, wrapped
 from geojax.solver.problem import Part
 
-_DRIFT = 0.1  # a sigma is in proportion to the derivatives, so it would be uncertain by as much
+_DRIFT = 0.05  # an intersection's sigma goes with the square of its sights, so it would be uncertain by a tenth
 _MOST_TRIED = 2000  # observations of a type, the weakest first; a warning names only a few points anyway
 
 
 def weak_points(solution: Solution, entries: Entries, weight: np.ndarray) -> dict[int, float]:
     """The a priori point error, in metres, of each point whose linearisation is doubtful; the weakest first.
 
-    It is doubtful if a move by one sigma changes a row's derivatives by a tenth, or its value by more than its sigma
+    It is doubtful if a move by one sigma changes a row's derivatives by 5 %, or its value by more than its sigma
     beyond what they predict. Linear types are never so, however large the ellipse.
 
     Args:

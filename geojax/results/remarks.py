@@ -61,7 +61,7 @@ def weakness_remarks(fit: Fit, assessment: Assessment | None) -> list[str]:
         return []
     named = listing(
         [
-            f"{fit.snapshot.points.ids[point]} (±{fit.snapshot.units.length.text(error, 2)})"
+            f"{fit.snapshot.points.ids[point]} (±{fit.snapshot.units.length.text(error, 2)} a priori)"
             for point, error in weak.items()
         ],
         20,

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from enum import IntEnum
 from typing import NamedTuple
 
-from geojax.starting_values.loci import CIRCLE, Locus, crossings, misfit
+from geojax.starting_values.loci import ARC, CIRCLE, Locus, crossings, misfit
 
 DECISIVE = 2.0  # a difference of costs that decides: about one observation 2.5 tolerances off
 _MOST_PAIRS = 45
 _GOOD_CUT = 0.15  # the sine of the angle at which two loci cross
+# Below these, loci coincide, whatever the sigmas. Rays part by 1 mm in a km. The arcs of a station on the danger circle
+# are made to cross at some tens of cc by the noise of any theodolite.
+_LEAST_CUT, _LEAST_CUT_OF_ARCS = 1e-6, 1e-4
 
 
 class Trust(IntEnum):
@@ -20,7 +23,8 @@ class Trust(IntEnum):
     GLANCING = 2  # the loci cross at a small angle
     CONTESTED = 3  # observations disagree, with no clear majority
     AMBIGUOUS = 4  # two positions fit alike
-    NONE = 5  # the loci coincide or do not meet
+    FAINT = 5  # they cross at an angle that noise might make, so nothing is built on it while there is another way
+    NONE = 6  # the loci coincide or do not meet
 
 
 class Fit(NamedTuple):
@@ -70,8 +74,11 @@ def consensus(loci: list[Locus]) -> Fix:
     if cut > _GOOD_CUT:
         return Fix(Trust.CHECKED if best.support > 2.5 else Trust.UNCHECKED, [best], best.cost)
     # Noise alone makes coinciding rays or arcs cross somewhere. Circles that touch still hold their point.
-    if all(locus.shape is not CIRCLE and cut < 20 * locus.sigma for locus in agreeing):
-        return Fix(Trust.NONE, [], 0.0)
+    if all(locus.shape is not CIRCLE for locus in agreeing):
+        if not agreeing or cut < (_LEAST_CUT_OF_ARCS if any(locus.shape is ARC for locus in agreeing) else _LEAST_CUT):
+            return Fix(Trust.NONE, [], 0.0)
+        if all(cut < 20 * locus.sigma for locus in agreeing):
+            return Fix(Trust.FAINT, [best], 0.0)
     return Fix(Trust.GLANCING, [best], best.cost)
 
 

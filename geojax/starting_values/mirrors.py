@@ -9,6 +9,8 @@ from scipy.sparse import csr_array
 from geojax.geodesy.frame import AXES, EAST, UP
 from geojax.starting_values.window import Window, regularised
 
+TWO_SOLUTIONS = "two mirror solutions fit its observations equally well"
+
 _MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
 _MOST_MIRRORS, _MOST_CORNERS = 600, 40  # the corners are the best tied; their triples grow with the cube
 _MOST_FLOWING = 300_000  # flows times ties; beyond, only a sample of the points is tried
@@ -201,6 +203,6 @@ def both_positions(positions: Iterable[Iterable[float]]) -> str:
 def two_solutions(positions: Iterable[Iterable[float]]) -> str:
     """Completes "Point X is left out: ", for a point that fits at both of (2, 3) coordinates."""
     return (
-        f"two mirror solutions fit its observations equally well, {both_positions(positions)}. Give it approximate "
-        "coordinates near the right one, or add an observation that tells them apart"
+        f"{TWO_SOLUTIONS}, {both_positions(positions)}. Give it approximate coordinates near the right one, or "
+        "add an observation that tells them apart"
     )

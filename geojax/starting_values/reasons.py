@@ -6,16 +6,16 @@ from collections.abc import Iterable
 import numpy as np
 
 from geojax.errors import listing
+from geojax.starting_values.figure import Figure
 from geojax.starting_values.heights import level_heights
 from geojax.starting_values.loci import ARC, RAY, Locus
 from geojax.starting_values.mirrors import two_solutions
 from geojax.starting_values.parts import touched_coordinates
 from geojax.starting_values.rounds import Rounds
 
-_TOO_FEW = (
-    "its observations do not lead to one starting position. Add observations from known points, or give it "
-    "approximate coordinates"
-)
+# The search cannot tell too few observations from those that it finds no construction for.
+_IF_ENOUGH = "If there are enough already, give approximate coordinates"
+_TOO_FEW = f"its observations do not lead to one starting position. Add observations from known points. {_IF_ENOUGH}"
 
 
 class Explainer:
@@ -33,8 +33,21 @@ class Explainer:
         if rounds.attempt is not None:
             for figure in rounds.attempt.assembly.largest_first():
                 common = rounds.attempt.assembly.common(figure)
-                if len(common) == 1 and common[0] < len(self.ids) and len(figure.positions) > 2:
+                is_hinged = len(common) == 1 and common[0] < len(self.ids) and len(figure.positions) > 2
+                if is_hinged and self._can_turn(figure, rounds.attempt.assembly.main):
                     self.hinges.update(dict.fromkeys(figure.positions, common[0]))
+
+    def _can_turn(self, figure: Figure, main: Figure) -> bool:
+        """Whether nothing but the common point holds a figure, not even by way of other points that are not placed."""
+        part = frontier = figure.positions.keys() - main.positions.keys()
+        while frontier:
+            reached = {
+                other for point in frontier if point not in main.positions for other in main.graph.neighbours(point)
+            }
+            frontier, part = reached - part, part | reached
+        loose = part - main.positions.keys()
+        is_oriented = bool(figure.orientations.keys() & main.orientations.keys())
+        return len(part - loose) <= 1 and not is_oriented and not loose & self.without_clues
 
     def warnings(self) -> list[str]:
         warnings = []
@@ -112,19 +125,19 @@ class Explainer:
         if point in self.sloped and np.isnan(rounds.found[point, 2]) and not main.graph.lengths[point]:
             return (
                 "its slope distances cannot be reduced to the horizontal, and do not place it by themselves. Add a "
-                "zenith angle or a height difference, or give approximate coordinates"
+                f"zenith angle or a height difference. {_IF_ENOUGH}"
             )
         if len(loci) > 1:
             return _no_crossing(loci, anchors)
         if point in self.hinges:
             return (
                 f"this part can turn about {self.ids[self.hinges[point]]}, its only known point. Add a "
-                "direction or a distance to another known point, or give approximate coordinates"
+                "direction or a distance to another known point"
             )
         if any(other not in main.positions for other in main.graph.neighbours(point)):
             return (
                 "no starting position follows from the observations, which lead to points that have none either. "
-                "Give approximate coordinates, or add observations from known points"
+                f"Add observations from known points. {_IF_ENOUGH}"
             )
         if len(loci) == 1 and anchors:
             return (

@@ -57,6 +57,7 @@ class Rounds:
             self._flatten,
             self._use_hints,
             self._seed_blindly,
+            self._accept_faint,
             *[self._guess] * guess,
         )
         while np.isnan(self.found[self.wanted]).any() and any(remedy() for remedy in remedies):
@@ -84,6 +85,14 @@ class Rounds:
         }
         lacks = np.isnan(self.found) & self.wanted
         return plane | {point: both for point, both in self.blind.mirrors.items() if lacks[point].any()}
+
+    def _accept_faint(self) -> bool:
+        """Place the points whose loci barely cross: weak is not undetermined."""
+        before = np.isnan(self.found).sum()
+        for point, fix in self.attempt.assembly.main.waiting.items() if self.attempt else ():
+            if fix.trust is Trust.FAINT and np.isnan(self.found[point, 0]):
+                self.found[point, :2] = fix.fits[0].position.imag, fix.fits[0].position.real
+        return bool(np.isnan(self.found).sum() < before)
 
     def _guess(self) -> bool:
         """Take the first solution of one point, and note the second solutions of all."""

@@ -229,3 +229,92 @@ def test_a_large_part_on_two_hinges_is_not_folded_silently():
     net.add(gj.distance, one, other, value=rng.normal(np.hypot(*(truth[one] - truth[other]).T), 0.002), sigma=0.002)
     (warning,) = [warning for warning in gj.adjust(net).warnings if "two mirror solutions" in warning]
     assert all(re.search(rf"\b{point}\b", warning.split(":")[0]) for point in range(10, 40))
+
+
+def mirror_warning(result):
+    (warning,) = [warning for warning in result.warnings if "two mirror solutions" in warning]
+    return warning
+
+
+FIGURE = {"A": (0, 0), "B": (200, 0), "P": (80, 90), "R": (20, 60), "Q": (160, 140)}
+
+
+@pytest.mark.parametrize("wrong", "PRQ")
+def test_one_wrong_start_does_not_mirror_a_figure(wrong):
+    starts = FIGURE | {wrong: np.multiply(FIGURE[wrong], [1, -1])}
+    result = gj.adjust(measured(FIGURE, "AB", "PA PB PQ PR QA QB QR RA RB", starts=starts))
+    assert f"those of {wrong} near the second, so most favour the first" in mirror_warning(result)
+    assert all(position(result, point) == pytest.approx(FIGURE[point], abs=0.01) for point in "PQR")
+
+
+def test_two_starts_that_contradict_each_other_are_named_and_an_unused_row_decides():
+    truth = {point: FIGURE[point] for point in "ABPQ"} | {"C": (100, 300)}
+    net = measured(truth, "ABC", "PA PB PQ QA QB", starts=truth | {"Q": (160, -140)})
+    assert "those of Q are near the first, and those of P near the second." in mirror_warning(gj.adjust(net))
+    net.add(gj.distance, "C", "P", value=np.hypot(20, 210), sigma=0.002, use=False)
+    result = gj.adjust(net)
+    assert "as the unused distance C to P" in mirror_warning(result)
+    assert position(result, "Q") == pytest.approx(truth["Q"], abs=0.01)
+    assert not gj.adjust(measured(truth, "ABC", "PA PB PQ QA QB", starts=truth)).warnings
+
+
+@pytest.mark.parametrize("start", [(30, -40), (33, -36)])
+def test_an_unused_row_that_contradicts_the_start_is_named(start):
+    net = measured(TRIANGLE, "ABC", "AP BP", starts={"P": start})
+    net.add(gj.distance, "C", "P", value=63.246, sigma=0.001, use=False)
+    result = gj.adjust(net)
+    assert position(result, "P") == pytest.approx([30, -40], abs=0.01)
+    assert re.search(r"north -40.00.*north 40.00.*unused distance C to P.* contradicts", mirror_warning(result))
+    net = measured(TRIANGLE, "ABC", "AP BP", starts={"P": (start[0], -start[1])})
+    net.add(gj.distance, "C", "P", value=63.246, sigma=0.001, use=False)
+    assert not gj.adjust(net).warnings
+
+
+def test_an_unused_zenith_angle_contradicts_a_starting_height():
+    net = gj.Network()
+    net.add_point(["A", "B"], [0.0, 80.0], 0.0, 100.0, fixed=True)
+    net.add_point("P", 40.0, 0.0, 70.0)
+    net.add(gj.plane_vector, "A", "P", value=[40.0, 0.0], sigma=0.002)
+    net.add(gj.slope_distance, "A", "P", value=50.0, sigma=0.002)
+    net.add(gj.zenith_angle, "A", "P", value=np.arctan2(40, 30), sigma=1e-5, use=False)
+    assert re.search(r"height 70.0.*height 130.0.*contradicts", mirror_warning(gj.adjust(net)))
+
+
+def test_a_part_turns_about_its_hinge_only_until_it_is_tied():
+    truth = FIGURE | {"C": (100, 300), "S": (50, -50)}
+    del truth["R"]
+    net = measured(truth, "ABC", "BP BQ PQ AS BS CS")
+    net.add(gj.direction, "B", ["P", "Q"], value=np.arctan2([-120, -40], [90, 140]) % (2 * np.pi), sigma=1e-5)
+    told = gj.adjust(net).warnings[0]
+    assert "can turn about B" in told and "approximate" not in told
+    net.add(gj.distance, "C", "Q", value=np.hypot(60, 160), sigma=0.002)
+    both = mirrored(gj.adjust(net))
+    assert list(both) == ["P", "Q"] and all(both[point][1] == pytest.approx(truth[point], abs=0.05) for point in "PQ")
+    net.add_point("P", *truth["P"])
+    assert position(gj.adjust(net), "Q") == pytest.approx(truth["Q"], abs=0.05)
+
+
+def test_a_position_that_goes_with_its_height_says_so():
+    truth = {"A": (0, 0, 0), "B": (200, 0, 0), "C": (100, 200, 0), "D": (-50, 150, 0), "P": (80, 90, 5)}
+    with pytest.raises(gj.NoSolutionError, match="two mirror solutions") as failure:
+        gj.adjust(measured(truth, "ABCD", "PA PB PC PD", gj.slope_distance))
+    assert "need its height too" in str(failure.value) and "left out themselves" not in str(failure.value)
+
+
+def test_a_large_network_is_searched_only_where_there_is_room(monkeypatch):
+    from geojax.adjustment import second_solutions
+
+    rng, net, cores = np.random.default_rng(0), gj.Network(), []
+    ring = 500 * np.exp(2j * np.pi * np.arange(12) / 12)
+    line, new = np.linspace(-600, 600, 12) + 900j, rng.uniform(-300, 300, (320, 2)) @ [1, 1j]
+    at = np.r_[ring, line, new]
+    starts = at + 60 * (np.arange(len(at)) >= 24)
+    starts[24] = new[0].real + 2000 + 901j  # near neither side of the line
+    net.add_point(np.arange(len(at)), starts.real, starts.imag, fixed=np.arange(len(at)) < 24)
+    one, other = np.repeat(np.arange(24, len(at)), 12), np.tile(np.arange(12), len(new))
+    other[:12] += 12
+    net.add(gj.distance, one, other, value=np.abs(at[one] - at[other]), sigma=0.002)
+    window = second_solutions.Window
+    monkeypatch.setattr(second_solutions, "Window", lambda *given: cores.append(given[2].sum()) or window(*given))
+    assert "solutions for 24:" in mirror_warning(gj.adjust(net))
+    assert set(cores) == {2}

@@ -155,3 +155,21 @@ def test_given_coordinates_are_kept(survey):
     made = survey(POINTS[:4], fixed=[0, 1]).directions([(0, 1), (0, 2), (0, 3)]).distances([(0, 2), (0, 3)])
     made.net.add_point("2", 5.0, 6.0)
     assert made.start().coordinates[2, :2].tolist() == [5, 6]
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1, 30])
+@pytest.mark.parametrize(("aside", "is_kept"), [(0.001, False), (0.5, True)])
+def test_what_is_left_out_does_not_hang_on_the_sigmas(aside, is_kept, factor):
+    """F is on rays that cross at 170 cc, and S is resected from so many metres beside the danger circle."""
+    at = {"A": 300j, "B": 300 + 0j, "C": -300j, "S": -300 - aside + 0j, "F": 2400 - 2100j + 7.0}
+    net, sigma = gj.Network(), 5 * gj.CC * factor
+    for point in "ABC":
+        net.add_point(point, at[point].imag, at[point].real, fixed=True)
+    for station, targets in (("A", "CF"), ("B", "CF"), ("S", "ABC")):
+        bearings = np.angle([at[target] - at[station] for target in targets]) % (2 * np.pi)
+        net.add(gj.direction, station, list(targets), value=bearings, sigma=sigma)
+    result = gj.adjust(net)
+    assert ("S" in result.points.index) == is_kept
+    for point in "F" + "S" * is_kept:
+        assert complex(*result.points.loc[point, ["north", "east"]]) == pytest.approx(at[point], abs=0.01)
+    assert factor < 1 or any(" a priori)" in told and "F (±" in told for told in result.warnings)
