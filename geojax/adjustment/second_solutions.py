@@ -102,14 +102,18 @@ def examine(solution: Solution, prepared: Prepared, has_statistics: bool, second
     urgency = _by_point(problem, sizes * suspects) + is_disputed
     for alternative in prepared.start.alternatives:  # what the search has guessed must not wait for the budget
         urgency[np.isfinite(alternative).any(axis=1)] = np.inf
-    ties, has_room = _neighbours(problem), is_doubtful.any(axis=1)
+    ties = _neighbours(problem)
+    is_loose = has_room = is_doubtful.max(axis=1)
     if problem.size > SMALL:
-        is_troubled = urgency + ties @ (urgency + ties @ urgency) > 0
-        has_room &= is_troubled | ~_is_well_tied(solution, ties, is_doubtful)
+        is_held, is_scalar = _held_by_vectors(problem, suspects)
+        trouble = (_by_point(problem, sizes * suspects * is_scalar) > 0) | is_disputed | np.isinf(urgency)
+        is_troubled = trouble + ties @ (trouble + ties @ trouble) > 0
+        is_loose = is_loose & (is_troubled | ~is_held)
+        has_room = is_loose & (is_troubled | (urgency > 0) | ~_is_well_tied(solution, ties, is_doubtful))
     urgency += (is_doubtful & is_guessed).any(axis=1)
     judge = _Judge(solution, prepared, _noise(sizes), findings)
     with np.errstate(all="ignore"):
-        for core, rim, image in _windows(solution, ties, is_doubtful.any(axis=1), has_room, urgency):
+        for core, rim, image in _windows(solution, ties, is_loose, has_room, urgency):
             free, doubtful = is_free & (core | rim)[:, None], is_doubtful & core[:, None]
             window = Window(problem, solution.at.state, layout.state(free, False))
             judge.examine(window, layout.state(doubtful, False), image)
@@ -166,20 +170,31 @@ def _misses(problem: Problem, rows: np.ndarray, state: np.ndarray) -> np.ndarray
     return np.abs(wrapped(predicted[rows] - snapshot.rows.value[rows], periods[snapshot.addresses[rows, 0]]))
 
 
+def _held_by_vectors(problem: Problem, suspects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(points,) those with two sound observations of several components, and (rows,) those of one component.
+
+    Two vectors, or the rays of two image points, cross only once.
+    """
+    counts, is_scalar = np.zeros(problem.layout.point_count, int), np.ones(len(suspects), bool)
+    is_sound = np.append(~suspects, False)
+    for part in problem.parts:
+        if part.batch.kind.width > 1:
+            is_scalar[part.span] = False
+            sound = part.batch.points[is_sound[problem.position[part.batch.rows]].all(axis=1)]
+            counts += np.bincount(sound.ravel(), minlength=len(counts))
+    return counts > 1, is_scalar
+
+
 def _is_well_tied(solution: Solution, ties: csr_array, is_doubtful: np.ndarray) -> np.ndarray:
     """(points,) whether the structure leaves a point no room for a second solution of its own.
 
-    That takes many neighbours that are not nearly in a line, or in a plane if its height is in doubt; or else two
-    observations of several components, as vectors and image points are.
+    That takes many neighbours that are not nearly in a line, or in a plane if its height is in doubt.
     """
     problem, count = solution.problem, len(is_doubtful)
-    wide = [
-        part.batch.points[(problem.position[part.batch.rows] >= 0).sum(axis=1) > 1].ravel() for part in problem.parts
-    ]
-    is_tied = np.bincount(np.concatenate(wide), minlength=count) > 1
+    is_tied = np.zeros(count, bool)
     at, degree = np.nan_to_num(problem.layout.coordinates(solution.at.state)), ties.sum(axis=1)
     for axes, is_asked in ((UP, ~is_doubtful[:, UP]), (UP + 1, is_doubtful[:, UP])):
-        points = np.flatnonzero(is_asked & is_doubtful.any(axis=1) & ~is_tied & (degree >= _WELL_TIED))
+        points = np.flatnonzero(is_asked & is_doubtful.any(axis=1) & (degree >= _WELL_TIED))
         means, offsets = ties[points] / degree[points, None], at[:, :axes] - np.median(at[:, :axes], axis=0)
         centres = means @ offsets
         moments = (means @ (offsets[:, :, None] * offsets[:, None]).reshape(count, -1)).reshape(-1, axes, axes)
