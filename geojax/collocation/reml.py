@@ -14,7 +14,6 @@ import scipy.linalg
 from geojax.collocation.correlations import Correlation, correlations_at
 from geojax.collocation.field import SLOPE_STEP, Drift, Field
 from geojax.progress import announce
-from geojax.solver.kernels import compiled
 
 _MOST_STEPS = 100
 _MOST_RESTARTS = 8
@@ -57,7 +56,7 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-_compiled = cache(compiled)
+_compiled = cache(jax.jit)
 
 
 def _run(function: Callable[..., Any], likelihood: Likelihood, *arguments: Any) -> Any:

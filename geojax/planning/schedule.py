@@ -19,7 +19,6 @@ from geojax.results.base import DrawnOutcome, Picture
 from geojax.results.columns import Columns
 from geojax.results.report.shown import chosen, naming_columns, units_of
 from geojax.results.result import Result, adjustment_of, listed_observations, listed_points
-from geojax.solver.kernels import compiled
 from geojax.units import JobUnits, Style
 
 if TYPE_CHECKING:
@@ -99,7 +98,7 @@ def schedule_content(
         return task.goal(estimates, choice), figures, excess
 
     analysed = task.forecast.figures_of(adjustment_of(result))
-    goal, figures, excess = jax.tree.map(np.asarray, compiled(judge)(analysed, choice))
+    goal, figures, excess = jax.tree.map(np.asarray, jax.jit(judge)(analysed, choice))
     entries = [
         (wish.kind, subject, limit, figure, over <= 100 * ROUNDING)
         for wish, *numbers in zip(task.wishes, figures, excess, strict=True)

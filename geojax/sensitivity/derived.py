@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from geojax.adjustment.adjusted import Adjustment
@@ -19,7 +20,6 @@ from geojax.results.result import Result, adjustment_of, ambiguous_names_of, det
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
 from geojax.sensitivity.estimates import undetected_effects
-from geojax.solver.kernels import compiled
 from geojax.units import JobUnits, Quantity
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     bound = _limited(bind(directory, function, point_ids, arguments), most)
     entries = (adjustment.solution.at.state + directory.offset)[bound.slots]
     try:
-        value, jacobian = map(np.array, compiled(bound.linearised)(entries))
+        value, jacobian = map(np.array, jax.jit(bound.linearised)(entries))
     except InputError:
         value, jacobian = bound.stepwise(entries)
     columns = problem.column_of[bound.slots]

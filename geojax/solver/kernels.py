@@ -1,6 +1,7 @@
 """Runs a JAX function of one row over many rows, from NumPy to NumPy, with as little compiling as can be."""
 
 import functools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -12,14 +13,15 @@ from geojax.process import check_process
 
 # Batches are padded to a few sizes, so that compiled code is reused.
 _SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
-_MANY_ROWS = 50_000
-BRISK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # compiles sooner, and runs about as fast
-# Not optimised at all, and never for a user's derivatives: such code rounds two copies of one expression differently,
-# and JAX's derivative of maximum, minimum and hypot, which compares them, is then zero.
-QUICK_OPTIONS = BRISK_OPTIONS | {
+_ROWS_WORTH_OPTIMISING = 50_000
+# These compile sooner, but may round two copies of one expression differently. JAX's derivative of a maximum or a
+# minimum, as in `hypot`, compares such copies and is then zero. So they never serve a result that may depend on one.
+BRISK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+QUICK_OPTIONS = BRISK_OPTIONS | {  # not optimised at all
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
+_EXTREME = re.compile(r"stablehlo\.(maximum|minimum)")
 _TINY_SUMS = {"xla_cpu_experimental_ynn_fusion_type": ""}  # inline; a library call for each takes thrice the time
 
 
@@ -41,7 +43,7 @@ def _accepts(*options: tuple[str, Any]) -> bool:
 
 
 def compiled(function: Callable) -> Callable:
-    """`jax.jit` for a job that takes longer to compile than to run, and is not called under another transformation."""
+    """`jax.jit` for a search that takes longer to compile than to run, and whose outcome is checked by other code."""
     return jax.jit(function, compiler_options=if_accepted(**BRISK_OPTIONS))
 
 
@@ -83,7 +85,7 @@ class Kernel:
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
         """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""
         check_process()
-        size = _LARGE_CHUNK if count * self._effort > _MANY_ROWS else _SMALL_CHUNK
+        size = _LARGE_CHUNK if count * self._effort > _ROWS_WORTH_OPTIMISING else _SMALL_CHUNK
         key = (size, *(column.shape[1:] for column in columns))
         if key not in self._compiled:
             if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
@@ -92,7 +94,9 @@ class Kernel:
             shapes = [jax.ShapeDtypeStruct((size, *row.shape[1:]), np.float64, sharding=host) for row in columns]
             with checked_indices():
                 lowered = jax.jit(jax.vmap(self._function)).lower(*shapes)
-            options: dict[str, Any] = BRISK_OPTIONS | _TINY_SUMS if self._effort > 1 else BRISK_OPTIONS
+            options: dict[str, Any] = QUICK_OPTIONS if size == _SMALL_CHUNK else BRISK_OPTIONS
+            options = {} if _EXTREME.search(lowered.as_text()) else options
+            options = options | _TINY_SUMS if self._effort > 1 else options
             try:
                 self._compiled[key] = lowered.compile(options)
             except jax.errors.JaxRuntimeError:  # asking first would cost a small job one more compilation

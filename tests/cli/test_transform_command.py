@@ -63,7 +63,8 @@ def test_results_and_networks_serve_as_the_source(name):
     shifted.to_csv("target.csv", index_label="id")
     (point,) = content_of(name, "target.csv", "--sigma", "1mm", "--parameters", "2")["points"]
     assert point["east"] == pytest.approx(2_522_300.0025 if name.startswith("result") else 2_522_300.0, abs=1e-4)
-    assert point["sigma_east"] == pytest.approx(0.0073 if name.startswith("result") else 0, abs=1e-4)
+    # The fit is exact, so the sigma is that of the mean of three shifts, on the a priori scale.
+    assert point["sigma_east"] == pytest.approx(0.0073 if name.startswith("result") else 0.001 / 3**0.5, abs=1e-4)
 
 
 @pytest.mark.parametrize(

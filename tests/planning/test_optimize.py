@@ -148,7 +148,7 @@ def test_mistakes_are_named(keywords, message):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--max-sigma", "5 gon"], "a length is in metres"),
+        (["--max-sigma", "5 gon"], "a length is in --length-unit"),
         (["--movable", "5m"], "takes ID=LENGTH"),
         (["--cost", "2", "--cost", "3"], "given twice"),
         (["--objective", "best"], "no function 'best'"),

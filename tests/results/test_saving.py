@@ -54,7 +54,19 @@ def constrained():
     return net
 
 
+@gj.condition
+def closes(angles: gj.Measured[3]):
+    return angles.sum() - np.pi
+
+
+def triangles():
+    net = gj.Network()
+    net.add(closes, value=[[1.0, 1.0, 1.14], [0.5, 1.5, 1.143]], sigma=0.001)
+    return net
+
+
 RESULTS = {
+    "conditions": lambda: gj.adjust(triangles()),
     "constrained": lambda: gj.adjust(constrained()),
     "robust": lambda: gj.adjust(point_900(673.78), gj.Biber()),
     "snooping": lambda: gj.adjust(point_900(673.78), gj.DataSnooping()),

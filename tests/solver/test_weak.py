@@ -355,7 +355,7 @@ def level_length(station: gj.Plane, target: gj.Plane):
 
 
 def test_the_derivative_of_a_maximum_of_computed_values_is_right():
-    """`jnp.hypot` takes one, and unoptimised code makes half of these derivatives zero."""
+    """`jnp.hypot` takes one, and the options that compile sooner make up to half of these derivatives zero."""
     ends = np.random.default_rng(0).uniform(0, 100, (200, 4))
     sights = ends[:, 2:] - ends[:, :2]
     jacobian = linearise(level_length, ends, ())[1][:, 0, 2:]
