@@ -174,7 +174,7 @@ class _Descent:
         self._problem, self._loss, self._factors, self._damped = problem, loss, factors, LevenbergMarquardt(start)
         self._is_damped, self._has_relaxed = is_damped, False
         self._size = np.inf
-        self._noise: float | None = None  # measured once the steps are short, and no longer halve
+        self._noise: float | None = None  # measured once the steps are short, and fail or no longer halve
         self.damping = 0.0  # of the last step
 
     @property
@@ -184,10 +184,6 @@ class _Descent:
     def lower(self, at: Linearisation, step: _Step, is_whole: bool) -> Linearisation | None:
         """The linearisation after a step that lowers the loss, and after the datum's closure; or None."""
         problem, loss = self._problem, self._loss
-        is_short = not is_whole and self._size / 2 < step.size < 1e-2 * step.misfit
-        if is_short and self._noise is None:
-            self._noise = measured_noise(self._factors.near(at, True).normal, at, step.misfit)
-        self._size = step.size
         if is_whole:
             lower: Linearisation | None = problem.linearise(problem.moved(at.state, step.correction))
         elif len(problem.exact):
@@ -201,6 +197,10 @@ class _Descent:
                 self.damping = self._damped.last_damping
         if lower is not None and step.closure.any():
             lower = problem.linearise(problem.moved(lower.state, step.closure))
+        if self._noise is None and not is_whole and step.size < 0.1 and (lower is None or step.size > self._size / 2):
+            self._noise = measured_noise(problem, at)
+            lower = lower or (at if self._noise > at.noise else None)
+        self._size = step.size
         if lower is None or not lower.is_finite:
             return None
         return dataclasses.replace(lower, noise=self._noise) if self._noise and self._noise > lower.noise else lower

@@ -94,18 +94,18 @@ def minimum_norm(normal: NormalEquations, correction: np.ndarray) -> np.ndarray:
     return correction
 
 
-def measured_noise(normal: NormalEquations, at: Linearisation, misfit: float) -> float:
+def measured_noise(problem: Problem, at: Linearisation) -> float:
     """The length of the residuals' rounding error, from their third difference along a short way (Moré and Wild).
 
     The case: a user's function goes through geocentric coordinates, whose rounding no derivative shows.
     """
-    problem = normal.problem
-    scale = min(1.0, misfit / np.sqrt(len(at.residual)))
-    way = 1e-3 * scale * np.random.default_rng(0).normal(size=problem.size) / np.sqrt(normal.attainable + 1e-300)
+    # Long against the rounding of an earth's radius, and so short that the true third difference is nothing.
+    way = np.where(problem.is_coordinate, 1e-6, 1e-8 * np.abs(at.state[problem.unknowns]))
+    way *= np.random.default_rng(0).normal(size=problem.size)
     one, two, three = (problem.linearise(problem.moved(at.state, count * way)).residual for count in (1, 2, 3))
     noise = np.linalg.norm(three - 3 * two + 3 * one - at.residual) / np.sqrt(20)
-    # Three times, for a bound. Anything near the misfit is no rounding error, but a step in the function.
-    return float(3 * noise) if noise < 1e-3 * min(misfit, np.sqrt(len(at.residual))) else 0.0
+    # Three times, for a bound. A hundredth of a sigma would show in the result, and is not passed over.
+    return float(3 * noise) if noise < 1e-2 else 0.0
 
 
 class Probation:
