@@ -6,7 +6,7 @@ The part `awkward` runs only when it is named, and may be followed by a number o
 import importlib
 import sys
 
-PARTS = ("peers", "large", "commands", "shapes", "models", "orderings", "monte_carlo")
+PARTS = ("peers", "large", "commands", "shapes", "models", "graphs", "orderings", "monte_carlo")
 
 parts = [word for word in sys.argv[1:] if not word.isdigit()]
 counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
