@@ -13,6 +13,7 @@ import scipy.linalg
 
 from geojax.collocation.correlations import Correlation, correlations_at
 from geojax.collocation.field import SLOPE_STEP, Drift, Field
+from geojax.process import check_process
 from geojax.progress import announce
 
 _MOST_STEPS = 100
@@ -60,6 +61,7 @@ _compiled = cache(jax.jit)
 
 
 def _run(function: Callable[..., Any], likelihood: Likelihood, *arguments: Any) -> Any:
+    check_process()
     return _compiled(function)(likelihood, *arguments)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError, listing
 from geojax.linalg.threads import one_thread
+from geojax.process import check_process
 from geojax.rendering.document import Column, Document, Notes, Section, Table
 from geojax.rendering.text import printable
 from geojax.results.base import Outcome
@@ -52,6 +53,7 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
     bound = _limited(bind(directory, function, point_ids, arguments), most)
     entries = (adjustment.solution.at.state + directory.offset)[bound.slots]
     try:
+        check_process()
         value, jacobian = map(np.array, jax.jit(bound.linearised)(entries))
     except InputError:
         value, jacobian = bound.stepwise(entries)

@@ -13,6 +13,7 @@ SAMPLE = [
 ]
 
 
+@pytest.mark.long
 def test_no_reference_network_gets_a_hint(shared_data):
     hints = {path.stem: slips.hints_of(snapshot_of(gj.read(path))) for path in shared_data.glob("gama/exact/*.gkf")}
     assert len(hints) == 129 and not {name: found for name, found in hints.items() if found}

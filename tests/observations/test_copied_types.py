@@ -70,7 +70,10 @@ def survey():
 
     one = directions("P", "ABC", 0.3) + directions("P", "AB", 0.3, face=2) + directions("P", "ABQ", 1.0, set="late")
     one += [row(name, ids) for name in ("distance", "zenith_angle", "height_difference") for ids in ("PA", "PB", "QC")]
-    one += [row("zenith_angle", "PQ", {"face": 2}), row("slope_distance", "PQ", {"target_height": 2}, target_height=2)]
+    one += [
+        row("zenith_angle", "PQ", {"face": 2, "target_height": 2}),
+        row("slope_distance", "PQ", {"target_height": 2}, target_height=2),
+    ]
     one += [row("gnss_position", id, {"shift_east": 7}, session="Monday") for id in "ABPQ"]
     one += [row("gnss_position", id, {"shift_north": 3}, session="Tuesday", sharing="++==") for id in "ACP"]
     two = directions("P", "ABC", 2.0) + directions("P", "Q", 2.0, face=2, stated="II")

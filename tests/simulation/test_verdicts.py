@@ -32,7 +32,7 @@ def heavy_tailed(key, shape):
         (gj.DataSnooping(2.8, estimated_variance=True), None, 2),
         (gj.Biber(2.0), None, 3),
         pytest.param(gj.Huber(1.5), heavy_tailed, 2, marks=pytest.mark.long),
-        (Fair(), heavy_tailed, 2),
+        pytest.param(Fair(), heavy_tailed, 2, marks=pytest.mark.long),
     ],
     ids=["snooping", "estimated", "biber", "huber", "own"],
 )
@@ -68,6 +68,7 @@ def test_near_twins_do_not_readmit_each_other():
     assert not study.missed.any() and not study.unconverged.any()
 
 
+@pytest.mark.long
 def test_the_nonlinear_engine_agrees_on_small_errors_and_counts_what_diverges():
     net, procedure = awkward(planned=True), gj.DataSnooping(2.0)
     options = {"sizes": [5, 1e6], "trials": 1, "observations": [2, 14, 24, TWINS[0], *UNCHECKED], "damage": True}

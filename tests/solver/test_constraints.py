@@ -145,9 +145,8 @@ def test_beside_a_condition_it_is_a_held_parameter():
     held, fixed = gj.adjust(net), gj.adjust(twin)
     assert held.covariance("C") == pytest.approx(fixed.covariance("C"), rel=1e-6)
     assert held.observations.w[:24].to_numpy() == pytest.approx(fixed.observations.w.to_numpy(), abs=1e-6, nan_ok=True)
-    net.constrain(on_circle, "C", radius="r", value=[5.0, 0.0])
-    with pytest.raises(gj.InputError, match="rows are measurements"):
-        gj.adjust(net)
+    with pytest.raises(gj.InputError, match="is a condition"):
+        net.constrain(on_circle, "C", radius="r", value=[5.0, 0.0])
 
 
 def test_a_held_bearing_leads_the_search_for_starting_values():
