@@ -25,6 +25,7 @@ from geojax.observations.definition import ObservationType
 from geojax.observations.linear import prior_parameter_type, prior_point_type, prior_rotation_type
 from geojax.units import ROTATION_VECTOR
 
+PRIOR_GROUP = "prior"  # of the first prior's rows; further ones are numbered
 DATUM_MOTION = "datum motion "  # how the names of the unknowns t begin
 
 _SITES = (((EAST, NORTH), plane_position), ((UP,), height))
@@ -46,9 +47,9 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
     slots = solved.unknowns[layout.state(np.ones((layout.point_count, 3), bool), carried)[solved.unknowns]]
     if not 0 < len(slots) <= LARGEST_BLOCK:
         raise InputError(f"a prior needs from 1 to {LARGEST_BLOCK:,} unknowns, but this result has {len(slots):,}")
-    group, number = "prior", 1
+    group, number = PRIOR_GROUP, 1
     while group in records.texts:
-        group = f"prior {(number := number + 1)}"
+        group = f"{PRIOR_GROUP} {(number := number + 1)}"
     _carry_points(records, solved)
     _carry_parameters(records, solved, carried)
     if parameters is None and (doubtful := _left_behind(solved)):

@@ -20,7 +20,7 @@ from geojax.quality.order_statistics import Nmax
 from geojax.quality.variances import Estimate
 from geojax.results import remarks, tables
 from geojax.results.constraints import constraint_entries, constraint_remarks
-from geojax.results.hypotheses import hypotheses_content
+from geojax.results.hypotheses import hypotheses_content, prior_remarks
 from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.weighting import correlation_times
@@ -104,6 +104,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "warnings": [
             *remarks.undetermined_remarks(fit, analysis.given),
             *weakness,
+            *(prior_remarks(snapshot) if hypotheses and hypotheses["control"]["beyond"] else []),
             *constraint_remarks(analysis),
             *remarks.ambiguity_remarks(fit, ambiguous),
             *remarks.removal_remarks(fit, analysis.sigma0, levels),

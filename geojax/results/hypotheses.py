@@ -15,6 +15,8 @@ from geojax.errors import InputError, counted
 from geojax.geodesy.frame import AXES, UP
 from geojax.network.network import row_numbers
 from geojax.network.points import as_id
+from geojax.network.priors import PRIOR_GROUP
+from geojax.network.snapshot import Snapshot
 from geojax.quality.control import Control, identified
 from geojax.quality.hypotheses import (
     MOST_SOLVED,
@@ -137,7 +139,7 @@ def tested(
         raise InputError(f"significance is a probability below the power, {levels.power:g}, not {significance!r}")
     warnings: list[str] = []
     if point is not None:
-        names, pattern_of = _displaced(fits, point)
+        names, pattern_of = _displaced(fits, point, warnings)
     elif station is not None:
         names, pattern_of = _miscentred(fits, station, rows, warnings)
     else:
@@ -183,7 +185,18 @@ def _point_number(problem: Problem, name: object) -> int:
     return problem.snapshot.points.ids.index(own)
 
 
-def _displaced(fits: _Fits, name: object) -> _Hypothesis:
+def prior_remarks(snapshot: Snapshot) -> list[str]:
+    """For a test of the control. A prior's rows are constants, though they came from its fixed points."""
+    if PRIOR_GROUP not in snapshot.texts or not snapshot.points.fixed.any():
+        return []
+    return [
+        "The tests of control points do not know how the prior depends on its own fixed points, so an error in one "
+        "of those may be blamed on another point. To test the control, adjust both surveys together."
+    ]
+
+
+def _displaced(fits: _Fits, name: object, warnings: list[str]) -> _Hypothesis:
+    warnings += prior_remarks(fits.whole.snapshot)
     point, control = _point_number(fits.whole, name), Control(fits.whole, fits.at)
     if point not in control.points:
         raise InputError(

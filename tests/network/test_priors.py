@@ -331,3 +331,24 @@ def test_saved_results_compare_as_fresh_ones(kinds, fixed, tmp_path, monkeypatch
     if fixed:
         with pytest.raises(gj.InputError, match="to release them takes its observations"):
             gj.compare("first.json", "second.json", freedom="shift")
+
+
+def test_bad_control_beneath_a_prior_is_not_blamed_on_another_point_without_a_word():
+    given = {"A": (0, 0), "B": (400, 20), "C": (380, 350), "D": (-20, 300), "E": (150, 120), "F": (250, 240)}
+    truth = given | {"B": (400.05, 19.97)}
+
+    def survey(sights):
+        net = gj.Network()
+        for name, place in given.items():
+            net.add_point(name, *place, fixed=name in "ABCD")
+        for start, end in sights.split():
+            net.add(gj.distance, start, end, value=np.hypot(*np.subtract(truth[start], truth[end])), sigma=0.002)
+        return net
+
+    earlier, later = "EA EB FA FB EF", "EA EB EC ED FA FB FC FD"
+    net = survey(later)
+    net.add_prior(gj.adjust(survey(earlier)))
+    result = gj.adjust(net)
+    for warnings in (result.warnings, result.test(point="B").warnings):
+        assert any("adjust both surveys together" in warning for warning in warnings)
+    np.testing.assert_allclose(gj.adjust(survey(f"{earlier} {later}")).test(point="B").error, [0.05, -0.03], atol=1e-4)
