@@ -11,7 +11,7 @@ from geojax.starting_values.window import Window, regularised
 
 TWO_SOLUTIONS = "two mirror solutions fit its observations equally well"
 
-_MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 12
+_MOST_FOLDS, _MOST_SWINGS, _MOST_SLIPS = 64, 16, 30
 _MOST_MIRRORS, _MOST_CORNERS = 600, 40  # the corners are the best tied; their triples grow with the cube
 _MOST_FLOWING = 300_000  # flows times ties; beyond, only a sample of the points is tried
 _MOST_HINGES = 5  # points so near to a mirror that a part may fold over them

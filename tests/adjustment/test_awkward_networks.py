@@ -28,3 +28,8 @@ def test_the_judge_sees_a_wrong_answer_and_a_refusal(monkeypatch):
     assert awkward.verdict(seed) == awkward.WRONG
     monkeypatch.setattr(gj, "adjust", refuse)
     assert awkward.verdict(seed) == awkward.REFUSED
+
+
+def test_a_traverse_with_no_check_is_followed_along_each_of_its_rows():
+    """Its second solution lies on the path of a row that is not among the dozen loosest."""
+    assert awkward.verdict(4705) == awkward.UNSOLVABLE
