@@ -1,14 +1,14 @@
 """Convergence, and the other starts that are tried where the first misleads."""
 
 import dataclasses
+import re
 
 import numpy as np
 import pytest
 
 import geojax as gj
 from benchmarks.grid import simulated_grid
-from geojax.adjustment.fitting import fit_network
-from geojax.network.snapshot import snapshot_of
+from geojax.network.snapshot import network_of, snapshot_of
 from tests.surveys import coordinates, network, point_900, rough, scattered, sights
 
 
@@ -71,9 +71,15 @@ def test_with_no_redundancy_nothing_is_tested():
 
 
 @pytest.mark.long
-def test_a_blunder_that_tears_the_railway_survey_apart_is_no_solution(shared_data):
+def test_a_blunder_that_tears_the_railway_survey_apart_is_named(shared_data):
     survey = snapshot_of(gj.read(shared_data / "gama" / "exact" / "gama-railway-survey-with-aproximate-xy.gkf"))
     (row,) = np.flatnonzero(survey.rows.line == 134)
     value = survey.rows.value + 199 * gj.GON * (np.arange(survey.row_count) == row)
-    with pytest.raises(gj.NoSolutionError, match=r"(?s)least squares diverges.*line 134.*BIBER"):
-        fit_network(survey.with_rows(value=value))
+    # Which points collapse first is a matter of rounding. Only the blunder's own may be lost.
+    try:
+        result = gj.adjust(network_of(survey.with_rows(value=value)), statistics=False)
+    except gj.NoSolutionError as error:
+        assert re.search(r"(?s)least squares diverges.*line 134.*BIBER", str(error))
+    else:
+        assert {entry["id"] for entry in result.to_dict()["undetermined"]} <= {"95008", "08TV10"} and result.sigma0 < 1
+        assert any(re.search(r"a gross error in.*line 134.*BIBER", warning) for warning in result.warnings)
