@@ -1,4 +1,4 @@
-"""`python -m benchmarks [PART...]` prints the table of docs/benchmarks.md. Run it on a quiet machine.
+"""`python -m benchmarks [PART...]` prints the table of docs/reference/benchmarks.md. Run it on a quiet machine.
 
 The part `awkward` runs only when it is named, and may be followed by a number of networks.
 """

@@ -1,0 +1,47 @@
+site_name: geojax
+site_description: Geodetic network adjustment with JAX
+strict: true
+use_directory_urls: false  # so that the built manual opens from disk
+theme:
+  name: material
+  font: false  # nothing is fetched from elsewhere
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Tutorials:
+      - tutorials/first-adjustment.md
+  - Guides:
+      - guides/report.md
+      - guides/diagnosis.md
+      - guides/output.md
+      - guides/starting-values.md
+      - guides/robust.md
+      - guides/tests.md
+      - guides/variance-components.md
+      - guides/reliability.md
+      - guides/optimal-design.md
+      - guides/two-epochs.md
+      - guides/transformations.md
+      - guides/collocation.md
+      - guides/extending.md
+      - guides/conditions.md
+      - guides/constraints.md
+      - guides/matrices.md
+      - guides/gradients.md
+      - guides/monte-carlo.md
+      - guides/order-statistics.md
+  - Reference:
+      - reference/observations.md
+      - reference/tables.md
+      - reference/gama.md
+      - reference/ltop.md
+      - reference/limits.md
+      - reference/benchmarks.md
+      - reference/architecture.md
+  - Theory:
+      - theory/methods.md
