@@ -24,7 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("output")
     group.add_argument("--json", metavar="FILE", help="write the result as JSON; - puts it alone on standard output")
     group.add_argument("--html", metavar="FILE", help="write the report as one page that works offline")
-    parser.set_defaults(csv=None, csv_observations=None, geojson=None, crs=None, plot=None)
+    parser.set_defaults(csv=None, csv_observations=None, geojson=None, crs=None, plot=None, dxf=None, point_list=None)
     return group
 
 
@@ -33,6 +33,8 @@ def add_network_flags(parser: argparse.ArgumentParser) -> None:
     group = add_flags(parser)
     group.add_argument("--csv", metavar="FILE", help="write the points as a table; FILE.xlsx gets all tables")
     group.add_argument("--csv-observations", metavar="FILE", help="write the observations as a table")
+    group.add_argument("--point-list", metavar="FILE", help="write ids and rounded coordinates, in the job's unit")
+    group.add_argument("--dxf", metavar="FILE", help="write the plan for CAD, at true coordinates and in layers")
     group.add_argument("--geojson", metavar="FILE", help="write points and sights for a GIS, in east and north")
     group.add_argument("--crs", metavar="EPSG:N", help="the projected system that --geojson names (a local one)")
     group.add_argument("--plot", metavar="FILE", help="draw the plan as .png, .svg or .pdf")
@@ -78,7 +80,8 @@ def _exports(arguments: argparse.Namespace) -> list[tuple[Any, ...]]:
     from geojax.results.base import FIGURES, suffix_of
 
     exports: list[tuple[Any, ...]] = []
-    for path, table in ((arguments.csv, None), (arguments.csv_observations, "observations")):
+    tables = {None: arguments.csv, "observations": arguments.csv_observations, "point_list": arguments.point_list}
+    for table, path in tables.items():
         if path is not None:
             # A table is CSV, unless its name asks for TSV or a workbook.
             exports.append(
@@ -86,6 +89,8 @@ def _exports(arguments: argparse.Namespace) -> list[tuple[Any, ...]]:
             )
     if arguments.geojson is not None:
         exports.append((arguments.geojson, "geojson", None, arguments.crs))
+    if arguments.dxf is not None:
+        exports.append((arguments.dxf, "dxf"))
     if arguments.plot is not None:
         exports.append((arguments.plot, suffix_of(arguments.plot, FIGURES)))
     return exports

@@ -74,7 +74,7 @@ def fit(scene: Scene, width: float, height: float) -> View:
     centre, east, north = extent(scene)
     margin = min(110.0, 0.25 * min(width, height))
     scale = min((width - margin) / east, (height - margin) / north)
-    spacing = _spacing(scene.places[scene.ranking]) or east
+    spacing = point_spacing(scene.places[scene.ranking]) or east
 
     def pixels(name: str) -> float:
         share, fewest, most = SIZES[name]
@@ -94,6 +94,11 @@ def fit(scene: Scene, width: float, height: float) -> View:
     return View(centre, width, height, spacing, typical, scales, scene.to_scale, scene.unit)
 
 
+def figure_exaggeration(sizes: np.ndarray, wanted: float) -> float:
+    """The round factor that brings the larger ones of these figures to about the wanted size."""
+    return round_down(wanted / (_typical(sizes) or wanted))
+
+
 def _typical(sizes: np.ndarray) -> float:
     """A size near the top of the bulk, which outliers do not move."""
     sizes = sizes[sizes > NEGLIGIBLE]
@@ -103,7 +108,7 @@ def _typical(sizes: np.ndarray) -> float:
     return float(min(high, 4 * median))
 
 
-def _spacing(places: np.ndarray) -> float:
+def point_spacing(places: np.ndarray) -> float:
     """The median distance to the third nearest place (the nearest is often a twin), from a sample; 0 for one place."""
     places = np.unique(places)
     if len(places) < 2:

@@ -26,6 +26,7 @@ from geojax.results.cofactors import (
     unknown_names,
 )
 from geojax.results.columns import TABLES, Columns, column_kinds, flat_columns, plain, row_chunks
+from geojax.results.deliverables import dxf_bytes, point_list_bytes
 from geojax.results.geojson import geojson_bytes
 from geojax.results.hypotheses import HypothesisTest, tested
 from geojax.results.report.adjustment import document_of
@@ -45,7 +46,7 @@ class Result(DrawnOutcome):
     It comes from `adjust`, `design` or `load_result`; its constructor is not public.
     """
 
-    _FORMATS = (*REPORTS, "geojson", *SHEETS, *FIGURES)
+    _FORMATS = (*REPORTS, "geojson", "dxf", *SHEETS, *FIGURES)
     _TABLES = TABLES
     # The file that it was loaded from. Saving it there again loses nothing, but what is made from it must not go there.
     _origin: tuple[str, ...] = ()
@@ -201,8 +202,8 @@ class Result(DrawnOutcome):
 
         Args:
             path: its suffix chooses: .json (`load_result` opens it), .html or .txt for the report, .csv or .tsv for
-                one table, .xlsx for all, .geojson, or .png, .svg or .pdf for the plan.
-            table: "points" (the default), "observations" or "parameters".
+                one table, .xlsx for all, .geojson, or .dxf, .png, .svg or .pdf for the plan.
+            table: "points" (the default), "observations", "parameters", or "point_list" for rounded coordinates alone.
             crs: for GeoJSON, the projected system of east and north, such as "EPSG:2056". By default it is local.
         """
         suffix = suffix_of(path, self._FORMATS)
@@ -225,6 +226,10 @@ class Result(DrawnOutcome):
             raise InputError("crs is for .geojson files only")
         if suffix == "geojson" and table is None:
             return geojson_bytes(self._content, crs)
+        if suffix == "dxf" and table is None:
+            return dxf_bytes(self._content)
+        if table == "point_list" and suffix in SHEETS:
+            return point_list_bytes(self._content, suffix)
         return super()._file(suffix, table)
 
     def _json(self) -> bytes:
