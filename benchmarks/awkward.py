@@ -1,6 +1,6 @@
 """Small, sparse, weak networks with no gross error, simulated from a seed, and a verdict on geojax's answer to each.
 
-`python -m benchmarks awkward 5000` counts the verdicts, and names the seeds that fail. docs/reference/benchmarks.md defines them.
+`python -m benchmarks awkward 5000` counts the verdicts, and names the seeds that fail. The manual defines them.
 The simulation and the judge have formulas and an adjustment of their own, and share no code with geojax.
 """
 
