@@ -2,11 +2,15 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from geojax.errors import InputError
 
 _SMALLEST_RESIDUAL = 1e-6  # in sigmas; psi(u)/u is taken here for anything smaller
 
@@ -48,6 +52,33 @@ def stated_limit(estimator: Estimator, redundancy: Any) -> Any:
         if "rho" in vars(ancestor):
             break
     return None
+
+
+def check_rowwise(estimator: Estimator) -> None:
+    """Refuse a method that is written for all observations at once. On the scalars of one, its maximum or its median
+    would be that one's own value, and it would run with no error."""
+    for name in ("rho", "weight", "suspects"):
+        if getattr(type(estimator), name) is not getattr(Estimator, name) and _mixes_rows(getattr(estimator, name)):
+            raise InputError(
+                f"{type(estimator).__name__}.{name} is written for a vector: its answer for one observation depends on "
+                "the others. An estimator's methods get the scalars of one observation. To judge all w of a trial "
+                "together in a simulation, subclass gj.Procedure"
+            )
+
+
+def _mixes_rows(method: Callable[[Any, Any], Any]) -> bool:
+    """Whether it answers a vector with a vector, but not with the one that it gives row by row."""
+    wide = np.outer([1, -1], np.geomspace(0.01, 1000, 32)).ravel()
+    u = np.stack([wide, wide / 100, np.abs(wide) + 5, wide / 250])
+    redundancy = np.broadcast_to(np.linspace(0.1, 0.9, u.shape[1]), u.shape)
+    try:
+        whole, rowwise = (jax.make_jaxpr(each)(u[0], redundancy[0]) for each in (method, jax.vmap(method)))
+    except Exception:  # it takes only scalars, or fails in a way that is reported where it is used
+        return False
+    if [answer.shape for answer in whole.out_avals] != [u[0].shape] or str(whole) == str(rowwise):
+        return False
+    together, alone = jax.jit(jax.vmap(lambda *rows: (method(*rows), jax.vmap(method)(*rows))))(u, redundancy)
+    return not np.allclose(np.ravel(together).astype(float), np.ravel(alone).astype(float), equal_nan=True)
 
 
 def description_of(estimator: Estimator) -> dict[str, Any]:

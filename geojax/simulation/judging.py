@@ -71,6 +71,7 @@ class Stage(NamedTuple):
     guesses: bool = False  # a quick stage that tries only the likeliest rows, and then checks its choice
     is_last: bool = False
     is_rare: bool = False  # compiled only once a trial needs it
+    cpu_batch: int = 1024  # the most trials that a CPU takes at once; each waits for the slowest
 
 
 class Judge(eqx.Module):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, largest, picked
 from geojax.simulation.model import Array, Model
-from geojax.simulation.running import Job
+from geojax.simulation.running import Job, fitting
 
 Sampler = Callable[[jax.Array, tuple[int, ...]], jax.Array]
 
@@ -47,10 +47,8 @@ class Noise(eqx.Module):
 CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED = OUTCOMES = range(6)
 
 
-_BLOCK_TRIALS, _BLOCK_ENTRIES = 1 << 17, 1 << 16
-_BATCH_ENTRIES, _LARGEST_BATCH = 1 << 17, 1024
+_LARGEST_BATCH = 1 << 16  # it fills any GPU
 _BOOKKEEPING = 30  # a trial's counting and queuing take as long as this many entries
-_ACCELERATOR_FACTOR = 64  # a CPU wants a batch that fits its cache, and a GPU one that fills it
 
 
 class Experiment(Job):
@@ -110,8 +108,7 @@ class _Block(NamedTuple):
 def _run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
     """Take the noise samples with these numbers through every cell."""
     cells, count = len(experiment.sizes), experiment.noise.count
-    factor = 1 if experiment.is_on_cpu else _ACCELERATOR_FACTOR
-    samples = max(1, factor * min(_BLOCK_TRIALS // cells, _BLOCK_ENTRIES // count))
+    samples = fitting(max(cells, 2 * count), experiment.is_on_cpu)
     stages = [stage for stage in experiment.stages if experiment.with_rare_stage or not stage.is_rare]
 
     def with_block(number: jax.Array, tally: Tally) -> Tally:
@@ -119,7 +116,8 @@ def _run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
         block = _drawn(experiment, first + jnp.arange(samples))
         queue, length = None, (jnp.minimum(stop - first, samples) * cells).astype(jnp.int32)
         for stage in stages:
-            batch = max(1, factor * min(_BATCH_ENTRIES // stage.entries, _LARGEST_BATCH))
+            batch = fitting(stage.entries, experiment.is_on_cpu)
+            batch = min(batch, stage.cpu_batch if experiment.is_on_cpu else _LARGEST_BATCH)
             tally, queue, length = _through(experiment, stage, block, batch, tally, queue, length, stage == stages[-1])
         return tally
 

@@ -10,6 +10,7 @@ from geojax.quality.inseparable import is_inseparable
 from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, deepening, largest, with_inseparable
 from geojax.simulation.model import Array, Model, Watched, point_columns
 from geojax.simulation.readmission import stay_out
+from geojax.simulation.running import fitting
 from geojax.simulation.snooping import Snooping, favouring_the_best_checked, squared_limit
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem, dense_problem
@@ -45,10 +46,21 @@ class Nonlinear(Judge):
         return True
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
-        depth = deepening(model, 0.0, len(model.w_per_sigma), quick=False)[-1].depth
-        widest = max([len(self.problem.unknowns), *(block.rows.shape[1] for block in self.problem.blocks)])
-        # A trial counts as its factorisations, which keeps a CPU's batches small: each waits for its slowest trial.
-        return (Stage(depth, 4 * len(model.w_per_sigma) * (widest**2 + 8), is_last=True),)
+        count = len(model.w_per_sigma)
+        depth = deepening(model, 0.0, count, quick=False)[-1].depth
+        # A trial holds its design matrix, and for the readmission the correlations of its w.
+        readmits = self.loss is not None and not self.loss.names_suspects
+        entries = count * (self._widest + 8 + readmits * count)
+        return (Stage(depth, entries, is_last=True, cpu_batch=fitting(entries * self.effort, on_cpu=True)),)
+
+    @property
+    def effort(self) -> int:
+        return 4 * self._widest
+
+    @property
+    def _widest(self) -> int:
+        """The order of the largest matrix that is factorised."""
+        return max([len(self.problem.unknowns), *(block.rows.shape[1] for block in self.problem.blocks)])
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         problem = self._with_errors(trial.noise.at[trial.rows].add(trial.sizes))

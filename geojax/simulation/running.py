@@ -31,6 +31,9 @@ _WORK_WORTH_OPTIMISING = 150_000_000  # less is done sooner than XLA would optim
 _CHUNK_SECONDS, _MOST_ADDED_SECONDS = 0.2, 2.0
 _LARGEST_CHUNK = 1 << 30  # the kernels count in 32 bits
 _THREAD_BYTES = 500_000_000
+_CACHE_ENTRIES = 1 << 17
+_BYTES_PER_ENTRY = 8 * 16 * 2  # XLA keeps up to 16 copies of a double, and two calls run at once
+_SMALL_DEVICE_BYTES = 4 << 30  # for one that does not tell
 
 
 class Job(eqx.Module):
@@ -109,14 +112,37 @@ def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_samp
                 aim = aim or max(_CHUNK_SECONDS, 10 * overhead, seconds + min(3 * seconds, _MOST_ADDED_SECONDS))
                 size = max(size, round(part.samples * min(aim / seconds, 8.0)))
     if processes > 1:
-        from jax.experimental.multihost_utils import process_allgather
-
-        sums = jax.tree.map(_over_devices, process_allgather(sums))
+        sums = _of_all_processes(sums)
     return Sums(sums.totals, int(sums.samples))
+
+
+def _of_all_processes(sums: Sums) -> Sums:
+    from jax.experimental import multihost_utils
+
+    # An exchange gives up on a process that is 30 s late. This waits for each as long as it lives.
+    with multihost_utils.live_devices(jax.devices()):
+        pass
+    return jax.tree.map(_over_devices, multihost_utils.process_allgather(sums))
 
 
 def is_on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
+
+
+def fitting(entries: int, on_cpu: bool) -> int:
+    """How many trials or samples to take at once, if each holds so many numbers.
+
+    A CPU wants what fits its cache, and a GPU all that its memory has room for. On a GPU it is a power of two, so that
+    like networks and like devices share their compiled code.
+    """
+    if on_cpu:
+        return max(1, _CACHE_ENTRIES // entries)
+    return 1 << max(0, (_device_bytes() // (_BYTES_PER_ENTRY * entries)).bit_length() - 1)
+
+
+def _device_bytes() -> int:
+    """What JAX may use of the smallest local device."""
+    return min((device.memory_stats() or {}).get("bytes_limit", _SMALL_DEVICE_BYTES) for device in jax.local_devices())
 
 
 class _Runner:

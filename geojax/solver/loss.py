@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.estimators.base import Estimator, stated_limit
+from geojax.estimators.base import Estimator, check_rowwise, stated_limit
 from geojax.solver.kernels import Kernel
 from geojax.solver.shifts import block_shifts
 from geojax.solver.weighting import Array, Weighting
@@ -39,15 +39,18 @@ def answers_of(estimator: Estimator, u: jax.Array, redundancy: jax.Array) -> tup
     return tuple(jnp.asarray(jnp.nan if answer is None else answer, float) for answer in answers)
 
 
-@functools.lru_cache(maxsize=32)
-def _cached_kernel(estimator: Estimator) -> Kernel:
+def _new_kernel(estimator: Estimator) -> Kernel:
+    check_rowwise(estimator)
     return Kernel(functools.partial(answers_of, estimator))
+
+
+_cached_kernel = functools.lru_cache(maxsize=32)(_new_kernel)
 
 
 def _kernel(estimator: Estimator) -> Kernel:
     with contextlib.suppress(TypeError):  # one with arrays among its fields has no hash
         return _cached_kernel(estimator)
-    return Kernel(functools.partial(answers_of, estimator))
+    return _new_kernel(estimator)
 
 
 def _check(estimator: Estimator, residual: np.ndarray, value: np.ndarray, weight: np.ndarray) -> None:

@@ -168,3 +168,36 @@ def test_bad_losses_are_named():
         gj.adjust(point_900(), gj.Biber)
     with pytest.raises(gj.InputError, match="positive"):
         gj.Huber(k=0)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        lambda u: (jnp.abs(u) == jnp.abs(u).max()) & (jnp.abs(u) > 3.29),
+        lambda u: jnp.abs(u) > 4.5 * jnp.median(jnp.abs(u)),
+        lambda u: (jnp.abs(u) > 3) & (jnp.sum(u**2) > 40),
+    ],
+    ids=["largest", "median", "sum"],
+)
+def test_suspects_written_for_a_vector_are_refused(rule):
+    class Together(gj.Huber):
+        def suspects(self, u, redundancy):
+            return rule(u)
+
+    for use in (gj.adjust, gj.simulate):
+        with pytest.raises(gj.InputError, match=r"Together\.suspects is written for a vector"):
+            use(point_900(), Together())
+
+
+def test_a_loss_with_a_scale_from_all_rows_is_refused_but_not_a_reduction_within_one_row():
+    class Scaled(gj.Estimator):
+        def rho(self, u, redundancy):
+            return jnp.log1p((u / (1 + jnp.std(u))) ** 2)
+
+    class EitherSide(gj.Huber):
+        def suspects(self, u, redundancy):
+            return jnp.any(jnp.array([u > 1.0, u < -1.0]))
+
+    with pytest.raises(gj.InputError, match=r"Scaled\.rho is written for a vector"):
+        gj.adjust(point_900(), Scaled())
+    assert gj.adjust(point_900(), EitherSide()).observations["flagged"].any()

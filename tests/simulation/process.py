@@ -3,11 +3,14 @@
 import functools
 import json
 import sys
+import time
 
 import jax
 from jax._src import xla_bridge
+from jax.experimental import multihost_utils
 
 import geojax as gj
+from geojax.simulation import running
 from tests.simulation.studied import ten_lines
 
 
@@ -24,4 +27,12 @@ if __name__ == "__main__":
     jax.distributed.initialize(
         address, 2, int(sys.argv[2]), coordinator_bind_address=address, cluster_detection_method="deactivate"
     )
-    print(json.dumps({"devices": [jax.local_device_count(), jax.device_count()], "study": study().to_dict()}))
+    times = {}
+
+    def noting(name, function):
+        return lambda *arguments: (times.update({name: time.time()}), function(*arguments))[1]
+
+    running._of_all_processes = noting("finished", running._of_all_processes)
+    multihost_utils.process_allgather = noting("exchanges", multihost_utils.process_allgather)
+    devices = [jax.local_device_count(), jax.device_count()]
+    print(json.dumps({"devices": devices, "study": study().to_dict(), "times": times}))

@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 import geojax as gj
+from benchmarks.grid import simulated_grid
 from geojax.simulation import running
 from geojax.simulation.kernel import Experiment
 from geojax.simulation.setting import experiment_of, setting_of
@@ -47,9 +48,26 @@ def test_two_processes_with_two_devices_each_change_no_count():
     finally:
         for worker in workers:
             worker.kill()
-    for output in outputs:
-        answer = json.loads(output[output.index('{"devices"') :].splitlines()[0])
-        assert answer == {"devices": [2, 4], "study": process.study().to_dict()}
+    answers = [json.loads(output[output.index('{"devices"') :].splitlines()[0]) for output in outputs]
+    times = [answer.pop("times") for answer in answers]
+    assert answers == 2 * [{"devices": [2, 4], "study": process.study().to_dict()}]
+    # The exchange has a deadline, so nobody may start it before the last has finished.
+    assert min(each["exchanges"] for each in times) >= max(each["finished"] for each in times)
+
+
+def test_a_gpu_gets_batches_by_its_memory(monkeypatch):
+    setting = setting_of(simulated_grid(4).network(), None, 0, None)
+    options = {"dtype": "float64", "nonlinear": True}
+    (stage,) = experiment_of(setting, gj.DataSnooping(), setting.model_rows[:1], np.ones(1), **options).stages
+
+    def batch(*gigabytes):
+        devices = [SimpleNamespace(memory_stats=lambda size=size: {"bytes_limit": size << 30}) for size in gigabytes]
+        monkeypatch.setattr(jax, "local_devices", lambda: devices)
+        return running.fitting(stage.entries, on_cpu=False)
+
+    design_bytes = 8 * np.prod(setting.fit.solution.at.design.shape)
+    assert 1000 < batch(8) < (8 << 30) / design_bytes / 16
+    assert batch(64) == 8 * batch(8) == 8 * batch(64, 8)
 
 
 def test_chunks_grow_where_even_one_sample_is_slow(monkeypatch):
