@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-long test-versions benchmark
+.PHONY: demo test test-long test-versions docs benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/python -m geojax.fit --demo
@@ -19,6 +19,10 @@ test-long: $(VENV)/.installed-test
 
 test-versions:
 	$(PYTHON) .ci/versions.py
+
+docs: $(VENV)/.installed-test
+	$(BIN)/python docs/generate.py
+	$(BIN)/mkdocs build
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python -m benchmarks

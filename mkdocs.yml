@@ -3,16 +3,18 @@ site_description: Geodetic network adjustment with JAX
 strict: true
 use_directory_urls: false  # so that the built manual opens from disk
 theme:
-  name: material
-  font: false  # nothing is fetched from elsewhere
-  features: [navigation.sections, content.code.copy]
-markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+  name: readthedocs
+  highlightjs: false  # it would be fetched from elsewhere
+extra_css: [manual.css]
+exclude_docs: generate.py
+markdown_extensions: [{codehilite: {noclasses: true, guess_lang: false}}, {toc: {permalink: true}}]
 validation:
   omitted_files: warn
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
 nav:
+  - index.md
   - Tutorials:
       - tutorials/first-adjustment.md
   - Guides:
@@ -36,6 +38,8 @@ nav:
       - guides/monte-carlo.md
       - guides/order-statistics.md
   - Reference:
+      - reference/commands.md
+      - reference/api.md
       - reference/observations.md
       - reference/tables.md
       - reference/gama.md

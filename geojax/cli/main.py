@@ -21,7 +21,7 @@ COMMANDS = {
     "convert": "write a network as Gama XML or as tables",
 }
 
-_EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage; 3 no solution"
+EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage; 3 no solution"
 
 
 def main(argv: Sequence[str] | None = None, only: str | None = None) -> int:
@@ -75,14 +75,14 @@ def parser_of(name: str, prog: str) -> argparse.ArgumentParser:
     module = importlib.import_module(f"geojax.cli.{name}")
     description = COMMANDS[name][0].upper() + COMMANDS[name][1:] + "."
     # An abbreviation that works today would break when a flag is added.
-    parser = argparse.ArgumentParser(prog, description=description, epilog=_EXIT_CODES, allow_abbrev=False)
+    parser = argparse.ArgumentParser(prog, description=description, epilog=EXIT_CODES, allow_abbrev=False)
     module.configure(parser)
     parser.set_defaults(run=module.run)
     return parser
 
 
 def _chosen_command(first_word: list[str]) -> str:
-    parser = argparse.ArgumentParser("geojax", description="Adjust geodetic networks.", epilog=_EXIT_CODES)
+    parser = argparse.ArgumentParser("geojax", description="Adjust geodetic networks.", epilog=EXIT_CODES)
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command", required=True)
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
