@@ -139,7 +139,7 @@ def _prose(docstring: str) -> Iterator[str]:
 def commands_page() -> str:
     """Every command with its flags. A group that an earlier command has too is only linked."""
     blocks = ["# Commands", _NOTICE]
-    blocks.append(f"`geojax COMMAND --help` prints the same. `python -m geojax.fit` is `geojax fit`.")
+    blocks.append("`geojax COMMAND --help` prints the same. `python -m geojax.fit` is `geojax fit`.")
     blocks.append(EXIT_CODES.capitalize() + ".")
     first_with: dict[str, str] = {}
     for name in COMMANDS:

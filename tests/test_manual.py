@@ -1,4 +1,4 @@
-"""Every snippet of the manual runs, and every link in it leads somewhere."""
+"""Every snippet of the manual runs and prints the `output` block after it, and every link leads somewhere."""
 
 import re
 import runpy
@@ -41,8 +41,8 @@ def exit_code(line):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
-def test_the_snippets_run(page, checkout):
-    names = {"__name__": "__main__"}
+def test_the_snippets_run_and_print_what_is_shown(page, checkout, capsys):
+    names, printed = {"__name__": "__main__"}, ""
     for language, code in _BLOCK.findall(page.read_text(encoding="utf-8")):
         assert language, f"say what this block is, so that code is never skipped: {code}"
         if language == "python":
@@ -50,6 +50,21 @@ def test_the_snippets_run(page, checkout):
         elif language == "sh":
             for line in code.replace("\\\n", " ").splitlines():
                 assert exit_code(line) == 0, line
+        elif language == "output":
+            assert is_shown(code, printed), f"the page shows\n{code}but the program prints\n{printed}"
+        if language in ("python", "sh"):
+            printed = "".join(capsys.readouterr())
+
+
+def is_shown(output, printed):
+    """Whether the pieces between its `...` were printed in this order. Blanks and line breaks may differ."""
+    pieces = (re.escape(" ".join(piece.split())) for piece in output.split("..."))
+    return re.search(r"(?<!\S)" + ".*?".join(pieces) + r"(?!\S)", " ".join(printed.split())) is not None
+
+
+def test_shown_output_must_match_to_the_last_digit():
+    assert is_shown("a  1.5\n...\nc 3\n", "x\na 1.5\nb 2\nc   3\n") and is_shown("a 1.5 ...", "a 1.5 b")
+    assert not is_shown("a 1.5\n", "a 1.55\n") and not is_shown("c 3 ... a 1.5", "a 1.5 c 3")
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
