@@ -188,7 +188,9 @@ def describe(result: dict[str, Any], axes: Sequence[str] = (), unit: str = "") -
 
     flagged, w = _numbers(points, "flagged") > 0, _numbers(points, "w")
     split = {name: name for name in ("measured", "trend", "signal", "noise")} | {"value": "filtered", "sigma": "sigma"}
-    filtered = Table([*estimates(points, split), Column("w", w, 2)], flagged, [[row["id"] for row in points]])
+    filtered = Table(
+        [*estimates(points, split), Column("w", w, 2, by_size=True)], flagged, [[row["id"] for row in points]]
+    )
     sections = [
         Section("Warnings", [Notes(result["warnings"])] if result["warnings"] else []),
         Section("Model", [Facts(facts), _parameter_table(result), *_drawings(result, axes, flagged)]),

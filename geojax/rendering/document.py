@@ -16,6 +16,7 @@ class Column:
     values: Sequence[object] | np.ndarray
     digits: int | np.ndarray | None = None  # decimals, for all rows or for each; None for texts
     unit: str = ""
+    by_size: bool = False  # the page sorts it without its sign, the largest first, as suits residuals and w
 
 
 @dataclass(frozen=True)

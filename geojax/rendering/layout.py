@@ -24,6 +24,7 @@ LONGEST = 130.0  # a longer symbol is drawn at this size, dashed
 CROWDED = 14.0  # with neighbours nearer than this, a square of this side shows only its largest figure of a kind
 LETTER, LINE, CELL = 7.0, 12.0, 4.0  # a label's letters, and the grid that keeps labels apart
 BAR_LENGTH = 110.0
+MARGIN = 110.0  # on both sides together: room for the outermost points' labels and figures
 NEGLIGIBLE = 1e-6  # metres; the rounding noise of an uncontrolled residual must not set the scale
 SHORTENED = "Dashed figures are too large for this exaggeration and are drawn shortened."
 THINNED = "Where figures crowd at this scale, only the largest of each kind is drawn."
@@ -72,7 +73,7 @@ def extent(scene: Scene) -> tuple[complex, float, float]:
 def fit(scene: Scene, width: float, height: float) -> View:
     """The view of the whole scene in a frame."""
     centre, east, north = extent(scene)
-    margin = min(110.0, 0.25 * min(width, height))
+    margin = min(MARGIN, 0.25 * min(width, height))
     scale = min((width - margin) / east, (height - margin) / north)
     spacing = point_spacing(scene.places[scene.ranking]) or east
 

@@ -155,7 +155,8 @@ def _kind(column: Column) -> str:
 
 def _header(column: Column) -> str:
     unit = f" <small>[{escaped(column.unit)}]</small>" if column.unit else ""
-    return f'<th scope="col"{_kind(column)}>{escaped(column.title)}{unit}</th>'
+    kind = ' class="size"' if column.by_size else _kind(column)
+    return f'<th scope="col"{kind}>{escaped(column.title)}{unit}</th>'
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from geojax.rendering.text import printable, screen_width
 
 MOST_LINES = 50_000
 WIDTH, FOOT = 960, 40
-_RULES = ("SIZES", "LONGEST", "CROWDED", "LETTER", "LINE", "CELL", "BAR_LENGTH")
+_RULES = ("SIZES", "LONGEST", "CROWDED", "LETTER", "LINE", "CELL", "BAR_LENGTH", "MARGIN")
 _SECOND_ROW = 22
 _BAR_PLACES = {"map": (16, 0), "figures": (220, 0), "ellipses": (220, 0), "rectangles": (220, _SECOND_ROW)}
 _BAR_PLACES |= {"residuals": (560, 0)}
 _DASHES = (4, 3)
+_CROSS = "M-12 0h24M0 -12v24"  # where the keyboard selects
 _COMMANDS = {"M": "M%.1f %.1f", "L": "L%.1f %.1f", "C": "C" + " ".join(["%.1f"] * 6), "Z": "Z"}
 
 
@@ -47,14 +48,16 @@ def plan_html(plan: Plan, interactive: bool) -> str:
         )
     )
     foot = FOOT + (_SECOND_ROW if "rectangles" in view.bars else 0)
+    role = 'role="application" tabindex="0"' if interactive else 'role="img"'
+    cross = f'<g class="cross" transform="translate({WIDTH / 2} {view.height / 2})">{svg_path(_CROSS, INK)}</g>'
     return (
         f'<figure class="plan">{_controls(view) if interactive else ""}'
-        f'<svg class="drawing" viewBox="0 0 {WIDTH} {view.height + foot}" role="img" aria-label="Network plan">'
+        f'<svg class="drawing" viewBox="0 0 {WIDTH} {view.height + foot}" {role} aria-label="Network plan">'
         f'<svg class="map" width="{WIDTH}" height="{view.height}" stroke-linejoin="round">'
-        f'<g class="highlight"><path/></g>{layers}<g data-key="labels">{_labels(scene, view)}</g></svg>'
+        f'<g class="highlight"><path/></g>{layers}<g data-key="labels">{_labels(scene, view)}</g>{cross}</svg>'
         f'{_furniture(view)}</svg><figcaption><div class="legend">{"".join(legend)}</div>'
         f"{cautions}{remark(' '.join(remarks + scene.remarks))}"
-        f"</figcaption>{data_block(_data(plan, scene, view)) if interactive else ''}</figure>"
+        f"</figcaption>{data_block(_data(plan, scene, view, foot)) if interactive else ''}</figure>"
     )
 
 
@@ -114,7 +117,7 @@ def _specimen(layer: Layer) -> str:
 
 def _furniture(view: View) -> str:
     """The scale bars and the north arrow, in a strip under the map."""
-    parts = [f'<g transform="translate(0 {view.height})">', svg_path(f"M0 0H{WIDTH}", "#d9dee4")]
+    parts = [f'<g class="foot" transform="translate(0 {view.height})">', svg_path(f"M0 0H{WIDTH}", "#d9dee4")]
     for name, (x, y) in _BAR_PLACES.items():
         if name in view.bars:
             length, caption = layout.scale_bar(view, name)
@@ -132,12 +135,13 @@ def _controls(view: View) -> str:
     return (
         '<div class="control toolbar"><button name="in" aria-label="Zoom in">+</button>'
         '<button name="out" aria-label="Zoom out">−</button><button name="reset">Reset</button>'
-        f'{sliders}<span class="hint">Wheel to zoom, drag to pan, click to select</span></div>'
+        f'{sliders}<span class="hint">Zoom: Ctrl + wheel, or + and −. Move: drag, or arrow keys. '
+        "Select: click, or Enter.</span></div>"
         '<div class="tip" hidden></div>'
     )
 
 
-def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
+def _data(plan: Plan, scene: Scene, view: View, foot: int) -> dict[str, object]:
     """What plan.js needs, in metres from the centre. Points are in the order of the ranking."""
     positions = np.full(len(scene.ids), -1)
     positions[scene.ranking] = np.arange(len(scene.ranking))
@@ -145,9 +149,10 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
     lines = []
     if plan.lines is not None:
         starts, ends = positions[np.asarray([plan.lines.start, plan.lines.end], int)].tolist()
+        marked = flags(plan.lines.marked, len(starts))
         lines = [
-            (start, end, printable(str(label)))
-            for start, end, label in zip(starts, ends, plan.lines.labels, strict=True)
+            (start, end, printable(str(label)), int(is_marked))
+            for start, end, label, is_marked in zip(starts, ends, plan.lines.labels, marked, strict=True)
             if min(start, end) >= 0
         ]
     shift = np.array([view.centre.real, view.centre.imag, 0, 0, 0, 0])
@@ -155,9 +160,11 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
         "ids": ids,
         "letters": [screen_width(name) for name in ids],
         "places": (scene.places[scene.ranking] - view.centre).view(float).reshape(-1, 2).tolist(),
+        "markedPoints": int(flags(plan.marked, len(scene.ids))[scene.ranking].sum()),  # they come first
         "lines": lines,
         "layers": [
             {
+                "key": layer.key,
                 "scale": layer.scale,
                 "template": _template(layer.shape).split("%.1f"),
                 "vertices": [(vertex.real, vertex.imag) for vertex in layer.shape.vertices],
@@ -165,9 +172,8 @@ def _data(plan: Plan, scene: Scene, view: View) -> dict[str, object]:
             }
             for layer in scene.layers
         ],
-        "width": view.width,
-        "height": view.height,
-        "wholeScale": view.scales["map"],
+        "designed": {"width": view.width, "height": view.height, "foot": foot, "oneRow": FOOT, "bars": _BAR_PLACES},
+        "extent": layout.extent(scene)[1:],
         "toScale": view.to_scale,
         "unit": view.unit,
         "spacing": view.spacing,

@@ -7,7 +7,7 @@ from geojax.rendering import page as page_module, plan_html
 from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Table
 from geojax.rendering.page import as_fragment, as_page
 from geojax.rendering.text import printable
-from tests.rendering.documents import HOSTILE, degenerate_drawings, document_of, hostile, railway
+from tests.rendering.documents import HOSTILE, degenerate_drawings, document_of, hostile, railway, survey
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 OBSERVATIONS = "#section-3"
@@ -44,7 +44,14 @@ def triangles(page):
 def on_screen(page, pixel):
     page.locator(".plan").scroll_into_view_if_needed()
     box = page.locator(".plan .drawing").bounding_box()
-    return (np.array([box["x"], box["y"]]) + 1 + pixel * (box["width"] - 2) / plan_html.WIDTH).tolist()
+    width = numbers(page.locator(".plan .drawing").get_attribute("viewBox"))[2]
+    return (np.array([box["x"], box["y"]]) + 1 + pixel * (box["width"] - 2) / width).tolist()
+
+
+def resize(page, width, height):
+    page.set_viewport_size({"width": width, "height": height})
+    settle(page)
+    settle(page)
 
 
 @pytest.fixture
@@ -97,11 +104,96 @@ def test_centimetres_are_resolved_in_national_coordinates(show):
     for _ in range(12):
         points = triangles(page)
         page.mouse.move(*on_screen(page, points[np.argmin(np.abs(points[:, 0] - 480))]))
+        page.keyboard.down("Control")
         page.mouse.wheel(0, -200)
+        page.keyboard.up("Control")
         settle(page)
     b, c = triangles(page)
     assert c[0] - b[0] > 50
     assert (c[0] - b[0]) / pixels_per_metre(page) == pytest.approx(0.05, rel=0.01)
+
+
+def square_site():
+    east, north = np.random.default_rng(3).uniform(0, 1000, (2, 12))
+    return survey([f"P{index}" for index in range(12)], east, north, 60)
+
+
+def test_on_a_phone_ids_are_legible_and_a_tap_beside_a_suspect_selects_it(show):
+    document = square_site()
+    page = show(document)
+    resize(page, 390, 800)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert page.locator("[data-key=labels] text").first.bounding_box()["height"] >= 11
+    assert all(bar.bounding_box()["x"] + bar.bounding_box()["width"] < 390 for bar in page.locator(".bar").all())
+    diamond = numbers(page.locator("[data-key=marked]").nth(1).locator("path").first.get_attribute("d"))
+    x, y = on_screen(page, diamond.reshape(-1, 2).mean(axis=0))
+    table = document.sections[3].items[0]
+    ends = [ids[table.marked][0] for ids in table.links]
+    for east, down in ((6, 0), (-6, 0), (0, 6), (0, -6)):
+        page.keyboard.press("Escape")
+        page.mouse.click(x + east, y + down)
+        assert page.locator(".selection strong").text_content() == f"Line {ends[0]} – {ends[1]}"
+
+
+def test_the_keyboard_selects_rows_and_points_and_moves_the_plan(show):
+    page = show(square_site())
+    page.locator("#section-2 th button").last.focus()
+    for key in ("Tab", "ArrowDown", "ArrowDown", "Enter"):
+        page.keyboard.press(key)
+    assert page.locator(".selection strong").text_content() == "Point P2"
+
+    page.click("[name=reset]")
+    page.locator(".plan .drawing").focus()
+    settle(page)
+    centre = numbers(page.locator(".cross").get_attribute("transform"))
+    steps = np.round((triangles(page)[0] - centre) / 40).astype(int)
+    for count, keys in zip(steps, (("ArrowLeft", "ArrowRight"), ("ArrowUp", "ArrowDown")), strict=True):
+        for _ in range(abs(count)):
+            page.keyboard.press(keys[int(count > 0)])
+    before = pixels_per_metre(page)
+    page.keyboard.press("Enter")
+    assert page.locator(".selection strong").text_content() == "Point P0"
+    page.keyboard.press("+")
+    settle(page)
+    assert pixels_per_metre(page) == pytest.approx(2 * before, rel=0.01)
+
+
+def test_the_wheel_alone_scrolls_the_page_also_over_a_zoomed_plan(page):
+    page.click("[name=in]")
+    settle(page)
+    scale = pixels_per_metre(page)
+    page.mouse.move(*on_screen(page, np.array([480, 100])))
+    before = page.evaluate("scrollY")
+    page.mouse.wheel(0, 100)
+    page.wait_for_function(f"() => scrollY > {before}")
+    assert pixels_per_metre(page) == scale
+
+
+def test_show_on_the_plan_keeps_the_controls_and_the_scale_bar_in_sight(show):
+    page = show(square_site())
+    resize(page, 1280, 800)
+    page.locator(f"{OBSERVATIONS} tbody tr").first.click()
+    page.get_by_text("Show on the plan").click()
+    bar = page.locator(".bar[data-scale=map]").bounding_box()
+    assert page.locator("[name=in]").bounding_box()["y"] >= 0
+    assert bar["y"] + bar["height"] <= page.locator(".selection").bounding_box()["y"]
+
+
+def test_enlarged_arrows_keep_their_proportions(show):
+    arrows = np.array([[0.008, 0], [0.004, 0], [0.002, 0]])
+    page = show(document_of(Plan(list("ABC"), np.array([0, 50, 100.0]), np.array([0, 50, 100.0]), arrows=arrows)))
+    page.locator("[name=figures]").fill("4")
+    shafts = numbers(page.locator("[data-key=arrows] path").first.get_attribute("d")).reshape(3, -1)
+    lengths = shafts[:, 2] - shafts[:, 0]
+    np.testing.assert_allclose(lengths / pixels_per_metre(page, "figures"), arrows[:, 0], rtol=0.01)
+
+
+def test_the_filter_takes_a_whole_name_before_a_part(show):
+    ids = ["14TV2", "14TV20", "A14TV2", "2", *(f"Q{index}" for index in range(10))]
+    page = show(document_of(Table([Column("Id", ids), Column("line", np.arange(14.0), 0)])))
+    for word, expected in (("14tv2", ids[:1]), ("2", ["2"]), ("1", ["14TV20"]), ("4TV", ids[:3]), ("14TV2 0", ids[:1])):
+        page.get_by_label("Filter rows").fill(word)
+        assert column(page, 1) == expected
 
 
 def test_sliders_and_switches(page):

@@ -1,6 +1,7 @@
 """The pages of real adjustments, in Chromium. `open_page` fails on any request, dialog or script error."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -34,6 +35,11 @@ def section(page, title):
     return page.locator("section", has=page.get_by_role("heading", name=title, exact=True))
 
 
+def table_column(table, title):
+    number = table.locator("th").all_text_contents().index(title) + 1
+    return table.locator(f"td:nth-child({number})").all_text_contents()
+
+
 def symbols(page, key):
     """The widths in pixels of a layer's symbols, from the first one on."""
     paths = page.locator(f".layer[data-key={key}] path").evaluate_all("(all) => all.map((p) => p.getAttribute('d'))")
@@ -64,8 +70,10 @@ def test_the_demo_shows_all_that_a_page_promises(show):
     assert table.locator("tr.marked").count() == observations["flagged"].sum()
     table.get_by_role("button", name="w", exact=True).click()
     table.locator("tbody tr").first.click()
-    worst = observations.loc[observations["w"].idxmin()]
+    worst = observations.loc[observations["w"].abs().idxmax()]
     assert table.locator("tbody tr").first.locator("td").all_text_contents()[:2] == [worst["from"], worst["to"]]
+    sizes = np.abs(np.array(table_column(table, "w"), float))
+    assert (np.diff(sizes) <= 0).all()
     assert "L" in page.locator(".highlight path").get_attribute("d")
     assert_prints_whole(page)
 
@@ -87,6 +95,12 @@ def test_hostile_names_stay_text(show, job):
         row.click()
         assert printable(name) in page.locator("g[data-key=labels] text").all_text_contents()
         assert page.locator(".highlight path").get_attribute("d")
+
+
+def test_every_observation_shows_its_line_in_the_file(show):
+    result = gj.adjust(gj.read(*sorted((Path(__file__).parents[2] / "examples").glob("point900-*.csv"))))
+    table = section(show(result), "Observations by station")
+    assert table_column(table, "line") == [str(line) for line in result.observations.line]
 
 
 def test_a_levelling_gets_a_diagram_with_no_scale(show):

@@ -55,7 +55,8 @@ function layerPaths(data, view, layer, scale) {
       continue;
     }
     const size = Math.sqrt(Math.max(ue * ue + un * un, ve * ve + vn * vn));
-    const factor = Math.min(scale, data.rules.LONGEST / size);
+    // Arrows are there to be compared, so they are shortened only where SVG's float32 would fail.
+    const factor = Math.min(scale, (layer.key === "arrows" ? 1e5 : data.rules.LONGEST) / size);
     const reach = 1.5 * size * factor;
     if (x < -reach || y < -reach || x > data.width + reach || y > data.height + reach) continue;
     if (squares) {

@@ -1,14 +1,42 @@
 // A plan's zoom, pan, switches and selection.
 
 const MOST_PIXELS_PER_METRE = 1e4;
-const PICK_RADIUS = 8;
+const PICK_RADIUS = { mouse: 10, touch: 24 }; // pixels of the screen; a fingertip is about 48 wide
+const SUSPECT_RADIUS = 8; // its sign is larger than a dot, and it is what the reader is after
+const NARROWEST_SHRUNK = 0.9; // a plan that would shrink more is laid out anew, so that its ids stay legible
+const SELECTION_BAR = 70; // its height, and a margin
+const BAR_ROW = 22;
+const ARROW_KEYS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
+
+// Fits the frame to the window, so that the controls, the map and its scale bars are all in sight at once.
+// Sets the size in `data`, and returns the scale of the whole view by the rule of layout.fit.
+function fitFrame(figure, data, designed) {
+  const svg = figure.querySelector(".drawing");
+  const isNarrow = svg.clientWidth < NARROWEST_SHRUNK * designed.width;
+  const bars = [...figure.querySelectorAll(".bar")];
+  const foot = isNarrow ? designed.oneRow + BAR_ROW * Math.max(bars.length - 1, 0) : designed.foot;
+  const room = innerHeight - figure.querySelector(".toolbar").offsetHeight - SELECTION_BAR;
+  data.width = isNarrow ? svg.clientWidth : designed.width;
+  const tallest = Math.max(Math.floor((room * data.width) / svg.clientWidth) - foot, 160);
+  data.height = Math.min(designed.height, Math.round(1.25 * data.width), tallest);
+
+  svg.setAttribute("viewBox", `0 0 ${data.width} ${data.height + foot}`);
+  for (const side of ["width", "height"]) figure.querySelector(".map").setAttribute(side, data[side]);
+  const move = (node, x, y) => node?.setAttribute("transform", `translate(${x} ${y})`);
+  move(figure.querySelector(".foot"), 0, data.height);
+  move(figure.querySelector(".north"), data.width - designed.width, 0);
+  move(figure.querySelector(".cross"), data.width / 2, data.height / 2);
+  bars.forEach((bar, row) => move(bar, ...(isNarrow ? [16, BAR_ROW * row] : designed.bars[bar.dataset.scale])));
+  const margin = Math.min(data.rules.MARGIN, 0.25 * Math.min(data.width, data.height));
+  return Math.min((data.width - margin) / data.extent[0], (data.height - margin) / data.extent[1]);
+}
 
 function setUpPlan(figure) {
   const data = JSON.parse(figure.querySelector("script").textContent);
   const svg = figure.querySelector(".drawing");
   const tip = figure.querySelector(".tip");
   const positions = new Map(data.ids.map((id, point) => [id, point]));
-  const whole = { east: 0, north: 0, scale: data.wholeScale };
+  const whole = { east: 0, north: 0, scale: fitFrame(figure, data, data.designed) };
   const allowed = (scale) => Math.max(Math.min(scale, MOST_PIXELS_PER_METRE), whole.scale);
   let view = whole;
   let selected = [];
@@ -26,6 +54,17 @@ function setUpPlan(figure) {
     if (!pending) requestAnimationFrame(draw);
     pending = true;
   }
+
+  addEventListener("resize", () => {
+    whole.scale = fitFrame(figure, data, data.designed);
+    zoom(1);
+  });
+  if (data.width !== data.designed.width || data.height !== data.designed.height) draw();
+
+  const metresPerPixel = () => data.width / svg.clientWidth / view.scale;
+  const pickAt = (event) =>
+    pick(data, placeOf(event), PICK_RADIUS[event.pointerType] ?? PICK_RADIUS.mouse, metresPerPixel());
+  const idsOf = (points) => points.map((point) => data.ids[point]);
 
   function placeOf(event) {
     const { x, y } = new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
@@ -56,9 +95,24 @@ function setUpPlan(figure) {
 
   svg.ondblclick = (event) => zoom(2, placeOf(event));
   svg.onwheel = (event) => {
-    if (event.deltaY >= 0 && view === whole) return; // nothing to zoom out of, so the page scrolls on
+    if (!event.ctrlKey && !event.metaKey) return; // the page scrolls on; a pinch on a touchpad comes with Ctrl
     event.preventDefault();
     zoom(2 ** clamp(-event.deltaY * (event.deltaMode ? 0.15 : 0.005), -1, 1), placeOf(event));
+  };
+  svg.onkeydown = (event) => {
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    if (event.key in ARROW_KEYS) {
+      const [east, north] = ARROW_KEYS[event.key].map((sign) => (sign * (event.shiftKey ? 5 : 40)) / view.scale);
+      view = { ...view, east: view.east + east, north: view.north + north };
+      drawSoon();
+    } else if (["+", "=", "-"].includes(event.key)) {
+      zoom(event.key === "-" ? 0.5 : 2);
+    } else if (["Enter", " "].includes(event.key)) {
+      const within = (radius) => pick(data, [view.east, view.north], radius, metresPerPixel());
+      const near = within(PICK_RADIUS.touch);
+      select(idsOf(near.length ? near : within(Infinity)), plan);
+    } else return;
+    event.preventDefault();
   };
   svg.onpointerdown = (event) => {
     if (event.button) return;
@@ -67,7 +121,7 @@ function setUpPlan(figure) {
   };
   svg.onpointermove = (event) => {
     const place = placeOf(event);
-    const found = drag ? [] : pick(data, place, PICK_RADIUS / view.scale);
+    const found = drag ? [] : pickAt(event);
     tip.hidden = !found.length;
     if (found.length) {
       tip.textContent = describe(data, found);
@@ -75,15 +129,13 @@ function setUpPlan(figure) {
       tip.style.top = `${event.clientY + 14}px`;
     }
     if (!drag) return;
-    drag.moved ||= Math.hypot(event.clientX - drag.x, event.clientY - drag.y) > 4;
+    drag.moved ||= Math.hypot(event.clientX - drag.x, event.clientY - drag.y) > (event.pointerType === "touch" ? 10 : 4);
     if (!drag.moved) return;
     view = { ...view, east: view.east + drag.place[0] - place[0], north: view.north + drag.place[1] - place[1] };
     drawSoon();
   };
   svg.onpointerup = (event) => {
-    if (drag && !drag.moved) {
-      select(pick(data, placeOf(event), PICK_RADIUS / view.scale).map((point) => data.ids[point]), plan);
-    }
+    if (drag && !drag.moved) select(idsOf(pickAt(event)), plan);
     drag = null;
   };
   svg.onpointerleave = svg.onpointercancel = () => {
@@ -106,24 +158,29 @@ function setUpPlan(figure) {
       draw();
       if (!selected.length) return null;
       const name = plans.length > 1 ? `Show in ${sectionTitle(figure)}` : "Show on the plan";
-      return button(name, () => figure.scrollIntoView({ block: "center" }));
+      return button(name, () => {
+        figure.scrollIntoView({ block: "start" });
+        svg.focus({ preventScroll: true });
+      });
     },
   };
   plans.push(plan);
 }
 
-// The nearest point within a radius, else the two ends of the nearest line, else nothing.
-function pick(data, [east, north], radius) {
+// Within a radius of pixels: the nearest point or suspect's diamond, else the two ends of the nearest line, else nothing.
+function pick(data, [east, north], radius, metresPerPixel) {
   let found = [];
-  const consider = (start, end) => {
-    const [a, b] = [data.places[start], data.places[end]];
+  const consider = (points, share, isSuspect) => {
+    const [a, b = a] = points.map((point) => data.places[point]);
     const [de, dn] = [b[0] - a[0], b[1] - a[1]];
-    const share = clamp(((east - a[0]) * de + (north - a[1]) * dn) / (de * de + dn * dn) || 0, 0, 1);
-    const distance = Math.hypot(a[0] + share * de - east, a[1] + share * dn - north);
-    if (distance < radius) [radius, found] = [distance, start === end ? [start] : [start, end]];
+    share ??= clamp(((east - a[0]) * de + (north - a[1]) * dn) / (de * de + dn * dn) || 0, 0, 1);
+    const pixels = Math.hypot(a[0] + share * de - east, a[1] + share * dn - north) / metresPerPixel;
+    const distance = pixels - (isSuspect ? SUSPECT_RADIUS : 0);
+    if (distance < radius) [radius, found] = [distance, [...new Set(points)]];
   };
-  data.places.forEach((_, point) => consider(point, point));
-  if (!found.length) for (const [start, end] of data.lines) consider(start, end);
+  data.places.forEach((_, point) => consider([point], 0, point < data.markedPoints));
+  for (const [start, end, , isSuspect] of data.lines) if (isSuspect) consider([start, end], 0.5, true);
+  if (!found.length) for (const [start, end, , isSuspect] of data.lines) consider([start, end], null, isSuspect);
   return found;
 }
 

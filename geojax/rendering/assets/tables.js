@@ -9,6 +9,7 @@ function setUpTable(box) {
   const original = [...box.querySelectorAll("tbody tr")];
   const pageRows = Number(box.dataset.pageRows);
   box.querySelector(".rest")?.remove();
+  const isLinked = plans.length > 0 && original[0].hasAttribute("data-start");
   let sorted = original;
   let matching = original;
   let selected = new Set();
@@ -32,6 +33,8 @@ function setUpTable(box) {
     first = from;
     const rows = matching.slice(from, from + count);
     body.replaceChildren(...rows);
+    // One stop for the Tab key; the arrow keys lead on from there.
+    if (isLinked) rows.forEach((row, index) => (row.tabIndex = index ? -1 : 0));
     previous.disabled = from === 0;
     next.disabled = from + count >= matching.length;
     const range = `Rows ${grouped(from + 1)} to ${grouped(from + rows.length)} of ${grouped(matching.length)}`;
@@ -41,24 +44,25 @@ function setUpTable(box) {
 
   function refresh() {
     const words = filter.value.toLowerCase().split(/\s+/).filter(Boolean);
-    if (words.length) texts ??= new Map(original.map((row) => [row, rowText(row)]));
+    if (words.length) texts ??= new Map(original.map((row) => [row, searchable(row)]));
+    const tests = words.map((word) => strictestMatch(word, [...texts.values()]));
     matching = sorted.filter(
       (row) =>
         (!onlyMarked.checked || row.classList.contains("marked")) &&
         (!onlySelected.checked || selected.has(row)) &&
-        words.every((word) => texts.get(row).includes(word)),
+        tests.every((test) => test(texts.get(row))),
     );
     show(0);
   }
   filter.oninput = onlyMarked.onchange = onlySelected.onchange = refresh;
 
   headers.forEach((header, column) => {
-    header.append(element("button", { title: "Sort" }, ...header.childNodes));
+    header.append(element("button", { title: header.className === "size" ? "Sort by size" : "Sort" }, ...header.childNodes));
     header.onclick = () => {
-      const order = { ascending: "descending", descending: null, null: "ascending" }[header.ariaSort];
-      for (const other of headers) other.ariaSort = other === header ? order : null;
-      const numeric = !header.classList.contains("text");
-      sorted = order ? sortRows(original, column, numeric, order === "ascending" ? 1 : -1) : original;
+      const [one, other] = header.className === "size" ? ["descending", "ascending"] : ["ascending", "descending"];
+      const order = { null: one, [one]: other, [other]: null }[header.ariaSort];
+      for (const each of headers) each.ariaSort = each === header ? order : null;
+      sorted = order ? sortRows(original, column, header.className, order === "ascending" ? 1 : -1) : original;
       refresh();
     };
   });
@@ -72,7 +76,7 @@ function setUpTable(box) {
   addEventListener("afterprint", () => show(firstOnScreen));
   show(0);
 
-  if (!plans.length || !original[0].hasAttribute("data-start")) return;
+  if (!isLinked) return;
   const view = {
     select(ids, origin) {
       for (const row of selected) row.classList.remove("selected");
@@ -92,6 +96,7 @@ function setUpTable(box) {
         onlySelected.checked = !short;
         refresh();
         box.scrollIntoView({ block: "center" });
+        body.querySelector(".selected").focus({ preventScroll: true });
       });
     },
   };
@@ -101,9 +106,27 @@ function setUpTable(box) {
     const row = event.target.closest("tr");
     if (row && getSelection().isCollapsed) select(rowIds(row), view);
   };
+  body.onkeydown = (event) => {
+    const row = event.target;
+    if (["Enter", " "].includes(event.key)) select(rowIds(row), view);
+    else if (event.key === "ArrowDown") row.nextElementSibling?.focus();
+    else if (event.key === "ArrowUp") row.previousElementSibling?.focus();
+    else return;
+    event.preventDefault();
+  };
 }
 
-const rowText = (row) => Array.from(row.children, (cell) => cell.textContent).join(" ").toLowerCase();
+function searchable(row) {
+  const texts = (cells) => Array.from(cells, (cell) => cell.textContent.toLowerCase());
+  return { names: texts(row.querySelectorAll(".text")), text: ` ${texts(row.children).join(" ")} ` };
+}
+
+// A word stands for a whole name, such as an id, if some row has that; else for a whole word; and only else for a part.
+function strictestMatch(word, rows) {
+  const tests = [(row) => row.names.includes(word), (row) => row.text.includes(` ${word} `)];
+  return tests.find((test) => rows.some(test)) ?? ((row) => row.text.includes(word));
+}
+
 const rowIds = (row) => [...new Set([row.getAttribute("data-start"), row.getAttribute("data-end")])].filter(Boolean);
 
 function concerns(row, ids) {
@@ -112,10 +135,12 @@ function concerns(row, ids) {
 }
 
 // Blank cells come last in both directions.
-function sortRows(rows, column, numeric, sign) {
+function sortRows(rows, column, kind, sign) {
+  const numeric = kind !== "text";
   const entries = rows.map((row) => {
     const text = row.children[column].textContent;
-    return { row, blank: !text, key: numeric ? Number(text.replace("inf", "Infinity")) : text };
+    const number = Number(text.replace("inf", "Infinity"));
+    return { row, blank: !text, key: kind === "size" ? Math.abs(number) : numeric ? number : text };
   });
   const compare = numeric ? (a, b) => (a > b) - (a < b) : naturalOrder;
   return entries.sort((a, b) => a.blank - b.blank || sign * compare(a.key, b.key)).map((entry) => entry.row);

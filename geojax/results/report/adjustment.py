@@ -129,7 +129,7 @@ def _suspects_section(content: Content) -> Section:
     units = units_of(suspects, job_units(content))
     columns = [
         *naming_columns(suspects),
-        Column("w", suspects["w"], 1),
+        Column("w", suspects["w"], 1, by_size=True),
         Column("redundancy", suspects["redundancy"], 2),
         units.small("residual", suspects["residual"]),
         units.small("likely error", suspects["gross_error"]),
@@ -248,7 +248,7 @@ def _nmax_section(content: Content) -> Section:
         Column("g per sigma", coefficients * rows["sigma"], 3),
         units.small("error if alone", value / coefficients),
         units.small_unit(),
-        Column("w", rows["w"], 2),
+        Column("w", rows["w"], 2, by_size=True),
     ]
     beyond = int((np.abs(test["components"]) > test["limit"]).sum())
     facts = Facts([("Components beyond the limit", f"{beyond:,} of {test['dof']:,}"), ("The largest", f"{value:,.3f}")])

@@ -13,6 +13,7 @@ from geojax.results.report.shown import (
     length_column,
     naming_columns,
     numbers_of,
+    place_columns,
     small_column,
     units_of,
 )
@@ -91,7 +92,7 @@ def constraints_section(content: Content) -> Section:
         units.small("disagreement", numbers_of(entries, "disagreement")),
         units.small("sigma", sigma),
         units.small_unit(),
-        Column("w", numbers_of(entries, "statistic"), 2),
+        Column("w", numbers_of(entries, "statistic"), 2, by_size=True),
         Column("note", np.where(np.isnan(sigma) & content["statistics"], "unchecked", "")),
     ]
     legend = (
@@ -131,17 +132,18 @@ def observations_section(content: Content) -> Section:
         *naming_columns(rows),
         *units.values("value", rows["value"]),
         units.small("sigma", rows["sigma"]),
-        units.small("residual", rows["residual"]),
+        units.small("residual", rows["residual"], by_size=True),
         units.small("mdb", rows["mdb"]),
         units.small_unit(),
         Column("redundancy", rows["redundancy"], 2),
-        Column("w", rows["w"], 2),
-        Column("t", rows["t"], 2),
+        Column("w", rows["w"], 2, by_size=True),
+        Column("t", rows["t"], 2, by_size=True),
     ]
     if (rows["weight"] < 1).any():
         columns += [Column("weight", rows["weight"], 3), units.small("robust residual", rows["robust_residual"])]
     legend = "A residual is adjusted less observed; mdb is the smallest error that the single test detects."
     if np.isfinite(rows["t"]).any():
         legend += " t is w over the sigma0 of the other observations."
-    table = Table([*columns, Column("note", notes)], rows["flagged"], links=[rows["from"], rows["to"]])
+    columns += [*place_columns(content, rows), Column("note", notes)]
+    table = Table(columns, rows["flagged"], links=[rows["from"], rows["to"]])
     return Section("Observations by station", [legend, table])

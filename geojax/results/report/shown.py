@@ -74,9 +74,9 @@ class Units:
         width = max(map(len, texts))
         return [Column(title, [text.rjust(width) for text in texts]), units]
 
-    def small(self, title: str, values: np.ndarray) -> Column:
+    def small(self, title: str, values: np.ndarray, by_size: bool = False) -> Column:
         """A column of sigmas, residuals or errors."""
-        return Column(title, values / self._each("small_size"), self._each("small_digits", int))
+        return Column(title, values / self._each("small_size"), self._each("small_digits", int), by_size=by_size)
 
     def small_unit(self) -> Column:
         """The unit of the `small` columns."""
