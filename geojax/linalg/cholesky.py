@@ -46,6 +46,40 @@ class Factor:
                     stars.backward(star, self.storage, x.reshape(tree.size, -1))
         return x[tree.rank[:-1]]
 
+    def inverse_among(self, columns: np.ndarray) -> np.ndarray:
+        """The block of N⁻¹ at these distinct columns: XᵀX, with X = L⁻¹ times their unit vectors.
+
+        X has entries only in the fronts between the columns and the root, so no other front is visited.
+        """
+        tree, count = self.pattern.tree, len(columns)
+        if tree.stars:
+            units = np.zeros((tree.size, count))
+            units[columns, np.arange(count)] = 1.0
+            return self.solve(units)[columns]
+        order = np.argsort(tree.rank[columns])
+        ranks, reached = tree.rank[columns][order], {}
+        homes = np.searchsorted([front.columns.stop for front in tree.fronts], ranks, side="right")
+        for index, first, size in zip(*np.unique(homes, return_index=True, return_counts=True), strict=True):
+            while index >= 0:
+                reached[index] = slice(reached[index].start if index in reached else first, first + size)
+                index = tree.fronts[index].parent
+        place, height = np.zeros(tree.size, int), 0
+        for index in sorted(reached):
+            front = tree.fronts[index]
+            place[front.columns], height = height + np.arange(front.width), height + front.width
+        x, block, is_held = np.zeros((height, count)), np.zeros((count, count)), np.zeros(tree.size, bool)
+        x[place[ranks], np.arange(count)], is_held[tree.rank[self.held]] = 1.0, True
+        with one_thread():
+            for index, span in sorted(reached.items()):
+                front = tree.fronts[index]
+                panel = front.panel(self.storage)
+                own = dtrsm(1.0, panel[: front.width].T, x[place[front.columns], span].T, side=1, overwrite_b=1).T
+                own[is_held[front.columns]] = 0
+                x[place[front.border], span] -= panel[front.width :] @ own
+                block[span, span] += own.T @ own
+        back = np.argsort(order)
+        return block[back][:, back]
+
     def _solve_vector(self, x: np.ndarray, held: np.ndarray) -> None:
         steps = []
         for front in self.pattern.tree.fronts:

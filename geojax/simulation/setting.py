@@ -1,6 +1,7 @@
 """Prepares a network and a procedure for the kernel."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -23,6 +24,7 @@ from geojax.quality.levels import Levels, chosen_levels
 from geojax.quality.order_statistics import Nmax
 from geojax.results.remarks import datum_remarks, undetermined_remarks
 from geojax.simulation import arguments
+from geojax.simulation.correlations import Correlations
 from geojax.simulation.judging import Judge
 from geojax.simulation.kernel import Experiment, Noise, Sampler
 from geojax.simulation.model import Watched, point_shifts, watch
@@ -47,6 +49,10 @@ class Setting:
     noise: Noise
     levels: Levels
     warnings: list[str]
+
+    @cached_property
+    def correlations(self) -> Correlations:
+        return Correlations(self.fit.solution.cofactors)
 
     @property
     def input_rows(self) -> np.ndarray:
