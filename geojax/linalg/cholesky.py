@@ -57,7 +57,8 @@ class Factor:
             units[columns, np.arange(count)] = 1.0
             return self.solve(units)[columns]
         order = np.argsort(tree.rank[columns])
-        ranks, reached = tree.rank[columns][order], {}
+        ranks = tree.rank[columns][order]
+        reached: dict[int, slice] = {}  # for each front, which of the sorted columns reach it
         homes = np.searchsorted([front.columns.stop for front in tree.fronts], ranks, side="right")
         for index, first, size in zip(*np.unique(homes, return_index=True, return_counts=True), strict=True):
             while index >= 0:

@@ -9,7 +9,7 @@ from scipy import sparse
 from geojax.network.records import Correlation
 from geojax.solver.cofactors import Cofactors
 
-NEIGHBOUR = 0.1  # the |r| from which two rows are neighbours
+NEIGHBOUR = 0.1 - 1e-6  # the |r| from which two rows are neighbours; rounding must not decide about 0.1 itself
 # A w that is displaced by d alarms more often by about d² φ(c) c. With d up to c r and c = 3.29, rows with this sum of
 # r² add 0.006 to the rate of an alarm, and fewer at a higher c.
 LEFT_OUT = 0.1
