@@ -20,10 +20,18 @@ from .network.network import Network as Network
 from .network.records import Sigma as Sigma
 from .network.sessions import GnssSessions as GnssSessions
 from .observations.arguments import (
+    Above as Above,
+    EllipsoidalHeight as EllipsoidalHeight,
+    Geocentric as Geocentric,
+    Geodetic as Geodetic,
+    GeodeticPlane as GeodeticPlane,
+    Grid as Grid,
+    GridPlane as GridPlane,
     Height as Height,
     Measured as Measured,
     Parameter as Parameter,
     Plane as Plane,
+    Refraction as Refraction,
     Rotation as Rotation,
     Space as Space,
     Vector as Vector,
@@ -37,6 +45,21 @@ from .observations.coordinates import (
     vector as vector,
 )
 from .observations.definition import observation as observation
+from .observations.geodetic import (
+    astronomic_latitude as astronomic_latitude,
+    astronomic_longitude as astronomic_longitude,
+    chord as chord,
+    ellipsoid_arc as ellipsoid_arc,
+    ellipsoidal_height as ellipsoidal_height,
+    geocentric_position as geocentric_position,
+    geocentric_vector as geocentric_vector,
+    geodetic_azimuth as geodetic_azimuth,
+    grid_bearing as grid_bearing,
+    grid_distance as grid_distance,
+    latitude as latitude,
+    longitude as longitude,
+    sea_level_arc as sea_level_arc,
+)
 from .observations.gnss import gnss_position as gnss_position
 from .observations.rules import Clue as Clue
 from .observations.terrestrial import (

@@ -44,6 +44,9 @@ _BUDGET = 2.0  # seconds of counted work for one verification, of which each rou
 _FURTHEST = 0.2  # of the largest move; a point that moves less is not worth naming
 _BLIND = 100  # points, which a blind search places in a few seconds
 _LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
+_SETTLED = 1e-7  # metres at an observation's points: some thirty times the rounding of a geocentric coordinate
+_NEGLIGIBLE = 1e-6  # sigmas, for a row that has no point
+_MOST_RENEWALS = 10  # each leaves about the points' move over the Earth's radius, or the geoid's slope, of the error
 
 
 @dataclass(frozen=True)
@@ -280,10 +283,28 @@ def _solved(
     else:
         # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
         start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), ()), Biber(), max_iterations=limit)[0]
-    if not job.is_robust:
-        return start, None, start.at.drift_from(at)
-    solution, loss = solve_robustly(start, job.estimator, max_iterations=limit)
+    solution, loss = solve_robustly(start, job.estimator, max_iterations=limit) if job.is_robust else (start, None)
+    if problem.snapshot.is_curved:
+        solution, loss = _settled_on_earth(solution, loss, job)
     return solution, loss, solution.at.drift_from(at)
+
+
+def _settled_on_earth(solution: Solution, loss: Loss | None, job: _Job) -> tuple[Solution, Loss | None]:
+    """Renew the patches where the points have come to lie, and go on, until that changes no observation."""
+    limit = job.max_iterations
+    for _ in range(_MOST_RENEWALS):
+        problem, before = solution.problem.placed_at(solution.at.state), solution
+        at = problem.linearise(solution.at.state)
+        if (np.abs(at.residual - solution.at.residual) <= _SETTLED * at.reach + _NEGLIGIBLE).all():
+            return solution, loss
+        if loss is None:
+            exact = job.exact_cofactors
+            solution = solve(problem, at, max_iterations=limit, cofactors=before.cofactors, exact_cofactors=exact)
+        else:
+            start = Solution(problem, at, cofactors_at(problem, at), ())
+            solution, loss = solve_robustly(start, job.estimator, max_iterations=limit)
+        solution = dataclasses.replace(solution, history=before.history + solution.history)
+    raise NotConverged(solution.problem, at.residual, solution.at, solution.iterations)
 
 
 def known_coordinates(problem: Problem) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 from geojax.errors import InputError, counted
 from geojax.geodesy.frame import EAST, UP
 from geojax.network.conditions import condition_batches
+from geojax.network.earth import placed
 from geojax.network.readings import completed
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
@@ -54,13 +55,14 @@ def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) 
     snapshot = with_plain_starts(with_local_frames(snapshot))
     given = snapshot.points.coordinates
     complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
+    complete = placed(complete, given)
     check_functions(complete)
     if condition_batches(complete):
         start, state = start_with_conditions(complete, distrust, guess)
     else:
         start, state = starting_coordinates(complete, distrust=distrust, guess=guess), None
     if not np.array_equal(start.coordinates, given, equal_nan=True):
-        complete = completed(snapshot, start.coordinates)
+        complete = placed(completed(snapshot, start.coordinates), start.coordinates)
     complete = dataclasses.replace(complete, warnings=(*complete.warnings, *start.warnings))
     layout = complete.layout
     if state is None:

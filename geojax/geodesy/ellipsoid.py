@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,11 @@ class Ellipsoid:
     def eccentricity_squared(self) -> float:
         """e² = f (2 - f)."""
         return self.flattening * (2 - self.flattening)
+
+    @property
+    def semi_axes(self) -> tuple[float, float]:
+        """a and b, in metres."""
+        return self.semi_major_axis, self.semi_major_axis * (1 - self.flattening)
 
     @property
     def mean_radius(self) -> float:
@@ -35,6 +41,24 @@ class Ellipsoid:
         """
         x, y, z = positions.T
         return np.arctan2(z, (1 - self.eccentricity_squared) * np.hypot(x, y)), np.arctan2(y, x)
+
+    def geodetic(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The exact latitudes, longitudes and ellipsoidal heights of (p, 3) geocentric positions."""
+        (latitude, longitude), squared = self.latitude_and_longitude(positions), self.eccentricity_squared
+        from_axis, z = np.hypot(positions[:, 0], positions[:, 1]), positions[:, 2]
+        for _ in range(6):  # each step leaves e² of the error
+            prime_vertical = radii_of_curvature(*self.semi_axes, np.sin(latitude))[1]
+            latitude = np.arctan2(z + squared * prime_vertical * np.sin(latitude), from_axis)
+        height = from_axis * np.cos(latitude) + z * np.sin(latitude) - self.semi_major_axis**2 / prime_vertical
+        return latitude, longitude, height
+
+
+def radii_of_curvature(semi_major_axis: Any, semi_minor_axis: Any, sine_of_latitude: Any) -> tuple[Any, Any]:
+    """ρ in the meridian and ν in the prime vertical, in metres. It takes NumPy and JAX arrays alike."""
+    ratio = (semi_minor_axis / semi_major_axis) ** 2  # 1 - e²
+    squared = 1 - (1 - ratio) * sine_of_latitude**2
+    prime_vertical = semi_major_axis / squared**0.5
+    return prime_vertical * ratio / squared, prime_vertical
 
 
 GRS80 = Ellipsoid(6_378_137.0, 1 / 298.257222101)  # WGS 84 differs by 0.1 mm at the poles

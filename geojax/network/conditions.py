@@ -38,7 +38,7 @@ def with_equations(snapshot: "Snapshot") -> "Snapshot":
     total = len(old.names)
     for number, batch in enumerate(batches):
         if isinstance(batch.kind, Condition):
-            unknowns = snapshot.layout.received_by(batch).shape[1]
+            unknowns = sum(point.size for point in batch.kind.points) + len(batch.kind.parameters)
             count = condition_count(batch.kind, unknowns, tuple(constant.shape[1:] for constant in batch.constants))
             kind = equations_of(batch.kind, count, "solver", batch.kind.lengths)
             if not unknowns + kind.hidden:

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import os
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,23 +12,34 @@ from numpy.typing import ArrayLike
 
 from geojax.errors import InputError, counted
 from geojax.geodesy.frame import AXES
+from geojax.geodesy.projection import crs_text
 from geojax.network.additions import Origin, add_observations, in_order, is_sequence
 from geojax.network.covariance import checked_correlation
 from geojax.network.matrices import add_linear_model
 from geojax.network.parameters import declare_parameters
 from geojax.network.points import as_id, check_intact, declare_point
 from geojax.network.priors import add_prior
-from geojax.network.records import Records, Sigma
+from geojax.network.records import GEODETIC_NAMES, Records, Sigma
 from geojax.observations.conditions import Condition
 from geojax.observations.definition import ObservationType
 
 
 class Network:
-    """Points, parameters and observations, in metres and radians. Each scalar value is one *row*, counted from 0."""
+    """Points, parameters and observations, in metres and radians. Each scalar value is one *row*, counted from 0.
 
-    def __init__(self, title: str = "") -> None:
+    Args:
+        title: for the report.
+        crs: the coordinate reference system, as pyproj takes it: "EPSG:25832", a PROJ string or WKT. With one, the
+            network lies on that system's ellipsoid, and observations need no reductions. Without, it is flat.
+        geoid: a GTX or GeoTIFF file of geoid heights, for the points that have no geoid of their own.
+    """
+
+    def __init__(self, title: str = "", *, crs: Any = None, geoid: str | os.PathLike | None = None) -> None:
         self._records = Records()
-        self._records.conventions.title = title
+        conventions = self._records.conventions
+        conventions.title = title
+        conventions.crs = None if crs is None else crs_text(crs)
+        conventions.geoid = None if geoid is None else os.fspath(geoid)
 
     @classmethod
     def from_matrices(cls, design: Any, covariance: Any, value: ArrayLike | None = None) -> Self:
@@ -56,26 +68,47 @@ class Network:
         height: ArrayLike | None = None,
         fixed: Any = False,
         datum: Any = False,
+        *,
+        geoid_height: ArrayLike | None = None,
+        xi: ArrayLike | None = None,
+        eta: ArrayLike | None = None,
+        latitude: ArrayLike | None = None,
+        longitude: ArrayLike | None = None,
+        ellipsoidal_height: ArrayLike | None = None,
+        ecef_x: ArrayLike | None = None,
+        ecef_y: ArrayLike | None = None,
+        ecef_z: ArrayLike | None = None,
     ) -> None:
         """Add a point, or several if `id` is a sequence.
 
         Args:
             id: the point's name.
             east, north, height: in metres. Those that are not fixed are starting values and may be left out.
+                With a CRS they are its grid's, in metres and growing east and north whatever its own unit and axes
+                are, and the height is above the geoid.
             fixed: True (all given coordinates), "plane" or "height".
             datum: the same choices, for the points whose corrections are kept least in a free network.
+            geoid_height: N in metres. It and all that follow need a CRS.
+            xi, eta: the deflection of the vertical to the north and to the east, in radians.
+            latitude, longitude: in radians, from Greenwich; instead of `east` and `north`.
+            ellipsoidal_height: in metres; instead of `height`.
+            ecef_x, ecef_y, ecef_z: geocentric, in metres; instead of all other coordinates.
         """
+        on_earth = (geoid_height, xi, eta, latitude, longitude, ellipsoidal_height, ecef_x, ecef_y, ecef_z)
+        geodetic = {name: given for name, given in zip(GEODETIC_NAMES, on_earth, strict=True) if given is not None}
         if not is_sequence(id):
-            declare_point(self._records, as_id(id), (east, north, height), fixed, datum)
+            declare_point(self._records, as_id(id), (east, north, height), fixed, datum, "", **geodetic)
             return
-        arguments: tuple[Any, ...] = (east, north, height, fixed, datum)
-        for axis, given in zip(AXES, arguments, strict=False):
+        arguments: tuple[Any, ...] = (east, north, height, fixed, datum, *geodetic.values())
+        for axis, given in (*zip(AXES, arguments, strict=False), *geodetic.items()):
             check_intact(axis, given)
         columns = [in_order(given) if is_sequence(given) else [given] * len(id) for given in arguments]
         if any(len(column) != len(id) for column in columns):
             raise InputError(f"{len(id)} points are added, so every other argument needs one value or {len(id)}")
         for name, *entries in zip(in_order(id), *columns, strict=True):
-            declare_point(self._records, as_id(name), (entries[0], entries[1], entries[2]), entries[3], entries[4])
+            own = dict(zip(geodetic, entries[5:], strict=True)) if geodetic else {}
+            coordinates = (entries[0], entries[1], entries[2])
+            declare_point(self._records, as_id(name), coordinates, entries[3], entries[4], **own)
 
     def add(
         self,

@@ -36,8 +36,10 @@ def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
     batches, warnings = [], []
     for batch in snapshot.batches:
         kind = batch.kind
+        is_on_earth = snapshot.conventions.crs is not None and kind.is_curved
         constants = [
-            _filled(given, constant.default) for constant, given in zip(kind.constants, batch.constants, strict=True)
+            _filled(given, 0.0 if is_on_earth and constant.is_refraction else constant.default)
+            for constant, given in zip(kind.constants, batch.constants, strict=True)
         ]
         if kind.infer is not None:
             plain = dataclasses.replace(batch, constants=tuple(constants))

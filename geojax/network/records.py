@@ -78,6 +78,19 @@ class Correlation:
     covariance: np.ndarray  # (k, b, b)
 
 
+GEODETIC_NAMES = (
+    "geoid_height",
+    "xi",
+    "eta",
+    "latitude",
+    "longitude",
+    "ellipsoidal_height",
+    "ecef_x",
+    "ecef_y",
+    "ecef_z",
+)
+
+
 @dataclass
 class PointRecord:
     id: str
@@ -87,6 +100,7 @@ class PointRecord:
     declared: bool = False  # False for an id that only observations mention
     place: str = ""
     is_provisional: bool = False  # its coordinates are a prior's starting values, which given ones replace
+    geodetic: tuple[float, ...] | None = None  # one for each of GEODETIC_NAMES, or NaN; None if all are
 
 
 @dataclass
@@ -113,6 +127,9 @@ class Conventions:
     power: float | None = None
     pairs: list[tuple[str, str]] = field(default_factory=list)  # for relative ellipses
     files: list[str] = field(default_factory=list)
+    crs: str | None = None  # as `crs_text` gives it; None for a flat network
+    geoid: str | None = None  # the path of a geoid grid
+    centre: tuple[float, float] | None = None  # of the grid that a snapshot has chosen for a CRS that has none
 
 
 @dataclass

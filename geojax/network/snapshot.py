@@ -10,8 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
+from geojax.geodesy.projection import Projection, projection_of
 from geojax.network.conditions import condition_batches, usable, with_equations
 from geojax.network.covariance import final_blocks
+from geojax.network.grid_coordinates import grid_coordinates
 from geojax.network.layout import Layout
 from geojax.network.network import Network
 from geojax.network.records import (
@@ -36,6 +38,7 @@ class Points:
     datum: np.ndarray  # (p, 3)
     declared: np.ndarray  # (p,)
     places: list[str]
+    geoid: np.ndarray  # (p, 3) N, ξ and η as each point has them; NaN where not given
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,17 @@ class Snapshot:
     @property
     def layout(self) -> Layout:
         return Layout(len(self.points.ids), len(self.parameters.names))
+
+    @property
+    def projection(self) -> Projection | None:
+        """None for a flat network."""
+        crs = self.conventions.crs
+        return None if crs is None else projection_of(crs, self.conventions.centre)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether it has a CRS, and an observation for which that matters."""
+        return self.conventions.crs is not None and any(batch.kind.is_curved for batch in self.batches)
 
     @cached_property
     def units(self) -> JobUnits:
@@ -135,14 +149,15 @@ def snapshot_of(network: Network) -> Snapshot:
     columns["sigma"][given], columns["proportional"][given], columns["centring"][given] = np.sqrt(variance[given]), 0, 0
     _fill_default_sigmas(records, batches, columns)
     _mark_constraints(records, batches, columns)
+    conventions = copy.deepcopy(records.conventions)
     snapshot = Snapshot(
-        _points(records.points),
+        _points(records.points, grid_coordinates(records.points, conventions, batches, columns["value"])),
         _parameters(records.parameters),
         batches,
         Rows(**columns),
         correlations,
         list(records.texts),
-        copy.deepcopy(records.conventions),
+        conventions,
         tuple(records.warnings),
     )
     if (clashing := np.flatnonzero(given & columns["exact"])).size:
@@ -166,6 +181,8 @@ def network_of(snapshot: Snapshot) -> Network:
         declared = bool(points.declared[number])
         records.points.append(PointRecord(name, (east, north, height), fixed, datum, declared, points.places[number]))
         records.point_numbers[name] = number
+    for number in np.flatnonzero(np.isfinite(points.geoid).any(axis=1)).tolist():
+        records.points[number].geodetic = (*points.geoid[number].tolist(), *[np.nan] * 6)
     for number, label in enumerate(parameters.names):
         value = float(parameters.values[number])
         is_fixed, is_datum = bool(parameters.fixed[number]), bool(parameters.datum[number])
@@ -219,14 +236,19 @@ def _mark_constraints(records: Records, batches: tuple[Batch, ...], columns: dic
         columns["proportional"][rows] = columns["centring"][rows] = 0.0
 
 
-def _points(records: list[PointRecord]) -> Points:
+def _points(records: list[PointRecord], coordinates: np.ndarray) -> Points:
+    geoid = np.full((len(records), 3), np.nan)
+    for number, point in enumerate(records):
+        if point.geodetic:
+            geoid[number] = point.geodetic[:3]
     return Points(
         ids=[point.id for point in records],
-        coordinates=np.array([point.coordinates for point in records], float).reshape(-1, 3),
+        coordinates=coordinates,
         fixed=np.array([point.fixed for point in records], bool).reshape(-1, 2)[:, [0, 0, 1]],
         datum=np.array([point.datum for point in records], bool).reshape(-1, 2)[:, [0, 0, 1]],
         declared=np.array([point.declared for point in records], bool),
         places=[point.place for point in records],
+        geoid=geoid,
     )
 
 

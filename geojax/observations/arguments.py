@@ -1,6 +1,7 @@
 """What the annotations of an observation function say about its arguments."""
 
 import dataclasses
+import enum
 import inspect
 import typing
 from collections.abc import Callable, Mapping, Sequence
@@ -12,12 +13,26 @@ import jax
 import numpy as np
 
 from geojax.errors import InputError
+from geojax.geodesy.patches import PLACE_SIZE, Place
 from geojax.observations.shapes import ROTATION, SCALAR, Shape, VectorShape
-from geojax.units import ROTATION_VECTOR, Quantity
+from geojax.units import LENGTH, ROTATION_VECTOR, Quantity
 
 RESERVED_NAMES = ("value", "sigma", "covariance", "group", "use")
 
 _DEEPEST = 6  # levels of an annotation; an alias may refer to itself
+
+
+class View(enum.Enum):
+    """How a function sees a point in a network that has a CRS."""
+
+    HORIZON = enum.auto()  # about the plumb line of the first such point, which keeps its own coordinates
+    GRID = enum.auto()
+    GEOCENTRIC = enum.auto()
+    ELLIPSOID = enum.auto()
+
+
+class _Mark(enum.Enum):
+    REFRACTION = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -25,18 +40,55 @@ class Role:
     axes: tuple[int, ...]  # into (east, north, height); none for a parameter
     shape: Shape = SCALAR  # a parameter's
     is_measured: bool = False
+    view: View = View.HORIZON
 
 
 Plane: TypeAlias = Annotated[jax.Array, Role((0, 1))]
-"""A point's (east, north) in metres, shape (2,)."""
+"""A point's (east, north) in metres, shape (2,). With a CRS, they are the first two of `Space`."""
 Height: TypeAlias = Annotated[jax.Array, Role((2,))]
-"""A point's height in metres, a scalar."""
+"""A point's height in metres, a scalar. With a CRS, it is above the geoid."""
 Space: TypeAlias = Annotated[jax.Array, Role((0, 1, 2))]
-"""A point's (east, north, height) in metres, shape (3,)."""
+"""A point's (east, north, height) in metres, shape (3,).
+
+With a CRS, the first such point has its own, and the others lie from it as a levelled instrument there sees them: in
+true metres, with north to the astronomic pole.
+"""
+Grid: TypeAlias = Annotated[jax.Array, Role((0, 1, 2), view=View.GRID)]
+"""A point's (east, north, height) as the result lists them, with a CRS too. Shape (3,), in metres."""
+GridPlane: TypeAlias = Annotated[jax.Array, Role((0, 1), view=View.GRID)]
+"""The first two of `Grid`, for a point that needs no height."""
+Geocentric: TypeAlias = Annotated[jax.Array, Role((0, 1, 2), view=View.GEOCENTRIC)]
+"""A point's geocentric (X, Y, Z) in metres, shape (3,). It needs a CRS."""
+Geodetic: TypeAlias = Annotated[Place, Role((0, 1, 2), view=View.ELLIPSOID)]
+"""A point as a record. It needs a CRS.
+
+`normal` and `plumb_line` are geocentric unit vectors. `foot`, on the ellipsoid, and `position` are geocentric too.
+They, `height`, `geoid_height`, `semi_major_axis` and `semi_minor_axis` are in metres.
+"""
+GeodeticPlane: TypeAlias = Annotated[Place, Role((0, 1), view=View.ELLIPSOID)]
+"""As `Geodetic`, for a function that says nothing of the height: that is read, but not adjusted."""
+EllipsoidalHeight: TypeAlias = Annotated[jax.Array, Role((2,), view=View.ELLIPSOID)]
+"""A point's height above the ellipsoid in metres, a scalar. It needs a CRS."""
 Parameter: TypeAlias = Annotated[jax.Array, Role(())]
 """A scalar unknown. It has its function's quantity unless annotated: `Annotated[Parameter, ANGLE]`."""
 Rotation: TypeAlias = Annotated[jax.Array, Role((), ROTATION)]
 """An unknown rotation in space. The function receives its (3, 3) matrix, and the result has its rotation vector."""
+Refraction: TypeAlias = Annotated[float, _Mark.REFRACTION]
+"""The constant k of a function that allows for curvature and refraction by 1 - k.
+
+With a CRS, its points are on the curved Earth already. So it receives 1 + k, and a k that is left out is 0.
+A constant that is named `refraction` and has the default 1 needs no annotation.
+"""
+
+
+@dataclass(frozen=True)
+class Above:
+    """Marks a constant that the function adds to this point's height: `prism: Annotated[float, Above("target")]`.
+
+    With a CRS, it then counts along that point's own plumb line. `target_height` needs no mark for the second point.
+    """
+
+    point: str
 
 
 class Vector:
@@ -72,6 +124,8 @@ class Meaning:
     role: Role | None  # None for a constant
     quantity: Quantity | None
     container: Any = None  # list, for `list[Plane]`
+    above: str | None = None
+    is_refraction: bool = False
 
 
 @dataclass(frozen=True)
@@ -79,6 +133,23 @@ class PointArgument:
     name: str
     axes: tuple[int, ...]
     is_list: bool = False
+    view: View = View.HORIZON
+    member: int = 0  # its place in the list
+
+    @property
+    def is_place(self) -> bool:
+        """Whether the function receives a record."""
+        return self.view is View.ELLIPSOID and len(self.axes) > 1
+
+    @property
+    def size(self) -> int:
+        """How many numbers the function receives."""
+        return PLACE_SIZE if self.is_place else len(self.axes)
+
+    @property
+    def is_sighted(self) -> bool:
+        """Whether it is a `Plane` or a `Space`."""
+        return self.view is View.HORIZON and len(self.axes) > 1
 
 
 @dataclass(frozen=True)
@@ -112,6 +183,8 @@ class ConstantArgument:
     quantity: Quantity | None
     default: Any  # None if it must be given
     dtype: type = float  # or int or bool, if it is annotated so
+    above: str | None = None  # the point argument over which it is a height
+    is_refraction: bool = False
 
 
 def read_arguments(
@@ -126,18 +199,37 @@ def read_arguments(
         if role is None:
             _check_default(function, argument.name, default)
             dtype = meaning.plain if meaning.plain is int or meaning.plain is bool else float
-            constants.append(ConstantArgument(argument.name, meaning.quantity, default, dtype))
+            is_refraction = meaning.is_refraction or (
+                argument.name == "refraction" and np.array_equal(argument.default, 1)
+            )
+            own = meaning.quantity or (LENGTH if meaning.above else None)
+            constants.append(ConstantArgument(argument.name, own, default, dtype, meaning.above, is_refraction))
         elif role.is_measured and not meaning.container:
             raise InputError(f"{function.__name__}: {argument.name} is Measured, so decorate it with @condition")
         elif meaning.container is tuple or (meaning.container and not role.axes):
             raise _not_understood(function, argument.name)
         elif role.axes:
-            points.append(PointArgument(argument.name, role.axes, meaning.container is not None))
+            points.append(PointArgument(argument.name, role.axes, meaning.container is not None, role.view))
         else:
             own = ROTATION_VECTOR if role.shape == ROTATION else meaning.quantity or quantity
             held = _held_default(function, argument.name, default, role.shape)
             parameters.append(ParameterArgument(argument.name, own, held, None, shape=role.shape))
-    return tuple(points), _with_owners(function, parameters, points, owners), tuple(constants)
+    return tuple(points), _with_owners(function, parameters, points, owners), _with_lifts(function, constants, points)
+
+
+def _with_lifts(
+    function: Callable, constants: list[ConstantArgument], points: list[PointArgument]
+) -> tuple[ConstantArgument, ...]:
+    sighted = [point.name for point in points if point.is_sighted]
+    for position, constant in enumerate(constants):
+        if constant.above is not None and constant.above not in sighted:
+            raise InputError(
+                f"{function.__name__}: {constant.name} is Above({constant.above!r}), which must name an argument that "
+                "is a Plane or a Space"
+            )
+        if constant.name == "target_height" and constant.above is None and ("target" in sighted or len(sighted) == 2):
+            constants[position] = dataclasses.replace(constant, above="target" if "target" in sighted else sighted[1])
+    return tuple(constants)
 
 
 def _with_owners(
@@ -238,7 +330,9 @@ def meaning_of(function: Callable, argument: inspect.Parameter, caller_names: Ma
     if len(roles) > 1 or hides_role([plain, *(mark for mark in marks if not isinstance(mark, Role | str))]):
         raise _not_understood(function, argument.name)
     quantity = next((mark for mark in reversed(marks) if isinstance(mark, Quantity)), None)
-    return Meaning(plain, roles[0] if roles else None, quantity, container)
+    above = next((mark.point for mark in marks if isinstance(mark, Above)), None)
+    is_refraction = any(mark is _Mark.REFRACTION for mark in marks)
+    return Meaning(plain, roles[0] if roles else None, quantity, container, above, is_refraction)
 
 
 def _not_understood(function: Callable, name: str) -> InputError:

@@ -1,12 +1,12 @@
 """Observation types by name, for the files that name them."""
 
-from geojax.observations import coordinates, gnss, terrestrial
+from geojax.observations import coordinates, geodetic, gnss, terrestrial
 from geojax.observations.definition import DEFINED_TYPES, ObservationType
 
 
 def built_in_types() -> dict[str, ObservationType]:
     """The types that geojax ships."""
-    members = [member for module in (terrestrial, coordinates, gnss) for member in vars(module).values()]
+    members = [member for module in (terrestrial, coordinates, gnss, geodetic) for member in vars(module).values()]
     return {member.name: member for member in members if isinstance(member, ObservationType)}
 
 

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from geojax.observations.arguments import Height, Plane, Space
+from geojax.observations.arguments import Grid, GridPlane, Height, Plane, Space
 from geojax.observations.definition import observation
 from geojax.observations.rules import Clue, StartRule
 from geojax.units import LENGTH
@@ -20,35 +20,36 @@ def in_space(value: np.ndarray, first_axis: int = 0) -> np.ndarray:
     return full
 
 
-def _clue(kind: str, first_axis: int = 0) -> StartRule:
+def coordinate_clue(kind: str, first_axis: int = 0) -> StartRule:
+    """The rule of a type whose values are coordinates, or their differences, from `first_axis` on."""
     return lambda readings: Clue(kind, in_space(readings.value, first_axis))
 
 
-@observation(LENGTH, components=_PLANE, start=_clue("position"))
+@observation(LENGTH, components=_PLANE, start=coordinate_clue("position"))
 def plane_position(point: Plane) -> jax.Array:
     """A point's east and north."""
     return point
 
 
-@observation(LENGTH, start=_clue("position", first_axis=2))
+@observation(LENGTH, start=coordinate_clue("position", first_axis=2))
 def height(point: Height) -> jax.Array:
     """A point's height."""
     return point
 
 
-@observation(LENGTH, components=_SPACE, start=_clue("position"))
+@observation(LENGTH, components=_SPACE, start=coordinate_clue("position"))
 def position(point: Space) -> jax.Array:
     """A point's east, north and height."""
     return point
 
 
-@observation(LENGTH, components=_PLANE, start=_clue("offset"))
-def plane_vector(station: Plane, target: Plane) -> jax.Array:
+@observation(LENGTH, components=_PLANE, start=coordinate_clue("offset"))
+def plane_vector(station: GridPlane, target: GridPlane) -> jax.Array:
     """The target's east and north less the station's."""
     return target - station
 
 
-@observation(LENGTH, components=_SPACE, start=_clue("offset"))
-def vector(station: Space, target: Space) -> jax.Array:
-    """The target's three coordinates less the station's, such as a GNSS baseline."""
+@observation(LENGTH, components=_SPACE, start=coordinate_clue("offset"))
+def vector(station: Grid, target: Grid) -> jax.Array:
+    """The target's three coordinates less the station's. With a CRS, a GNSS baseline is a `geocentric_vector`."""
     return target - station

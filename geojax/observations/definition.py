@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import InputError
-from geojax.observations.arguments import ConstantArgument, ParameterArgument, PointArgument, read_arguments
+from geojax.geodesy.patches import Place
+from geojax.observations.arguments import ConstantArgument, ParameterArgument, PointArgument, View, read_arguments
 from geojax.observations.rules import Clue, InferenceRule, Readings, StartRule
 from geojax.units import ANGLE, LENGTH, RATIO, Quantity
 
@@ -59,7 +60,7 @@ class ObservationType:
     def _lay_out(self, lengths: tuple[int, ...]) -> None:
         self.lengths = lengths  # how many points each point argument takes
         self.points = tuple(
-            PointArgument(f"{point.name}[{index}]", point.axes, True) if point.is_list else point
+            dataclasses.replace(point, name=f"{point.name}[{index}]", member=index) if point.is_list else point
             for point, length in zip(self.point_arguments, lengths, strict=True)
             for index in range(length)
         )
@@ -98,6 +99,16 @@ class ObservationType:
     @property
     def has_long_vector(self) -> bool:
         return any(argument.shape.is_long for argument in self.parameter_arguments)
+
+    @property
+    def needs_crs(self) -> bool:
+        """Whether it sees a point in a way that a flat network has not."""
+        return any(point.view in (View.GEOCENTRIC, View.ELLIPSOID) for point in self.points)
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether a CRS changes what it receives."""
+        return self.needs_crs or sum(point.is_sighted for point in self.points) > 1
 
     @property
     def point_spans(self) -> list[tuple[PointArgument, slice]]:
@@ -146,9 +157,10 @@ class ObservationType:
         arguments: dict[str, Any] = {}
         offset = 0
         for point, length in zip(self.point_arguments, self.lengths, strict=True):
-            size = len(point.axes)
+            size = point.size
             shape = (length,) * point.is_list + (size,) * (size > 1)
-            arguments[point.name] = unknowns[offset : offset + length * size].reshape(shape)
+            numbers = unknowns[offset : offset + length * size].reshape(shape)
+            arguments[point.name] = Place.unpacked(numbers) if point.is_place else numbers
             offset += length * size
         for parameter, span in self.parameter_spans:
             arguments[parameter.name] = parameter.shape.received(unknowns[offset + span.start : offset + span.stop])

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
-from geojax.observations.arguments import Height, Parameter, Plane, Space
+from geojax.observations.arguments import Above, Height, Parameter, Plane, Refraction, Space
 from geojax.observations.definition import observation
 from geojax.observations.rules import Clue, Readings
 from geojax.units import ANGLE, GON, LENGTH, RATIO
@@ -18,6 +18,7 @@ from geojax.units import ANGLE, GON, LENGTH, RATIO
 _HALF_TURN_TOLERANCE = 0.5 * GON  # far above any collimation error
 _Angle = Annotated[float, ANGLE]
 _Length = Annotated[float, LENGTH]
+_AboveTarget = Annotated[float, Above("target")]
 
 
 def zenith_face(readings: Readings) -> dict[str, np.ndarray]:
@@ -90,7 +91,7 @@ def direction(
     face: float = 1,
     correction: _Angle = 0.0,
     instrument_height: _Length = 0.0,
-    target_height: _Length = 0.0,
+    target_height: _AboveTarget = 0.0,
 ) -> jax.Array:
     """A reading of the horizontal circle: the bearing less the set's orientation, and half a turn more in face 2.
 
@@ -145,7 +146,7 @@ def slope_distance(
     station: Space,
     target: Space,
     instrument_height: _Length = 0.0,
-    target_height: _Length = 0.0,
+    target_height: _AboveTarget = 0.0,
     scale: Annotated[Parameter, RATIO] = 0.0,  # type: ignore[assignment]
     constant: Parameter = 0.0,  # type: ignore[assignment]
     grid_factor: float = 1.0,
@@ -165,9 +166,9 @@ def zenith_angle(
     station: Space,
     target: Space,
     instrument_height: _Length = 0.0,
-    target_height: _Length = 0.0,
+    target_height: _AboveTarget = 0.0,
     face: float = 1,
-    refraction: float = 1.0,
+    refraction: Refraction = 1.0,
     earth_radius: _Length = EARTH_RADIUS,
     correction: _Angle = 0.0,
     grid_factor: float = 1.0,
@@ -175,7 +176,8 @@ def zenith_angle(
     """The angle from the zenith to the target; in face 2, a full turn less that.
 
     Giving the `refraction` coefficient k (about 0.13) allows for it and for the earth's curvature. With the default,
-    k = 1, the two cancel and space is flat. The `grid_factor` is that of `distance`.
+    k = 1, the two cancel and space is flat. With a CRS the curvature is always there, and k is 0 unless given.
+    The `grid_factor` is that of `distance`.
     """
     level = jnp.sqrt(_squared_distance(station, target)) / grid_factor
     rise = target[2] - station[2] + target_height - instrument_height

@@ -5,14 +5,16 @@ the design matrix is A/σ. Its columns are the unknowns.
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.linalg.pattern import Pattern
+from geojax.network.earth import placed
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.observations.shapes import Shape
@@ -72,6 +74,14 @@ def is_on_manifold(size: int, manifolds: dict[Shape, Any], xp: Any) -> Any:
     return xp.isin(xp.arange(size), xp.concatenate([xp.zeros(0, int), *(own.ravel() for own in manifolds.values())]))
 
 
+def _used_batches(snapshot: Snapshot) -> list[Batch]:
+    return [
+        batch if used.all() else batch.take(used)
+        for batch in snapshot.batches
+        if (used := snapshot.rows.use[batch.rows].any(axis=1)).any()
+    ]
+
+
 class Problem:
     """Built from a snapshot whose constants and sigmas are complete.
 
@@ -85,12 +95,7 @@ class Problem:
     def __init__(self, snapshot: Snapshot) -> None:
         self.snapshot = snapshot
         self.layout = snapshot.layout
-        use = snapshot.rows.use
-        batches = [
-            batch if used.all() else batch.take(used)
-            for batch in snapshot.batches
-            if (used := use[batch.rows].any(axis=1)).any()
-        ]
+        batches = _used_batches(snapshot)
         slots = [self.layout.received_by(batch) for batch in batches]
         self.fixed = self.layout.state(snapshot.points.fixed, snapshot.parameters.fixed)
         self.touched = np.zeros(len(self.fixed), bool)
@@ -183,6 +188,14 @@ class Problem:
         twin.value, twin.sigma = twin.snapshot.rows.value[self.rows], twin.snapshot.rows.sigma[self.rows]
         return twin
 
+    def placed_at(self, state: np.ndarray) -> "Problem":
+        """The same, with its points' patches on the Earth renewed at this state."""
+        twin = self.with_rows()
+        twin.snapshot = placed(self.snapshot, self.layout.coordinates(state))
+        batches = _used_batches(twin.snapshot)
+        twin.parts = [replace(part, batch=batch) for part, batch in zip(self.parts, batches, strict=True)]
+        return twin
+
     def relaxed(self) -> "Problem":
         """The same, with the constraints as observations of their stand-in sigmas."""
         twin = self.with_rows()
@@ -228,6 +241,9 @@ class Problem:
                 block = entries[self._indptr[span.start] : self._indptr[span.stop]].reshape(part.columns.shape)
                 np.divide(jacobian[:, part.live], sigma[:, None], out=block)
             extent = np.abs(self.layout.coordinates(state)[self.layout.coordinates(self.touched)]).max(initial=0.0)
+            extent = max(extent, EARTH_RADIUS) if self.snapshot.is_curved else extent
             rounding = reach * extent + (np.abs(self.value) + terms) / self.sigma
+            if self.snapshot.is_curved:  # a baseline's covariance can be nearly singular, which magnifies it
+                rounding *= np.sqrt(self.weighting.diagonal)
             noise = float(np.finfo(float).eps * np.sqrt(np.square(rounding).sum()))
         return Linearisation(state, residual, self.sparse(entries), reach, noise)

@@ -12,7 +12,7 @@ from geojax.observations.catalogue import built_in_types
 from geojax.observations.definition import DEFINED_TYPES
 
 # Of the same length and in the same alphabetical order, so that a report's layout and its ties stay as they are.
-NAMES = {name: f"{name[:-1]}q" for name in built_in_types()}
+NAMES = {name: f"{name[:-1]}q" for name, kind in built_in_types().items() if not kind.needs_crs}
 TRUTH = {"A": (0, 0, 10), "B": (900, 50, 30), "C": (500, 800, 20), "P": (400, 300, 50), "Q": (100, 600, 5)}
 POINTS = "id,east,north,height,fixed\nA,0,0,10,yes\nB,900,50,30,yes\nC,500,800,20,yes\n"
 DEFAULTS = "type,sigma\ndirection,5 cc\nzenith_angle,5 cc\ndistance,2 mm + 2 ppm\n"
@@ -38,7 +38,8 @@ COLUMNS = [
 def copies():
     others = DEFINED_TYPES[:]
     DEFINED_TYPES.clear()
-    for name, kind in built_in_types().items():
+    for name in NAMES:
+        kind = built_in_types()[name]
         function = types.FunctionType(kind.function.__code__, kind.function.__globals__, NAMES[name])
         function.__defaults__, function.__annotations__ = kind.function.__defaults__, kind.function.__annotations__
         function.__module__ = __name__
@@ -50,7 +51,7 @@ def copies():
 
 
 def survey():
-    """Three files of simulated observations, with every built-in type."""
+    """Three files of simulated observations, with every built-in type that a flat network can have."""
     random = np.random.default_rng(1)
 
     def row(name, ids, given=(), **cells):
@@ -80,6 +81,7 @@ def survey():
     two += [row("angle", "QAC"), row("azimuth", "AQ"), row("vector", "AP"), row("plane_vector", "BQ")]
     two += [row("gyro_azimuth", ids, {"orientation": 0.01}) for ids in ("PA", "QB")]
     two += [row(name, "Q") for name in ("position", "plane_position", "height", "gnss_height")]
+    two += [row("grid_distance", "AQ"), row("grid_bearing", "BP")]
     assert {line.split(",")[0] for line in one + two} == set(NAMES)
     return [f"{POINTS}\n{DEFAULTS}", *("\n".join([",".join(COLUMNS), *rows]) for rows in (one, two))]
 

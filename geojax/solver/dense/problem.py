@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
+from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.network.layout import Layout
 from geojax.observations.definition import ObservationType
+from geojax.observations.on_earth import OnEarth
 from geojax.observations.shapes import Shape
 from geojax.solver.datum import given_state
 from geojax.solver.dense.loss import Blocks, DenseWeighting
@@ -105,6 +107,7 @@ class DenseProblem(eqx.Module):
             coordinates = slice(jacobian.shape[1] - len(part.kind.parameters))
             reaches.append(jnp.linalg.norm(jax.lax.stop_gradient(jacobian[:, coordinates]), axis=1))
             extent = jnp.maximum(extent, jnp.abs(jnp.asarray(state)[part.slots[:, coordinates]]).max(initial=0.0))
+            extent = jnp.maximum(extent, EARTH_RADIUS) if isinstance(part.kind, OnEarth) else extent
         reach = jnp.concatenate(reaches) / self.sigma
         rounding = jax.lax.stop_gradient(reach * extent + jnp.abs(self.value) / self.sigma)
         noise = np.finfo(float).eps * jnp.linalg.norm(rounding)
