@@ -16,6 +16,10 @@ _FLAGS = {
     "--max-sigma": ("[ID[,ID]=]LENGTH", "of the ellipse and height of all points, one, or a pair; such as 5mm"),
     "--max-shift": ("[ID[,ID]=]LENGTH", "likewise, of the shift that an undetected error can cause"),
     "--min-redundancy": ("Z", "of each observation that is measured"),
+    "--min-power": (
+        "SIZE=P",
+        "simulated, of snooping, for an error of SIZE sigmas in each observation that is measured",
+    ),
     "--wish": ("FUNCTION=LIMIT", "keep this function in --models at or below the limit"),
     "--cost": ("[GROUP=]NUMBER", "of one measurement of a group or a type (1)"),
     "--budget": ("NUMBER", "spend up to this on the least mean variance, instead of looking for the least cost"),
@@ -84,6 +88,11 @@ def _options(arguments: argparse.Namespace, models: Sequence[ModuleType], ids: A
             for key, limit in _entries(arguments, name, length).items()
         } or None
     options["movable"] = _entries(arguments, "movable", length, needs_key=True)
+    powers = _entries(arguments, "min_power", float, needs_key=True)
+    try:
+        options["min_power"] = {float(size): power for size, power in powers.items()}
+    except ValueError:
+        raise InputError("--min-power takes SIZE=P, with the size of the error in sigmas, such as 6=0.8") from None
     wishes = _entries(arguments, "wish", _length, needs_key=True)
     options["wishes"] = {name: (_function(name, models), limit) for name, limit in wishes.items()}
     return options | {"objective": None if arguments.objective is None else _function(arguments.objective, models)}

@@ -28,6 +28,8 @@ class Choice(NamedTuple):
 class Candidates:
     """A candidate is an observation with all its components, or all those that are correlated with each other.
 
+    A constraint is one that is always taken once, and costs nothing.
+
     Attributes:
         of_row: the candidate of each of the problem's rows.
         row_cost: by the problem's rows, of one repeat; an observation's stands at its first row.
@@ -44,15 +46,18 @@ class Candidates:
 
         self.row_cost = np.zeros(size)
         self.row_cost[first] = _by_row(snapshot, "cost", cost)[problem.rows[first]]
+        self.row_cost[problem.exact] = 0.0
         self.cost = np.bincount(self.of_row, self.row_cost)
         self.least, self.most = np.zeros(len(self.cost)), np.full(len(self.cost), np.inf)
         np.maximum.at(self.least, self.of_row, _by_row(snapshot, "min_repeats", min_repeats)[problem.rows])
         np.minimum.at(self.most, self.of_row, _by_row(snapshot, "max_repeats", max_repeats)[problem.rows])
+        self.least[self.of_row[problem.exact]] = self.most[self.of_row[problem.exact]] = 1
         if (crossed := problem.rows[(self.least > self.most)[self.of_row]]).size:
             raise snapshot.refusal(crossed[0], "its min_repeats exceeds its max_repeats, or a correlated one's")
         self.families = []
         for column in np.flatnonzero(~problem.is_coordinate):
             rows = np.concatenate([(part.columns == column).any(axis=1) for part in problem.parts])
+            rows[problem.exact] = False
             self.families.append(np.bincount(self.of_row, rows) > 0)
 
     def uniform(self, repeats: float) -> np.ndarray:
@@ -70,6 +75,15 @@ class Stations:
         self.ids, self.reach = list(reaches), np.array(list(reaches.values()))
         self.slots = np.array([directory.point(name, (EAST, NORTH)) for name in self.ids], int).reshape(-1, 2)
         self.points = directory.layout.point_of(self.slots[:, 0])
+
+    def refuse_held(self, problem: Problem) -> None:
+        """A station cannot stand anywhere within its reach if a constraint depends on its place."""
+        for part in problem.parts:
+            rows = part.batch.rows[np.isin(part.slots, self.slots).any(axis=1)].ravel()
+            if (held := rows[problem.snapshot.rows.exact[rows]]).size:
+                raise problem.snapshot.refusal(
+                    held[0], "it is held, so its points cannot move: take them out of movable"
+                )
 
 
 def positive(name: str, given: Any) -> float:
@@ -96,7 +110,7 @@ def _by_row(snapshot: Snapshot, name: str, given: Any) -> np.ndarray:
         ) from None
     is_count = name != "cost"
     bad = ~((column >= 0) & (column < (1e6 if is_count else np.inf))) | (is_count & (column != column.round()))
-    if (bad := bad & snapshot.rows.use).any():
+    if (bad := bad & snapshot.rows.use & ~snapshot.rows.exact).any():
         wanted = "a whole number from 0 to a million" if is_count else "a finite number, 0 or more"
         raise snapshot.refusal(int(bad.argmax()), f"its {name} is {column[bad][0]:g}, but must be {wanted}")
     return column

@@ -39,12 +39,13 @@ class Forecast:
         self._row_count, self._candidates, self._stations = base.snapshot.row_count, candidates, stations
         self._problem, self._directory, self._rows = dense_problem(solution), Directory(base), solution.problem.rows
         self._sigma_parts = [part[self._rows] for part in (given.sigma, given.proportional, given.centring)]
+        sigma, exact = solution.problem.sigma, solution.problem.exact
+        self._sigma_parts[0][exact] = sigma[exact]  # a constraint's stand-in, which keeps the digits
         # The Jacobian, the variance that repeating divides, and that of centring, against which it does nothing.
-        sigma = solution.problem.sigma
         repeatable = (self._sigma_parts[0] + self._sigma_parts[1] * np.abs(solution.problem.value)) ** 2
         lasting = np.maximum(sigma**2 - repeatable, 0.0) * (self._sigma_parts[2] > 0)
         self._geometry: tuple = (solution.at.design.toarray() * sigma[:, None], repeatable, lasting)
-        self._noncentrality = base.levels.noncentrality
+        self._levels = base.levels
         columns = np.arange(solution.problem.size)
         variance = solution.cofactors.entries(columns, columns)
         # The datum can make a coordinate's variance zero, whatever is measured.
@@ -103,8 +104,9 @@ class Forecast:
             _problem=figures.problem,
             _design=figures.design,
             _weights=keep.astype(float),
-            _detectable=detectable_errors(figures.test_weight, self._noncentrality),
+            _detectable=detectable_errors(figures.test_weight, self._levels.noncentrality),
             _directory=self._directory,
+            _critical=self._levels.critical,
         )
 
     def _geometry_at(self, state: jax.Array) -> tuple[jax.Array, ...]:

@@ -33,6 +33,7 @@ MOST_UNKNOWNS, MOST_ROWS = 300, 1_200
 
 _EFFORT = 2e10  # trials times rows times unknowns squared, after which the search stops refining
 _MOST_TRIALS = 20_000
+_POWER_WORK = 2_000  # in the same unit, what a simulated power takes for each pair of rows
 
 _ByObservation = ArrayLike | Mapping[Any, float]
 _ByPoint = float | Mapping[Any, float] | None
@@ -45,6 +46,7 @@ def optimize(
     max_sigma: _ByPoint = None,
     max_shift: _ByPoint = None,
     min_redundancy: float | None = None,
+    min_power: Mapping[float, float] | None = None,
     wishes: Mapping[str, tuple[Callable, float]] | None = None,
     budget: float | None = None,
     objective: Callable | None = None,
@@ -61,12 +63,13 @@ def optimize(
 
     Args:
         network: its used observations are the candidates, with the sigmas of one measurement. They need no values.
-            It may have up to 300 unknowns and 1,200 observations.
+            It may have up to 300 unknowns and 1,200 observations. Its constraints hold in every plan.
         cost: of one measurement: a number, one for each row, or a mapping by group or type, with None for the rest.
         max_sigma: in metres, of the standard ellipse's major semi-axis and of the height's sigma: a number for every
             point, or a mapping by id, by pair of ids for their difference, and by None for all other points.
         max_shift: likewise, of the longest shift that an undetected error can cause.
         min_redundancy: of every observation that is measured.
+        min_power: by size of error in sigmas, the simulated power of snooping in every observation that is measured.
         wishes: by name, a JAX function of the plan's estimates and the limit that it must not exceed.
         budget: the most that the plan may cost. With one, the `objective` is minimised instead of the cost.
         objective: a JAX function of the plan's estimates; by default, the mean variance of the coordinates.
@@ -81,15 +84,13 @@ def optimize(
     levels: dict[str, Any] = {"significance": significance, "power": power, "confidence": confidence}
     with showing_progress(), one_thread():
         first = adjustment_of(design(network, external=False, nmax=False, **levels))
-        if len(held := first.problem.rows[first.problem.exact]):
-            cure = "Fix a point instead, or add it as an observation with a small sigma and min_repeats of 1"
-            raise first.snapshot.refusal(held[0], f"optimize takes every row for a candidate, but this is held. {cure}")
         snapshot = _with_levels(_unmeasured(snapshot_of(network), first), **levels)
         everything = design(network_of(snapshot), external=False, nmax=False, **levels)
         base = adjustment_of(everything)
         solution, problem, directory = base.solution, base.problem, Directory(base)
         check_dense(solution, "optimize", MOST_UNKNOWNS, MOST_ROWS, "design analyses plans of any size")
         candidates, stations = Candidates(problem, cost, min_repeats, max_repeats), Stations(directory, movable)
+        stations.refuse_held(problem)
 
         limits = {"sigma": max_sigma, "shift": max_shift}
         wanted = [
@@ -97,6 +98,7 @@ def optimize(
         ]
         if min_redundancy is not None:
             wanted.append(wishing.redundancy_wish(min_redundancy, problem, candidates, base.levels.noncentrality))
+        wanted += wishing.power_wishes({} if min_power is None else min_power, problem)
         wanted += wishing.own_wishes({} if wishes is None else wishes)
         if budget is not None:
             wanted.append(wishing.budget_wish(budget, candidates))
@@ -107,7 +109,8 @@ def optimize(
 
         task = Task(Forecast(base, candidates, stations), candidates, stations, wanted, objective)
         uniform = best_uniform(task)
-        effort = int(min(_MOST_TRIALS, _EFFORT / (len(problem.rows) * problem.size**2)))
+        work = len(problem.rows) * (problem.size**2 + _POWER_WORK * len(problem.rows) * len(min_power or ()))
+        effort = int(min(_MOST_TRIALS, _EFFORT / work))
         choice = best_plan(task, uniform, effort).choice
 
         repeats = np.zeros(snapshot.row_count, int)
@@ -129,7 +132,7 @@ def _mean_variance(is_coordinate: np.ndarray) -> Callable[[Estimates], jax.Array
 
 
 def _unmeasured(snapshot: Snapshot, first: Adjustment) -> Snapshot:
-    """The snapshot without its values, but with the coordinates that they have placed."""
+    """The snapshot without its measured values, but with the coordinates that they have placed."""
     given, placed = snapshot.points.coordinates, first.coordinates
     declared = snapshot.points.declared | np.isfinite(placed).any(axis=1)
     points = dataclasses.replace(
@@ -138,7 +141,8 @@ def _unmeasured(snapshot: Snapshot, first: Adjustment) -> Snapshot:
     if first.datum.is_default and (np.isnan(given) & np.isfinite(placed)).any():
         # Left unmarked, the placed coordinates would join the given ones in the datum.
         points = dataclasses.replace(points, datum=first.layout.coordinates(first.datum.serving).copy())
-    return dataclasses.replace(snapshot.with_rows(value=np.full(snapshot.row_count, np.nan)), points=points)
+    held = np.where(snapshot.rows.exact, snapshot.rows.value, np.nan)
+    return dataclasses.replace(snapshot.with_rows(value=held), points=points)
 
 
 def _with_levels(

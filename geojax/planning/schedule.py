@@ -103,7 +103,7 @@ def schedule_content(
         (wish.kind, subject, limit, figure, over <= 100 * ROUNDING)
         for wish, *numbers in zip(task.wishes, figures, excess, strict=True)
         for place, (subject, limit, figure, over) in enumerate(zip(wish.subjects, wish.limits, *numbers, strict=True))
-        if (wish.kind != "redundancy" or repeats[rows[place]]) and (wish.kind != "sight" or over > -0.01)
+        if (wish.rows is None or repeats[wish.rows[place]]) and (wish.kind != "sight" or over > -0.01)
     ]
     kinds = {"kind": object, "subject": object, "limit": float, "reached": float, "met": bool}
     wishes: Columns = {key: np.array([entry[at] for entry in entries], kinds[key]) for at, key in enumerate(kinds)}
@@ -113,7 +113,7 @@ def schedule_content(
             "The plan determines less than all the candidates would. Raise min_repeats to keep more of them."
         )
 
-    cost = np.zeros(len(repeats))
+    cost, repeats = np.zeros(len(repeats)), np.where(base.snapshot.rows.exact, 0, repeats)  # nobody measures those
     cost[rows] = task.candidates.row_cost * repeats[rows]
     observations = {key: listed[key] for key in ("type", "from", "to", "points", "component", "group")}
     observations |= {"repeats": repeats, "cost": cost} | {key: listed[key] for key in ("sigma", "redundancy", "mdb")}
@@ -158,6 +158,7 @@ def _kinds(length: Style) -> dict[str, tuple[str, float, str, str]]:
         "sigma": ("sigma", *small, "Allow more repeats, or add candidates there."),
         "shift": ("undetected shift", *small, "Allow more repeats, or add candidates that check the others."),
         "redundancy": ("redundancy", 1.0, "", "Add candidates that check it: repeating it does not."),
+        "power": ("power", 1.0, "", "Add candidates that check it, or wish for the power at a larger error."),
         "own": ("wish", 1.0, "", "Allow more repeats, or add candidates."),
         "budget": ("budget", 1.0, "", "No cheaper plan was found that determines every point."),
         "sight": ("shortest sight", length.size, length.unit, "Give the station a smaller reach."),
@@ -207,11 +208,12 @@ def _figure(number: float, unit: str) -> str:
 def _tightest_first(wishes: Columns, kind: str) -> list[int]:
     rows = np.flatnonzero(wishes["kind"] == kind)
     ratio = (wishes["reached"] / wishes["limit"])[rows].round(8)
-    return rows[np.argsort(ratio if kind in ("redundancy", "sight") else -ratio, kind="stable")].tolist()
+    return rows[np.argsort(ratio if kind in ("redundancy", "power", "sight") else -ratio, kind="stable")].tolist()
 
 
 def _verdict(content: dict[str, Any]) -> str:
-    repeats, uniform = content["observations"]["repeats"], content["uniform_cost"]
+    observations, uniform = content["observations"], content["uniform_cost"]
+    repeats = observations["repeats"][observations["sigma"] != 0]  # a constraint's is 0
     sentences = [
         "The pre-analysis confirms that this plan meets every wish."
         if content["met"]

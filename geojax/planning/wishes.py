@@ -17,6 +17,7 @@ from geojax.sensitivity.estimates import Estimates, root, undetected_effects
 from geojax.solver.problem import Problem
 
 _SHORTEST_SIGHT = 0.25  # of its length among the candidates; an angle is best on a sight of no length at all
+MOST_POWER_ROWS = 300  # the time of a simulated power grows with their square: beyond, a search takes many hours
 
 
 @dataclass(frozen=True)
@@ -28,12 +29,16 @@ class Wish:
     limits: np.ndarray
     figures: Callable[[Estimates, Choice], jax.Array]
     is_least: bool = False
+    rows: np.ndarray | None = (
+        None  # in input order, if each figure is an observation's and counts only if that is measured
+    )
 
     def excess(self, figures: jax.Array) -> jax.Array:
         """Positive where the wish is not met, by about the share that is lacking."""
         if self.is_least:
             return 1 - figures / self.limits
-        ratio = figures / self.limits
+        # A power of 0.98 misses twice as many errors as one of 0.99.
+        ratio = (1 - figures) / (1 - self.limits) if self.kind == "power" else figures / self.limits
         return jnp.where(ratio > 0.1, jnp.log(jnp.clip(ratio, 0.1, 1e6)), ratio + np.log(0.1) - 0.1)
 
 
@@ -91,10 +96,36 @@ def redundancy_wish(limit: Any, problem: Problem, candidates: Candidates, noncen
             share = 1 / jnp.where(jnp.isfinite(bias), bias, 1.0) ** 2 / problem.weighting.diagonal
             redundancy = jnp.minimum(redundancy, jnp.isfinite(bias) * share * noncentrality**2)
         # The wish fades out with the observation, so that it never keeps one in the plan.
-        return redundancy + jax.nn.relu(1 - choice.repeats[candidates.of_row] / 0.05)
+        return (redundancy + jax.nn.relu(1 - choice.repeats[candidates.of_row] / 0.05))[observed]
 
-    subjects = [problem.snapshot.name_of(row) for row in problem.rows.tolist()]
-    return Wish("redundancy", subjects, np.full(len(subjects), float(limit)), figures, is_least=True)
+    observed = np.flatnonzero(~problem.snapshot.rows.exact[problem.rows])
+    rows = problem.rows[observed]
+    subjects = [problem.snapshot.name_of(row) for row in rows.tolist()]
+    return Wish("redundancy", subjects, np.full(len(rows), float(limit)), figures, is_least=True, rows=rows)
+
+
+def power_wishes(given: Any, problem: Problem) -> list[Wish]:
+    """Of each row that is measured, from the user's mapping of sizes of error to the least simulated power."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"min_power maps a size of error in sigmas to a power, as in {{6: 0.8}}, not {given!r}")
+    if given and len(problem.rows) > MOST_POWER_ROWS:
+        raise InputError(
+            f"min_power takes up to {MOST_POWER_ROWS} observations, but this network has {len(problem.rows):,}: wish "
+            "for min_redundancy instead, and simulate the plan"
+        )
+    rows = problem.rows[~problem.snapshot.rows.exact[problem.rows]]
+
+    def wish(size: float, power: float) -> Wish:
+        if not power < 1:
+            raise InputError(f"min_power must lie between 0 and 1, not {power}")
+
+        def figures(estimates: Estimates, _: Choice) -> jax.Array:
+            return jnp.where(jnp.isnan(estimates.weight), 1.0, estimates.power(size))[rows]
+
+        subjects = [f"{size:g} sigma in {problem.snapshot.name_of(row)}" for row in rows.tolist()]
+        return Wish("power", subjects, np.full(len(rows), power), figures, rows=rows)
+
+    return [wish(positive("a size in min_power", size), positive("min_power", power)) for size, power in given.items()]
 
 
 def own_wishes(given: Any) -> list[Wish]:

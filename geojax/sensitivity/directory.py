@@ -18,6 +18,7 @@ class Directory:
 
     Attributes:
         offset: (slots,) the whole turns by which a parameter's reported value differs from that in the state.
+        rows: where the problem's rows stand in the input.
         held: the names of the parameters that are not estimated.
         names: for each unknown, (point id, axis) or (parameter name, "").
     """
@@ -25,6 +26,7 @@ class Directory:
     def __init__(self, adjustment: Adjustment) -> None:
         snapshot, state, numbers = adjustment.snapshot, adjustment.solution.at.state, adjustment.named_parameters
         self.layout, self.unknowns = adjustment.layout, adjustment.problem.unknowns
+        self.rows = adjustment.problem.rows
         self.ids, self._known, self._parameter_names = snapshot.points.ids, adjustment.known, snapshot.parameters.names
         self._quantities = snapshot.parameters.quantities
         self._points = {name: number for number, name in enumerate(self.ids)}

@@ -1,5 +1,6 @@
 """The traceable outcome of an adjustment or a plan, and what a gross error that the test just misses does to it."""
 
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,11 +8,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from geojax.errors import InputError
+from geojax.quality.power import missed_rates
 from geojax.quality.rectangles import NO_EFFECT
 from geojax.sensitivity.binding import Bound, bind
 from geojax.sensitivity.directory import Directory
+from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
 
 
@@ -43,6 +47,7 @@ class Estimates(eqx.Module):
     _weights: jax.Array  # by the problem's rows, those that the covariance has
     _detectable: jax.Array  # by the problem's rows, in sigmas
     _directory: Directory = eqx.field(static=True)
+    _critical: float = eqx.field(static=True)
 
     @property
     def names(self) -> list[tuple[str, str]]:
@@ -80,6 +85,51 @@ class Estimates(eqx.Module):
     def derive(self, function: Callable, /, *point_ids: Any, **arguments: Any) -> Propagated:
         """The `value`, `sigma`, `covariance` and `undetected` error of a quantity that is given as to `derive`."""
         return self._propagated(bind(self._directory, function, point_ids, arguments))
+
+    def power(
+        self, size: ArrayLike, critical: ArrayLike | None = None, *, trials: int = 500, seed: int = 0
+    ) -> jax.Array:
+        """(rows,) the simulated power of data snooping: how often an error in each row raises any suspicion.
+
+        It is 1 − `missed` of `simulate`, by conditional sampling. For one seed it is a continuous function of the
+        sigmas and the geometry, for `jax.grad`. An unused row and a constraint have NaN.
+
+        Args:
+            size: of the error, in its row's sigmas: one number, or one for each row.
+            critical: the limit for |w|; by default that of the network.
+            trials, seed: of the noise. The time grows with trials × rows².
+
+        Example:
+            jax.grad(lambda sigma: adjustment(sigma=sigma).power(5.0)[7])(adjustment.sigma)
+        """
+        if self.converged.ndim:
+            return jax.vmap(lambda one: one.power(size, critical, trials=trials, seed=seed))(self)
+        count, critical = len(self.w), self._critical if critical is None else critical
+        if np.shape(size) not in ((), (count,)):
+            raise InputError(f"size is one number, or one for each of the {count:,} rows, not shape {np.shape(size)}")
+        if np.shape(critical) or not (isinstance(critical, jax.core.Tracer) or 0 < np.asarray(critical) < np.inf):
+            raise InputError(f"the critical value must be a positive number, not {critical!r}")
+        for name, number, least in (("trials", trials, 1), ("seed", seed, 0)):
+            if not isinstance(number, numbers.Integral) or number < least:
+                raise InputError(f"{name} must be a whole number from {least} up, not {number!r}")
+        noise = np.random.default_rng(seed).standard_normal((trials, len(self._directory.rows)))
+        return self._power(jnp.broadcast_to(jnp.asarray(size, float), (count,)), jnp.asarray(critical, float), noise)
+
+    @jax.jit
+    def _power(self, size: jax.Array, critical: jax.Array, noise: jax.Array) -> jax.Array:
+        problem, rows, keep = self._problem, self._directory.rows, self._weights > 0
+        design = problem.linearise(problem.state).design if self._design is None else self._design
+        normal = DenseNormal(problem, design, problem.weighting(keep))
+        test_weight = normal.diagonals()[1]
+        w_per_sigma = root(test_weight)
+        # With P = WᵀW, P Qvv P is this matrix times its transpose, and the w are this times independent noise.
+        roots = normal.weighting.whiten(jnp.eye(len(rows))).T
+        loading = roots - normal.weighting.times(design) @ normal.solve(design.T @ roots)
+        loading *= ((test_weight > 0) / jnp.where(test_weight > 0, w_per_sigma, 1.0))[:, None]
+        missed = missed_rates(noise @ loading.T, loading @ loading.T, size[rows] * w_per_sigma, critical)
+        is_observed = normal.observed(keep.astype(float)) > 0
+        void = 0 * (self.covariance[0, 0] + size[rows])  # NaN if either is
+        return in_input_order(rows, len(size), jnp.where(is_observed, 1 - missed + void, jnp.nan))
 
     def __repr__(self) -> str:
         flags = f"converged {self.converged}, unique {self.unique}"

@@ -173,6 +173,7 @@ class AdjustmentFunction:
             _weights=jnp.maximum(solution.weight, REJECTED_WEIGHT),
             _detectable=detectable_errors(solution.test_weight, noncentrality),
             _directory=self._directory,
+            _critical=self._levels.critical,
         )
 
 

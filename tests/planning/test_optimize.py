@@ -130,6 +130,8 @@ def test_wishes_that_cannot_be_met_are_said_so_and_nothing_is_saved(tmp_path, ca
         ({"max_sigma": {"Z": 1.0}}, "no point 'Z'"),
         ({"max_shift": {"A": 1.0}}, "nothing is estimated of A"),
         ({"min_redundancy": 1.0}, "between 0 and 1"),
+        ({"min_power": 0.8}, "maps a size of error"),
+        ({"min_power": {6: 80}}, "between 0 and 1"),
         ({"budget": 5, "cost": {"distance": 1}}, "no group or type 'distance'"),
         ({"budget": 5, "cost": [1, 2]}, "one for each row"),
         ({"budget": 5, "max_repeats": 2.5}, "A to B: its max_repeats is 2.5"),
@@ -150,6 +152,8 @@ def test_mistakes_are_named(keywords, message):
     [
         (["--max-sigma", "5 gon"], "a length is in --length-unit"),
         (["--movable", "5m"], "takes ID=LENGTH"),
+        (["--min-power", "0.8"], "takes SIZE=P"),
+        (["--min-power", "large=0.8"], "takes SIZE=P"),
         (["--cost", "2", "--cost", "3"], "given twice"),
         (["--objective", "best"], "no function 'best'"),
         (["--budget", "5", "--estimator", "biber"], "plans for least squares"),
@@ -203,3 +207,41 @@ def test_a_gama_files_default_sigma_follows_a_moved_station_or_is_named(exponent
         lengths = np.hypot(*(pillars - schedule.stations.loc["S", ["east", "north"]].to_numpy(float)).T)
         repeats = np.maximum(schedule.observations["repeats"], 1)
         np.testing.assert_allclose(schedule.observations["sigma"], (gj.MM + 10 * gj.PPM * lengths) / repeats**0.5)
+
+
+@pytest.mark.long
+def test_a_wish_for_power_is_confirmed_by_plain_sampling(tmp_path, capfd):
+    gj.write(levelling(), tmp_path / "candidates.csv")
+    words = ["design", str(tmp_path / "candidates.csv"), "--min-power", "6=0.78", "--max-sigma", "1.5mm"]
+    assert main([*words, "--save", str(tmp_path / "plan.csv"), "--json", "-"]) == 0
+    content = json.loads(capfd.readouterr().out)
+    reached = [wish["reached"] for wish in content["wishes"] if wish["kind"] == "power"]
+    measured = [row["repeats"] > 0 for row in content["observations"]]
+    plan, uniform = (
+        1 - gj.simulate(net, gj.DataSnooping(), sizes=[6], trials=20_000).missed[:, 0]
+        for net in (gj.read(tmp_path / "plan.csv"), levelling())
+    )
+    np.testing.assert_allclose(reached, plan[measured], atol=0.015)
+    assert min(reached) >= 0.78 > uniform.min() + 0.1
+
+
+def test_a_constraint_holds_in_the_plan_and_is_not_measured(tmp_path):
+    net = levelling()
+    net.constrain(gj.height_difference, "B", "D", value=0.25)
+    schedule = gj.optimize(net, max_sigma=0.6 * gj.MM, min_redundancy=0.2, max_repeats=[4] * 6 + [0])
+
+    # With B and D as one unknown, every plan can be tried.
+    design = np.array([[1, 0], [-1, 1], [0, -1], [1, -1], [0, 0], [1, 0]], float)
+    plans = np.array(list(itertools.product(range(5), repeat=6)))
+    weights = plans / [length for *_, length in LINES]
+    normal = np.einsum("pi,ia,ib->pab", weights, design, design) + 1e-9 * np.eye(2)
+    cofactors = np.linalg.inv(normal)
+    redundancy = 1 - weights * np.einsum("ia,pab,ib->pi", design, cofactors, design)
+    meets = (np.einsum("paa->pa", cofactors) <= 0.36).all(axis=1) & (redundancy >= 0.2).all(axis=1)
+    repeats = schedule.observations["repeats"].to_numpy()
+    assert schedule.met and repeats[6] == 0 and meets[(plans == repeats[:6]).all(axis=1)].all()
+    assert schedule.cost == plans[meets].sum(axis=1).min()
+
+    gj.write(schedule.network, tmp_path / "plan.csv")
+    saved = snapshot_of(gj.read(tmp_path / "plan.csv")).rows
+    assert saved.exact[6] and saved.use[6] and saved.value[6] == 0.25

@@ -291,8 +291,8 @@ def test_what_has_no_meaning_is_refused(monkeypatch):
         net.constrain(gj.distance, "P1", "P2", value=1.0, sigma=0.1)
     with pytest.raises(gj.InputError, match="constraint, which has no error"):
         gj.simulate(net, gj.DataSnooping(), observations=[21], sizes=[5.0])
-    with pytest.raises(gj.InputError, match=r"P2 to P3.*is held"):
-        gj.optimize(net, max_sigma=0.01)
+    with pytest.raises(gj.InputError, match=r"P2 to P3.*is held.*take them out of movable"):
+        gj.optimize(net, max_sigma=0.01, movable={"P2": 10.0})
     monkeypatch.setattr(constraints, "MOST_CONSTRAINTS", 2)
     with pytest.raises(gj.InputError, match="3 constraints and 12 unknowns"):
         gj.adjust(net)
