@@ -15,6 +15,8 @@ REDUCTION = 1e-3  # of the gradient on one linearisation; far from the solution 
 PLAIN_STEPS = 40
 CHOSEN_GRADIENT = 1e-2
 
+LEVEL_SLOPE = 1e-3  # loss per sigma along a level valley; one row beyond its limit gives a thousand times as much
+
 FIRST_DAMPING = 0.1
 LINE_SEARCH_STEPS = 40
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from geojax.solver.datum import ILL_PLACED, Undetermined
+from geojax.solver.irls_rule import LEVEL_SLOPE
 from geojax.solver.loss import Loss
 from geojax.solver.normal import NormalEquations
 from geojax.solver.problem import Linearisation, Problem
@@ -170,7 +171,6 @@ class LevelValley:
     jump the tilt is ignored.
     """
 
-    _SLOPE = 1e-3  # loss per sigma; one row beyond its limit gives a thousand times as much
     _JUMP = 0.1  # sigmas; anything shorter is the end of an ordinary iteration
 
     def __init__(self, loss: Loss) -> None:
@@ -182,9 +182,9 @@ class LevelValley:
 
     def tolerance(self, usual: float) -> float:
         """The size below which a gradient is gone."""
-        return max(usual, self._SLOPE) if self.is_level else usual
+        return max(usual, LEVEL_SLOPE) if self.is_level else usual
 
     def watch(self, before: np.ndarray, after: np.ndarray) -> None:
         """Count a way between these (rows,) residuals that was long, and gained next to nothing."""
         if self._loss.has_value and (way := float(np.sqrt(np.square(after - before).sum()))) > self._JUMP:
-            self._jumps += self._loss.value(before) - self._loss.value(after) < self._SLOPE * way
+            self._jumps += self._loss.value(before) - self._loss.value(after) < LEVEL_SLOPE * way

@@ -22,7 +22,7 @@ from geojax.simulation import running
 from geojax.simulation.kernel import Experiment
 from geojax.simulation.setting import experiment_of, setting_of
 from tests.simulation import process
-from tests.simulation.studied import awkward, ten_lines
+from tests.simulation.studied import TRUTH, awkward, ten_lines
 
 
 def test_chunks_change_no_count():
@@ -146,3 +146,14 @@ def test_the_kernels_lower_for_cuda_with_no_host_callback(procedure, options, mo
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text
     assert not [call for call in re.findall(r"custom_call @(\w+)", text) if "callback" in call or "lapack" in call]
+
+
+@pytest.mark.long
+def test_a_level_minimum_ends_the_nonlinear_engine_in_any_chunk():
+    net = gj.Network()
+    net.add_point(["A", "B", "C", "N"], *TRUTH[[0, 1, 2, 5]].T, fixed=[True, True, True, False])
+    net.add(gj.distance, "N", ["A", "B", "C"], sigma=[0.0046, 0.0047, 0.0048])
+    options = {"sizes": [7, 100], "trials": 50, "nonlinear": True}
+    whole, chunked = (gj.simulate(net, gj.Biber(), chunk=chunk, **options) for chunk in (None, 7))
+    assert not whole.unconverged.any() and whole.found[:, 1].all()
+    assert whole.to_dict() == chunked.to_dict()

@@ -10,6 +10,7 @@ from geojax.solver.dense.irls import Memory, first_memory, irls_step
 from geojax.solver.dense.loss import DenseLoss, DenseWeighting
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseLinearisation, DenseProblem
+from geojax.solver.irls_rule import LEVEL_SLOPE, gradient_tolerance
 from geojax.solver.problem import is_on_manifold
 from geojax.solver.step_rule import (
     FIRST_DAMPING,
@@ -26,6 +27,7 @@ from geojax.solver.step_rule import (
 )
 
 _MOST_DAMPING = 1e10  # the step is then rounding error
+_CREEP = 1e-2  # sigmas; towards a strict minimum, a step this long gains more than a level floor gives
 _CORRECTIONS = 3  # of the second order; the iteration starts near the constraints
 
 
@@ -66,7 +68,14 @@ def iterate(
 
         # Descend: x + α dx, with α = 1, 1/2, 1/4, ...
         change = at.design @ step
-        is_small = is_settled & (jnp.sqrt(weighting.squares(change)) <= step_tolerance(misfit, at.noise))
+        way = jnp.sqrt(weighting.squares(change))
+        is_small = is_settled & (way <= step_tolerance(misfit, at.noise))
+        if loss is not None and loss.has_value:
+            # Along the level floor that inseparable rows leave, steps never get short, and rounding sets their number.
+            gain = loss.value(at.residual) - loss.value(at.residual + change)
+            is_creeping = (run.iterations > 2) & (way > _CREEP)
+            slope = jnp.where(is_creeping, LEVEL_SLOPE, gradient_tolerance(len(change)))
+            is_small |= is_settled & (abs(gain) <= slope * way)
         merit = merit_of(weighting, loss, at.residual + change)
         if len(problem.exact):
             merit = penalised(merit, normal.multipliers(at.design.T @ merit.gradient(at.residual + change)))
