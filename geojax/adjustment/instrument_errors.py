@@ -19,6 +19,7 @@ from geojax.network.pointings import (
     FACE,
     FACE_TOLERANCE,
     HEIGHTS,
+    STEEPEST,
     ZENITH,
     Pairing,
     Sightings,
@@ -42,7 +43,6 @@ _SIGNIFICANCE = 0.001  # as for one observation, so that the error shows before 
 _CONFIRMED = 2.58  # sigmas, or 1 %: the other pairs must show the error too, without the one that shows it most
 _CLIPPED = 3.0  # sigmas from the median; a pair beyond that has a gross error, and counts as if it lay there
 _SCATTER_FROM = 4  # pairs; fewer say nothing of their own scatter
-_STEEPEST = 0.05  # the sine of a zenith angle below which c / sin z is no longer linear
 
 
 class _WithError(ObservationType):
@@ -120,7 +120,7 @@ def _collimation_factors(own: Sightings, zeniths: Sightings, sense: np.ndarray, 
     pairing = pairing_of(own, zeniths)
     sine = np.nan_to_num(np.mean(pairing.offered(np.abs(np.sin(zeniths.value))), axis=0), nan=1.0)
     is_reduced = (pairing.agreed(zenith_face) == 2) & ~np.isin(own.circle, own.circle[sense < 0])
-    return np.where(is_reduced, -1.0, 1.0) / np.maximum(sine, _STEEPEST)
+    return np.where(is_reduced, -1.0, 1.0) / np.maximum(sine, STEEPEST)
 
 
 def _pairs_of(

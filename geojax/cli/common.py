@@ -37,6 +37,52 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_field_flags(parser: argparse.ArgumentParser) -> None:
+    """What instruments' files lack. All but the sigmas, the refraction and the last two serve any file."""
+    group = parser.add_argument_group("field work (all flags but the switch and the numbers may be repeated)")
+    for flag, metavar, text in (
+        ("--control", "FILE", "a further file, whose points are fixed"),
+        ("--fix", "IDS", "fix these points, joined by commas, at their given or stored coordinates"),
+        (
+            "--sigma",
+            "NAME=VALUE",
+            "replace a default, as direction=3arcsec or distance=1mm+1ppm; control=5mm weights it",
+        ),
+        ("--same", "ID=ID", "the first id is a second name of the other point, as of a check shot"),
+        ("--ignore", "LINES", "switch off lines, joined by commas, such as 31,40-45 or job.gsi:31"),
+        ("--marks", "IDS", "in levelling, the numbers that are one point wherever they recur, or all"),
+    ):
+        group.add_argument(flag, metavar=metavar, action="append", default=[], help=text)
+    group.add_argument(
+        "--average",
+        action=argparse.BooleanOptionalAction,
+        help="adjust the means of rounds, or every pointing (field files are averaged, and tables are not)",
+    )
+    group.add_argument("--refraction", type=float, metavar="K", help="for field files (0.13); 1 makes space flat")
+    group.add_argument("--station-code", metavar="CODE", help="of the GSI blocks that name a station (2 and 21)")
+
+
+def _field_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The flags of `add_field_flags` as keyword arguments of `read`."""
+
+    def entries(flag: str) -> list[str]:
+        return [entry.strip() for text in getattr(arguments, flag) for entry in text.split(",") if entry.strip()]
+
+    def pairs(flag: str) -> list[tuple[str, str]]:
+        parts = [entry.partition("=") for entry in entries(flag)]
+        if lone := next((first for first, _, second in parts if not (first and second)), None):
+            raise InputError(f"--{flag} takes two things joined by =, not {lone!r}; --help shows how")
+        return [(first.strip(), second.strip()) for first, _, second in parts]
+
+    options = {name: getattr(arguments, name) for name in ("control", "average", "refraction", "station_code")}
+    options |= {
+        "fix": entries("fix"),
+        "ignore": entries("ignore"),
+        "marks": entries("marks") == ["all"] or entries("marks"),
+    }
+    return options | {"sigmas": dict(pairs("sigma")), "same": pairs("same")}
+
+
 def add_estimator_flags(parser: argparse.ArgumentParser) -> None:
     """`--estimator` and `--limit`."""
     group = parser.add_argument_group("estimator")
@@ -89,7 +135,8 @@ def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: I
         raise InputError("name at least one file; --help shows how")
     with showing_progress():
         announce(f"reading {listing(files)}")
-        network = read(*files, **input_options(arguments))
+        field_options = _field_options(arguments) if hasattr(arguments, "station_code") else {}
+        network = read(*files, **input_options(arguments), **field_options)
     check_outputs(outputs, [*files, *network._records.conventions.files, *arguments.models])
     return network
 

@@ -21,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=".gkf or .xml for Gama XML; .csv, .tsv or .xlsx for tables",
     )
     common.add_input_flags(parser)
+    common.add_field_flags(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:

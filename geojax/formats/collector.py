@@ -35,6 +35,9 @@ class Collector:
         self.records = network._records
         self.conventions = self.records.conventions
         self.usage = UnitUsage()
+        self.aliases: Mapping[str, str] = {}  # from a point's second name to its own
+        self.named: set[str] = set()  # the ids that have passed `own_id`
+        self.declared: dict[str, int] = {}  # the line of each point
         self._pending: dict[ObservationType, list[tuple[Any, ...]]] = {}
 
     def error(self, line: int | None, cause: str) -> InputError:
@@ -45,10 +48,19 @@ class Collector:
         """Leave a warning for the result."""
         self.records.warnings.append(located(place(self.file, line), text))
 
+    def own_id(self, name: Any) -> Any:
+        """The id, or the list of ids, after the user has said which are one point."""
+        if not isinstance(name, str):
+            return [self.own_id(each) for each in name]
+        self.named.add(name)
+        return self.aliases.get(name, name)
+
     def point(
         self, line: int, name: str, coordinates: tuple[Any, Any, Any], fixed: Any = False, datum: Any = False
     ) -> None:
         """As `Network.add_point`, with None for a coordinate that is not given."""
+        name = self.own_id(name) if self.aliases else name
+        self.declared.setdefault(name, line)
         declare_point(self.records, name, coordinates, fixed, datum, place(self.file, line))
 
     def observe(
@@ -75,6 +87,7 @@ class Collector:
         The file's own value is `sign * value`, and it spells it in `unit`. Component j is the `order[j]`-th of the
         observation's rows, and the file calls it `labels[j]`.
         """
+        point_ids = self.own_id(point_ids) if self.aliases else point_ids
         first = self.records.row_count
         self.records.row_count += kind.width
         entry = (line, first, point_ids, value, sigma, proportional, centring, group, use, unit, sign, order, labels)

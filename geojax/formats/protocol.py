@@ -2,12 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 from geojax.errors import InputError
 from geojax.formats.collector import Collector
 from geojax.network.records import PointRecord, Records
 from geojax.network.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from geojax.formats.field.book import FieldBook
+    from geojax.formats.field.options import FieldOptions
 
 Files = Sequence[tuple[bytes, Collector]]
 Feed = Callable[[], None]  # passes one file's content to its collector
@@ -28,6 +32,8 @@ class Context:
     axes: str | None
     length_unit: str | None
     other_points: Callable[[], list[PointRecord]]  # those that files of other formats declare; it reads them
+    field_options: "FieldOptions"
+    books: list["FieldBook"]  # where a reader leaves its field books, to be reduced once all files are read
 
 
 class Format(Protocol):

@@ -5,14 +5,18 @@ import gc
 import os
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from geojax.errors import InputError, listing
 from geojax.formats.collector import Collector
+from geojax.formats.field import FieldFormat
+from geojax.formats.field.book import FieldBook
+from geojax.formats.field.options import FieldOptions, checked_options, several
 from geojax.formats.output import input_name
 from geojax.formats.protocol import Context, Feed, Format, Source
 from geojax.formats.registry import FORMATS, format_of
@@ -37,8 +41,17 @@ def read(
     axes: str | None = None,
     length_unit: str | None = None,
     output_unit: str | None = None,
+    control: Any = (),
+    fix: Any = (),
+    sigmas: Mapping[str, Any] | None = None,
+    refraction: float | None = None,
+    average: bool | None = None,
+    same: Mapping[Any, Any] | None = None,
+    ignore: Any = (),
+    marks: Any = (),
+    station_code: str | None = None,
 ) -> Network:
-    """Read Gama XML, LTOP files and tables (CSV, TSV, xlsx) into one network. Formats are recognised by content.
+    """Read instruments' files, other programs' input and tables into one network. Formats are recognised by content.
 
     Args:
         paths: the files, in any order. The observations keep that order. An LTOP option file brings its input files.
@@ -47,6 +60,16 @@ def read(
         length_unit: "m", "ft" (international) or "usft" (US survey feet), for a table's lengths that have no unit.
         output_unit: the same choices, for the reports and exported points; by default the unit of the coordinates.
             The network and its results hold metres all the same.
+        control: a further file, or several, whose points are fixed.
+        fix: the ids of points to fix at their given coordinates, or at those that a field file stores.
+        sigmas: for field files, such as `{"direction": "3 arcsec", "distance": "1 mm + 1.5 ppm"}`. A number is in
+            metres or radians. With the name "control", the fixed points are observed with that sigma instead.
+        refraction: the coefficient for field files' zenith angles, by default 0.13. With 1, space is flat.
+        average: False adjusts every pointing of a field file, and True averages the rounds of other files too.
+        same: second names of points, such as `{"1087": "103"}` for a check shot 1087 to the point 103.
+        ignore: lines to switch off, such as `[31, "40-45"]`, or `["job.gsi:31"]` where there are several files.
+        marks: in levelling, the numbers that are one point wherever they recur, or True for all.
+        station_code: the code of the GSI blocks that name a station, if it is not 2 or 21.
 
     Raises:
         InputError: with the file, the line and the cause.
@@ -59,8 +82,14 @@ def read(
     opened: list[str] = []
     records = network._records
     with _collection_paused():
-        sources = _gathered(paths, opened, records.warnings)
-        _read_into(network, sources, {"angle_unit": angle_unit, "axes": axes, "length_unit": length_unit})
+        controls = [path for path in several(control) if path not in paths]
+        sources = _gathered([*paths, *controls], opened, records.warnings)
+        field_options = checked_options(
+            [source.file for source in sources if isinstance(source.format, FieldFormat)] or opened[: len(paths)],
+            *(length_unit, control, fix, sigmas, refraction, average, same, ignore, marks, station_code),
+        )
+        options = {"angle_unit": angle_unit, "axes": axes, "length_unit": length_unit}
+        _read_into(network, sources, options, field_options)
         if output_unit is not None:
             records.conventions.length_unit = spelled_unit(output_unit)
         for format in dict.fromkeys(source.format for source in sources):
@@ -73,27 +102,37 @@ def read(
     return network
 
 
-def _read_into(network: Network, sources: list[Source], options: dict[str, str | None]) -> None:
+def _read_into(
+    network: Network, sources: list[Source], options: dict[str, str | None], field_options: FieldOptions
+) -> None:
     collectors = {source.file: Collector(network, source.file) for source in sources}
     for collector in collectors.values():
-        collector.conventions = Conventions()
+        collector.conventions, collector.aliases = Conventions(), field_options.same
+    books: list[FieldBook] = []
 
     def points_outside(format: Format) -> list[PointRecord]:
         others = Network()
-        _read_into(others, [source for source in sources if source.format is not format], options)
+        rest = [own for own in sources if own.format is not format and not isinstance(own.format, FieldFormat)]
+        _read_into(others, rest, options, FieldOptions())
         return [point for point in others._records.points if point.declared]
 
     feeds: dict[str, Feed] = {}
     for format in FORMATS:
         if own := [source for source in sources if source.format is format]:
             files = [(source.data, collectors[source.file]) for source in own]
-            context = Context(**options, other_points=partial(points_outside, format))
+            context = Context(
+                **options, other_points=partial(points_outside, format), field_options=field_options, books=books
+            )
             feeds.update(zip((source.file for source in own), format.feeds(files, context), strict=True))
     for source in sources:
         collector, first_addition = collectors[source.file], len(network._records.additions)
         feeds[source.file]()
         collector.finish()
         _separate_sets(collector, first_addition, warn=not source.format.delimits_sets)
+    if books or dataclasses.replace(field_options, foot=None) != FieldOptions():
+        from geojax.formats.field.job import finish_job
+
+        finish_job(network, list(collectors.values()), books, field_options)
     _merge_conventions(network._records, {file: collector.conventions for file, collector in collectors.items()})
     _merge_units(network._records, list(collectors.values()))
 

@@ -5,6 +5,7 @@ import os
 import re
 
 from geojax.errors import InputError
+from geojax.formats.field import FIELD_FORMATS
 from geojax.formats.gama import Gama
 from geojax.formats.ltop import Ltop
 from geojax.formats.protocol import Format
@@ -12,7 +13,7 @@ from geojax.formats.tables import Tables
 from geojax.formats.text import file_bytes, xml_root
 
 TABLES = Tables()
-FORMATS: list[Format] = [Gama(), Ltop(), TABLES]  # those with a signature first; tables take any file
+FORMATS: list[Format] = [Gama(), *FIELD_FORMATS, Ltop(), TABLES]  # those with a signature first; tables take any file
 
 _HEAD = 65_536
 _SINEX = r"\s*%=(?i:SNX)"
@@ -34,7 +35,6 @@ _FOREIGN = {
     _SINEX: "a SINEX file, not a network: give it to compare, as a whole epoch",
     r".{60}(RINEX VERSION|CRINEX VERS)": "a RINEX file of raw GNSS data: process it into vectors or coordinates first",
     r"!#=DNA": "a DynAdjust file",
-    r"\*?(11|41)\d{4}[+-]\w{8,16} \d\d": "a Leica GSI file",
     r"\s*ANFANG OUTPUT": "a listing of LTOP, not its input",
     r"%PDF": "a PDF document",
     "\x1f\x8b|BZh\\d1AY|\xfd7zXZ|7z\xbc\xaf": "a compressed file: unpack it first",

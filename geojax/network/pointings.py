@@ -18,6 +18,8 @@ from geojax.units import GON
 DIRECTION, ZENITH, SLOPE = "bearing", "zenith", "slope_distance"  # as `ObservationType.measures` says
 FACE, HEIGHTS = "face", ("instrument_height", "target_height")
 FACE_TOLERANCE = 0.5 * GON  # between the two faces of a reading; far above any index or collimation error
+MOVED_CIRCLE = 0.05 * GON  # between two readings in one set; far above the errors of pointing and collimation
+STEEPEST = 0.05  # the sine of a zenith angle below which the collimation's c / sin z is no longer linear
 
 _REPEATED = 0.02 * GON  # zenith angles that agree so well, an index error apart, have the same heights
 _CLEAR = 0.9  # the cosine by which coordinates tell a face: they may be 30 gon off

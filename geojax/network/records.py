@@ -112,6 +112,17 @@ class ParameterRecord:
     datum: bool = False
 
 
+@dataclass(frozen=True)
+class FieldWork:
+    """What was done to make rows of field books. It is never changed, so copies of a network share it."""
+
+    content: dict[str, Any]  # as the JSON's `field_work`
+    lines: dict[int, list[int]]  # by row, all the lines that it comes from
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
 @dataclass
 class Conventions:
     """What a file says about the network as a whole."""
@@ -130,6 +141,7 @@ class Conventions:
     crs: str | None = None  # as `crs_text` gives it; None for a flat network
     geoid: str | None = None  # the path of a geoid grid
     centre: tuple[float, float] | None = None  # of the grid that a snapshot has chosen for a CRS that has none
+    field_work: FieldWork | None = None
 
 
 @dataclass

@@ -99,6 +99,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *(sorted([step.row, *step.inseparable]) for step in fit.removed if step.inseparable),
             *(np.sort(problem.rows[group]).tolist() for group in (assessment.inseparable if assessment else [])),
         ],
+        **({"field_work": conventions.field_work.content} if conventions.field_work else {}),
         "ambiguous": ambiguous,
         "undetermined": undetermined_entries(snapshot, fit.left_out),
         "warnings": [

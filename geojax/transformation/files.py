@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _SIGMAS = ("sigma", *(f"sigma_{axis}" for axis in (*AXES, *XYZ)))
 _COLUMNS = (*layout.POINTS, *_SIGMAS, "sigma_unit", *_ELLIPSE)
 
 
-def read_points(file: str, axes: str | None, **units: str | None) -> PointSet:
+def read_points(file: str, axes: str | None, **units: Any) -> PointSet:
     """A table's x, y and z become east, north and height if `axes` says where they point, and else stay as they are.
 
     `units` are those of `read`.

@@ -14,13 +14,13 @@ from geojax.errors import InputError, listing, located, place
 from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings, implausible
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
+from geojax.network.pointings import MOVED_CIRCLE
 from geojax.network.records import Records
 from geojax.network.sessions import HELMERT_PARAMETERS, SharingCodes, takes_sessions, unshifted_centroid
 from geojax.observations.definition import ObservationType
-from geojax.units import ANGLE, GON, LENGTH, MM, PPM, RATIO, JobUnits
+from geojax.units import ANGLE, LENGTH, MM, PPM, RATIO, JobUnits
 
 _USUAL_REFRACTION = 0.13
-_MOVED_CIRCLE = 0.05 * GON  # far above the errors of pointing and collimation
 _MAP_SCALE = 100 * PPM  # neither a distance meter nor the weather errs by so much
 _PRISM = 10 * MM  # a calibration finds a few mm, and prisms have -11.3 to -40
 _POSITIVE_PRISMS = (17.5, 23.1)  # mm: Leica's mini and 360° prisms, which it counts from its round one
@@ -112,9 +112,9 @@ def _warn_of_joined_sets(entries: Entries, orientations: list[Any]) -> None:
         if value is None or not use:
             continue
         turn = math.remainder(value - first.setdefault((orientation, station, target), value), math.pi)
-        if abs(turn) > _MOVED_CIRCLE:
+        if abs(turn) > MOVED_CIRCLE:
             start, other, earlier = turns.setdefault((orientation, station), (line, target, turn))
-            if other != target and abs(math.remainder(turn - earlier, math.pi)) < _MOVED_CIRCLE / 2:
+            if other != target and abs(math.remainder(turn - earlier, math.pi)) < MOVED_CIRCLE / 2:
                 lines.setdefault(station, start)
     if lines:
         entries.sheet.warn(

@@ -1,0 +1,214 @@
+"""Where a job lies: the control that the user names, and those stored coordinates and azimuths that do no harm."""
+
+import cmath
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from geojax.errors import InputError, listing
+from geojax.formats.collector import Collector
+from geojax.formats.field.book import Azimuth, FieldBook, StoredPoint
+from geojax.formats.field.options import FieldOptions
+from geojax.formats.field.sketch import NEAR, SHARE, Frame, Sketch, consensus
+from geojax.formats.field.values import wrapped
+from geojax.network.records import Records
+from geojax.observations.coordinates import height, plane_position
+from geojax.units import GON
+
+_SAME_AZIMUTH = 0.1 * GON  # far above the drift of an unadjusted traverse, and far below a dummy's error
+_SAME_LEVEL = 0.002  # metres; on flat ground, a wider limit would take dummy heights for levelled ones
+
+Stored = tuple[FieldBook, StoredPoint]
+
+
+def declare_control(
+    records: Records, collectors: list[Collector], books: list[FieldBook], observed: set[str], options: FieldOptions
+) -> None:
+    """Fix the points of the control files and of `fix`. A field file that only lists points is taken as it is."""
+    held = [name for own in collectors if own.file in options.control for name in own.declared]
+    if any(any(records.points[records.point_numbers[name]].fixed) for name in held):
+        held = []  # the files say for themselves what is fixed
+    wanted = dict.fromkeys(options.same.get(name, name) for name in options.fix)
+    chosen: dict[str, Stored] = {}
+    for book in books:
+        is_list = book.file in options.control or not (book.set_ups or book.level_lines)
+        for point in book.stored_points:
+            is_given = point.id in records.point_numbers and records.points[records.point_numbers[point.id]].declared
+            if point.id in observed and (is_list or (point.id in wanted and not is_given)):
+                # The latest holds, but a list goes before a job, and what was keyed in before what was computed.
+                rival = chosen.get(point.id)
+                if rival is None or _rank(book, point, options) >= _rank(*rival, options):
+                    chosen[point.id] = book, point
+    for book, point in chosen.values():
+        book.collector.point(point.line, point.id, (point.east, point.north, point.height))
+        held += [point.id] if book.file in options.control else []
+    for name in dict.fromkeys((*held, *wanted)):
+        point_ = records.points[records.point_numbers[name]] if name in records.point_numbers else None
+        if point_ is not None and not np.isnan(point_.coordinates).all():
+            point_.fixed = not math.isnan(point_.coordinates[0]), not math.isnan(point_.coordinates[2])
+        elif name in wanted:
+            raise InputError(f"the point {name} cannot be fixed: no file both observes it and gives its coordinates")
+    if options.control and books and observed.isdisjoint(point.id for point in records.points if point.declared):
+        raise InputError(f"{listing(options.control)}: no point of this control is observed. Check the ids")
+
+
+def _rank(book: FieldBook, point: StoredPoint, options: FieldOptions) -> tuple[bool, bool, bool]:
+    return book.file in options.control, not (book.set_ups or book.level_lines), not point.is_derived
+
+
+def weigh_control(records: Records, collectors: list[Collector], sigma: float) -> None:
+    """Observe the fixed coordinates with this sigma, instead of holding them."""
+    count = records.row_count
+    for collector in collectors:
+        for name, line in collector.declared.items():
+            point = records.points[records.point_numbers[name]]
+            if point.fixed[0]:
+                collector.observe(line, plane_position, [name], point.coordinates[:2], sigma, group="control")
+            if point.fixed[1]:
+                collector.observe(line, height, [name], point.coordinates[2], sigma, group="control")
+            point.fixed = False, False
+        collector.finish()
+    if records.row_count == count:
+        raise InputError("the sigma of the control is given, but no point is control: give --control or --fix")
+
+
+@dataclass
+class Datum:
+    """What the other files know, and what the field books may add to it."""
+
+    positions: dict[str, complex] = field(default_factory=dict)  # from other files
+    heights: dict[str, float] = field(default_factory=dict)
+    is_oriented: bool = False  # by another file's observations, such as GNSS vectors
+    turns: dict[Frame, float] = field(default_factory=dict)  # from a frame's bearings to the job's, where known
+    leading: set[Frame] = field(default_factory=set)  # the frames that are free to orient their part
+
+    @classmethod
+    def given(cls, records: Records) -> "Datum":
+        known = {point.id: list(point.coordinates) for point in records.points}
+        datum = cls()
+        for batch, rows in records.additions:
+            kind = batch.kind
+            datum.is_oriented |= kind.measures == "offset" or (kind.measures == "bearing" and not kind.parameters)
+            if kind.measures == "position" and len(axes := kind.points[0].axes) == kind.width:
+                values = np.broadcast_to(rows.value, batch.rows.shape).tolist()
+                for point, value in zip(batch.points[:, 0].tolist(), values, strict=True):
+                    known[records.points[point].id][axes[0] : axes[-1] + 1] = value
+        datum.positions = {name: complex(own[1], own[0]) for name, own in known.items() if not math.isnan(own[0])}
+        datum.heights = {name: own[2] for name, own in known.items() if not math.isnan(own[2])}
+        return datum
+
+    def declare_stored(self, books: list[FieldBook], sketch: Sketch) -> int:
+        """Declare the stored coordinates that fit the observations and the control, and return how many points."""
+        stored: dict[str, list[Stored]] = defaultdict(list)
+        for book in books:
+            for point in book.stored_points:
+                stored[point.id].append((book, point))
+        plane, levels = self._fitting_positions(stored, sketch), self._fitting_heights(stored, sketch)
+        for name, own in stored.items():
+            if name in plane:
+                book, point = plane[name]
+                book.collector.point(point.line, name, (point.east, point.north, None))
+            if name in levels:
+                book, point = levels[name]
+                book.collector.point(point.line, name, (None, None, point.height))
+            is_placed = name in plane or name in self.positions or not any(name in f.positions for f in self.leading)
+            for book, point in own if not is_placed else ():
+                if point.east is not None and not point.is_derived:
+                    book.warn("these stored coordinates do not fit the observations, and are not used.", point.line)
+        return len(plane.keys() | levels.keys())
+
+    def _fitting_positions(self, stored: dict[str, list[Stored]], sketch: Sketch) -> dict[str, Stored]:
+        """In each part, those of its largest frame. Without two that agree, one alone still places the part."""
+        controls: dict[str, int] = defaultdict(int)
+        for name in self.positions.keys() & sketch.part_of.keys():
+            controls[sketch.part_of[name]] += 1
+        fitting: dict[str, Stored] = {}
+        done = set()
+        for frame in sorted(sketch.frames, key=lambda frame: -len(frame.positions)):
+            part, local = sketch.part_of.get(next(iter(frame.positions)), ""), frame.positions
+            given = [name for name in local if name in self.positions]
+            own = [each for name in local for each in stored.get(name, ()) if each[1].east is not None]
+            motion = consensus([local[name] for name in given], [self.positions[name] for name in given])
+            if part not in done and controls[part] < 2 and not self.is_oriented:
+                self.leading.add(frame)
+                motion = consensus([local[point.id] for _, point in own], [_position(point) for _, point in own])
+                if motion and controls[part]:
+                    gaps = (abs(motion.turn * local[name] + motion.shift - self.positions[name]) for name in given)
+                    motion = motion if min(gaps, default=math.inf) < NEAR else None
+                if own and not motion and not controls[part]:
+                    fitting[own[0][1].id] = own[0]
+            done.add(part)
+            if motion:
+                self.turns[frame] = cmath.phase(motion.turn)
+                centre = sum(local.values()) / len(local)
+                for book, point in sorted(own, key=lambda each: each[1].is_derived):
+                    gap = abs(motion.turn * local[point.id] + motion.shift - _position(point))
+                    if gap < NEAR + SHARE * abs(local[point.id] - centre) and point.id not in self.positions:
+                        fitting.setdefault(point.id, (book, point))
+        return fitting
+
+    def _fitting_heights(self, stored: dict[str, list[Stored]], sketch: Sketch) -> dict[str, Stored]:
+        """In each part, those that agree on its level: with the control, or else with most others."""
+        offsets: dict[str, list[tuple[float, Stored]]] = defaultdict(list)
+        given: dict[str, float] = {}
+        for name, (part, above) in sketch.heights.items():
+            if name in self.heights:
+                given.setdefault(part, self.heights[name] - above)
+            else:
+                own = stored.get(name, ())
+                offsets[part] += [(each[1].height - above, each) for each in own if each[1].height is not None]
+        fitting: dict[str, Stored] = {}
+        for part, candidates in offsets.items():
+            near = NEAR if part in sketch.part_of else _SAME_LEVEL
+            order = sorted(offset for offset, _ in candidates)
+            support = [bisect_right(order, own + near) - bisect_left(order, own - near) for own, _ in candidates]
+            level = given.get(part, candidates[support.index(max(support))][0] if candidates else 0.0)
+            for offset, (book, point) in sorted(candidates, key=lambda each: each[1][1].is_derived):
+                if abs(offset - level) <= near:
+                    fitting.setdefault(point.id, (book, point))
+        return fitting
+
+    def usable_azimuths(
+        self, books: list[FieldBook], sketch: Sketch, marks: set[str]
+    ) -> list[tuple[FieldBook, Azimuth]]:
+        """Those that were keyed in or lead to `marks`, if they agree with the rest. Others only orient a free part."""
+        frames = {sight: frame for frame in reversed(sketch.frames) for sight in frame.bearings}
+        usable: dict[tuple[str, str], tuple[FieldBook, Azimuth]] = {}
+        azimuths = [(book, azimuth) for book in books for azimuth in book.azimuths]
+        for book, azimuth in sorted(azimuths, key=lambda each: not (each[1].is_keyed_in or each[1].target in marks)):
+            sight, is_measured = (azimuth.station, azimuth.target), azimuth.is_keyed_in or azimuth.target in marks
+            seen = sight if sight in frames else sight[::-1]
+            if seen not in frames:
+                if azimuth.is_keyed_in:
+                    book.warn("no direction was read along this azimuth, so it is not used.", azimuth.line)
+                continue
+            frame = frames[seen]
+            turn = azimuth.value - frame.bearings[seen] + math.pi * (seen != sight)
+            if frame in self.leading and frame not in self.turns:
+                self.turns[frame], is_measured = turn, True
+            if is_measured and abs(wrapped(turn - self.turns.get(frame, math.nan))) < _SAME_AZIMUTH:
+                usable.setdefault(sight, (book, azimuth))
+            elif is_measured:
+                text = (
+                    "the job has its orientation from elsewhere, which does not confirm this azimuth. It is not used."
+                )
+                book.warn(text, azimuth.line)
+        return list(usable.values())
+
+    def turn_free_parts(self, records: Records) -> None:
+        """A part with one known point and no azimuth takes the instrument's north, through rough coordinates."""
+        for frame in self.leading - self.turns.keys():
+            points = [records.points[records.point_numbers[name]] for name in frame.positions]
+            known = [point for point in points if point.id in self.positions or not math.isnan(point.coordinates[0])]
+            for anchor in known[:1]:
+                at = self.positions.get(anchor.id, complex(anchor.coordinates[1], anchor.coordinates[0]))
+                for point in (point for point in points if point is not anchor):
+                    rough = at + frame.positions[point.id] - frame.positions[anchor.id]
+                    point.coordinates, point.is_provisional = (rough.imag, rough.real, point.coordinates[2]), True
+
+
+def _position(point: StoredPoint) -> complex:
+    return complex(point.north or 0.0, point.east or 0.0)

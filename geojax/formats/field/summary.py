@@ -1,0 +1,168 @@
+"""The record of a reduction, as the JSON has it under `field_work`, and the warnings on what its checks found."""
+
+import math
+from statistics import fmean
+from typing import Any
+
+from geojax.errors import listing
+from geojax.formats.field.book import FieldBook
+from geojax.formats.field.levelling import Section, double_runs, kilometre_sigma
+from geojax.formats.field.options import DEFAULT_SIGMAS, FieldOptions
+from geojax.formats.field.rounds import ANGLES, HORIZONTAL, LEVEL, RISE, SLOPE, ZENITH, Dispute, Rounds
+from geojax.units import JobUnits
+
+Content = dict[str, Any]
+
+_TYPES = {
+    HORIZONTAL: "direction",
+    ZENITH: "zenith_angle",
+    SLOPE: "slope_distance",
+    LEVEL: "distance",
+    RISE: "height_difference",
+}
+
+
+def content(
+    books: list[FieldBook],
+    by_book: dict[FieldBook, list[Rounds]],
+    options: FieldOptions,
+    refraction: float,
+    stored: int,
+) -> Content:
+    """All but the sigmas and the levelling."""
+    is_averaged = options.average is not False
+    return {
+        "files": [_file(book, by_book[book]) for book in books],
+        "averaged": is_averaged,
+        "refraction": refraction if any(by_book.values()) else None,
+        "stored_points": stored,
+        "same": dict(options.same),
+        "set_ups": [set_up_entry(book.file, rounds, is_averaged) for book in books for rounds in by_book[book]],
+        "disagreements": [
+            disagreement(book, rounds, dispute, is_averaged)
+            for book in books
+            for rounds in by_book[book]
+            for dispute in rounds.disputes
+        ],
+        "codes": {name: code for book in reversed(books) for name, code in book.codes.items()},
+    }
+
+
+def _file(book: FieldBook, all_rounds: list[Rounds]) -> Content:
+    pointings = [each for own in book.set_ups for each in own.pointings if each is not own.backsight]
+    readings = list(book.staff_readings())
+    level_set_ups = (own for line in book.level_lines for own in line.set_ups)
+    return {
+        "file": book.file,
+        "format": book.format,
+        "set_ups": len(book.set_ups),
+        "pointings": len(pointings),
+        "face_two": sum(each.is_face_two for each in pointings),
+        "with_distance": sum(bool(each.slope or each.level) for each in pointings),
+        "level_lines": sum(bool(line.set_ups) for line in book.level_lines),
+        "level_set_ups": sum(any(reading.role == "fore" for reading in own) for own in level_set_ups),
+        "intermediate_sights": sum(reading.role == "intermediate" for reading in readings),
+        "ignored": sorted(book.switched_off),
+        **_instrument(all_rounds),
+    }
+
+
+def set_up_entry(file: str, rounds: Rounds, is_averaged: bool) -> Content:
+    return {
+        "file": file,
+        "line": rounds.set_up.line,
+        "station": rounds.set_up.station,
+        "pointings": len(rounds.set_up.pointings),
+        "rounds": rounds.count,
+        **_instrument([rounds]),
+        "applied_collimation": rounds.corrected.get(HORIZONTAL, 0.0) * is_averaged,
+        "applied_index_error": rounds.corrected.get(ZENITH, 0.0) * is_averaged,
+    }
+
+
+def _instrument(all_rounds: list[Rounds]) -> Content:
+    """The mean errors, and the sigmas of one round in both faces. None where nothing shows them."""
+    entry: Content = {}
+    for quantity, name in ((HORIZONTAL, "collimation"), (ZENITH, "index_error")):
+        errors = [error for rounds in all_rounds for error in rounds.errors.get(quantity, ())]
+        entry[name] = fmean(errors) if errors else None
+    for quantity in (HORIZONTAL, ZENITH, SLOPE):
+        parts = [rounds.squares[quantity] for rounds in all_rounds if quantity in rounds.squares]
+        dof = sum(dof for _, dof in parts)
+        entry[f"sigma_{_TYPES[quantity]}"] = math.sqrt(sum(total for total, _ in parts) / dof) if dof > 0 else None
+    return entry
+
+
+def disagreement(book: FieldBook, rounds: Rounds, dispute: Dispute, is_averaged: bool) -> Content:
+    """The entry of a sight whose readings disagree. It also leaves a warning in the book."""
+    first, units = dispute.means[0], JobUnits.of(book.length_unit, [book.angle_unit])
+    style, name = units.angle if first.quantity in ANGLES else units.length, _TYPES[first.quantity]
+    used, unused = (
+        sorted(reading.pointing.line for mean in dispute.means if mean.use is use for reading in mean.readings)
+        for use in (True, False)
+    )
+    size = abs(dispute.difference)
+    amount = style.small_text(size, 1) if size < 1000 * style.small_size else style.text(size)
+    sight = f"{name} {rounds.set_up.station} to {first.target}"
+    if used and unused:
+        outcome = "It is left out" if is_averaged else "It is adjusted with the rest"
+        text = f"the {sight} is {amount} off that of line{'s' * (len(used) > 1)} {listing(used, 4)}. {outcome}."
+    else:
+        outcome = "All are left out" if unused and is_averaged else "They are adjusted singly"
+        text = f"the readings of the {sight} are {amount} apart. {outcome}: switch the wrong one off with --ignore."
+    for line in unused or used:
+        book.warn(text, line)
+    return {
+        "file": book.file,
+        "type": name,
+        "from": rounds.set_up.station,
+        "to": first.target,
+        "difference": size,
+        "lines": unused or used,
+        "left_out": bool(unused) and is_averaged,
+    }
+
+
+def sigmas(books: list[FieldBook], from_tables: dict[str, float], from_options: dict[str, float]) -> list[Content]:
+    """Each sigma that the job's kind of work takes, and where it comes from. Files may state several of one name."""
+    stated = [set_up.sigmas for book in books for set_up in book.set_ups]
+    has_levelling = any(book.level_lines for book in books)
+    entries: list[Content] = []
+    for name, default in DEFAULT_SIGMAS.items():
+        values = [own.get(name) for own in stated] if name != "height_difference" else [None] * has_levelling
+        found = [(default, "default") if value is None else (value, "file") for value in dict.fromkeys(values)]
+        for given, source in ((from_tables, "table"), (from_options, "option")):
+            found = [(given[name], source)] if found and name in given else found
+        entries += [{"name": name, "value": value, "source": source} for value, source in found]
+    if "control" in from_options:
+        entries.append({"name": "control", "value": from_options["control"], "source": "option"})
+    return entries
+
+
+def levelling(rows: dict[Section, int], sigmas: dict[str, float]) -> Content:
+    """The sections with their rows, and forward against back. Runs that disagree leave a warning in their book."""
+    runs, books = double_runs(list(rows), sigmas["height_difference"]), {own.book.file: own.book for own in rows}
+    for run in (run for run in runs if not run["passed"]):
+        first, second = (books[file] for file in run["files"])
+        size = JobUnits.of(second.length_unit).length.small_text
+        second.warn(
+            f"this run between {run['from']} and {run['to']} is {size(abs(run['difference']), 1)} off that of "
+            f"{first.place(run['lines'][:1])}; {size(run['limit'], 1)} would be tolerable. Check the marks' names.",
+            run["lines"][1],
+        )
+    return {
+        "sections": [
+            {
+                "row": None if row < 0 else row,
+                "from": section.start.id,
+                "to": section.end.id,
+                "rise": section.rise,
+                "set_ups": section.set_ups,
+                "back": section.back,
+                "fore": section.fore,
+            }
+            for section, row in rows.items()
+        ],
+        "double_runs": runs,
+        "sigma_kilometre": kilometre_sigma(runs),
+    }
