@@ -134,6 +134,13 @@ def neighbourhood(snapshot: Snapshot, seeds: np.ndarray) -> Snapshot:
             own[new], reached[batch.points[new]] = True, True
             room -= len(new) * batch.kind.width
         inside = reached
+    # An observation of parameters alone, such as a turn between two headings, belongs to the piece that has them.
+    is_reached = snapshot.parameters.fixed.copy()
+    for batch, own in zip(snapshot.batches, taken, strict=True):
+        is_reached[batch.parameters[own]] = True
+    for batch, own in zip(snapshot.batches, taken, strict=True):
+        if not batch.kind.points:
+            own[np.flatnonzero(is_reached[batch.parameters].all(axis=1))[:TRIAL_ROWS]] = True
     batches = [batch.take(own) for batch, own in zip(snapshot.batches, taken, strict=True) if own.any()]
     points = dataclasses.replace(snapshot.points, datum=inside[:, None] & ~snapshot.points.fixed)
     piece = snapshot.with_rows(use=rows_where(snapshot, batches))

@@ -1,11 +1,14 @@
 """The entries of the inverse that lie on the pattern of the factor (Takahashi's recurrence, front by front)."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.linalg.blas import dgemm, dsymm, dtrmm
 from scipy.linalg.lapack import dlauum, dtrtri
 
 from geojax.linalg import stars
 from geojax.linalg.cholesky import Factor
+from geojax.linalg.pattern import LOW, pair_numbers
 from geojax.linalg.threads import one_thread
 
 
@@ -63,6 +66,13 @@ class SelectedInverse:
         first, second = self._ranks(rows), self._ranks(cols)
         return self._storage[self._pattern.tree.locate(first, second)]
 
+    def of_elements(self, k: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Stack `k` in chunks: the elements, and Q's lower triangle at their columns, of shape (pairs, elements)."""
+        slots = self._pattern.elements[k].shape[1]
+        for chunk in self._pattern.chunks[k]:
+            entries = self._storage[self._pattern.positions[chunk.entries]]
+            yield chunk.elements, entries.reshape(slots * (slots + 1) // 2, -1)
+
     def _ranks(self, columns: np.ndarray) -> np.ndarray:
         columns = np.asarray(columns) if np.size(columns) else np.zeros_like(columns, int)
         if columns.min(initial=-1) < -1 or columns.max(initial=-1) >= self._pattern.size:
@@ -78,21 +88,18 @@ class SelectedInverse:
         left, right = pattern.checked(k, left), pattern.checked(k, right)
         if left.shape != right.shape:
             raise ValueError(f"left and right must have one shape, not {left.shape} and {right.shape}")
-        slots = left.shape[2]
-        first, second = np.tril_indices(slots)
-        pair = np.empty((slots, slots), int)
-        pair[first, second] = pair[second, first] = np.arange(len(first))
+        pair = pair_numbers(left.shape[2])
         result = np.zeros(left.shape[:2])
-        for chunk in pattern.chunks[k]:
-            cofactors = self._storage[pattern.positions[chunk.entries]].reshape(len(first), -1)[pair]
-            one, other = left[chunk.elements], right[chunk.elements]
-            skipped = pattern.elements[k][chunk.elements, None] < 0
+        for members, entries in self.of_elements(k):
+            cofactors = entries[pair]
+            one, other = left[members], right[members]
+            skipped = pattern.elements[k][members, None] < 0
             if skipped.any():  # What stands at a skipped column need not be finite.
                 one, other = np.where(skipped, 0.0, one), np.where(skipped, 0.0, other)
-            if left.shape[1] == 1:
-                half = np.einsum("ste,te->se", cofactors, other[:, 0].T.copy())
-                result[chunk.elements, 0] = np.einsum("se,es->e", half, one[:, 0])
+            if left.shape[1] <= LOW:
+                half = np.einsum("ste,bte->bse", cofactors, other.transpose(1, 2, 0).copy())
+                result[members] = np.einsum("bse,ebs->eb", half, one)
             else:
                 half = one @ np.ascontiguousarray(cofactors.transpose(2, 0, 1))
-                result[chunk.elements] = np.einsum("ebs,ebs->eb", half, other)
+                result[members] = np.einsum("ebs,ebs->eb", half, other)
         return result

@@ -9,6 +9,15 @@ from geojax.linalg.fronts import FrontTree
 
 # Elements are handled in chunks of about this many entries, so that temporary arrays stay in the cache.
 _CHUNK_ENTRIES = 1 << 15
+LOW = 3  # rows; elements up to this height are multiplied entry by entry, all at once, and not each as a matrix
+
+
+def pair_numbers(slots: int) -> np.ndarray:
+    """(slots, slots): where each entry of a symmetric matrix stands in its lower triangle, taken row by row."""
+    first, second = np.tril_indices(slots)
+    pair = np.empty((slots, slots), int)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    return pair
 
 
 class Chunk(NamedTuple):
@@ -68,9 +77,11 @@ class Pattern:
             for chunk in chunks:
                 jacobians = block[chunk.elements]
                 products = values[chunk.entries].reshape(len(first), -1)
-                if block.shape[1] == 1:
-                    slots = jacobians[:, 0].T.copy()
-                    np.multiply(slots[first], slots[second], out=products)
+                if block.shape[1] <= LOW:
+                    top, *others = jacobians.transpose(1, 2, 0).copy()
+                    np.multiply(top[first], top[second], out=products)
+                    for slots in others:
+                        products += slots[first] * slots[second]
                 else:
                     products[:] = (jacobians.mT @ jacobians)[:, first, second].T
         values[self._twice] *= 2

@@ -6,6 +6,7 @@ Rows are the problem's, each counted in its own sigma.
 """
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import chdtri, chndtrinc, chndtrix
 
+from geojax.linalg.pattern import pair_numbers
 from geojax.quality.levels import Levels
 from geojax.solver.cofactors import UNCHECKED, Cofactors
 from geojax.solver.problem import Problem
@@ -173,47 +175,53 @@ class Residuals:
         problem, weighting, design = self.problem, self.normal.weighting, self.normal.at.design
         is_real, width = rows >= 0, rows.shape[1]
         filled = np.where(is_real, rows, rows.max(axis=1, keepdims=True))
-        address = np.full((len(problem.rows), 3), -1)  # the stack of correlated blocks, the block, the place in it
-        for stack, block in enumerate(weighting.blocks):
-            address[block.rows, 0] = stack
-            address[block.rows, 1], address[block.rows, 2] = np.indices(block.rows.shape)
+        elements, weight = problem.elements, np.zeros((len(rows), width, width))
+        single = len(elements.rows) - len(weighting.blocks)
+        address = np.full((len(problem.rows), 3), -1)  # the stack of elements, the element, the place in it
+        for stack, own in enumerate(elements.rows):
+            if stack >= single or 1 < own.shape[1] <= width:
+                address[own, 0] = stack
+                address[own, 1], address[own, 2] = np.indices(own.shape)
         stacks, blocks, places = np.moveaxis(address[filled], 2, 0)
-        is_done = ((stacks == stacks[:, :1]) & (blocks == blocks[:, :1])).all(axis=1)
-        weight = np.zeros((len(rows), width, width))
+        is_in_one = ((stacks == stacks[:, :1]) & (blocks == blocks[:, :1])).all(axis=1) & (stacks[:, 0] >= 0)
+        is_done = is_in_one | (stacks < single).all(axis=1)
 
-        lengths = np.where(is_done & (stacks[:, 0] < 0), np.diff(design.indptr)[filled[:, 0]], -1)
+        lengths = np.where(is_done & ~is_in_one, np.diff(design.indptr)[filled[:, 0]], -1)
         for length in np.unique(lengths[lengths >= 0]):
             own = np.flatnonzero(lengths == length)
             entries = design.indptr[filled[own]][:, :, None] + np.arange(length)
             columns = np.where(design.data[entries].any(axis=1), design.indices[entries[:, 0]], -1)
-            weight[own] = np.eye(width) - self._explained(design.data[entries], columns)
-        if (is_done & (stacks[:, 0] >= 0)).any():
-            count = len(weighting.blocks)
-            products = problem.elements.blocks(design.data, np.ones(len(problem.rows)), weighting.matrices)[-count:]
-            for stack, (product, columns) in enumerate(zip(products, problem.elements.columns[-count:], strict=True)):
-                own = np.flatnonzero(is_done & (stacks[:, 0] == stack))
-                needed, which = np.unique(blocks[own, 0], return_inverse=True)
-                whole = weighting.matrices[stack][needed] - self._explained(product[needed], columns[needed])
-                weight[own] = whole[which[:, None, None], places[own, :, None], places[own, None, :]]
+            weight[own] = np.eye(width) - _explained(design.data[entries], self._inverse_at(columns))
+        if is_in_one.any():
+            products = elements.blocks(design.data, np.ones(len(problem.rows)), weighting.matrices)
+            for stack in np.unique(stacks[is_in_one, 0]).tolist():
+                own, product = np.flatnonzero(is_in_one & (stacks[:, 0] == stack)), products[stack]
+                given = np.eye(product.shape[1]) if stack < single else weighting.matrices[stack - single]
+                whole = given - _explained(product, self.cofactors.of_elements(stack))
+                weight[own] = whole[blocks[own, :1, None], places[own, :, None], places[own, None, :]]
         if 0 < is_real[~is_done].sum() * len(problem.rows) <= MOST_SOLVED:
             weight[~is_done] = self.of_patterns(in_rows(problem, rows[~is_done]), width).weight
             is_done[:] = True
         weight *= is_real[:, :, None] & is_real[:, None, :]
         return Evidence(weight, self.weighted[rows] * is_real, np.sqrt(weighting.diagonal[rows]) * is_real), is_done
 
-    def _explained(self, products: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """PA Qxx AᵀP, from (m, b, d) blocks of PA at (m, d) columns."""
-        count, height, size = products.shape
-        first, second = np.tril_indices(size)
-        explained, step = np.zeros((count, height, height)), max(1, _AT_ONCE // (8 * size**2 + 1))
-        for start in range(0, count if size else 0, step):
-            own, block = columns[start : start + step], products[start : start + step]
-            inverse = np.empty((len(own), size, size))
-            inverse[:, first, second] = inverse[:, second, first] = self.cofactors.entries(
-                own[:, first], own[:, second]
-            )
-            explained[start : start + step] = block @ inverse @ block.mT
-        return explained
+    def _inverse_at(self, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """What `Cofactors.of_elements` gives, at any (m, d) columns of one observation each."""
+        first, second = np.tril_indices(columns.shape[1])
+        step = max(1, _AT_ONCE // (16 * len(first) + 1))
+        for start in range(0, len(columns) if len(first) else 0, step):
+            own = columns[start : start + step].T
+            yield slice(start, start + step), self.cofactors.entries(own[first], own[second])
+
+
+def _explained(products: np.ndarray, inverse: Iterator[tuple[slice, np.ndarray]]) -> np.ndarray:
+    """PA Qxx AᵀP, from (m, b, d) blocks of PA, and the chunks of Qxx at their columns."""
+    count, height, size = products.shape
+    explained, pair = np.zeros((count, height, height)), pair_numbers(size)
+    for members, entries in inverse:
+        block = products[members]
+        explained[members] = block @ np.ascontiguousarray(entries.T[:, pair]) @ block.mT
+    return explained
 
 
 def in_rows(problem: Problem, rows: np.ndarray) -> scipy.sparse.csc_array:

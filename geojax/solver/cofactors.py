@@ -1,6 +1,6 @@
 """The inverse of the normal matrix, in the network's datum, without ever forming it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -29,7 +29,20 @@ class Cofactors:
 
     def entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """Qxx at pairs of columns that share a point or an observation. The arrays broadcast; -1 gives 0."""
-        entries = self._relaxed_entries(first, second)
+        return self._completed(self._selected.entries(first, second), first, second)
+
+    def of_elements(self, stack: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Likewise for a stack of the problem's elements, in chunks, and sooner: see `SelectedInverse.of_elements`."""
+        columns = self.normal.problem.elements.columns[stack]
+        first, second = np.tril_indices(columns.shape[1])
+        for members, entries in self._selected.of_elements(stack):
+            if self.normal.modes or self.normal.constraints is not None:
+                entries = self._completed(entries, columns[members].T[first], columns[members].T[second])
+            yield members, entries
+
+    def _completed(self, entries: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """Qxx at these pairs, from the entries of the factor's inverse."""
+        entries = self._relaxed(entries, first, second)
         if self.normal.constraints is None:
             return entries
         first, second = np.broadcast_arrays(first, second)
@@ -40,9 +53,8 @@ class Cofactors:
             products[start : start + step] = np.einsum("ij,ij->i", one, other)
         return np.where(is_held[first] | is_held[second], 0.0, entries - products.reshape(first.shape))
 
-    def _relaxed_entries(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def _relaxed(self, entries: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The same, with the constraints as observations of their stand-in sigmas."""
-        entries = self._selected.entries(first, second)
         if self.normal.modes:
             entries += self.weak_entries(first, second)
             together, (motions, partners) = self._together(first, second), self._datum_terms
@@ -95,7 +107,8 @@ class Cofactors:
             self.datum.project(self.normal.constraints.loss_of_freedom()),
             np.arange(self.normal.problem.size),
         )
-        is_held = np.einsum("ij,ij->i", lost, lost) > (1 - _HELD) * self._relaxed_entries(columns, columns)
+        variances = self._relaxed(self._selected.entries(columns, columns), columns, columns)
+        is_held = np.einsum("ij,ij->i", lost, lost) > (1 - _HELD) * variances
         return lost, np.append(is_held, True)
 
     @cached_property

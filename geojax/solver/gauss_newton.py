@@ -145,7 +145,8 @@ def _step(at: Linearisation, cofactors: Cofactors, irls: Irls | None) -> _Step:
     normal, datum, problem = cofactors.normal, cofactors.datum, cofactors.normal.problem
     if irls is None:
         correction = -cofactors.times(at.design.T @ problem.weighting.times(at.residual))
-        correction += datum.project(normal.restoring(at.residual))
+        if len(problem.exact):
+            correction += datum.project(normal.restoring(at.residual))
         misfit = problem.weighting.squares(at.residual) ** 0.5
         loss = misfit**2 / 2
     else:

@@ -32,7 +32,10 @@ def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Ar
 
 @functools.cache
 def _kernel(kind: ObservationType) -> Kernel:
-    return Kernel(functools.partial(linearise_one, kind), effort=20 if kind.hidden else 1)  # its Newton steps
+    # A condition takes Newton steps. Other types cost about as their Jacobians have entries, of which a distance has 4.
+    entries = kind.width * (sum(len(point.axes) for point in kind.points) + len(kind.parameters))
+    effort = 20 if kind.hidden else int(np.clip(entries // 4, 1, 10))
+    return Kernel(functools.partial(linearise_one, kind), effort)
 
 
 def linearise(kind: ObservationType, unknowns: np.ndarray, constants: Sequence[np.ndarray]) -> list[np.ndarray]:

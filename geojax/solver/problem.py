@@ -121,7 +121,7 @@ class Problem:
         widths = [np.full(len(part.columns), len(part.live), np.int32) for part in self.parts]
         self._indices, self._fixed_entries = np.maximum(entries, 0), np.flatnonzero(entries < 0)
         self._indptr = np.cumsum(np.concatenate([np.zeros(1, np.int32), *widths]), dtype=np.int32)
-        heights = [p.batch.kind.width if p.batch.kind.hidden and isinstance(p.used, slice) else 1 for p in self.parts]
+        heights = [part.batch.kind.width if isinstance(part.used, slice) else 1 for part in self.parts]
         columns = [part.columns for part in self.parts]
         self.elements = Elements(columns, self._indptr, entries, self.weighting.blocks, heights)
 
@@ -153,7 +153,8 @@ class Problem:
                     is_plain[columns] = True
                 else:
                     found.setdefault(argument.shape, []).append(columns)
-        distinct = {shape: np.unique(np.concatenate(columns), axis=0) for shape, columns in found.items()}
+        every = {shape: np.concatenate(columns) for shape, columns in found.items()}
+        distinct = {shape: own[np.unique(own[:, 0], return_index=True)[1]] for shape, own in every.items()}
         return {shape: columns[~is_plain[columns].any(axis=1)] for shape, columns in distinct.items()}
 
     @cached_property
