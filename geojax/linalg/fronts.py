@@ -21,10 +21,12 @@ if TYPE_CHECKING:
 
 # Up to this many columns, one dense front is quicker than any analysis.
 _DENSE_SIZE = 150
+# Adjacent rows are copied several times sooner than rows by their numbers, which pays for up to so many calls.
+_MOST_BLOCKS = 6
 
 
 class Run(NamedTuple):
-    """Columns of a front's border that are also adjacent in its parent, from the diagonal down."""
+    """Columns of a front's border that are also adjacent in its parent: some or all rows from the diagonal down."""
 
     source: tuple[slice, slice]  # in the (border, border) block of the front
     in_panel: bool  # whether the target is in the parent's panel, or in its (border, border) block
@@ -234,19 +236,21 @@ def _runs(places: np.ndarray, widths: np.ndarray, owners: np.ndarray, border_sta
     inner = np.where(in_panel, places, places - widths)
     breaks = (np.diff(places, prepend=-1) != 1) | (places == widths) | (np.diff(owners, prepend=-1) != 0)
     firsts = np.flatnonzero(breaks)
-    extents = _ranges(border_starts)
-    runs: list[list[Run]] = [[] for _ in extents]
-    for (first, stop), owner, column, panel in zip(
-        _ranges(np.append(firsts, len(places))),
-        owners[firsts].tolist(),
-        inner[firsts].tolist(),
-        in_panel[firsts].tolist(),
-        strict=True,
-    ):
-        start, end = extents[owner]
-        columns = slice(column, column + stop - first)
-        rows = columns if stop == end else (places if panel else inner)[first:end]
-        runs[owner].append(
-            Run((slice(first - start, None), slice(first - start, stop - start)), panel, (rows, columns))
-        )
+    extents, stops = _ranges(border_starts), np.append(firsts[1:], len(places))[: len(firsts)]
+    spans = list(zip(firsts.tolist(), stops.tolist(), places[firsts].tolist(), inner[firsts].tolist(), strict=True))
+    runs: list[list[Run]] = []
+    for (start, end), members in zip(extents, _ranges(np.searchsorted(firsts, border_starts)), strict=True):
+        own = spans[slice(*members)]
+        runs.append([])
+        for number, (first, stop, _, column) in enumerate(own):
+            source, target = slice(first - start, stop - start), slice(column, column + stop - first)
+            panel = bool(in_panel[first])
+            if len(own) - number > _MOST_BLOCKS:
+                rows = (places if panel else inner)[first:end]
+                runs[-1].append(Run((slice(first - start, None), source), panel, (rows, target)))
+                continue
+            for top, bottom, in_whole, in_border in own[number:]:
+                row = in_whole if panel else in_border
+                block = slice(top - start, bottom - start), source
+                runs[-1].append(Run(block, panel, (slice(row, row + bottom - top), target)))
     return runs

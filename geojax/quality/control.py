@@ -117,7 +117,7 @@ def _excess(evidence: Evidence, levels: Levels) -> np.ndarray:
 
 def _suspect_observations(residuals: Residuals, among: np.ndarray) -> np.ndarray:
     """(k, q) single rows and whole observations that could be wrong instead of the control; -1 is padding."""
-    test_weight, wholes = residuals.cofactors.test_weight, whole_observations(residuals.problem)
+    test_weight, wholes = residuals.cofactors.test_weight, whole_observations(residuals.problem, residuals.takes_part)
     squares = np.append(residuals.weighted**2 / np.where(among & (test_weight > 0), test_weight, np.inf), 0.0)
     singles = np.argsort(-squares, kind="stable")[:_MOST_RIVALS, None]
     wholes = wholes[np.argsort(-squares[wholes].max(axis=1), kind="stable")[:_MOST_RIVALS]]

@@ -115,14 +115,18 @@ class Evidence:
 
 
 class Residuals:
-    """Least squares at one linearisation, from the (rows,) residuals of any estimator there."""
+    """Least squares at one linearisation, from the (rows,) residuals of any estimator there.
+
+    Its weights are the given ones, or 0 for the rows that take no part.
+    """
 
     def __init__(self, cofactors: Cofactors, residual: np.ndarray) -> None:
         self.cofactors, self.normal, self.problem = cofactors, cofactors.normal, cofactors.normal.problem
         fitted = self.normal.fitted(residual)
         self.weighted = self.normal.weighting.times(fitted)  # Pv
         self.squares = float(fitted @ self.weighted)
-        self.dof = len(residual) - self.problem.size + self.normal.nullity
+        self.takes_part = self.normal.weighting.weights > 0
+        self.dof = int(self.takes_part.sum()) - self.problem.size + self.normal.nullity
 
     def of_patterns(self, patterns: scipy.sparse.csc_array, width: int, is_isotropic: bool = False) -> Evidence:
         """For m patterns side by side, shape (rows, m · width), by one solve for each column that is not zero.
@@ -257,7 +261,7 @@ def of_moved_points(problem: Problem, state: np.ndarray, points: np.ndarray) -> 
     return scipy.sparse.csc_array(entries, shape=(len(problem.rows), len(slots)))
 
 
-def whole_observations(problem: Problem) -> np.ndarray:
+def whole_observations(problem: Problem, takes_part: np.ndarray) -> np.ndarray:
     """(m, q) the rows of each observation with several used components, and -1 for the rest of the widest's q.
 
     A condition's measurements are none: they may differ in their units, and one condition's test is its rows' w test.
@@ -266,7 +270,8 @@ def whole_observations(problem: Problem) -> np.ndarray:
     found = [np.zeros((0, width), int)]
     for part in problem.parts:
         if part.batch.kind.width > 1 and not part.batch.kind.condition_count:
-            rows = np.where(problem.snapshot.rows.exact[part.batch.rows], -1, problem.position[part.batch.rows])
+            rows = problem.position[part.batch.rows]
+            rows = np.where(problem.snapshot.rows.exact[part.batch.rows] | ~takes_part[rows], -1, rows)
             rows = rows[(rows >= 0).sum(axis=1) > 1]
             found.append(np.pad(rows, ((0, 0), (0, width - rows.shape[1])), constant_values=-1))
     return np.vstack(found)

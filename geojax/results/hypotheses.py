@@ -101,6 +101,7 @@ class _Fits:
         self.gross = adjustment.by_row(adjustment.assessment.clean.out, False)  # by the snapshot's rows
         self.gross[[step.row for step in adjustment.fit.removed]] = True
         self._last: Residuals | None = None
+        self._use = self._snapshot.rows.use  # of that
         self.whole, self.at = adjustment.problem, adjustment.solution.cofactors.normal.at
         if adjustment.fit.removed:
             whole = Problem(self._snapshot.with_rows(use=self._snapshot.rows.use | self.gross))
@@ -112,13 +113,15 @@ class _Fits:
         """The fit in which these rows of `whole` take part, gross errors or not."""
         use, solution = self._snapshot.rows.use & ~self.gross, self._solution
         use[self.whole.rows[rows]] = True
-        if self._last is None or not np.array_equal(use, self._last.problem.snapshot.rows.use):
+        if self._last is None or not np.array_equal(use, self._use):
+            self._use, self._last = use, None  # before the next factor takes its memory
             if np.array_equal(use, self._snapshot.rows.use):
                 self._last = Residuals(solution.cofactors, solution.at.residual)
-            else:
-                problem = Problem(self._snapshot.with_rows(use=use))
-                at = problem.linearise(solution.at.state)
-                self._last = Residuals(cofactors_at(problem, at), at.residual)
+            else:  # weights of 0 keep the pattern, which is analysed already
+                needs_removed = (use & ~self._snapshot.rows.use).any()
+                problem, at = (self.whole, self.at) if needs_removed else (solution.problem, solution.at)
+                weighting = problem.weighting.reduced(use[problem.rows].astype(float))
+                self._last = Residuals(cofactors_at(problem, at, weighting=weighting), at.residual)
         return self._last
 
 
@@ -311,15 +314,11 @@ def _control_content(adjustment: Adjustment, residuals: Residuals) -> dict[str, 
 def _wholes_content(adjustment: Adjustment, fits: _Fits, covered: np.ndarray) -> dict[str, Any]:
     """Without the gross errors, and without the `covered` rows of the snapshot, which the control's tests are of."""
 
-    def wholes(problem: Problem) -> np.ndarray:
-        rows = whole_observations(problem)
-        return rows[~covered[problem.rows[rows.max(axis=1)]]]
-
-    if not len(wholes(adjustment.problem)):
+    problem = adjustment.problem
+    rows = whole_observations(problem, ~fits.gross[problem.rows])
+    if not len(rows := rows[~covered[problem.rows[rows.max(axis=1)]]]):
         return {"count": 0, "left_out": 0, "beyond": 0, "untestable": 0, "entries": []}
-    residuals = fits.keeping(np.zeros(0, int))
-    problem, rows = residuals.problem, wholes(residuals.problem)
-    evidence, is_done = residuals.of_rows(rows)
+    evidence, is_done = fits.keeping(np.zeros(0, int)).of_rows(rows)
     evidence, rows = evidence.take(is_done), rows[is_done]
     content, listed = _summary(evidence, adjustment, len(is_done), MOST_LISTED)
     evidence, rows = evidence.take(listed), rows[listed]

@@ -10,6 +10,7 @@ from geojax.solver.datum import TOO_FEW, Datum, Undetermined, locally_free_sites
 from geojax.solver.normal import NormalEquations, TooManyModes
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import topology_of
+from geojax.solver.weighting import Weighting
 
 UNCHECKED = 1e-6  # a redundancy below this is rounding error, or as good as none
 
@@ -171,10 +172,12 @@ class Cofactors:
         return packed
 
 
-def cofactors_at(problem: Problem, at: Linearisation, may_be_free: bool = True) -> Cofactors:
-    """Factorise the normal equations under the given weights, and sort out their null space."""
+def cofactors_at(
+    problem: Problem, at: Linearisation, may_be_free: bool = True, weighting: Weighting | None = None
+) -> Cofactors:
+    """Factorise the normal equations, by default under the given weights, and sort out their null space."""
     try:
-        normal = NormalEquations(problem, at, may_be_free=may_be_free)
+        normal = NormalEquations(problem, at, weighting, may_be_free)
     except TooManyModes as error:
         held = problem.unknowns[error.held[problem.is_coordinate[error.held]]]
         sites = locally_free_sites(problem, at) or problem.layout.site_of(held).tolist()
