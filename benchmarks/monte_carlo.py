@@ -106,7 +106,7 @@ def rows() -> list[Row]:
     setting = setting_of(net, None, 0, None)
     design = setting.fit.solution.at.design.toarray()
     projector = np.eye(len(design)) - design @ np.linalg.solve(design.T @ design, design.T)
-    noise, cells = np.asarray(setting.noise(np.arange(BATCHED_SAMPLES))[0]), len(design) * len(SIZES)
+    noise, cells = np.asarray(setting.noise.errors(np.arange(BATCHED_SAMPLES))), len(design) * len(SIZES)
     limits = C * np.sqrt(np.diag(projector))
 
     def baseline(

@@ -12,11 +12,11 @@ from geojax.network.network import Network
 from geojax.results.remarks import untestable_remarks
 from geojax.simulation import arguments, kernel
 from geojax.simulation.content import network_content, run_remarks, standard_error
-from geojax.simulation.kernel import Noise, Sampler
-from geojax.simulation.model import Array
+from geojax.simulation.model import Array, padded_size
+from geojax.simulation.noise import Drawn, Noise, Sampler
 from geojax.simulation.procedures import Procedure, check_probability, checked_procedures, described
-from geojax.simulation.running import Job, is_on_cpu, summed
-from geojax.simulation.setting import Setting, experiment_of, setting_of
+from geojax.simulation.running import Job, fitting, is_on_cpu, summed
+from geojax.simulation.setting import Setting, experiment_of, setting_of, tallies_of
 from geojax.simulation.smallest import SmallestErrors
 
 _BINS, _LOWEST, _HIGHEST = 1 << 17, 1e-3, 1e6  # each bin is 0.016 % wide
@@ -34,10 +34,20 @@ class Estimate(float):
 class _Maxima(Job):
     """The histogram of the logarithm of the largest statistic in a network with no gross error."""
 
+    dof: Array | None  # if the variance factor is estimated
+
+    def counted(self, counts: jax.Array, w: jax.Array, squares: jax.Array, is_counted: jax.Array) -> jax.Array:
+        """Add samples by their largest |w| and their vᵀPv."""
+        if self.dof is not None:
+            w /= jnp.sqrt(jnp.maximum(squares - w**2, 1e-300) / (self.dof - 1))
+        bins = jnp.clip(_BINS * jnp.log(w / _LOWEST) / np.log(_HIGHEST / _LOWEST), 0, _BINS - 1)
+        return counts.at[bins.astype(jnp.int32)].add(is_counted.astype(jnp.int32))
+
+
+class _DenseMaxima(_Maxima):
     noise: Noise
     response: Array
     w_per_sigma: Array
-    dof: int | None = eqx.field(static=True)  # if the variance factor is estimated
     block: int = eqx.field(static=True)
 
     @property
@@ -47,17 +57,30 @@ class _Maxima(Job):
     def __call__(self, start: jax.Array, stop: jax.Array) -> jax.Array:
         def with_block(number: jax.Array, counts: jax.Array) -> jax.Array:
             numbers = start + number * self.block + jnp.arange(self.block)
-            errors = self.noise(numbers)[0]
-            w = errors @ self.response
-            statistic = jnp.abs(w).max(axis=1)
-            if self.dof is not None:
-                rest = (errors * self.w_per_sigma * w).sum(axis=1) - statistic**2
-                statistic /= jnp.sqrt(jnp.maximum(rest, 1e-300) / (self.dof - 1))
-            bins = jnp.clip(_BINS * jnp.log(statistic / _LOWEST) / np.log(_HIGHEST / _LOWEST), 0, _BINS - 1)
-            is_counted = (numbers < stop) & jnp.isfinite(errors).all(axis=1)
-            return counts.at[bins.astype(jnp.int32)].add(is_counted.astype(jnp.int32))
+            errors = self.noise.errors(numbers)
+            w, is_counted = errors @ self.response, (numbers < stop) & jnp.isfinite(errors).all(axis=1)
+            return self.counted(counts, jnp.abs(w).max(axis=1), (errors * self.w_per_sigma * w).sum(axis=1), is_counted)
 
         return jax.lax.fori_loop(0, -((start - stop) // self.block), with_block, jnp.zeros(_BINS, jnp.int32))
+
+
+class _FedMaxima(_Maxima):
+    """For a large network, whose w the host solves for."""
+
+    drawn: Drawn | None = None
+
+    @property
+    def work(self) -> int:
+        return 1
+
+    def fed(self, block: Drawn) -> "_FedMaxima":
+        return _FedMaxima(self.dof, block._replace(w=np.maximum(block.w.max(axis=0), -block.w.min(axis=0))))
+
+    def __call__(self, start: jax.Array, stop: jax.Array) -> jax.Array:
+        assert self.drawn is not None
+        first, w, squares, is_finite = map(jnp.asarray, self.drawn)
+        numbers = first + jnp.arange(len(w))
+        return self.counted(jnp.zeros(_BINS, jnp.int32), w, squares, (numbers >= start) & (numbers < stop) & is_finite)
 
 
 def critical_value(
@@ -83,15 +106,12 @@ def critical_value(
     if trials * rarer < _FEWEST_BEYOND:
         raise InputError(f"a rate of {false_alarm:g} needs at least {np.ceil(_FEWEST_BEYOND / rarer):,.0f} trials")
     setting = setting_of(network, None, seed, noise)
-    model, dof = setting.watched.model, setting.fit.solution.dof
+    dof = setting.fit.solution.dof
     if estimated_variance and dof < 2:
         raise InputError(
             "with one degree of freedom, the variance factor cannot be estimated from the other observations"
         )
-    block = max(1, (1 << (16 if is_on_cpu() else 22)) // len(model.w_per_sigma))
-    response = model.w_per_sigma[:, None] * model.correlation
-    job = _Maxima(setting.noise, response, model.w_per_sigma, dof if estimated_variance else None, block)
-    (counts,) = _complete([job], trials, 1)
+    counts = _maxima(setting, np.array(dof) if estimated_variance else None, trials)
     if lost := trials - int(counts.sum()):
         raise InputError(f"the noise is not finite in {lost:,} of {trials:,} trials: mend its sampler")
     edges, below = np.geomspace(_LOWEST, _HIGHEST, _BINS + 1), np.append(0, counts.cumsum()) / trials
@@ -101,6 +121,15 @@ def critical_value(
     estimate = Estimate(middle)
     estimate.sampling_error = float(high - low) / 4
     return estimate
+
+
+def _maxima(setting: Setting, dof: np.ndarray | None, trials: int) -> np.ndarray:
+    if not setting.is_small:
+        return _complete(summed([_FedMaxima(dof)], trials, setting.draws.samples, 1, setting.draws.blocks), trials)
+    model = setting.watched.model.padded(size := padded_size(len(setting.input_rows)))
+    response, block = model.w_per_sigma[:, None] * model.correlation, fitting(2 * size, is_on_cpu())
+    job = _DenseMaxima(dof, setting.noise.padded(size), response, model.w_per_sigma, block)
+    return _complete(summed([job], trials, None, 1), trials)
 
 
 def smallest_errors(
@@ -126,7 +155,7 @@ def smallest_errors(
     setting = setting_of(network, observations, seed, noise)
     if setting.cases.shape[1] > 1:
         raise InputError("the smallest errors are those of single observations: give row numbers, not tuples")
-    rows, w_per_sigma = setting.model_rows[:, 0], np.asarray(setting.watched.model.w_per_sigma)
+    rows, w_per_sigma = setting.model_rows[:, 0], setting.correlations.w_per_sigma
     is_checked = (rows >= 0) & (w_per_sigma[rows] > 0)
     sizes, errors = np.full((2, 2, len(rows)), np.nan)
     search = _Search(setting, procedure, rows[is_checked], trials, {"dtype": dtype, "nonlinear": bool(nonlinear)})
@@ -149,7 +178,7 @@ class _Search:
 
     def crossings(self, power: float) -> tuple[np.ndarray, np.ndarray]:
         """The (2, rows) sizes in sigmas at which detection and identification reach the power, and their errors."""
-        w_per_sigma = np.asarray(self._setting.watched.model.w_per_sigma)[self._rows]
+        w_per_sigma = self._setting.correlations.w_per_sigma[self._rows]
         coarse = np.minimum(_COARSE / w_per_sigma[:, None], arguments.LARGEST_SIZES[self._options["dtype"]])
         rates = self._rates(coarse)
         at_zero = np.broadcast_to(np.array([self.false_alarm, 0.0])[:, None, None], (2, len(w_per_sigma), 1))
@@ -166,7 +195,8 @@ class _Search:
         """(2, rows, sizes): of detection and of identification."""
         rows = np.append(np.repeat(self._rows, sizes.shape[1]), 0)[:, None]
         experiment = experiment_of(self._setting, self._procedure, rows, np.append(sizes, 0.0), **self._options)
-        outcomes = _complete([experiment], self._trials, len(rows))[0].outcomes
+        sums = tallies_of(self._setting, [experiment], self._trials, None, len(rows))
+        outcomes = _complete(sums, self._trials).outcomes
         self.unconverged.append(outcomes[:, kernel.UNCONVERGED])
         settled = self._trials - self.unconverged[-1]
         counts = np.stack([settled - outcomes[:, kernel.MISSED], outcomes[:, kernel.CORRECT]])
@@ -183,9 +213,9 @@ def _bracket(sizes: np.ndarray, rates: np.ndarray, power: float) -> tuple[np.nda
     return ends[0], ends[1]
 
 
-def _complete(jobs: list[Job], trials: int, trials_per_sample: int) -> list[Any]:
-    """A search cannot use a part of its trials, so Ctrl-C ends it."""
-    totals, done = summed(jobs, trials, None, trials_per_sample)
+def _complete(sums: tuple[list[Any], int], trials: int) -> Any:
+    """The sums of the one job. A search cannot use a part of its trials, so Ctrl-C ends it."""
+    (totals,), done = sums
     if done < trials:
         raise KeyboardInterrupt
     return totals

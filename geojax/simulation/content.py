@@ -11,12 +11,15 @@ from geojax.results.columns import Columns
 from geojax.results.remarks import untestable_remarks
 from geojax.results.tables import observation_table, point_table
 from geojax.simulation import kernel
-from geojax.simulation.model import point_shifts
+from geojax.simulation.blame import Blame
+from geojax.simulation.correlations import chunks
+from geojax.simulation.model import LARGEST_SIZE, point_columns, point_shifts
 from geojax.simulation.procedures import Procedure, described
 from geojax.simulation.setting import Setting
 
 FORMAT, VERSION = "geojax-study", 1
 RATES = ("correct", "missed", "wrong", "several", "found")
+LOCAL_RATES = ("isolated", "confused")  # no false alarm far from the error changes these
 
 _NO_SHIFT = 1e-9  # of the largest shift of a point; what rounding leaves
 _NAMING = (
@@ -67,12 +70,12 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
     # With no error, no suspect is the right one.
     outcomes[-1, kernel.WRONG if settings["errors"] == 1 else kernel.SEVERAL] += outcomes[-1, kernel.CORRECT]
     outcomes[-1, kernel.SEVERAL] += outcomes[-1, kernel.FOUND_AMONG_SEVERAL]
-    outcomes[-1, [kernel.CORRECT, kernel.FOUND_AMONG_SEVERAL]] = 0
-    correct, missed, wrong, several, among, unconverged = outcomes.T
+    outcomes[-1, [kernel.CORRECT, kernel.FOUND_AMONG_SEVERAL, kernel.ISOLATED, kernel.CONFUSED]] = 0
+    correct, missed, wrong, several, among, unconverged, *local = outcomes.T
     settled = settings["trials"] - unconverged
     divisor = np.where(settled > 0, settled, np.nan)
-    counts = dict(zip(RATES, (correct, missed, wrong, several + among, correct + among), strict=True))
-    answers = {name: count / divisor for name, count in counts.items()} | {"false_alarm": (settled - missed) / divisor}
+    counts = zip(RATES + LOCAL_RATES, (correct, missed, wrong, several + among, correct + among, *local), strict=True)
+    answers = {name: count / divisor for name, count in counts} | {"false_alarm": (settled - missed) / divisor}
     errors = {name: standard_error(rate, settled) for name, rate in answers.items()}
     if settings["damage"]:
         answers["damage"], squares = tally.damage.T / divisor
@@ -89,13 +92,34 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
         is_unseen, remark = _beyond_the_points(setting)
         found["damage"][is_unseen] = sampling_errors["damage"][is_unseen] = np.nan
         remarks += [remark] if remark else []
-    return (network_content(setting) | settings) | {
+    elsewhere, counted_rows = np.zeros(setting.fit.snapshot.row_count), setting.input_rows
+    if tally.blamed_rows is None:
+        rows = np.broadcast_to(counted_rows, (len(cell), len(counted_rows)))
+    else:
+        rows = np.append(counted_rows, -1).astype(np.int32)[tally.blamed_rows[cell[:, 0]]]
+        elsewhere[counted_rows] = tally.falsely_blamed / settings["trials"]
+        settings = settings | {"window": max(stack.rows.shape[1] for stack in setting.windows.stacks)}
+    blame = Blame(rows, tally.blamed.astype(np.min_scalar_type(settings["trials"]))[cell], settled[cell], elsewhere)
+    return study_content(setting, procedure, found, sampling_errors, unconverged[cell], blame, settings, remarks)
+
+
+def study_content(
+    setting: Setting,
+    procedure: Procedure,
+    answers: dict[str, Any],
+    sampling_errors: dict[str, Any],
+    unconverged: np.ndarray,
+    blame: Blame | None,
+    settings: dict[str, Any],
+    remarks: list[str],
+) -> dict[str, Any]:
+    """What a `Study` holds. Arrays are by case and size, and `false_alarm` is one number."""
+    return (network_content(setting) | {"window": None} | settings) | {
         "procedure": described(procedure),
-        "answers": found,
+        "answers": answers,
         "sampling_errors": sampling_errors,
-        "unconverged": unconverged[cell],
-        "blame_counts": tally.blamed.astype(np.min_scalar_type(settings["trials"]))[cell],
-        "watched": setting.input_rows,
+        "unconverged": unconverged,
+        "blame": blame,
         "warnings": [*untestable_remarks(procedure, setting.fit.solution.dof), *remarks, *setting.warnings],
     }
 
@@ -118,8 +142,11 @@ def _beyond_the_points(setting: Setting) -> tuple[np.ndarray, str | None]:
         return np.ones(len(setting.cases), bool), remark
     if not numbers:
         return np.zeros(len(setting.cases), bool), None
-    moves = np.zeros(snapshot.row_count)
-    moves[setting.input_rows] = np.abs(point_shifts(setting.watched)).max(axis=(1, 2), initial=0.0)
+    moves, solution, count = np.zeros(snapshot.row_count), setting.fit.solution, len(problem.rows)
+    chosen = setting.model_rows[setting.model_rows >= 0]
+    for rows in chunks(np.union1d(chosen, np.arange(0, count, -(-count // LARGEST_SIZE))), count):
+        shifts = point_shifts(solution, rows, point_columns(solution))
+        moves[problem.rows[rows]] = np.abs(shifts).max(axis=(1, 2), initial=0.0)
     is_unseen = reaches[setting.cases].any(axis=1) & (moves[setting.cases] <= _NO_SHIFT * moves.max()).all(axis=1)
     names = listing(snapshot.parameters.names[number] for number in sorted(numbers))
     remark = f"The damage is that of the points alone: what an error does to {names} is not in it."

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,16 +12,17 @@ import numpy as np
 from geojax.simulation.model import Array, Model
 
 _DEEPEST = 1024  # suspects of one trial; one that has more counts as not converged
-_INDEX_BITS = 13  # hold any row of the largest model
+_INDEX_BITS = 13  # at least; values that differ only in these last bits count as equal
 
 
 class Samples(NamedTuple):
     """A block of noise, which all cells share."""
 
-    noise: jax.Array  # (samples, n) in sigmas
+    noise: jax.Array  # (samples, n) in sigmas; a window has none
     view: jax.Array  # (samples, k): the noise times `response`
     squares: jax.Array  # (samples,) vᵀPv, if the view is w
     loudest: jax.Array | None = None  # (samples,) the row of the largest |w|, if the view is w
+    elsewhere: jax.Array | None = None  # (samples,) the network's largest |w|, if it is beyond the window; else 0
 
 
 class Trial(NamedTuple):
@@ -60,6 +61,7 @@ class Verdict(NamedTuple):
     is_settled: jax.Array
     taken: jax.Array | None = None  # in the shape of `suspects`: the part of each error that is taken out, in sigmas
     moved: jax.Array | None = None  # (axes, points) in metres, from an engine that adjusts the coordinates itself
+    is_elsewhere: jax.Array | None = None  # the one suspect is beyond the window, from a judge that is not local
 
 
 class Stage(NamedTuple):
@@ -75,7 +77,10 @@ class Stage(NamedTuple):
 
 
 class Judge(eqx.Module):
-    """A procedure as traceable code."""
+    """A procedure as traceable code. Its arrays of shape (n,) are by row, and a window takes its part of them."""
+
+    needs_whole: ClassVar[bool] = False  # its model is the network itself: no window, and not filled up
+    is_local: ClassVar[bool] = True  # what it suspects far from an error, it would suspect without the error
 
     @abc.abstractmethod
     def stages(self, model: Model) -> tuple[Stage, ...]:
@@ -107,8 +112,10 @@ def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[St
         expected: the suspects that noise alone gives.
         quick: whether the procedure has quick stages.
     """
-    count, deepest = len(model.w_per_sigma), min(most + 1, _DEEPEST)
-    usual = int(7 + expected + 5 * np.sqrt(expected))
+    # The depths are coarse, so that like networks share their code.
+    count = len(model.w_per_sigma)
+    deepest = min(1 << most.bit_length(), count + 1, _DEEPEST)
+    usual = int(np.ceil((6 + expected + 5 * np.sqrt(expected)) / 4)) * 4
     # Each quick stage is the first to settle a fair share of the trials.
     stages = [Stage(1, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []
     stages += [Stage(3, count, is_quick=True)] if quick and expected < 3 else []
@@ -133,7 +140,7 @@ def largest(values: jax.Array) -> jax.Array:
 
     def by_bits(values: jax.Array) -> jax.Array:
         # XLA vectorises the maximum of integers on a CPU, but not argmax. The position rides in the last bits.
-        mask = (1 << _INDEX_BITS) - 1
+        mask = (1 << max(_INDEX_BITS, len(values).bit_length())) - 1
         bits = jax.lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
         return (((bits & ~mask) | jnp.arange(len(values))).max() & mask).astype(jnp.int32)
 
@@ -142,9 +149,12 @@ def largest(values: jax.Array) -> jax.Array:
 
 def with_inseparable(model: Model, suspects: jax.Array) -> jax.Array:
     """The (n,) mask, and the rows that cannot be told from those in it."""
-    if model.representative is None:
-        return suspects
-    return picked(jnp.zeros_like(suspects).at[model.representative].max(suspects), jnp.asarray(model.representative))
+    first = jnp.asarray(model.representative)
+    return jax.lax.cond(
+        (first == jnp.arange(len(first))).all(),
+        lambda: suspects,
+        lambda: picked(jnp.zeros_like(suspects).at[first].max(suspects), first),
+    )
 
 
 def in_sigmas(model: Model, shifts: jax.Array) -> jax.Array:

@@ -5,211 +5,248 @@ batches, and what a stage leaves unsettled is queued for the next, so a rare har
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from geojax.simulation.correlations import NEIGHBOUR
 from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, largest, picked
 from geojax.simulation.model import Array, Model
+from geojax.simulation.noise import Noise
 from geojax.simulation.running import Job, fitting
 
-Sampler = Callable[[jax.Array, tuple[int, ...]], jax.Array]
-
-
-class Noise(eqx.Module):
-    """n errors in sigmas for each trial number, whichever device or chunk asks for them."""
-
-    key: jax.Array
-    colour: Array | None
-    count: int = eqx.field(static=True)
-    unseen_dof: int = eqx.field(static=True)
-    sampler: Sampler | None = eqx.field(static=True)
-
-    def keys(self, numbers: jax.Array, purpose: int) -> jax.Array:
-        """One key per trial number."""
-        key = jax.random.fold_in(self.key, purpose)
-        high, low = (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32)
-        return jax.vmap(lambda high, low: jax.random.fold_in(jax.random.fold_in(key, high), low))(high, low)
-
-    def __call__(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The (trials, n) errors, and the (trials,) part of vᵀPv that lies outside the watched rows."""
-        sampler: Any = self.sampler or jax.random.normal
-        errors = jax.vmap(lambda key: jnp.asarray(sampler(key, (self.count,)), float))(self.keys(numbers, 0))
-        unseen = jnp.zeros(len(numbers))
-        if self.unseen_dof:
-            unseen = jax.vmap(lambda key: jax.random.chisquare(key, self.unseen_dof))(self.keys(numbers, 1))
-        return errors if self.colour is None else errors @ self.colour.T, unseen
-
-
-CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED = OUTCOMES = range(6)
-
+# A trial has one of the first six outcomes, and may be isolated or confused besides.
+CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED, ISOLATED, CONFUSED = OUTCOMES = range(8)
+NEAR = 8  # is added to the outcome in a trial's code if an innocent neighbour of a faulty row is suspected
 
 _LARGEST_BATCH = 1 << 16  # it fills any GPU
 _BOOKKEEPING = 30  # a trial's counting and queuing take as long as this many entries
-
-
-class Experiment(Job):
-    """Everything that the kernel needs. A cell is one choice of faulty rows with one size of error."""
-
-    judge: Judge
-    model: Model
-    response: Array
-    noise: Noise
-    rows: Array  # (cells, named errors)
-    sizes: Array  # (cells,) in sigmas
-    senses: Array | None  # (n,) -1 where the file counts a value the other way; None if nowhere
-    point_shifts: Array | None  # (n, axes, points), if the damage is wanted
-    exact: Array  # the rows that are constraints, and get no error
-    random_errors: int = eqx.field(static=True)
-    stages: tuple[Stage, ...] = eqx.field(static=True)
-    counts_blame: bool = eqx.field(static=True)
-    is_on_cpu: bool = eqx.field(static=True)
-    with_rare_stage: bool = eqx.field(static=True, default=False)
-
-    @property
-    def work(self) -> int:
-        return len(self.sizes) * (self.stages[0].entries + _BOOKKEEPING) * self.judge.effort
-
-    @property
-    def differentiates(self) -> bool:
-        return self.judge.differentiates
-
-    def __call__(self, start: jax.Array, stop: jax.Array) -> "Tally":
-        return _run(self, start, stop)
-
-    def briefer(self) -> "Experiment":
-        stages = tuple(stage for stage in self.stages if stage.guesses or not stage.is_quick)
-        return dataclasses.replace(self, stages=stages)
-
-    def widened(self, sums: "Tally") -> "Experiment | None":
-        if self.with_rare_stage or not self.stages[-1].is_rare or not sums.outcomes[:, UNCONVERGED].any():
-            return None
-        return dataclasses.replace(self, with_rare_stage=True)
 
 
 class Tally(NamedTuple):
     """Sums over trials."""
 
     outcomes: Any  # (cells, outcomes)
-    blamed: Any  # (cells, n), or (cells, 0): how often each row was a suspect
+    blamed: Any  # (cells, k), or (cells, 0): how often each of the model's rows, or of `blamed_rows`, was a suspect
     damage: Any  # (cells, 2): the largest shift of a point in metres, and its square
+    blamed_rows: Any = None  # (cells, k) of the problem, filled up with -1, if the network is studied in windows
+    falsely_blamed: Any = None  # (n,) then: how often each row was a suspect with no error
 
 
-class _Block(NamedTuple):
+class Block(NamedTuple):
+    """Samples of noise, of which those from `start` to `stop` are wanted."""
+
     samples: Samples
-    candidates: jax.Array  # (samples, errors) distinct rows, for the random errors
-    signs: jax.Array  # (samples, random errors)
-    is_finite: jax.Array | None  # (samples,) if a user's sampler drew them
+    start: jax.Array
+    stop: jax.Array
+    is_finite: jax.Array | None = None  # (samples,) if that is in doubt
+    candidates: jax.Array | None = None  # (samples, errors) distinct rows, for the random errors
+    signs: jax.Array | None = None  # (samples, random errors)
 
 
-def _run(experiment: Experiment, start: jax.Array, stop: jax.Array) -> Tally:
-    """Take the noise samples with these numbers through every cell."""
-    cells, count = len(experiment.sizes), experiment.noise.count
-    samples = fitting(max(cells, 2 * count), experiment.is_on_cpu)
-    stages = [stage for stage in experiment.stages if experiment.with_rare_stage or not stage.is_rare]
+class Bench(eqx.Module):
+    """A judge, a model and the cells to try on it. A cell is one choice of faulty rows with one size of error."""
 
-    def with_block(number: jax.Array, tally: Tally) -> Tally:
-        first = start + number * samples
-        block = _drawn(experiment, first + jnp.arange(samples))
-        queue, length = None, (jnp.minimum(stop - first, samples) * cells).astype(jnp.int32)
-        for stage in stages:
-            batch = fitting(stage.entries, experiment.is_on_cpu)
-            batch = min(batch, stage.cpu_batch if experiment.is_on_cpu else _LARGEST_BATCH)
-            tally, queue, length = _through(experiment, stage, block, batch, tally, queue, length, stage == stages[-1])
-        return tally
-
-    empty = Tally(
-        jnp.zeros((cells, len(OUTCOMES)), jnp.int32),
-        jnp.zeros((cells, count * experiment.counts_blame), jnp.int32),
-        jnp.zeros((cells, 2)),
-    )
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.fori_loop(0, (stop - start + samples - 1) // samples, with_block, empty)
+    judge: Judge
+    model: Model
+    response: Array
+    cells: Array  # how many there are; the arrays have room for more
+    rows: Array  # (room, named errors)
+    sizes: Array  # (room,) in sigmas
+    senses: Array  # (n,) -1 where the file counts a value the other way
+    point_shifts: Array | None  # (n, axes, points), if the damage is wanted
 
 
-def _drawn(experiment: Experiment, numbers: jax.Array) -> _Block:
-    noise, dtype = experiment.noise, experiment.response.dtype
-    errors, squares = (part.astype(dtype) for part in noise(numbers))
-    is_finite = None
-    if noise.sampler is not None:
-        is_finite = jnp.isfinite(errors).all(axis=1)
-        errors = jnp.where(is_finite[:, None], errors, 0)
-    candidates = signs = jnp.zeros((len(numbers), 0), jnp.int32)
-    if extra := experiment.random_errors:
-        wanted = experiment.rows.shape[1] + extra
-        lots = jax.vmap(lambda key: jax.random.uniform(key, (noise.count,)))(noise.keys(numbers, 2))
-        candidates = jax.lax.top_k(lots.at[:, experiment.exact].set(-1.0), wanted)[1]
-        signs = jax.vmap(lambda key: jax.random.rademacher(key, (extra,), dtype))(noise.keys(numbers, 3))
-    view = errors @ experiment.response
-    if view.shape != errors.shape:
-        return _Block(Samples(errors, view, squares), candidates, signs, is_finite)
-    squares -= (errors * experiment.model.w_per_sigma * view).sum(axis=1)
-    return _Block(Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view))), candidates, signs, is_finite)
+class Staged(Job):
+    """A job whose trials pass through stages. Its last cell has no error."""
+
+    stages: tuple[tuple[Stage, ...], ...] = eqx.field(static=True)  # for each size of model
+    counts_blame: bool = eqx.field(static=True)
+    is_on_cpu: bool = eqx.field(static=True)
+    with_rare_stage: bool = eqx.field(static=True)
+
+    def briefer(self) -> "Staged":
+        stages = tuple(tuple(stage for stage in own if stage.guesses or not stage.is_quick) for own in self.stages)
+        return dataclasses.replace(self, stages=stages)
+
+    def widened(self, sums: Any) -> "Staged | None":
+        has_more = not self.with_rare_stage and any(own[-1].is_rare for own in self.stages)
+        return dataclasses.replace(self, with_rare_stage=True) if has_more and self.is_unsettled(sums) else None
+
+    def is_unsettled(self, sums: Any) -> bool:
+        """Whether any trial of these sums has no verdict."""
+        return bool(sums.outcomes[:, UNCONVERGED].any())
+
+    def tally(self, sums: Any) -> Tally:
+        """Its sums for the cells that it was given, and the rows that the network has. This runs on the host."""
+        raise NotImplementedError
+
+    def batches(self, stages: tuple[Stage, ...], most: int = _LARGEST_BATCH) -> list[tuple[Stage, int]]:
+        """The stages to go through, each with the trials that it takes at once."""
+        return [
+            (stage, min(fitting(stage.entries, self.is_on_cpu), stage.cpu_batch if self.is_on_cpu else most, most))
+            for stage in stages
+            if self.with_rare_stage or not stage.is_rare
+        ]
 
 
-def _through(
-    experiment: Experiment,
-    stage: Stage,
-    block: _Block,
-    batch: int,
-    tally: Tally,
-    queue: jax.Array | None,
-    length: jax.Array,
-    is_last: bool,
-) -> tuple[Tally, jax.Array, jax.Array]:
+def work_of(judge: Judge, stages: tuple[Stage, ...], cells: int) -> int:
+    """As a `Job` has it."""
+    return cells * (stages[0].entries + _BOOKKEEPING) * judge.effort
+
+
+class Experiment(Staged):
+    """The trials of a network that is studied whole."""
+
+    bench: Bench
+    noise: Noise
+    row_count: Array  # without those that fill the model up
+    can_err: Array  # (n,) false for those, and for constraints
+    random_errors: int = eqx.field(static=True)
+
+    @property
+    def work(self) -> int:
+        return work_of(self.bench.judge, self.stages[0], len(self.bench.sizes))
+
+    @property
+    def differentiates(self) -> bool:
+        return self.bench.judge.differentiates
+
+    def __call__(self, start: jax.Array, stop: jax.Array) -> Tally:
+        room, count = len(self.bench.sizes), len(self.can_err)
+        samples = fitting(max(room, 2 * count), self.is_on_cpu)
+
+        def with_block(number: jax.Array, tally: Tally) -> Tally:
+            first = start + number * samples
+            block = self._drawn(first + jnp.arange(samples), jnp.minimum(stop - first, samples).astype(jnp.int32))
+            codes, blamed, damage = judged(self.bench, block, self.batches(self.stages[0]), tally.blamed, tally.damage)
+            return Tally(tally.outcomes + outcome_counts(codes), blamed, damage)
+
+        empty = Tally(
+            jnp.zeros((room, len(OUTCOMES)), jnp.int32),
+            jnp.zeros((room, count * self.counts_blame), jnp.int32),
+            jnp.zeros((room, 2)),
+        )
+        with jax.default_matmul_precision("highest"):
+            return jax.lax.fori_loop(0, (stop - start + samples - 1) // samples, with_block, empty)
+
+    def tally(self, sums: Tally) -> Tally:
+        cells = int(self.bench.cells)
+        return Tally(sums.outcomes[:cells], sums.blamed[:cells, : int(self.row_count)], sums.damage[:cells])
+
+    def _drawn(self, numbers: jax.Array, wanted: jax.Array) -> Block:
+        noise, bench = self.noise, self.bench
+        errors = noise.errors(numbers).astype(bench.response.dtype)
+        is_finite = candidates = signs = None
+        if noise.sampler is not None:
+            is_finite = jnp.isfinite(errors).all(axis=1)
+            errors = jnp.where(is_finite[:, None], errors, 0)
+        if extra := self.random_errors:
+            lots = jax.vmap(lambda key: jax.random.uniform(key, self.can_err.shape))(noise.keys(numbers, 2))
+            candidates = jax.lax.top_k(jnp.where(self.can_err, lots, -1.0), bench.rows.shape[1] + extra)[1]
+            signs = jax.vmap(lambda key: jax.random.rademacher(key, (extra,), errors.dtype))(noise.keys(numbers, 3))
+        samples = Samples(errors, view := errors @ bench.response, jnp.zeros(len(numbers), errors.dtype))
+        if view.shape == errors.shape:
+            squares = -(errors * bench.model.w_per_sigma * view).sum(axis=1)
+            samples = Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view)))
+        return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs)
+
+
+def outcome_counts(codes: jax.Array) -> jax.Array:
+    """(cells, outcomes) from (cells, samples) codes, with -1 for no trial."""
+    outcome, is_near = jnp.where(codes < 0, -1, codes % NEAR), codes >= NEAR
+    is_found = (outcome == CORRECT) | (outcome == FOUND_AMONG_SEVERAL)
+    counted = [*(outcome == each for each in range(ISOLATED)), is_found & ~is_near, is_near & ~is_found]
+    return jnp.stack([each.sum(axis=1, dtype=jnp.int32) for each in counted], axis=1)
+
+
+class _Progress(NamedTuple):
+    codes: jax.Array  # by trial: all cells of the first sample, then those of the next
+    blamed: jax.Array
+    damage: jax.Array
+    queue: jax.Array  # the trials that are unsettled
+    length: jax.Array
+
+
+def judged(
+    bench: Bench, block: Block, batches: list[tuple[Stage, int]], blamed: jax.Array, damage: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The (room, samples) codes of a block's trials, with -1 for none; and the sums of a tally with them added.
+
+    If `blamed` has a further line for each sample, the suspects of the first cell go there.
+    """
+    room, samples = len(bench.sizes), len(block.samples.squares)
+    size, length = room * samples + batches[0][1], (block.stop - block.start) * bench.cells
+    progress = _Progress(jnp.zeros(size, jnp.int8), blamed, damage, jnp.zeros(0, jnp.int32), length)
+    for number, (stage, batch) in enumerate(batches):
+        progress = _through(bench, stage, block, batch, progress, number == len(batches) - 1)
+    cell, sample = jnp.arange(room, dtype=jnp.int32)[:, None], jnp.arange(samples, dtype=jnp.int32)
+    is_real = (cell < bench.cells) & (sample >= block.start) & (sample < block.stop)
+    codes = picked(progress.codes, jnp.where(is_real, (sample - block.start) * bench.cells + cell, 0))
+    return jnp.where(is_real, codes, -1), progress.blamed, progress.damage
+
+
+def _through(bench: Bench, stage: Stage, block: Block, batch: int, before: _Progress, is_last: bool) -> _Progress:
     """Judge the queued trials, or with no queue all, and queue those that stay unsettled."""
-    cells = len(experiment.sizes)
-    room = 0 if is_last else len(block.signs) * cells
+    room, is_first, length = len(bench.sizes), not before.queue.size, before.length
 
-    def with_batch(number: jax.Array, carry: tuple[Tally, jax.Array, jax.Array]) -> tuple[Tally, jax.Array, jax.Array]:
-        tally, later, waiting = carry
+    def with_batch(number: jax.Array, progress: _Progress) -> _Progress:
+        codes, blamed, sums, later, waiting = progress
         places = number * batch + jnp.arange(batch, dtype=jnp.int32)
         is_real, places = places < length, jnp.minimum(places, length - 1)
-        trials = places if queue is None else picked(queue, places)
-        sample, cell = jax.lax.div(trials, jnp.int32(cells)), jax.lax.rem(trials, jnp.int32(cells))
-        outcome, suspects, damage = jax.vmap(lambda *at: _judged(experiment, stage, block, *at))(sample, cell)
-        is_settled = is_real & (outcome != UNCONVERGED)
-        outcomes = tally.outcomes.at[cell, outcome].add((is_real if is_last else is_settled).astype(jnp.int32))
-        blamed = _with_blame(tally.blamed, cell, suspects, is_settled)
-        sums = tally.damage
+        trials = places if is_first else picked(before.queue, places)
+        sample, cell = block.start + jax.lax.div(trials, bench.cells), jax.lax.rem(trials, bench.cells)
+        code, suspects, damage = jax.vmap(lambda *at: _judged(bench, stage, block, *at))(sample, cell)
+        is_settled = is_real & (code != UNCONVERGED)
+        if is_first:
+            codes = jax.lax.dynamic_update_slice(codes, code, (number * batch,))
+        else:
+            codes = codes.at[trials].set(code, mode="promise_in_bounds")
+        line = cell if len(blamed) == room else jnp.where(cell == 0, room + sample, cell)
+        blamed = _with_blame(blamed, line, suspects, is_settled)
         if damage is not None:
             sums = sums.at[cell].add(jnp.where(is_settled[:, None], jnp.stack([damage, damage**2], axis=1), 0))
         if not is_last:
             is_left = is_real & ~is_settled
             ends = waiting + jnp.cumsum(is_left, dtype=jnp.int32)
-            later, waiting = later.at[jnp.where(is_left, ends - 1, room)].set(trials, mode="drop"), ends[-1]
-        return Tally(outcomes, blamed, sums), later, waiting
+            later, waiting = later.at[jnp.where(is_left, ends - 1, len(later))].set(trials, mode="drop"), ends[-1]
+        return _Progress(codes, blamed, sums, later, waiting)
 
-    start = (tally, jnp.zeros(room, jnp.int32), jnp.int32(0))
+    start = before._replace(queue=jnp.zeros(0 if is_last else len(before.codes), jnp.int32), length=jnp.int32(0))
     return jax.lax.fori_loop(jnp.int32(0), (length + batch - 1) // batch, with_batch, start)
 
 
 def _judged(
-    experiment: Experiment, stage: Stage, block: _Block, sample: jax.Array, cell: jax.Array
+    bench: Bench, stage: Stage, block: Block, sample: jax.Array, cell: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-    """One trial's outcome, suspects and damage."""
-    candidates, signs = block.candidates[sample], block.signs[sample]
-    rows, size = picked(experiment.rows, cell), picked(experiment.sizes, cell)
-    named = jnp.full(len(rows), size) if experiment.senses is None else size * picked(experiment.senses, rows)
-    sizes = jnp.concatenate([named, size * signs])
-    if experiment.random_errors:
+    """One trial's code, suspects and damage."""
+    rows, size = picked(bench.rows, cell), picked(bench.sizes, cell)
+    sizes = size * picked(bench.senses, rows)
+    if block.candidates is not None and block.signs is not None:
+        candidates, signs = block.candidates[sample], block.signs[sample]
         free_first = jnp.argsort((candidates[:, None] == rows).any(axis=1), stable=True)
-        rows = jnp.concatenate([rows, candidates[free_first[: experiment.random_errors]]])
-    trial = Trial(block.samples, sample, rows, sizes, experiment.response)
-    verdict = experiment.judge(experiment.model, trial, stage)
-    suspects = verdict.suspects
+        rows = jnp.concatenate([rows, candidates[free_first[: len(signs)]]])
+        sizes = jnp.concatenate([sizes, size * signs])
+    trial = Trial(block.samples, sample, rows, sizes, bench.response)
+    verdict = bench.judge(bench.model, trial, stage)
+    suspects, correlation = verdict.suspects, bench.model.correlation
     if suspects.dtype == bool:
         count, has_all = suspects.sum(dtype=jnp.int32), picked(suspects, rows).all()
+        is_innocent = suspects & (jnp.arange(len(suspects)) != rows[:, None]).all(axis=0)
+        closeness = picked(correlation, rows)
     else:
         count, has_all = (suspects >= 0).sum(), (suspects[:, None] == rows).any(axis=0).all()
+        is_innocent = (suspects >= 0) & (suspects != rows[:, None]).all(axis=0)
+        closeness = picked(correlation, rows[:, None], jnp.maximum(suspects, 0))
     outcome = jnp.where(count == 1, WRONG, jnp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))
     outcome = jnp.where(count == 0, MISSED, jnp.where(has_all & (count == len(rows)), CORRECT, outcome))
-    is_settled = verdict.is_settled if block.is_finite is None else verdict.is_settled & block.is_finite[sample]
-    outcome = jnp.where(is_settled, outcome, UNCONVERGED)
-    return outcome.astype(jnp.int32), suspects, _damage(experiment.point_shifts, trial, verdict)
+    outcome = outcome if verdict.is_elsewhere is None else jnp.where(verdict.is_elsewhere, WRONG, outcome)
+    code = outcome + NEAR * (is_innocent & (jnp.abs(closeness) >= NEIGHBOUR)).any()
+    is_settled = verdict.is_settled if block.is_finite is None else verdict.is_settled & picked(block.is_finite, sample)
+    code = jnp.where(is_settled, code, UNCONVERGED).astype(jnp.int8)
+    return code, suspects, _damage(bench.point_shifts, trial, verdict)
 
 
 def _damage(point_shifts: Array | None, trial: Trial, verdict: Verdict) -> jax.Array | None:

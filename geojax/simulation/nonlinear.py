@@ -32,6 +32,8 @@ class Nonlinear(Judge):
     It is a robust `loss`, or else the residual engine's judge `linear`, which is snooping or tests once.
     """
 
+    needs_whole = True
+
     problem: DenseProblem
     loss: LossTraits | None
     linear: Judge | None
@@ -109,7 +111,7 @@ def nonlinear_judge(watched: Watched, loss: LossTraits | None, linear: Judge | N
     problem = dense_problem(solution)
     problem = problem.replace(value=problem.value + solution.at.residual * problem.sigma)
     response = None if linear is None else linear.response(watched.model)
-    return Nonlinear(problem, loss, linear, response, point_columns(watched))
+    return Nonlinear(problem, loss, linear, response, point_columns(solution))
 
 
 def _test_weights(normal: DenseNormal, values: jax.Array) -> jax.Array:

@@ -81,13 +81,21 @@ class EveryW(_SingleTest):
 class SumOfSquares(_SingleTest):
     """The F test, with the limit for vᵀPv."""
 
+    is_local = False
+
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        is_worst = jnp.arange(len(model.w_per_sigma)) == largest(jnp.abs(trial.view()))
-        return Verdict(with_inseparable(model, is_worst & (trial.squares(model) > self.limit)), jnp.array(True))
+        worst, rejects = largest(jnp.abs(trial.view())), trial.squares(model) > self.limit
+        is_elsewhere, is_suspect = None, rejects & (jnp.arange(len(model.w_per_sigma)) == worst)
+        if trial.samples.elsewhere is not None:
+            is_elsewhere = rejects & (picked(trial.samples.elsewhere, trial.sample) > jnp.abs(trial.view(worst)))
+            is_suspect &= ~is_elsewhere
+        return Verdict(with_inseparable(model, is_suspect), jnp.array(True), is_elsewhere=is_elsewhere)
 
 
 class LargestComponent(_SingleTest):
     """NMAX."""
+
+    needs_whole = True
 
     coefficients: Array  # (n, f)
     pointed_to: Array  # (f, n) each component's suspects

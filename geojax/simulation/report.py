@@ -16,9 +16,10 @@ from geojax.results.report.shown import (
     naming_columns,
     small_column,
 )
-from geojax.simulation.content import RATES
+from geojax.simulation.content import LOCAL_RATES, RATES
 
 WEAK = 0.5
+_SWAMPING = 0.5  # the rate of false alarms from which they halve `correct`, however good the network is
 
 
 def procedure_name(procedure: dict[str, Any]) -> str:
@@ -36,17 +37,21 @@ def case_name(content: Content, case: int) -> str:
     return " + ".join(name_of(content["observations"], row) for row in content["cases"][case])
 
 
-def blame_rates(content: Content, cases: Any = slice(None)) -> np.ndarray:
-    """(cases, sizes, watched rows)."""
-    settled = content["trials"] - content["unconverged"][cases]
-    return content["blame_counts"][cases] / np.where(settled > 0, settled, np.nan)[..., None]
-
-
 def most_blamed(content: Content, case: int, count: int) -> list[tuple[int, np.ndarray]]:
     """The innocent rows that are suspected most, each with its (sizes,) rates."""
-    rates, rows = blame_rates(content, case), content["watched"]
-    worst = np.where(np.isin(rows, content["cases"][case]), 0.0, np.nan_to_num(rates).max(axis=0))
-    return [(int(rows[at]), rates[:, at]) for at in np.argsort(-worst, kind="stable")[:count] if worst[at] > 0]
+    return [] if content["blame"] is None else content["blame"].most(case, content["cases"][case], count)
+
+
+def is_swamped(content: Content) -> bool:
+    """Whether false alarms far from an error decide `correct`, so that `isolated` says more."""
+    return "isolated" in content["answers"] and content["answers"]["false_alarm"] > _SWAMPING
+
+
+def shown_rates(*contents: Content) -> tuple[str, ...]:
+    """The rates of a table, the most telling first."""
+    if not all("isolated" in content["answers"] for content in contents):
+        return RATES
+    return (*LOCAL_RATES, "found", *RATES[:-1]) if any(map(is_swamped, contents)) else RATES + LOCAL_RATES
 
 
 def telling_size(content: Content) -> int:
@@ -62,10 +67,10 @@ def weak_cases(content: Content) -> np.ndarray:
 
 
 def weakest_first(content: Content) -> np.ndarray:
-    """The cases of used rows, by `correct` at the telling size, and then by `found` over all sizes."""
+    """The cases of used rows, by `correct` or `isolated` at the telling size, and then by `found` over all sizes."""
     cases = np.flatnonzero(content["observations"]["used"][content["cases"][:, 0]])
-    correct, found = (np.nan_to_num(content["answers"][name][cases]) for name in ("correct", "found"))
-    return cases[np.lexsort((found.sum(axis=1), correct[:, telling_size(content)]))]
+    first, found = (np.nan_to_num(content["answers"][name][cases]) for name in (shown_rates(content)[0], "found"))
+    return cases[np.lexsort((found.sum(axis=1), first[:, telling_size(content)]))]
 
 
 def mean_of(content: Content, name: str) -> np.ndarray:
@@ -78,7 +83,8 @@ def mean_of(content: Content, name: str) -> np.ndarray:
 _WEAKEST = 10
 _LEGEND = (
     "correct: the faulty observation alone is suspected; missed: none is; wrong: one other alone; several: two or "
-    "more; found: the faulty one is among the suspects."
+    "more; found: the faulty one is among the suspects; isolated: it is, and no neighbour, whose w correlates with its "
+    "by 0.1 or more; confused: a neighbour is, and it is not."
 )
 
 
@@ -115,7 +121,7 @@ def joined(contents: Sequence[Content], further: Sequence[list[Section]], pictur
 
 def _comparison(contents: Sequence[Content], pictures: bool) -> Section:
     names, sizes = [procedure_name(content["procedure"]) for content in contents], contents[0]["sizes"]
-    means = {name: np.array([mean_of(content, name) for content in contents]) for name in RATES}
+    means = {name: np.array([mean_of(content, name) for content in contents]) for name in shown_rates(*contents)}
     alarms = np.array([content["answers"]["false_alarm"] for content in contents])
     columns = [
         Column("procedure", np.repeat(np.array(names, object), len(sizes))),
@@ -143,11 +149,12 @@ def _verdict(content: Content, order: np.ndarray) -> str:
     top, answers = telling_size(content), content["answers"]
     what = "An error" if content["errors"] == 1 else f"A set of {content['errors']} errors"
     unchecked = int((~content["observations"]["checked"][content["cases"][order]].all(axis=1)).sum())
+    alone, other = ("isolated", "neighbour suspected") if is_swamped(content) else ("correct", "other suspect")
     return (
         f"{what} of {content['sizes'][top]:g} sigma is found in {_percent(mean_of(content, 'found')[top])} on average, "
-        f"and with no other suspect in {_percent(mean_of(content, 'correct')[top])}. The weakest is "
+        f"and with no {other} in {_percent(mean_of(content, alone)[top])}. The weakest is "
         f"{case_name(content, order[0])}, with {_percent(answers['found'][order[0], top])} and "
-        f"{_percent(answers['correct'][order[0], top])}. {alarm}"
+        f"{_percent(answers[alone][order[0], top])}. {alarm}"
     ) + (f" Nothing checks {counted(unchecked, 'observation')}." if unchecked else "")
 
 
@@ -155,10 +162,12 @@ def _facts(content: Content) -> Facts:
     answers, errors = content["answers"], content["sampling_errors"]
     cells = len(weakest_first(content)) * len(content["sizes"]) + 1
     largest = max(np.nan_to_num(errors[name]).max() for name in RATES)
+    engine = "nonlinear" if content["nonlinear"] else "linearised once"
+    engine += f", in windows of up to {content['window']:,} observations" if content["window"] else ""
     return Facts(
         [
             ("Procedure", procedure_name(content["procedure"])),
-            ("Engine", ("nonlinear" if content["nonlinear"] else "linearised once") + f", {content['dtype']}"),
+            ("Engine", f"{engine}, {content['dtype']}"),
             ("Trials", f"{content['trials']:,} for each observation and size, {content['trials'] * cells:,} in all"),
             ("Seed", str(content["seed"])),
             ("False alarm", f"{100 * answers['false_alarm']:.2f} ± {100 * errors['false_alarm']:.2f} %"),
@@ -172,7 +181,8 @@ def _size_column(sizes: np.ndarray) -> Column:
 
 
 def _means(content: Content) -> Table:
-    columns = [_size_column(content["sizes"]), *(Column(name, 100 * mean_of(content, name), 1, "%") for name in RATES)]
+    columns = [_size_column(content["sizes"])]
+    columns += [Column(name, 100 * mean_of(content, name), 1, "%") for name in shown_rates(content)]
     return Table(columns + ([small_column(content, "damage", mean_of(content, "damage"))] if content["damage"] else []))
 
 
@@ -182,7 +192,8 @@ def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> T
     columns = [Column("row", rows[:, 0], 0), *naming_columns(shown)]
     columns += [Column("and", [name_of(content["observations"], row) for row in further]) for further in rows.T[1:]]
     columns.append(Column("z", shown["redundancy"], 2))
-    columns += [Column(name, 100 * answers[name][cases, top], 1, "%") for name in RATES]
+    listed = (*LOCAL_RATES, "found") if is_swamped(content) else RATES
+    columns += [Column(name, 100 * answers[name][cases, top], 1, "%") for name in listed]
     if every_size:
         others = [(at, size) for at, size in enumerate(content["sizes"]) if at != top]
         columns += [Column(f"found at {size:g}", 100 * answers["found"][cases, at], 1, "%") for at, size in others]
@@ -218,7 +229,10 @@ def power_curves(content: Content) -> Curves:
 
 
 def weakness_plan(content: Content) -> Plan | None:
-    """The sights, shaded by `found` at the telling size. A levelling gets a diagram; None if that is not possible."""
+    """The sights, shaded by `found` at the telling size, or by `isolated` where false alarms swamp the rest.
+
+    A levelling gets a diagram; None if that is not possible.
+    """
     from geojax.rendering.sketch import MOST_POINTS, sketched_places
 
     points, observations, top = content["points"], content["observations"], telling_size(content)
@@ -231,11 +245,11 @@ def weakness_plan(content: Content) -> Plan | None:
         if not len(rows):
             return None
         east, north = sketched_places(count, start, end).T
-    found = np.full(len(observations["used"]), np.nan)
-    np.fmin.at(found, content["cases"], content["answers"]["found"][:, top, None])
+    name, found = "isolated" if is_swamped(content) else "found", np.full(len(observations["used"]), np.nan)
+    np.fmin.at(found, content["cases"], content["answers"][name][:, top, None])
     is_weak = observations["used"] & np.isin(np.arange(len(found)), content["cases"][weak_cases(content)])
     labels = [
-        name_of(observations, row) + ("" if np.isnan(found[row]) else f": found in {100 * found[row]:.0f} %")
+        name_of(observations, row) + ("" if np.isnan(found[row]) else f": {name} in {100 * found[row]:.0f} %")
         for row in rows.tolist()
     ]
     # A weak observation that joins no two points, such as an observed position, is marked at its point.
@@ -248,10 +262,10 @@ def weakness_plan(content: Content) -> Plan | None:
         fixed=np.array(
             [choice in (True, "plane" if to_scale else "height") for choice in points["fixed"].tolist()], bool
         ),
-        marked=np.array([name in alone for name in points["id"].tolist()], bool),
+        marked=np.array([point in alone for point in points["id"].tolist()], bool),
         lines=Lines(start, end, labels, marked=is_weak[rows], faint=~observations["used"][rows], shade=found[rows]),
         legend={
-            "shade": f"An error of {size} is found: never (dark) to always (light)",
+            "shade": f"An error of {size} is {name}: never (dark) to always (light)",
             "marked": f"{np.abs(content['sizes']).max():g} sigma is found in less than {100 * WEAK:.0f} %",
         },
         to_scale=to_scale,

@@ -53,6 +53,10 @@ class Job(eqx.Module):
         """Whether it takes the derivative of a type or a loss, which unoptimised code can get wrong."""
         return False
 
+    def fed(self, block: Any) -> "Job":
+        """The job with what the host has made of a range of samples, if it needs that."""
+        return self
+
     def briefer(self) -> "Job":
         """The same job in less code, for a run that is shorter than its compiling."""
         return self
@@ -69,22 +73,32 @@ class Sums(NamedTuple):
     samples: int
 
 
-def summed(jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_sample: int) -> Sums:
+Feed = Callable[[int, int], Iterator[tuple[int, int, Any]]]
+
+
+def summed(
+    jobs: Sequence[Job], samples: int, chunk: int | None, trials_per_sample: int, feed: Feed | None = None
+) -> Sums:
     """Add up each job over the sample numbers from 0 up. After Ctrl-C, there are fewer samples.
 
     Args:
         chunk: the samples in one call. By default it grows until a call takes a fifth of a second, or several
             times as long as the first.
         trials_per_sample: for the progress bar.
+        feed: cuts a range into parts, at least one, and gives each with the block that the jobs are `fed`.
     """
     mesh = Mesh(np.array(jax.local_devices()), ("trials",))
+    blocks = feed or (lambda start, stop: iter([(start, stop, None)]))
     with showing_progress():
         announce("compiling")
+        jobs = [job.fed(next(blocks(0, 0))[2]) for job in jobs] if feed else jobs
         runners = [_Runner(job, mesh, job.work * samples > _WORK_WORTH_OPTIMISING) for job in jobs]
 
     def work(start: int, stop: int) -> tuple[Sums, float]:
         began = time.perf_counter()
-        return Sums([runner(start, stop) for runner in runners], stop - start), time.perf_counter() - began
+        parts = ([runner(*each) for runner in runners] for each in blocks(start, stop))
+        totals = functools.reduce(lambda one, other: jax.tree.map(np.add, one, other), parts)
+        return Sums(totals, stop - start), time.perf_counter() - began
 
     sums, overhead = work(0, 0)
     process, processes = jax.process_index(), jax.process_count()
@@ -154,14 +168,14 @@ class _Runner:
         arrays, rest = eqx.partition(job, eqx.is_array)
         self._job = self._compiled(eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest))
 
-    def __call__(self, start: int, stop: int) -> Any:
-        job = self._job
+    def __call__(self, start: int, stop: int, block: Any) -> Any:
+        job = self._job.fed(block)
         sums = self._run(job, start, stop)
         if (wider := job.widened(sums)) is None:
             return sums
         with self._lock:
             self._job = self._compiled(wider)
-        return self(start, stop)
+        return self(start, stop, block)
 
     def _compiled(self, job: Job) -> Job:
         self._run(job, 0, 0)

@@ -1,8 +1,9 @@
 """Prepares a network and a procedure for the kernel."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from scipy.special import chdtri
 
 from geojax.adjustment.fitting import MAX_ITERATIONS, Fit, fit_network
 from geojax.adjustment.removal import start_of_snooping
-from geojax.errors import GeojaxError, InputError, NoSolutionError, counted
+from geojax.errors import GeojaxError, InputError, NoSolutionError
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
@@ -23,48 +24,102 @@ from geojax.quality.components import principal_components
 from geojax.quality.levels import Levels, chosen_levels
 from geojax.quality.order_statistics import Nmax
 from geojax.results.remarks import datum_remarks, undetermined_remarks
-from geojax.simulation import arguments
+from geojax.simulation import arguments, model, windows
 from geojax.simulation.correlations import Correlations
 from geojax.simulation.judging import Judge
-from geojax.simulation.kernel import Experiment, Noise, Sampler
-from geojax.simulation.model import Watched, point_shifts, watch
+from geojax.simulation.kernel import Bench, Experiment, Staged
+from geojax.simulation.model import (
+    Model,
+    Watched,
+    filled_up,
+    noise_correlation,
+    outline_of,
+    padded_size,
+    point_columns,
+    point_shifts,
+    watch,
+)
+from geojax.simulation.noise import Draws, Noise, Sampler, colour_of
 from geojax.simulation.nonlinear import nonlinear_judge
 from geojax.simulation.procedures import EveryW, GlobalTest, LargestComponent, NmaxTest, Procedure, SumOfSquares
 from geojax.simulation.robust import robust_judge
-from geojax.simulation.running import is_on_cpu
+from geojax.simulation.running import is_on_cpu, summed
 from geojax.simulation.snooping import Snooping
+from geojax.simulation.windowed import Part, WindowedExperiment, cells_by_stack, in_window
+from geojax.simulation.windows import Windows, noise_correlations, shifts_of_own_points, windows_of
 from geojax.solver.dense.loss import dense_loss
 
 _PLAUSIBLE_RESIDUAL = 30.0  # the median, in sigmas
 _EQUAL_COEFFICIENTS = 1e-3
+_MOST_BLAME_COUNTS = 80_000_000
 
 
 @dataclass(frozen=True)
 class Setting:
-    """A network that stands for the truth, and the cases in it: each is the rows that get a gross error together."""
+    """A network that stands for the truth, and the cases in it: each is the rows that get a gross error together.
+
+    Its models are made when they are first needed. Their rows are the problem's.
+    """
 
     fit: Fit
-    watched: Watched
     cases: np.ndarray  # (cases, errors of each) rows in input order
-    noise: Noise
+    independent: Noise  # before it gets the observations' correlations
     levels: Levels
     warnings: list[str]
+
+    @property
+    def input_rows(self) -> np.ndarray:
+        """(n,) where the model's rows stand in the input."""
+        return self.fit.solution.problem.rows
+
+    @property
+    def model_rows(self) -> np.ndarray:
+        """`cases` by the model's rows, with -1 for an unused one."""
+        return self.fit.solution.problem.position[self.cases]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the dense model is the quicker way."""
+        return len(self.input_rows) <= windows.WHOLE_SIZE
 
     @cached_property
     def correlations(self) -> Correlations:
         return Correlations(self.fit.solution.cofactors)
 
-    @property
-    def input_rows(self) -> np.ndarray:
-        """(n,) where the model's rows stand in the input."""
-        return self.fit.solution.problem.rows[self.watched.rows]
+    @cached_property
+    def outline(self) -> Model:
+        return outline_of(self.fit.solution)
 
-    @property
-    def model_rows(self) -> np.ndarray:
-        """`cases` by the model's rows, with -1 for an unused one."""
-        places = np.full(self.fit.snapshot.row_count, -1)
-        places[self.input_rows] = np.arange(len(self.input_rows))
-        return places[self.cases]
+    @cached_property
+    def watched(self) -> Watched:
+        """The dense model of the whole network."""
+        need_whole(self, "this study")
+        with showing_progress(), one_thread():
+            announce("finding the correlations of the residuals")
+            return watch(self.fit.solution, self.correlations, self.outline)
+
+    @cached_property
+    def windows(self) -> Windows:
+        """What there is to say of them is added to the `warnings`."""
+        blocks = None if self.outline.noise_correlation is None else noise_correlation(self.fit.solution)
+        with showing_progress(), one_thread():
+            announce("finding the correlations of the residuals")
+            found = windows_of(self.correlations, self.outline, blocks, self.model_rows[self.model_rows[:, 0] >= 0])
+        self.warnings.extend(found.warnings)
+        return found
+
+    @cached_property
+    def noise(self) -> Noise:
+        """The errors of all rows, for traced code."""
+        if (colour := colour_of(self.fit.solution.cofactors.normal.weighting)) is None:
+            return self.independent
+        need_whole(self, "this study of correlated observations")
+        return dataclasses.replace(self.independent, colour=colour.toarray())
+
+    @cached_property
+    def draws(self) -> Draws:
+        """The w of those errors, on the host and for a network of any size."""
+        return Draws(self.correlations, self.independent, colour_of(self.fit.solution.cofactors.normal.weighting))
 
 
 def setting_of(network: Network, observations: Any, seed: int, sampler: Sampler | None) -> Setting:
@@ -72,41 +127,26 @@ def setting_of(network: Network, observations: Any, seed: int, sampler: Sampler 
     given, seed = snapshot_of(network), arguments.whole_number("seed", seed, 0)
     with showing_progress(), one_thread():
         fit, warnings = _truth(given)
-        if fit.solution.dof < 1:
-            raise NoSolutionError(
-                "no observation is checked by another, so no gross error can be found: add redundant observations"
-            )
-        cases = arguments.faulty_rows(observations, fit.snapshot)
-        chosen = np.unique(fit.solution.problem.position[cases])
-        announce("finding the correlations of the residuals")
-        watched = watch(fit.solution, None if observations is None or chosen.max() < 0 else chosen[chosen >= 0])
-    warnings += [*undetermined_remarks(fit, given), *fit.snapshot.warnings, *datum_remarks(fit, given)]
-    if not watched.is_whole:
-        warnings.append(
-            f"The network is too large to be tested whole, so only the {counted(len(watched.rows), 'observation')} "
-            "closest to the chosen ones can be suspected. False alarms elsewhere are not counted."
+    if fit.solution.dof < 1:
+        raise NoSolutionError(
+            "no observation is checked by another, so no gross error can be found: add redundant observations"
         )
+    cases, rows = arguments.faulty_rows(observations, fit.snapshot), fit.solution.problem.rows
+    warnings += [*undetermined_remarks(fit, given), *fit.snapshot.warnings, *datum_remarks(fit, given)]
     if sampler is not None:
-        need_whole(watched, "noise from a sampler")
-        arguments.check_sampler(sampler, len(watched.rows))
-    colour, senses = watched.colour, _senses(watched)
-    if sampler is not None and senses is not None:
-        colour = np.diag(senses) if colour is None else colour * senses
-    noise = Noise(jax.random.key(seed, impl="threefry2x32"), colour, len(watched.rows), watched.unseen_dof, sampler)
-    return Setting(fit, watched, cases, noise, chosen_levels(given.conventions, None, None, None, None), warnings)
+        arguments.check_sampler(sampler, len(rows))
+    senses = fit.snapshot.rows.sign[rows].astype(float)  # errors count like the file's values
+    noise = Noise(jax.random.key(seed, impl="threefry2x32"), None, senses, len(rows), sampler)
+    return Setting(fit, cases, noise, chosen_levels(given.conventions, None, None, None, None), warnings)
 
 
-def _senses(watched: Watched) -> np.ndarray | None:
-    """Errors count like the file's values, whose angles may run the other way. None if all count as they do inside."""
-    problem = watched.solution.problem
-    senses = problem.snapshot.rows.sign[problem.rows[watched.rows]].astype(float)
-    return senses if (senses < 0).any() else None
-
-
-def need_whole(watched: Watched, wish: str) -> None:
-    """Refuse what cannot be done on a part of a large network."""
-    if not watched.is_whole:
-        raise InputError(f"{wish} needs the whole network, which is too large for that: study a part on its own")
+def need_whole(setting: Setting, wish: str) -> None:
+    """Refuse what cannot be done in windows, if the network is too large for anything else."""
+    if (count := len(setting.input_rows)) > model.LARGEST_SIZE:
+        raise InputError(
+            f"{wish} needs the whole network as a dense matrix, which is limited to {model.LARGEST_SIZE:,} "
+            f"observations; this one has {count:,}: study a part on its own"
+        )
 
 
 def experiment_of(
@@ -120,28 +160,81 @@ def experiment_of(
     random_errors: int = 0,
     damage: bool = False,
     blame: bool = False,
-) -> Experiment:
-    """The kernel's input for cells with these (cells, errors) rows of the model and (cells,) sizes."""
-    watched, model = setting.watched, setting.watched.model
+) -> Staged:
+    """The job for cells with these (cells, errors) rows of the model and (cells,) sizes. The last has no error."""
+    count = len(setting.input_rows)
     loss = dense_loss(procedure) if isinstance(procedure, Estimator) else None
     if loss:
         cause = "the simulation has no robust loss that weights its rows as one: simulate DataSnooping()"
         refuse_conditions(setting.fit.snapshot, cause)
-    judge: Judge
+    if random_errors:
+        need_whole(setting, "a further error in a random observation")
+    plain = None if loss else _plain_judge(setting, procedure)
     if nonlinear:
-        need_whole(watched, "the nonlinear engine")
-        judge = nonlinear_judge(watched, loss, None if loss else _plain_judge(setting, procedure))
-    else:
-        judge = robust_judge(loss, model) if loss else _plain_judge(setting, procedure)
-    arrays = (judge, model, judge.response(model), sizes, _senses(watched), point_shifts(watched) if damage else None)
-    stages = judge.stages(model)
-    judge, model, response, sizes, senses, shifts = jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, arrays
-    )
-    rows = rows.astype(np.int32)
-    exact = np.flatnonzero(setting.fit.snapshot.rows.exact[setting.input_rows])
-    inputs = (judge, model, response, setting.noise, rows, sizes, senses, shifts, exact)
-    return Experiment(*inputs, random_errors, stages, blame, is_on_cpu())
+        need_whole(setting, "the nonlinear engine")
+        plain = nonlinear_judge(setting.watched, loss, plain)
+
+    def judge_of(model: Model) -> Judge:
+        return robust_judge(loss, model) if plain is None and loss else cast(Judge, plain)
+
+    needs_whole = plain is not None and plain.needs_whole
+    # In a window, the damage is that of its own points only.
+    prefers_whole = setting.is_small or random_errors or (damage and count <= model.LARGEST_SIZE)
+    if not (needs_whole or prefers_whole) and setting.windows.stacks:
+        outline = setting.outline.padded(setting.draws.height)
+        return _in_windows(setting, judge_of(outline), outline, rows[:-1], sizes[:-1], dtype, damage, blame)
+    if blame and len(sizes) * count > _MOST_BLAME_COUNTS:
+        raise InputError(
+            f"with {count:,} observations, this study is limited to {_MOST_BLAME_COUNTS // count:,} pairs of an "
+            f"observation and a size, not {len(sizes) - 1:,}: choose fewer of either"
+        )
+    size, room, solution = count if needs_whole else padded_size(count), padded_size(len(sizes)), setting.fit.solution
+    whole = setting.watched.model.padded(size)
+    judge, noise = judge_of(whole), setting.noise.padded(size)
+    shifts = point_shifts(solution, np.arange(count), point_columns(solution)) if damage else None
+    if shifts is not None and not needs_whole:
+        shifts = filled_up(shifts, size, shifts.shape[1], padded_size(shifts.shape[2]))
+    cells = np.array(len(sizes), np.int32), filled_up(rows.astype(np.int32), room), filled_up(sizes, room)
+    bench = _in_precision(Bench(judge, whole, judge.response(whole), *cells, noise.senses, shifts), dtype)
+    can_err = filled_up(~setting.fit.snapshot.rows.exact[setting.input_rows], size)
+    stages = (judge.stages(whole),)
+    return Experiment(stages, blame, is_on_cpu(), False, bench, noise, np.array(count), can_err, random_errors)
+
+
+def _in_windows(
+    setting: Setting,
+    judge: Judge,
+    outline: Model,
+    rows: np.ndarray,
+    sizes: np.ndarray,
+    dtype: str,
+    damage: bool,
+    blame: bool,
+) -> WindowedExperiment:
+    solution, count, parts = setting.fit.solution, len(setting.input_rows), []
+    for stack, (cells, room) in zip(
+        setting.windows.stacks, cells_by_stack(setting.windows, rows, sizes, blame), strict=True
+    ):
+        noise = None if outline.noise_correlation is None else noise_correlations(solution, stack)
+        shifts = shifts_of_own_points(solution, stack.rows[np.diff(cells.starts) > 0]) if damage else None
+        parts.append(Part(stack, cells, noise, shifts, room))
+    samples = (in_window(judge, outline, part, 0) for part in parts)
+    stages = tuple(own.stages(jax.tree.map(np.asarray, window)) for own, window in samples)
+    arrays = (judge, outline, filled_up(setting.independent.senses, len(outline.w_per_sigma)), parts, np.array(count))
+    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision(arrays, dtype))
+
+
+def _in_precision(arrays: Any, dtype: str) -> Any:
+    return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if eqx.is_inexact_array(leaf) else leaf, arrays)
+
+
+def tallies_of(setting: Setting, jobs: list[Staged], trials: int, chunk: int | None, cells: int) -> tuple[list, int]:
+    """Each job's tally, and the number of trials in it for each cell, which is lower after Ctrl-C."""
+    feed = None
+    if any(isinstance(job, WindowedExperiment) for job in jobs):
+        feed, chunk = setting.draws.blocks, chunk or setting.draws.samples
+    sums, done = summed(jobs, trials, chunk, cells * len(jobs), feed)
+    return [job.tally(own) for job, own in zip(jobs, sums, strict=True)], done
 
 
 def _plain_judge(setting: Setting, procedure: Procedure) -> Judge:
@@ -152,7 +245,7 @@ def _plain_judge(setting: Setting, procedure: Procedure) -> Judge:
     if isinstance(procedure, GlobalTest):
         return SumOfSquares(np.array(chdtri(solution.dof, 1 - procedure.confidence)))
     if isinstance(procedure, NmaxTest):
-        need_whole(setting.watched, "NMAX")
+        need_whole(setting, "NMAX")
         coefficients = principal_components(solution.cofactors).coefficients
         weights = np.abs(coefficients.T)
         pointed_to = weights >= (1 - _EQUAL_COEFFICIENTS) * weights.max(axis=1, keepdims=True)

@@ -5,17 +5,13 @@ from typing import Any, overload
 
 import numpy as np
 
-from geojax.errors import InputError
 from geojax.network.network import Network
 from geojax.simulation import arguments
 from geojax.simulation.content import content_of
-from geojax.simulation.kernel import Sampler
+from geojax.simulation.noise import Sampler
 from geojax.simulation.procedures import Procedure, checked_procedures
-from geojax.simulation.running import summed
-from geojax.simulation.setting import experiment_of, need_whole, setting_of
+from geojax.simulation.setting import experiment_of, setting_of, tallies_of
 from geojax.simulation.study import Study
-
-_MOST_BLAME_COUNTS = 80_000_000
 
 
 @overload
@@ -64,18 +60,11 @@ def simulate(  # type: ignore[misc]
     amounts, trials = arguments.error_sizes(sizes, dtype), arguments.whole_number("trials", trials, 1)
     chunk = None if chunk is None else arguments.whole_number("chunk", chunk, 1)
     setting = setting_of(network, observations, seed, noise)
-    named, count = setting.cases.shape[1], len(setting.watched.rows)
+    named, count = setting.cases.shape[1], len(setting.input_rows)
     held = int(setting.fit.snapshot.rows.exact[setting.input_rows].sum())
     errors = named if errors is None else arguments.whole_number("errors", errors, named, count - held)
-    if errors > named:
-        need_whole(setting.watched, "a further error in a random observation")
 
     used = setting.model_rows[setting.model_rows[:, 0] >= 0]
-    if (len(used) * len(amounts) + 1) * count > _MOST_BLAME_COUNTS:
-        raise InputError(
-            f"with {count:,} observations, a study is limited to {_MOST_BLAME_COUNTS // count:,} pairs of an "
-            f"observation and a size, not {len(used) * len(amounts):,}: choose fewer of either"
-        )
     # The last cell has no error, and counts the false alarms.
     rows = np.vstack([np.repeat(used, len(amounts), axis=0), np.arange(named)])
     cell_sizes = np.append(np.tile(amounts, len(used)), 0.0)
@@ -84,7 +73,7 @@ def simulate(  # type: ignore[misc]
         experiment_of(setting, each, rows, cell_sizes, random_errors=errors - named, blame=True, **options)
         for each in procedures
     ]
-    tallies, done = summed(experiments, trials, chunk, len(rows) * len(procedures))
+    tallies, done = tallies_of(setting, experiments, trials, chunk, len(rows))
     if not done:
         raise KeyboardInterrupt
     settings = {"seed": int(seed), "trials": done, "trials_wanted": trials, "errors": errors, "sizes": amounts}

@@ -67,6 +67,19 @@ class Study(DrawnOutcome):
         return self._answer("found")
 
     @property
+    def isolated(self) -> np.ndarray:
+        """The faulty observation is suspected, and none of its neighbours, whose w correlate with its by 0.1 or more.
+
+        Unlike `correct`, it does not fade in a large network, where something is always suspected somewhere.
+        """
+        return self._answer("isolated")
+
+    @property
+    def confused(self) -> np.ndarray:
+        """A neighbour is suspected, and the faulty observation is not; with several errors, not all of them are."""
+        return self._answer("confused")
+
+    @property
     def false_alarm(self) -> float:
         """The rate of any suspicion with no gross error."""
         return self._content["answers"]["false_alarm"]
@@ -82,10 +95,9 @@ class Study(DrawnOutcome):
     @property
     def blamed(self) -> np.ndarray:
         """(observations, sizes, rows of the network): how often each row is among the suspects."""
-        content = self._content
-        rates = np.zeros((*content["unconverged"].shape, len(content["observations"]["used"])))
-        rates[:, :, content["watched"]] = report.blame_rates(content)
-        return rates
+        if (blame := self._content["blame"]) is None:
+            raise InputError("this study has not counted who is blamed: use plain sampling")
+        return blame.dense()
 
     @property
     def unconverged(self) -> np.ndarray:
@@ -139,7 +151,7 @@ class Study(DrawnOutcome):
                 {"row": row, "rate": rate, "rate_error": standard_error(rate, self.trials - entry["unconverged"])}
                 for row, rate in report.most_blamed(content, case, _MOST_BLAMED)
             ]
-        head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in _SETTINGS}
+        head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in (*_SETTINGS, "window")}
         return plain(head | alarm | {"observations": entries, "warnings": self.warnings})
 
     def __repr__(self) -> str:

@@ -44,7 +44,7 @@ def awkward(errors=0.0, planned=False, scale=1.0):
     return net
 
 
-_drawn = quick_jit(lambda noise, numbers: noise(numbers)[0])
+_drawn = quick_jit(lambda noise, numbers: noise.errors(numbers))
 
 
 def noise_of(net, seed, trials=1, sampler=None):

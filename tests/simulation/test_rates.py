@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import geojax as gj
-from geojax.simulation import model
 from tests.simulation.studied import levelling, noise_of, ten_lines
 
 
@@ -106,23 +105,6 @@ def test_several_errors_under_a_users_noise():
         }
         for name, rate in expected.items():
             assert_within(getattr(study, name)[case, 0], rate, study.sampling_error(name)[case, 0])
-
-
-def test_a_part_of_a_large_network_keeps_the_power_of_the_whole(monkeypatch):
-    cells = np.arange(36).reshape(6, 6)
-    net = levelling([*zip(cells[:-1].flat, cells[1:].flat), *zip(cells[:, :-1].flat, cells[:, 1:].flat)], gj.MM)  # noqa: B905
-    monkeypatch.setattr(model, "LARGEST_SIZE", 50)
-    monkeypatch.setattr(model, "NEIGHBOURHOOD", 20)
-    with pytest.raises(gj.InputError, match="limits it to 50; this network has 60"):
-        gj.simulate(net, gj.GlobalTest())
-    with pytest.raises(gj.InputError, match="NMAX needs the whole network"):
-        gj.simulate(net, gj.NmaxTest(), observations=[14])
-    study = gj.simulate(net, gj.GlobalTest(), sizes=[3, 6], observations=[14], trials=5000)
-    redundancy = gj.design(net).observations["redundancy"][14]
-    power = stats.ncx2.sf(stats.chi2.ppf(0.95, 25), 25, redundancy * np.array([9, 36]))
-    assert_within(1 - study.missed[0], power, study.sampling_error("missed")[0])
-    assert study.blamed.shape == (1, 2, 60) and study.blamed[0, 1].argmax() == 14
-    assert "only the 20 observations" in study.warnings[0]
 
 
 def test_noise_has_the_given_correlations():

@@ -58,7 +58,7 @@ def test_two_processes_with_two_devices_each_change_no_count():
 def test_a_gpu_gets_batches_by_its_memory(monkeypatch):
     setting = setting_of(simulated_grid(4).network(), None, 0, None)
     options = {"dtype": "float64", "nonlinear": True}
-    (stage,) = experiment_of(setting, gj.DataSnooping(), setting.model_rows[:1], np.ones(1), **options).stages
+    ((stage,),) = experiment_of(setting, gj.DataSnooping(), setting.model_rows[:1], np.ones(1), **options).stages
 
     def batch(*gigabytes):
         devices = [SimpleNamespace(memory_stats=lambda size=size: {"bytes_limit": size << 30}) for size in gigabytes]
@@ -73,7 +73,7 @@ def test_a_gpu_gets_batches_by_its_memory(monkeypatch):
 def test_chunks_grow_where_even_one_sample_is_slow(monkeypatch):
     clock, calls = threading.local(), []
 
-    def slow(start, stop):
+    def slow(start, stop, block):
         calls.append(start)
         clock.now += 0.5 * (stop > start)
         return np.array(stop - start)
@@ -87,10 +87,10 @@ def test_chunks_grow_where_even_one_sample_is_slow(monkeypatch):
 def test_an_interruption_keeps_the_finished_trials(monkeypatch):
     call = running._Runner.__call__
 
-    def interrupted(runner, start, stop):
+    def interrupted(runner, start, stop, block):
         if start >= 300:
             raise KeyboardInterrupt
-        return call(runner, start, stop)
+        return call(runner, start, stop, block)
 
     options = {"sizes": range(12), "chunk": 100}
     whole = gj.simulate(ten_lines(), gj.DataSnooping(), trials=300, **options)
@@ -108,7 +108,7 @@ def test_an_interruption_keeps_the_finished_trials(monkeypatch):
 @pytest.mark.long
 def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, trials, borderline, monkeypatch):
     def study(dtype, stages):
-        monkeypatch.setattr(Experiment, "briefer", lambda job: dataclasses.replace(job, stages=stages(job.stages)))
+        monkeypatch.setattr(Experiment, "briefer", lambda job: dataclasses.replace(job, stages=(stages(*job.stages),)))
         return gj.simulate(awkward(planned=True), procedure, sizes=[4, 90], trials=trials, damage=True, dtype=dtype)
 
     def every(stages):
