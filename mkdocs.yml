@@ -18,6 +18,7 @@ nav:
   - Tutorials:
       - tutorials/first-adjustment.md
   - Guides:
+      - guides/field-files.md
       - guides/report.md
       - guides/diagnosis.md
       - guides/output.md
@@ -42,6 +43,7 @@ nav:
       - reference/api.md
       - reference/observations.md
       - reference/tables.md
+      - reference/instruments.md
       - reference/gama.md
       - reference/ltop.md
       - reference/limits.md
@@ -49,3 +51,4 @@ nav:
       - reference/architecture.md
   - Theory:
       - theory/methods.md
+      - theory/field-work.md

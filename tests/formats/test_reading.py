@@ -122,7 +122,7 @@ def test_a_new_format_is_one_class_and_one_entry(tmp_path):
         gj.write(network, tmp_path / "out.hts")
         with pytest.raises(gj.InputError, match="end in .hts for height lists, or in .gkf or .xml for Gama XML, or"):
             gj.write(network, tmp_path / "out.txt")
-        with pytest.raises(gj.InputError, match="reads height lists, Gama XML, LTOP files, and CSV or xlsx tables"):
+        with pytest.raises(gj.InputError, match="reads height lists, Gama XML, .*LTOP files.* and CSV or xlsx tables"):
             read_texts(tmp_path, {"map": "<kml/>"})
     finally:
         del FORMATS[0]
