@@ -19,6 +19,7 @@ from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.network.conditions import condition_batches, is_hidden
+from geojax.network.earth import check_places
 from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
 from geojax.quality.variances import Estimate
@@ -117,6 +118,8 @@ def fit_network(
         best = _best_of_starts(snapshot, best, source, anew, job)
     if isinstance(best, GeojaxError):
         raise best
+    if snapshot.is_curved:
+        check_places(best.snapshot, snapshot.layout.coordinates(best.solution.at.state), are_final=True)
     if not (planned or job.is_robust) and ILL_PLACED in best.left_out.values():
         # A few points are a fair price only if the gross error has gone with them.
         price = _LOCAL_LOSS if np.abs(best.solution.at.residual).max() <= _SUSPICIOUS_RESIDUAL else 0

@@ -9,7 +9,7 @@ import numpy as np
 from geojax.errors import InputError, counted
 from geojax.geodesy.frame import EAST, UP
 from geojax.network.conditions import condition_batches
-from geojax.network.earth import placed
+from geojax.network.earth import check_anchored, check_places, placed, shown_as_in_its_crs
 from geojax.network.readings import completed
 from geojax.network.snapshot import Snapshot
 from geojax.progress import announce
@@ -52,9 +52,12 @@ def check_complete(snapshot: Snapshot, *, needs_values: bool) -> None:
 def prepare(snapshot: Snapshot, *, distrust: bool = False, guess: bool = False) -> Prepared:
     """Find starting values. `distrust` and `guess` are as `starting_coordinates` takes them."""
     announce("finding starting values")
-    snapshot = with_plain_starts(with_local_frames(snapshot))
+    snapshot = with_plain_starts(with_local_frames(shown_as_in_its_crs(snapshot)))
     given = snapshot.points.coordinates
     complete = completed(snapshot, np.where(snapshot.points.fixed, given, np.nan) if distrust else given)
+    if snapshot.is_curved:
+        check_anchored(snapshot)
+        check_places(snapshot, given, are_final=False)
     complete = placed(complete, given)
     check_functions(complete)
     if condition_batches(complete):

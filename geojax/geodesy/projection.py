@@ -92,6 +92,7 @@ class Projection:
             self.grid = f"+proj=stere +lat_0={latitude:g} +lon_0={longitude:g} +a={a!r} +b={b!r}"
             system = _parsed(self.grid)
 
+        self._system = system
         base, first = system.geodetic_crs, system.axis_info[0]
         self.unit: float = first.unit_conversion_factor
         self.unit_name: str = first.unit_name
@@ -106,6 +107,10 @@ class Projection:
             )
         except pyproj.exceptions.ProjError:
             raise InputError(f"PROJ cannot compute the projection of the CRS {self.name}: choose another") from None
+
+    def has_grid_of(self, other: "Projection") -> bool:
+        """Whether east and north mean the same in both."""
+        return bool(self._system.equals(other._system, ignore_axis_order=True))
 
     def to_grid(self, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
         """(p, 2) east and north; NaN where the map has none."""
@@ -134,9 +139,7 @@ class Projection:
 
         by_east, by_north = ((moved(way) - moved(-way)) / (2 * angle) for way in (frames[:, 0], frames[:, 1]))
         area = by_east[:, 0] * by_north[:, 1] - by_east[:, 1] * by_north[:, 0]
-        if (area < 0).all() and len(area):
-            raise InputError(f"the axes of the CRS {self.name} make a mirror image of the ground: choose another")
-        is_on_map = (np.hypot(*(centres - plane).T) < _ROUND_TRIP) & (area > 0)
+        is_on_map = (np.hypot(*(centres - plane).T) < _ROUND_TRIP) & (area > 0)  # else it is a mirror image
         adjugate = np.array([[by_north[:, 1], -by_north[:, 0]], [-by_east[:, 1], by_east[:, 0]]])
         slopes = np.einsum("pki,kjp->pij", frames[:, :2], adjugate / np.where(is_on_map, area, np.nan))
         return centres, frames[:, 2], slopes

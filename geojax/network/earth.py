@@ -1,17 +1,34 @@
 """Puts a network that has a CRS on the Earth: gives each point its patch, and each type the points as it wants them."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
+from geojax.errors import InputError, counted, located
+from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.geodesy.frame import EAST, UP
 from geojax.geodesy.geoid import geoid_at
 from geojax.geodesy.patches import patches_of
+from geojax.network.grid_coordinates import NAME_A_CRS
+from geojax.network.grid_factors import GRID_FACTOR
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
+from geojax.observations.arguments import PointArgument, View
+from geojax.observations.definition import ObservationType
 from geojax.observations.on_earth import OnEarth, on_earth
+from geojax.units import FEET
 
 _NEIGHBOURS = 4
+_AT_THE_POLE = 1.0  # metres; nearer, a station's north spins too fast for the iteration to follow
+_REDUCTIONS = {  # a constant's neutral value, and what to say if it has another
+    GRID_FACTOR: (1, "It was ignored, since the CRS brings ground distances to the grid."),
+    "correction": (
+        0,
+        "It was applied. The CRS allows for the convergence and for the points' own deflections already, so a "
+        "correction for those counts twice: remove it then.",
+    ),
+}
 
 
 def placed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
@@ -24,9 +41,7 @@ def placed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
     if snapshot.projection is None:
         for batch in (batch for batch in snapshot.batches if batch.kind.needs_crs):
             raise snapshot.refusal(
-                batch.rows[0, 0],
-                "it needs the network's coordinate reference system. Name it with Network(crs=), read(crs=), the "
-                "setting crs or --network-crs",
+                batch.rows[0, 0], f"it needs the network's coordinate reference system. {NAME_A_CRS}"
             )
         return snapshot
     patches = patches_at(snapshot, coordinates)
@@ -83,3 +98,86 @@ def held_heights(coordinates: np.ndarray) -> np.ndarray:
         heights[borrowers] = np.average(np.append(heights[lenders], 0)[nearest], axis=1, weights=weights)
     known = heights[np.isfinite(heights)]
     return np.nan_to_num(heights, nan=float(np.median(known)) if len(known) else 0.0)
+
+
+def points_seen(snapshot: Snapshot, chosen: Callable[[ObservationType, PointArgument], bool]) -> np.ndarray:
+    """(points,) whether a used observation, for which the CRS matters, has the point in a chosen argument."""
+    seen = np.zeros(len(snapshot.points.ids), bool)
+    for batch in (batch for batch in snapshot.batches if batch.kind.is_curved):
+        columns = np.array([chosen(batch.kind, point) for point in batch.kind.points], bool)
+        seen[batch.points[snapshot.rows.use[batch.rows].any(axis=1)][:, columns]] = True
+    return seen
+
+
+def check_anchored(snapshot: Snapshot) -> None:
+    """Refuse a network of which nothing says where on the Earth it is."""
+    is_observed = (len(batch.kind.points) == 1 and EAST in batch.kind.points[0].axes for batch in snapshot.batches)
+    needs_position = points_seen(snapshot, lambda kind, point: EAST in point.axes).any()
+    if needs_position and np.isnan(snapshot.points.coordinates[:, EAST]).all() and not any(is_observed):
+        raise InputError("with a CRS, one point at least needs a position: give a rough one, or leave out the CRS")
+
+
+def check_places(snapshot: Snapshot, coordinates: np.ndarray, *, are_final: bool) -> None:
+    """Refuse (points, 3) coordinates at a pole, and final ones that are off the map or the geoid grid."""
+    projection, points = snapshot.projection, snapshot.points
+    assert projection is not None
+
+    def refuse(mask: np.ndarray, cause: str) -> None:
+        for point in np.flatnonzero(mask)[:1]:
+            others = f" (and so for {counted(mask.sum() - 1, 'other')})" if mask.sum() > 1 else ""
+            raise InputError(located(points.places[point], f"point {points.ids[point]} {cause}{others}"))
+
+    def is_station(kind: ObservationType, point: PointArgument) -> bool:
+        has_north = point.is_sighted or (point.is_place and kind.quantity.period is not None)
+        return has_north and point is next(own for own in kind.points if own.is_sighted or own.is_place)
+
+    latitude = projection.to_geographic(coordinates[:, :UP])[0]
+    refuse(
+        points_seen(snapshot, is_station) & (np.cos(latitude) * EARTH_RADIUS < _AT_THE_POLE),
+        f"is a station within {_AT_THE_POLE:g} m of the pole, where there is no north: observe towards it instead",
+    )
+    if not are_final:
+        return
+    on_earth = points_seen(snapshot, lambda kind, point: point.view is not View.GRID)
+    refuse(
+        on_earth & np.isfinite(coordinates[:, EAST]) & np.isnan(latitude),
+        f"comes to lie off the map of the CRS {projection.name}: choose another, or check its observations",
+    )
+    if snapshot.conventions.geoid is not None:
+        refuse(
+            on_earth & np.isnan(geoid_of(snapshot, coordinates[:, :UP])[:, 0]),
+            f"has no place in the geoid grid {snapshot.conventions.geoid}: give its position or its geoid_height",
+        )
+
+
+def without_reductions(snapshot: Snapshot) -> Snapshot:
+    """The snapshot with no grid factor, which the CRS replaces. It warns of corrections that the CRS may repeat."""
+    batches, found = [], {name: [np.zeros(0, int)] for name in _REDUCTIONS}
+    for batch in snapshot.batches:
+        constants = list(batch.constants)
+        for position, constant in enumerate(batch.kind.constants if batch.kind.is_curved else ()):
+            if constant.name in _REDUCTIONS and np.array_equal(constant.default, _REDUCTIONS[constant.name][0]):
+                found[constant.name].append(batch.rows[np.abs(constants[position] - constant.default) > 0, 0])
+                if constant.name == GRID_FACTOR:
+                    constants[position] = np.broadcast_to(np.nan, constants[position].shape)
+        batches.append(dataclasses.replace(batch, constants=tuple(constants)))
+    warnings = [
+        f"{name} is given for {snapshot.describe(np.sort(rows), 3)}. {_REDUCTIONS[name][1]}"
+        for name, parts in found.items()
+        if len(rows := np.concatenate(parts))
+    ]
+    return dataclasses.replace(snapshot, batches=tuple(batches), warnings=(*snapshot.warnings, *warnings))
+
+
+def shown_as_in_its_crs(snapshot: Snapshot) -> Snapshot:
+    """The snapshot whose results have the CRS's feet, and its x and y if it counts west or south.
+
+    What a file says goes first.
+    """
+    projection, own = snapshot.projection, snapshot.conventions
+    if projection is None:
+        return snapshot
+    foot = next((name for name, size in FEET.items() if abs(projection.unit - size) < 1e-12), None)
+    axes = projection.axes if set(projection.axes) & set("ws") else None
+    conventions = dataclasses.replace(own, axes=own.axes or axes, length_unit=own.length_unit or foot)
+    return dataclasses.replace(snapshot, conventions=conventions)

@@ -11,7 +11,7 @@ from geojax.geodesy.projection import Projection, projection_of
 from geojax.network.records import Batch, Conventions, PointRecord
 from geojax.observations.arguments import View
 
-_CURE = "Name it with Network(crs=), read(crs=), the setting crs or --network-crs"
+NAME_A_CRS = "Name it with Network(crs=), read(crs=), the setting crs or --network-crs"
 _HIGHEST = 100e3  # metres from the ellipsoid; a geocentric position beyond that is in another unit, or is none
 
 
@@ -33,9 +33,9 @@ def grid_coordinates(
 
     if conventions.crs is None:
         if conventions.geoid is not None:
-            raise InputError(f"a geoid grid needs the network's coordinate reference system. {_CURE}")
+            raise InputError(f"a geoid grid needs the network's coordinate reference system. {NAME_A_CRS}")
         is_geodetic = np.array([point.geodetic is not None for point in points], bool)
-        refuse(is_geodetic, f"has a place or a geoid on the ellipsoid, which needs the network's CRS. {_CURE}")
+        refuse(is_geodetic, f"has a place or a geoid on the ellipsoid, which needs the network's CRS. {NAME_A_CRS}")
         return coordinates
 
     stated = np.array([point.geodetic or (np.nan,) * 9 for point in points]).reshape(-1, 9)
@@ -53,6 +53,11 @@ def grid_coordinates(
             f"has east and north, but the CRS {projection.name} has no grid: give latitude and longitude, or ecef_x, "
             "ecef_y and ecef_z, or name a projected CRS",
         )
+        for kind in (batch.kind for batch in batches if not batch.kind.is_curved):
+            if any(EAST in point.axes for point in kind.points):
+                raise InputError(
+                    f"{kind.name} is in a grid, but the CRS {projection.name} has none: name a projected CRS"
+                )
         normals = horizon_of(latitude[is_geographic], longitude[is_geographic])[:, UP]
         conventions.centre = _centre(normals if len(normals) else _observed(batches, values, projection.ellipsoid))
         projection = projection_of(conventions.crs, conventions.centre)

@@ -6,7 +6,7 @@ import numpy as np
 
 from geojax.network.snapshot import Snapshot
 
-_NAME = "grid_factor"
+GRID_FACTOR = "grid_factor"
 
 
 def with_shared_grid_factors(snapshot: Snapshot) -> Snapshot:
@@ -18,7 +18,7 @@ def with_shared_grid_factors(snapshot: Snapshot) -> Snapshot:
         (number, position)
         for number, batch in enumerate(snapshot.batches)
         for position, constant in enumerate(batch.kind.constants)
-        if constant.name == _NAME and np.array_equal(constant.default, 1) and len(batch.kind.points) == 2
+        if constant.name == GRID_FACTOR and np.array_equal(constant.default, 1) and len(batch.kind.points) == 2
     ]
     given = [snapshot.batches[number].constants[position] for number, position in takers]
     if not any((np.abs(factors - 1) > 0).any() for factors in given):
@@ -38,7 +38,7 @@ def with_shared_grid_factors(snapshot: Snapshot) -> Snapshot:
     warnings = snapshot.warnings
     if len(blank := np.sort(rows[np.isnan(factors) & snapshot.rows.use[rows]])):
         warnings += (
-            f"{_NAME} is not given, and so is 1, for {snapshot.describe(blank)}, although other lines have one. Give "
-            "it for each, also where it is 1, or for a whole file as a setting.",
+            f"{GRID_FACTOR} is not given, and so is 1, for {snapshot.describe(blank)}, although other lines have one. "
+            "Give it for each, also where it is 1, or for a whole file as a setting.",
         )
     return dataclasses.replace(snapshot, batches=tuple(batches), warnings=warnings)

@@ -16,6 +16,7 @@ import numpy as np
 from geojax.errors import InputError, listing
 from geojax.geodesy.frame import EAST, NORTH, UP
 from geojax.geodesy.motions import GENERATORS, generators_of, velocities_of
+from geojax.geodesy.projection import projection_of
 from geojax.network.additions import Origin, add_observations
 from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
 from geojax.network.records import Records
@@ -43,6 +44,7 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
             "the prior has exact constraints, which leave its covariance singular: adjust the earlier network without "
             "them, and give them to this one"
         )
+    _share_grid(records, solved)
     layout, carried = solved.layout, _carried(solved, parameters)
     slots = solved.unknowns[layout.state(np.ones((layout.point_count, 3), bool), carried)[solved.unknowns]]
     if not 0 < len(slots) <= LARGEST_BLOCK:
@@ -106,6 +108,18 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
     covariance = _regular(solved.cofactors(slots), motions[slots])
     records.correlations.append(checked_correlation(row_of[slots][None], covariance, "the prior"))
     return np.sort(row_of[slots])
+
+
+def _share_grid(records: Records, solved: Solved) -> None:
+    """A prior's coordinates are in its own grid. A network whose CRS has none, and has not chosen one, takes it."""
+    own = records.conventions
+    if solved.crs is None or (own.crs is None and solved.centre is None):
+        return
+    own.centre = own.centre or solved.centre
+    if own.crs is None or not projection_of(own.crs, own.centre).has_grid_of(projection_of(solved.crs, solved.centre)):
+        raise InputError(
+            f"the prior is in another grid (its CRS is {solved.crs}): adjust both networks in one projected CRS"
+        )
 
 
 def _carried(solved: Solved, parameters: Sequence[str] | None) -> np.ndarray:

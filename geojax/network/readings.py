@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from geojax.errors import GeojaxError, InputError
+from geojax.network.earth import without_reductions
 from geojax.network.grid_factors import with_shared_grid_factors
 from geojax.network.pointings import with_shared
 from geojax.network.records import Batch
@@ -32,7 +33,8 @@ def completed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
 
     A warning names the observations for which a rule chose another whole number than a whole default, such as face 2.
     """
-    snapshot = with_shared(with_shared_grid_factors(snapshot), coordinates)
+    snapshot = without_reductions(snapshot) if snapshot.is_curved else with_shared_grid_factors(snapshot)
+    snapshot = with_shared(snapshot, coordinates)
     batches, warnings = [], []
     for batch in snapshot.batches:
         kind = batch.kind

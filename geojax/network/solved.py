@@ -31,6 +31,8 @@ class Solved:
     pieces: np.ndarray  # (3p,) labels of what moves as a whole
     is_planned: bool
     is_constrained: bool
+    crs: str | None
+    centre: tuple[float, float] | None  # as in a network's conventions
 
     @property
     def layout(self) -> Layout:

@@ -39,7 +39,8 @@ class Clue:
             "angle" (clockwise from the third point), "distance" (horizontal), "slope_distance", "zenith" and "rise".
             Shape (m, 3), as east, north and height with NaN for what is not observed: "offset", and the first
             point's "position".
-        value: in metres or radians.
+        value: in metres or radians. With a CRS, it is in the frame in which the type sees its first point: X, Y and Z
+            for `Geocentric`, and a "position" is longitude, latitude and ellipsoidal height for `Geodetic`.
         frame: the parameter arguments that leave the frame open. Bearings with the same parameters share an unknown
             rotation, and positions an unknown shift and rotation.
         lift: for "slope_distance" and "zenith", the target's height above its point less the instrument's.

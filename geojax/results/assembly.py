@@ -20,6 +20,7 @@ from geojax.quality.order_statistics import Nmax
 from geojax.quality.variances import Estimate
 from geojax.results import remarks, tables
 from geojax.results.constraints import constraint_entries, constraint_remarks
+from geojax.results.earth import earth_content, earth_remarks
 from geojax.results.hypotheses import hypotheses_content, prior_remarks
 from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
@@ -57,6 +58,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "title": conventions.title,
         "files": list(conventions.files),
         "axes": conventions.axes,
+        **earth_content(snapshot),
         "clockwise": conventions.clockwise,
         "report_units": snapshot.units.entry(),
         "estimator": description_of(cast(Estimator, analysis.estimator)),
@@ -114,6 +116,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *hints_for(analysis.given, fit),
             *fit.remarks,
             *snapshot.warnings,
+            *earth_remarks(fit),
             *remarks.rival_remarks(fit, assessment, levels),
             *remarks.datum_remarks(fit, analysis.given),
             *remarks.unused_parameter_remarks(snapshot),

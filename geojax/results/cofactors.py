@@ -35,6 +35,8 @@ def _listed(content: Content) -> dict[str, Any]:
         "fixed": layout.state(_marked(points, "fixed") & np.isfinite(coordinates), parameters["fixed"]),
         "datum": _marked(points, "datum") & np.isfinite(coordinates),
         "is_open": np.isnan(parameters["sigma"]) & ~parameters["fixed"],
+        "crs": content.get("crs"),
+        "centre": tuple(content.get("earth", {}).get("centre") or ()) or None,
         "is_planned": bool(content.get("planned")),
         "is_constrained": bool(content.get("constraints")),
     }

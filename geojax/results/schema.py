@@ -43,11 +43,25 @@ _FIGURES = {
 }
 _TEST = {"statistic": NUMBER, "limit": NUMBER, "passed": (bool, None)}
 _LARGEST = {**_TEST, "count": COUNT, "beyond": COUNT}
+_ON_EARTH = (
+    *("latitude", "longitude", "ellipsoidal_height", "ecef_x", "ecef_y", "ecef_z", "geoid_height", "xi", "eta"),
+    *("scale_factor", "convergence", "sigma_true_east", "sigma_true_north"),
+)
+_EARTH = {
+    "name": str,
+    "ellipsoid": {"name": str, "semi_major_axis": float, "semi_minor_axis": float},
+    "grid": str,
+    "centre": ([float], None),
+    "unit": float,
+    "north": "grid",
+    "geoid": TEXT,
+}
 
 POINT = {
     "id": str,
     **dict.fromkeys(("east", "north", "height", "sigma_east", "sigma_north", "sigma_height"), NUMBER),
     **dict.fromkeys("xy", Optional(NUMBER)),
+    **dict.fromkeys(_ON_EARTH, Optional(NUMBER)),
     **_FIGURES,
     "ellipsoid": (dict.fromkeys(("major", "middle", "minor", "bearing", "elevation"), NUMBER), None),
     "fixed": _PART,
@@ -130,6 +144,8 @@ RESULT: dict[str, Any] = {
     "title": Optional(str, ""),
     "files": Optional([str], []),
     "axes": Optional(_AXES, None),
+    "crs": Optional(str),
+    "earth": Optional(_EARTH),
     "clockwise": Optional(bool, True),
     "report_units": Optional({"length": tuple(LENGTH_STYLES), "angle": tuple(ANGLE_STYLES)}),
     "estimator": _ESTIMATOR,
@@ -188,6 +204,8 @@ def check(stored: dict[str, Any]) -> None:
 def _contradictions(stored: dict[str, Any]) -> Iterator[str]:
     """Where keys that are each in order do not agree."""
     tests = stored["tests"]
+    if "earth" in stored and not ("crs" in stored and all(row.keys() >= set(_ON_EARTH) for row in stored["points"])):
+        yield "it has the key earth, but lacks its crs or its points' places on the Earth"
     if stored.get("axes") and not all("x" in row and "y" in row for row in stored["points"]):
         yield "it has axes, but points.x or points.y is missing"
     for name, test in tests.items():

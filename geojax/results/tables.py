@@ -11,6 +11,7 @@ from geojax.quality.assessment import Assessment, gross_errors
 from geojax.quality.precision import point_cofactors
 from geojax.quality.readmission import error_sigmas
 from geojax.results.columns import Columns
+from geojax.results.earth import earth_columns
 from geojax.solver.linearisation import wrapped
 
 
@@ -39,6 +40,8 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
     table |= ellipsoid_columns(ellipsoids(np.where(points.fixed.max(axis=1)[:, None, None], np.nan, covariance)))
     table["fixed"] = _parts(points.fixed & known, known)
     table["datum"] = _parts(problem.layout.coordinates(fit.solution.cofactors.datum.serving), known)
+    if fit.snapshot.projection is not None:
+        table |= earth_columns(fit, covariance)
     listed = known.any(axis=1)
     return {key: column[listed] for key, column in table.items()}
 

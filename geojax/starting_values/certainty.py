@@ -8,7 +8,8 @@ import numpy as np
 
 from geojax.geodesy.frame import EAST, UP
 from geojax.network.snapshot import Snapshot
-from geojax.starting_values.clues import NORTH, Clues, Ties, clues_of
+from geojax.starting_values.clues import NORTH, Clues, Ties
+from geojax.starting_values.grid import clues_of
 from geojax.starting_values.parts import connected
 
 _SWEEPS = 30  # each reaches one construction further; a traverse or a mesh with distances takes one

@@ -64,16 +64,22 @@ class Clues:
     slope_distances: Ties
     zeniths: Ties
     rises: Ties
+    scales: np.ndarray  # (the network's points,) of its grid; slope distances are on the ground
 
 
-def clues_of(snapshot: Snapshot, coordinates: np.ndarray) -> Clues:
-    """Run every type's rule for starting values."""
+def stated_clues(snapshot: Snapshot, coordinates: np.ndarray) -> list[tuple[Batch, Clue]]:
+    """Run every type's rule for starting values. Each clue has a value for each observation."""
+    return [(batch, clue) for batch in snapshot.batches for clue in _run_rule(snapshot, batch, coordinates)]
+
+
+def gathered(snapshot: Snapshot, stated: list[tuple[Batch, Clue]], scales: np.ndarray) -> Clues:
+    """Those clues as ties."""
     gatherer = _Gatherer(snapshot)
-    for batch in snapshot.batches:
-        for clue in _run_rule(snapshot, batch, coordinates):
-            gatherer.add(batch, clue)
+    for batch, clue in stated:
+        gatherer.add(batch, clue)
     kinds = ("bearing", "distance", "slope_distance", "zenith", "rise")
-    return Clues(gatherer.point_count, gatherer.positions(), *(joined(gatherer.ties[kind]) for kind in kinds))
+    bearings, distances, slopes, zeniths, rises = (joined(gatherer.ties[kind]) for kind in kinds)
+    return Clues(gatherer.point_count, gatherer.positions(), bearings, distances, slopes, zeniths, rises, scales)
 
 
 def _run_rule(snapshot: Snapshot, batch: Batch, coordinates: np.ndarray) -> list[Clue]:

@@ -28,10 +28,12 @@ def horizontal_distances(clues: Clues, heights: np.ndarray, *, flatten: bool = F
         reduced = np.where(np.isnan(reduced), slopes.value, reduced)
 
     steep = zeniths.take((np.abs(np.cos(zeniths.value)) > _STEEP) & ~np.isin(zeniths.lines(), slopes.lines()))
-    level = (_rises_along(steep, clues, heights) + steep.lift) * np.tan(steep.value)
+    level = (_rises_along(steep, clues, heights) + steep.lift) * np.tan(steep.value) * clues.scales[steep.first]
     steep = replace(steep, value=np.where(level > 0, level, np.nan), sigma=_ROUGH * level + 0.01)
     steep = steep.take(~np.isin(steep.lines(), clues.distances.lines()))
-    distances = joined([clues.distances, replace(slopes, value=reduced, sigma=sigma), steep])
+    distances = joined(
+        [clues.distances, replace(slopes, value=reduced * clues.scales[slopes.first], sigma=sigma), steep]
+    )
     return distances.take(distances.value >= 0)
 
 
@@ -42,6 +44,7 @@ def height_differences(clues: Clues, plane: np.ndarray) -> Ties:
     measured = _partners(zeniths, clues.distances)[0]
     unknown = np.isnan(level) & (measured >= 0)
     level[unknown] = clues.distances.value[measured[unknown]]
+    level /= clues.scales[zeniths.first]
     # A plumb sight says nothing about the rise unless its length is measured.
     length = np.where(np.abs(np.sin(zeniths.value)) > 0.01, level / np.sin(zeniths.value), np.nan)
     sloped = _partners(zeniths, clues.slope_distances)[0]

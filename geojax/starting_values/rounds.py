@@ -5,10 +5,11 @@ import numpy as np
 from geojax.network.snapshot import Snapshot
 from geojax.starting_values.blind import BlindSearch
 from geojax.starting_values.budget import take_further_attempt
-from geojax.starting_values.clues import Ties, clues_of
+from geojax.starting_values.clues import Ties
 from geojax.starting_values.consensus import Trust
 from geojax.starting_values.frames import Assumption, Latitude
 from geojax.starting_values.graph import Graph
+from geojax.starting_values.grid import clues_of
 from geojax.starting_values.heights import carried_heights
 from geojax.starting_values.medians import group_medians
 from geojax.starting_values.parts import connected, observed_links

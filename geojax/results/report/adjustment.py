@@ -6,6 +6,7 @@ from geojax.errors import counted, listing
 from geojax.quality.components import DEFAULT_SIZE
 from geojax.rendering.document import Column, Document, Facts, Histogram, Item, Notes, Section, Table
 from geojax.results.report import listings
+from geojax.results.report.earth import earth_section
 from geojax.results.report.hypotheses import (
     control_section,
     control_verdict,
@@ -57,6 +58,7 @@ def document_of(content: Content, pictures: bool) -> Document:
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
         listings.points_section(content),
+        earth_section(content),
         listings.parameters_section(content),
         listings.constraints_section(content),
         listings.groups_section(content),

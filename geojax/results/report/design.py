@@ -5,6 +5,7 @@ import numpy as np
 from geojax.errors import counted, listing
 from geojax.rendering.document import Column, Document, Facts, Notes, Section, Table
 from geojax.results.report import listings
+from geojax.results.report.earth import earth_section
 from geojax.results.report.hypotheses import control_section, wholes_section
 from geojax.results.report.pictures import plan_of
 from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
@@ -30,6 +31,7 @@ def design_document(content: Content, pictures: bool) -> Document:
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
         listings.points_section(content),
+        earth_section(content),
         *point_sections(content),
         listings.parameters_section(content),
         listings.constraints_section(content),
