@@ -254,7 +254,10 @@ def test_the_geodetic_types_give_what_pyproj_and_the_simulation_do():
     site = Site(extent=60e3)
     lon, lat = np.degrees([site.lon, site.lat])
     feet = np.column_stack(pyproj.Transformer.from_pipeline("+proj=cart +ellps=GRS80").transform(lon, lat, 0 * lat))
-    arc, grid = GRS80.inv(lon[0], lat[0], lon[3], lat[3])[2], np.diff(pyproj.Proj(UTM)(lon[::3], lat[::3]))[:, 0]
+    arc, grid = (
+        GRS80.inv(lon[0], lat[0], lon[3], lat[3])[2],
+        np.diff(pyproj.Proj("+proj=utm +zone=18 +ellps=GRS80")(lon[::3], lat[::3]))[:, 0],
+    )
     of_a_point = {
         gj.ellipsoidal_height: (site.height[0] + site.geoid_height[0], 1e-9),
         gj.latitude: (site.lat[0], 1e-14),
