@@ -52,3 +52,4 @@ nav:
   - Theory:
       - theory/methods.md
       - theory/field-work.md
+      - theory/series.md

@@ -4,6 +4,8 @@ from .collocation.field import Prediction as Prediction
 from .collocation.solve import collocate as collocate
 from .deformation.comparing import compare as compare
 from .deformation.comparison import Comparison as Comparison
+from .deformation.monitoring import compare_series as compare_series
+from .deformation.series import Series as Series
 from .demo.network import demo_network as demo_network
 from .errors import GeojaxError as GeojaxError, InputError as InputError, NoSolutionError as NoSolutionError
 from .estimators.base import Estimator as Estimator

@@ -8,12 +8,14 @@ from contextlib import suppress
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, TextIO
 
-from geojax.errors import InputError, listing
+from geojax.errors import InputError, listing, located
 from geojax.formats.output import check_outputs, writing_to
 from geojax.units import LENGTH_STYLES, PACKED, spelled_unit
 
 if TYPE_CHECKING:
     from geojax.network.network import Network
+
+LIMIT_EXCEEDED = 4  # the exit code under --check; 1 is that of a crash
 
 _MOST_WARNINGS = 30
 _LONGEST_LINE = 2000
@@ -139,6 +141,19 @@ def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: I
         network = read(*files, **input_options(arguments), **field_options)
     check_outputs(outputs, [*files, *network._records.conventions.files, *arguments.models])
     return network
+
+
+def metres(arguments: argparse.Namespace, name: str) -> float | None:
+    """The length that a flag gives, such as 5mm."""
+    from geojax.formats.tables.cells import Marks, measure
+    from geojax.units import LENGTH
+
+    if (text := getattr(arguments, name)) is None:
+        return None
+    try:
+        return measure(text, Marks(), LENGTH, "", arguments.length_unit)[0]
+    except InputError as error:
+        raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None
 
 
 def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType]) -> Any:

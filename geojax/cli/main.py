@@ -15,13 +15,13 @@ COMMANDS = {
     "fit": "adjust a network, and find its gross errors",
     "simulate": "find by Monte Carlo how well gross errors are detected",
     "design": "analyse a planned network, or choose what to measure",
-    "compare": "find the points that moved between two epochs",
+    "compare": "find the points that moved between two epochs, or in a series",
     "transform": "fit a Helmert transformation, and carry points over",
     "collocate": "filter and interpolate values by least-squares collocation",
     "convert": "write a network as Gama XML or as tables",
 }
 
-EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage; 3 no solution"
+EXIT_CODES = "exit codes: 0 done, whatever the tests say; 2 bad input or usage; 3 no solution; 4 --check fails"
 
 
 def main(argv: Sequence[str] | None = None, only: str | None = None) -> int:
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None, only: str | None = None) -> int:
         try:
             arguments = _parsed(list(sys.argv[1:] if argv is None else argv), only)
             check_process()
-            arguments.run(arguments)
+            code = arguments.run(arguments)
         finally:
             if sys.stdout:
                 show("", end="")  # flushes what others have printed, such as the help
@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None, only: str | None = None) -> int:
             raise
         tell("error", "there is not enough memory for this job")
         return 3
-    return 0
+    return code or 0
 
 
 def _parsed(words: list[str], only: str | None) -> argparse.Namespace:

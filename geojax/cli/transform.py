@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from geojax.cli import common, exports
-from geojax.errors import InputError, located
+from geojax.errors import InputError
 from geojax.formats.output import check_outputs
 
 
@@ -64,17 +64,5 @@ def run(arguments: argparse.Namespace) -> None:
         target = read_points(arguments.target[0], **common.input_options(arguments))
     plain = ("parameters", "exclude", "session", "spread", "significance", "confidence", "precision_scale")
     options = {name: getattr(arguments, name) for name in plain}
-    options |= {name: _metres(arguments, name) for name in ("sigma", "source_sigma", "length", "signal_sigma")}
+    options |= {name: common.metres(arguments, name) for name in ("sigma", "source_sigma", "length", "signal_sigma")}
     exports.deliver(arguments, transform(source, target, estimator, **options))
-
-
-def _metres(arguments: argparse.Namespace, name: str) -> float | None:
-    from geojax.formats.tables.cells import Marks, measure
-    from geojax.units import LENGTH
-
-    if (text := getattr(arguments, name)) is None:
-        return None
-    try:
-        return measure(text, Marks(), LENGTH, "", arguments.length_unit)[0]
-    except InputError as error:
-        raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None

@@ -77,30 +77,46 @@ def compare(
         InputError: something in an epoch is wrong, or they share no point.
         NoSolutionError: an epoch cannot be adjusted, or too few points are common to tell a displacement.
     """
+    with showing_progress(), one_thread():
+        (one, other), confidence, remarks = epochs_of(
+            (first, second), _NAMES, estimator, freedom, confidence, precision_scale
+        )
+        variances = common_variances((one, other), confidence)
+        variances = dataclasses.replace(variances, warnings=(*remarks, *variances.warnings))
+        pairing = Pairing(one, other, variances.scales, freedom)
+        finding = finding_of(pairing, named_points(stable, (one, other)), variances.dof, confidence)
+        return Comparison(content_of((one, other), variances, pairing, finding), [*one.files, *other.files])
+
+
+def epochs_of(
+    given: Sequence[Given],
+    names: Sequence[str],
+    estimator: Estimator | DataSnooping | None,
+    freedom: str | None,
+    confidence: float | None,
+    precision_scale: str | None,
+) -> tuple[list[Epoch], float, list[str]]:
+    """The epochs, adjusted where they need it, with the confidence that holds and warnings."""
     if freedom not in (None, *_FREEDOMS):
         raise InputError(f"freedom is one of {listing(_FREEDOMS)}, not {freedom!r}")
     if precision_scale not in (None, "apriori", "aposteriori"):
         raise InputError(f"precision_scale is 'apriori' or 'aposteriori', not {precision_scale!r}")
     levels = Levels() if confidence is None else Levels(confidence=confidence)
-    with showing_progress(), one_thread():
-        sources = [_opened(given, name) for given, name in zip((first, second), _NAMES, strict=True)]
-        if estimator is not None and not any(isinstance(source, Network) for source in sources):
-            raise InputError("an estimator adjusts networks, and neither epoch is one: leave it out")
-        release = freedom not in (None, "none")
-        ids, remarks = _ids_of_stations(sources)
-        _check_size(sources, ids, release)
-        one, other = (
-            epoch_of_sinex(source, own)
-            if isinstance(source, Solution)
-            else _epoch(source, name, estimator, release, precision_scale)
-            for source, own, name in zip(sources, ids, _NAMES, strict=True)
-        )
-        confidence = confidence or one.confidence or other.confidence or levels.confidence
-        variances = common_variances(one, other, confidence)
-        variances = dataclasses.replace(variances, warnings=(*remarks, *variances.warnings))
-        pairing = Pairing(one, other, variances.scales, freedom)
-        finding = _finding(pairing, _candidates(pairing, stable, [*one.ids, *other.ids]), variances.dof, confidence)
-        return Comparison(content_of((one, other), variances, pairing, finding), [*one.files, *other.files])
+    sources = [_opened(own, name) for own, name in zip(given, names, strict=True)]
+    if estimator is not None and not any(isinstance(source, Network) for source in sources):
+        none = "neither" if len(sources) == 2 else "no"
+        raise InputError(f"an estimator adjusts networks, and {none} epoch is one: leave it out")
+    release = freedom not in (None, "none")
+    ids, remarks = _ids_of_stations(sources)
+    _check_size(sources, ids, release)
+    epochs = [
+        epoch_of_sinex(source, own)
+        if isinstance(source, Solution)
+        else _epoch(source, name, estimator, release, precision_scale)
+        for source, own, name in zip(sources, ids, names, strict=True)
+    ]
+    stated = (epoch.confidence for epoch in epochs if epoch.confidence)
+    return epochs, confidence or next(stated, levels.confidence), remarks
 
 
 def _opened(given: Given, name: str) -> _Source:
@@ -131,11 +147,14 @@ def _ids_of_stations(sources: list[_Source]) -> tuple[list[list[str]], list[str]
 
 def _check_size(sources: list[_Source], station_ids: list[list[str]], release: bool) -> None:
     """Count the coordinates that will be compared, before any work is spent on them."""
-    (ids, present, fixed), (other_ids, other_present, other_fixed) = (
+    (ids, present, fixed), *later = (
         _outline(source, own, release) for source, own in zip(sources, station_ids, strict=True)
     )
-    _, ones, others = np.intersect1d(np.array(ids, object), np.array(other_ids, object), return_indices=True)
-    check_size(int((present[ones] & other_present[others] & ~(fixed[ones] & other_fixed[others])).sum()))
+    counts = []
+    for other_ids, other_present, other_fixed in later:
+        _, ones, others = np.intersect1d(np.array(ids, object), np.array(other_ids, object), return_indices=True)
+        counts.append(int((present[ones] & other_present[others] & ~(fixed[ones] & other_fixed[others])).sum()))
+    check_size(*counts)
 
 
 def _outline(source: _Source, station_ids: list[str], release: bool) -> tuple[list[str], np.ndarray, np.ndarray]:
@@ -194,20 +213,23 @@ def _released(snapshot: Snapshot) -> Network:
     return network_of(dataclasses.replace(snapshot, points=free if points.fixed.any() else points))
 
 
-def _candidates(pairing: Pairing, stable: Sequence[str] | None, known: list[str]) -> np.ndarray | None:
+def named_points(stable: Sequence[str] | None, epochs: Sequence[Epoch]) -> set[str] | None:
+    """The ids that the user calls stable, checked."""
     if stable is None:
         return None
     if isinstance(stable, str) or not hasattr(stable, "__iter__"):
         raise InputError(f"stable is a list of point ids, not {stable!r}")
     names = {as_id(name) for name in stable}
-    if strangers := sorted(names - set(known)):
-        raise InputError(f"stable points: neither epoch has {listing(map(repr, strangers))}; check the spelling")
-    return np.array([name in names for name in pairing.ids], bool)
+    if strangers := sorted(names.difference(*(epoch.ids for epoch in epochs))):
+        none = "neither" if len(epochs) == 2 else "no"
+        raise InputError(f"stable points: {none} epoch has {listing(map(repr, strangers))}; check the spelling")
+    return names
 
 
-def _finding(pairing: Pairing, named: np.ndarray | None, dof: int | None, confidence: float) -> Finding:
+def finding_of(pairing: Pairing, named: set[str] | None, dof: int | None, confidence: float) -> Finding:
+    """The stable points among the named ones, or among all."""
     every = np.any(pairing.compared, axis=1)
-    candidates = every if named is None else every & named
+    candidates = every if named is None else every & np.array([name in named for name in pairing.ids], bool)
     judge = Judge(pairing.differences(every), dof, confidence)
     freed = listing(pairing.freedoms)
     overall = judge.congruence(every)

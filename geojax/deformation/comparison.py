@@ -33,18 +33,8 @@ FORMAT, VERSION = "geojax-comparison", 1
 _MOST_NAMED = 5
 
 
-class Comparison(DrawnOutcome):
-    """Stable points and displacements, in metres and radians. `print` gives the report.
-
-    It comes from `compare`; its constructor is not public.
-    """
-
-    _TABLES = ("points",)
-
-    @cached_property
-    def points(self) -> "pandas.DataFrame":
-        """One row per common point, labelled by its id."""
-        return self._frame("points", "id")
+class Movements(DrawnOutcome):
+    """What the results of two epochs and of a series share."""
 
     def _show_in(self, length_unit: str | None, angle_unit: str | None) -> None:
         """Take the report's units from the command's flags. Where none is given, the epochs' own stay."""
@@ -52,15 +42,29 @@ class Comparison(DrawnOutcome):
         angles = [angle_unit, None if self._content["geocentric"] else own["angle"]]
         self._content["report_units"] = JobUnits.of(length_unit or own["length"], angles).entry()
 
+    @cached_property
+    def points(self) -> "pandas.DataFrame":
+        """One row per common point, labelled by its id."""
+        return self._frame("points", "id")
+
     @property
     def stable(self) -> list[str]:
-        """The points that passed the test of congruence together, and those that are fixed in both epochs."""
+        """The points that passed the test of congruence together, and those that the epochs hold fixed."""
         return list(self._content["stable"])
 
     @property
     def moved(self) -> list[str]:
         """The points that have moved against those."""
         return list(self._content["moved"])
+
+
+class Comparison(Movements):
+    """Stable points and displacements, in metres and radians. `print` gives the report.
+
+    It comes from `compare`; its constructor is not public.
+    """
+
+    _TABLES = ("points",)
 
     def __repr__(self) -> str:
         return f"<Comparison: {len(self.stable):,} stable, {len(self.moved):,} moved>"
@@ -90,7 +94,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
     """Everything in a comparison, in metres and radians."""
     judge, common = finding.judge, set(pairing.ids)
     factors = confidence_factors(judge.dof, judge.confidence)
-    points = _point_table(pairing, finding, factors["ellipse"], epochs[0].is_geocentric)
+    points = point_table(pairing, finding, factors["ellipse"], epochs[0].is_geocentric)
     unmatched = [
         [
             name
@@ -122,8 +126,8 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
         "moved": points["id"][points["moved"]].tolist(),
         "points": points,
         "warnings": [
-            *_datum_remarks(pairing, finding, points),
-            *_frame_remarks(pairing, finding, units.length),
+            *datum_remarks(pairing, finding, points),
+            *frame_remarks(pairing, finding, units.length),
             *variances.warnings,
             *(
                 f"Only the {ordinal} epoch determines {listing(own, 50)}, so there is nothing to compare with."
@@ -139,7 +143,8 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
     }
 
 
-def _point_table(pairing: Pairing, finding: Finding, factor: float, is_geocentric: bool) -> Columns:
+def point_table(pairing: Pairing, finding: Finding, factor: float, is_geocentric: bool) -> Columns:
+    """Each common point's displacement, its precision and its test. `factor` makes the confidence ellipse."""
     compared, judge = pairing.compared, finding.judge
     displacements, covariances = judge.differences.in_datum(finding.datum)
     places, geocentric = np.where(np.isnan(pairing.first), pairing.second, pairing.first), {}
@@ -161,7 +166,7 @@ def _point_table(pairing: Pairing, finding: Finding, factor: float, is_geocentri
     is_judged = finding.candidates & (finding.stable is not None)
     table: Columns = {"id": np.array(pairing.ids, object)} | dict(zip(AXES, places.T, strict=True))
     table |= {f"displacement.{axis}": column for axis, column in zip(AXES, displacements.T, strict=True)}
-    table |= {"displacement.length": length} | geocentric
+    table |= {"displacement.length": length, "displacement.bearing": bearings(displacements)} | geocentric
     table |= {f"sigma_{axis}": column for axis, column in zip(AXES, sigmas.T, strict=True)}
     table |= ellipse_columns("ellipse", ellipse) | ellipse_columns("confidence_ellipse", ellipse * [factor, factor, 1])
     table |= ellipsoid_columns(ellipsoids(covariances))
@@ -175,7 +180,12 @@ def _point_table(pairing: Pairing, finding: Finding, factor: float, is_geocentri
     }
 
 
-def _datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[str]:
+def bearings(vectors: np.ndarray) -> np.ndarray:
+    """Of (p, 3) vectors, clockwise from north; NaN for one that has no part in the plane."""
+    return np.where(vectors[:, :2].any(axis=1), np.arctan2(vectors[:, 0], vectors[:, 1]) % (2 * np.pi), np.nan)
+
+
+def datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[str]:
     """Why the stable points may not be what they seem."""
     ids, remarks = points["id"], []
     if finding.stable is None:
@@ -212,7 +222,7 @@ def _datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[
     return remarks
 
 
-def _frame_remarks(pairing: Pairing, finding: Finding, length: Style) -> list[str]:
+def frame_remarks(pairing: Pairing, finding: Finding, length: Style) -> list[str]:
     """What differs between the epochs, and is not counted as a displacement."""
     ids, remarks = np.array(pairing.ids, object), []
     raw, differences = np.nan_to_num(pairing.second - pairing.first), finding.judge.differences
@@ -346,6 +356,7 @@ def _displacements_section(content: Content) -> Section:
     columns = [
         Column("point", points["id"]),
         *(small_column(content, axis, points[f"displacement.{axis}"]) for axis in axes),
+        bearing_column(content, points["displacement.bearing"]),
         Column("F", points["statistic"], 2),
         Column("limit", points["limit"], 2),
         Column("verdict", np.select(list(states.values()), list(states), "not significant")),

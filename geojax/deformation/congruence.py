@@ -14,6 +14,11 @@ _SEEDS = 300
 _SPOILT = 9.0  # so many times the variance, at most points, is too much to pay for a stable point in the datum
 
 
+def one_among(count: int, confidence: float) -> float:
+    """The confidence for the test of one point, when so many are tested."""
+    return 1 - _SINGLES_SHARE * (1 - confidence) / max(count, 1)
+
+
 @dataclass(frozen=True)
 class Congruence:
     """Whether a set of points has kept its shape: dᵀWd / rank against F(rank, dof)."""
@@ -99,7 +104,7 @@ class Judge:
     def _single_limits(self, count: int) -> np.ndarray:
         """For each point's dᵀC⁻¹d, when it is one of so many that are tested."""
         dimensions = np.maximum(self.differences.compared.sum(axis=1), 1)
-        return dimensions * fisher_limit(dimensions, self.dof, 1 - _SINGLES_SHARE * (1 - self.confidence) / count)
+        return dimensions * fisher_limit(dimensions, self.dof, one_among(count, self.confidence))
 
     def _settled(self, members: np.ndarray, candidates: np.ndarray) -> np.ndarray | None:
         """Thin the members out, then take back the candidates that fit, for as long as the set grows."""

@@ -77,10 +77,15 @@ class Differences:
         each = self.by_point(basis)
         return np.linalg.eigvalsh(each @ each.mT)
 
-    def in_datum(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The S-transformation that moves these points least: (p, 3) displacements, and their (p, 3, 3) covariances."""
+    def datum_fit(self, members: np.ndarray) -> np.ndarray:
+        """F, (k, n): from d to the motions that fit these points best. The S-transformation is I - H F."""
         fit = np.zeros(self.motions.shape[::-1])
         fit[:, self.rows(members)] = np.linalg.pinv(self.motions[self.rows(members)])
+        return fit
+
+    def in_datum(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The S-transformation that moves these points least: (p, 3) displacements, and their (p, 3, 3) covariances."""
+        fit = self.datum_fit(members)
         partners = self.covariance @ fit.T
         partners -= self.motions @ (fit @ partners) / 2
         taken = self.by_point(self.motions) @ self.by_point(partners).mT
@@ -114,13 +119,13 @@ class Pairing:
     """The points that two epochs share, and the freedoms between their frames.
 
     Attributes:
-        ids: of the p common points, in the first epoch's order.
+        ids: of the p common points, in the first epoch's order, and `numbers` their places there.
         first, second: (p, 3) coordinates; NaN where the epoch has none.
         shared: (p, 3) mask of what both have, and `compared` of what is not held fixed in both.
         freedoms: their names; `assumed` are those that neither a defect nor the user asked for.
     """
 
-    def __init__(self, first: Epoch, second: Epoch, scales: tuple[float, float], freedom: str | None) -> None:
+    def __init__(self, first: Epoch, second: Epoch, scales: tuple[float, ...], freedom: str | None) -> None:
         if first.is_geocentric != second.is_geocentric:
             raise InputError("only one epoch is a SINEX file, with geocentric coordinates: give both in one form")
         number_of = {name: number for number, name in enumerate(second.ids)}
@@ -135,7 +140,7 @@ class Pairing:
                 f"the epochs determine no coordinate of the same point: the first has {listing(first.ids, 4)}, and the "
                 f"second {listing(second.ids, 4)}. Give the points the same ids"
             )
-        self.ids = [first.ids[point] for point in ones]
+        self.ids, self.numbers = [first.ids[point] for point in ones], ones
         self.first, self.second = first.coordinates[ones], second.coordinates[others]
         self._centre, self._size = freedoms.centre_and_size(first.coordinates)
         self._free(first, second, ones, others, freedom)

@@ -1,15 +1,15 @@
-"""An epoch's coordinates with their covariance, from whatever the user has, and two epochs' variance factor."""
+"""An epoch's coordinates with their covariance, from whatever the user has, and the epochs' variance factor."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.special import fdtri
+from scipy.special import chdtri, fdtri
 
 from geojax.deformation.freedoms import motions_of, span, usual_families
 from geojax.errors import InputError, counted, listing
@@ -54,12 +54,14 @@ class Epoch:
     warnings: list[str] = field(default_factory=list)
 
 
-def check_size(shared: int) -> None:
-    """Refuse more common coordinates than dense matrices are made for."""
-    if shared > MOST_COORDINATES:
+def check_size(*shared: int) -> None:
+    """Refuse more than dense matrices are made for. `shared` counts each later epoch's coordinates in the first."""
+    if math.hypot(*shared) > MOST_COORDINATES:
+        limit = int(MOST_COORDINATES / math.sqrt(len(shared)))
+        fewer = f" for {len(shared) + 1} epochs: compare fewer, or" if len(shared) > 1 else ": compare"
         raise InputError(
-            f"the epochs share {shared:,} coordinates, and the dense matrices of a comparison are limited to "
-            f"{MOST_COORDINATES:,}: compare a part of the network"
+            f"the epochs share {max(shared):,} coordinates, and the dense matrices of a comparison are limited to "
+            f"{limit:,}{fewer} a part of the network"
         )
 
 
@@ -249,28 +251,34 @@ def _are_motions(null_vectors: np.ndarray, motions: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Variances:
-    scales: tuple[float, float]  # of each epoch's sigmas
+    scales: tuple[float, ...]  # of each epoch's sigmas
     dof: int | None  # None if no scale is estimated
     test: dict[str, Any] = field(default_factory=lambda: dict.fromkeys(("statistic", "limit", "passed")))
     warnings: tuple[str, ...] = ()
 
 
-def common_variances(first: Epoch, second: Epoch, confidence: float) -> Variances:
-    """Pool the two sigma0 if an F test finds them equal. Otherwise each epoch keeps its own."""
-    if any(epoch.sigma0 is not None and epoch.sigma0 < _NO_NOISE for epoch in (first, second)):
+def common_variances(epochs: Sequence[Epoch], confidence: float) -> Variances:
+    """Pool the sigma0 if a test finds them equal. Otherwise each epoch keeps its own."""
+    if any(epoch.sigma0 is not None and epoch.sigma0 < _NO_NOISE for epoch in epochs):
         remark = "An epoch's observations fit without any error, so the given sigmas are used, not sigma0."
-        return Variances((1.0, 1.0), None, warnings=(remark,))
-    scales = (first.sigma0 or 1.0, second.sigma0 or 1.0)
-    if not (first.sigma0 and second.sigma0 and first.dof and second.dof):
-        return Variances(scales, (first.dof or 0) + (second.dof or 0) or None)
-    (small, small_dof), (large, large_dof) = sorted([(first.sigma0, first.dof), (second.sigma0, second.dof)])
-    statistic, limit = (large / small) ** 2, float(fdtri(large_dof, small_dof, (1 + confidence) / 2))
-    test = {"statistic": statistic, "limit": limit, "passed": statistic <= limit}
+        return Variances((1.0,) * len(epochs), None, warnings=(remark,))
+    scales, dofs = tuple(epoch.sigma0 or 1.0 for epoch in epochs), [epoch.dof or 0 for epoch in epochs]
+    if not all(epoch.sigma0 and epoch.dof for epoch in epochs):
+        return Variances(scales, sum(dofs) or None)
+    variances = np.square(scales)
+    pooled = float(np.average(variances, weights=dofs))
+    if len(epochs) == 2:  # the F test, which is exact
+        small, large = np.argsort(variances, kind="stable")
+        statistic, limit = variances[large] / variances[small], fdtri(dofs[large], dofs[small], (1 + confidence) / 2)
+    else:  # Bartlett's (1937)
+        correction = 1 + (sum(1 / dof for dof in dofs) - 1 / sum(dofs)) / (3 * (len(dofs) - 1))
+        statistic, limit = dofs @ np.log(pooled / variances) / correction, chdtri(len(dofs) - 1, 1 - confidence)
+    test = {"statistic": float(statistic), "limit": float(limit), "passed": bool(statistic <= limit)}
     if test["passed"]:
-        pooled = math.sqrt((small_dof * small**2 + large_dof * large**2) / (small_dof + large_dof))
-        return Variances((pooled, pooled), small_dof + large_dof, test)
+        return Variances((math.sqrt(pooled),) * len(epochs), sum(dofs), test)
+    values = f"{scales[0]:.2f} and {scales[1]:.2f}" if len(epochs) == 2 else f"{min(scales):.2f} to {max(scales):.2f}"
     remark = (
-        f"The epochs differ in precision (sigma0 = {first.sigma0:.2f} and {second.sigma0:.2f}), so each keeps its own "
-        "sigma0. Check the given sigmas, and look for a gross error in the worse one."
+        f"The epochs differ in precision (sigma0 = {values}), so each keeps its own sigma0. Check the given sigmas, "
+        "and look for a gross error in the worse one."
     )
-    return Variances(scales, min(small_dof, large_dof), test, (remark,))
+    return Variances(scales, min(dofs), test, (remark,))

@@ -149,7 +149,7 @@ def dumps(entry: Any, option: int | None = None) -> bytes:
 
 def _in_feet(table: str, columns: Columns, unit: str | None) -> Columns:
     """A table of points for a job in feet. Its lengths are called `east [ft]`, so that none passes for metres."""
-    if unit not in FEET or table not in ("points", "common"):
+    if unit not in FEET or table not in ("points", "common", "movements"):
         return columns
     return dict(
         (f"{key} [{unit}]", values / FEET[unit]) if _LENGTH.fullmatch(key) else (key, values)

@@ -17,7 +17,7 @@ SITE = EXAMPLES / "site-simulated.gkf"
 # Only a job makes these, so their constructors are not public.
 RESULTS = {
     *("AdjustmentFunction", "Collocation", "Comparison", "Derived", "Estimates", "Prediction", "Result"),
-    *("Schedule", "HypothesisTest", "SmallestErrors", "Study", "Transformation"),
+    *("Schedule", "Series", "HypothesisTest", "SmallestErrors", "Study", "Transformation"),
 }
 
 
@@ -99,6 +99,7 @@ def samples():
     corners = [[0.0, 0.0, 0.0], [90.0, 0.0, 0.0], [0.0, 80.0, 0.0], [0.0, 0.0, 70.0], [9.0, 9.0, 9.0]]
     yield gj.transform(corners, corners[:4], sigma=gj.MM)
     yield gj.compare(*[(list("ABCDE"), corners, 1e-6 * np.eye(15))] * 2)
+    yield gj.compare_series(dict.fromkeys((2024, 2025, 2026), (list("ABCDE"), corners, 1e-6 * np.eye(15))))
     signal = ("--signal-sigma", "5mm", "--length", "800")
     yield printed_json("collocate", EXAMPLES / "geoid-simulated.csv", "--grid", "5000", *signal)
     yield printed_json("transform", EXAMPLES / "frame-local.csv", EXAMPLES / "frame-national.csv", "--spread", *signal)
