@@ -129,7 +129,7 @@ def _read_into(
         feeds[source.file]()
         collector.finish()
         _separate_sets(collector, first_addition, warn=not source.format.delimits_sets)
-    if books or dataclasses.replace(field_options, foot=None) != FieldOptions():
+    if books or dataclasses.replace(field_options, length_unit=None) != FieldOptions():
         from geojax.formats.field.job import finish_job
 
         finish_job(network, list(collectors.values()), books, field_options)

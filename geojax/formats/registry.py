@@ -24,7 +24,6 @@ _FOREIGN_ROOTS = {
     "ltop": "a listing of LTOP, not its input",
     "landxml": "a LandXML file",
     "dnaxmlformat": "a DynAdjust file",
-    "jobfile": "a Trimble JobXML file",
     "html": "an HTML page",
     "workbook": "an XML spreadsheet: save it as xlsx",
 }

@@ -30,4 +30,9 @@ class FieldFormat(Format):
 
 FIELD_FORMATS = [
     FieldFormat("Leica GSI", "gsi", r"^\*?(11|41)[\d.]{4}[+-].{8}(.{8})?( \d\d[\d._]{4}[+-]| ?$)"),
+    FieldFormat("M5", "m5", r"^For[ _]M5\|"),
+    FieldFormat("JobXML", "jobxml", r"\A\s*(<[?!][^>]*>\s*)*<JOBFile[\s>]"),
+    FieldFormat("RW5", "rw5", r"^((--)?(JB,NM|MO,AD)|OC,OP)"),
+    FieldFormat("Sokkia SDR", "sdr", r"^\x02?00(NM|ED)SDR"),
+    FieldFormat("Nikon RAW", "nikon", r"^CO, ?(Dist Units:|Nikon RAW)"),
 ]

@@ -95,7 +95,8 @@ class FieldBook:
     """One file's records. Its reader goes through the `lines`, and books each record inside `with book.at(line):`."""
 
     def __init__(self, format: str, data: bytes, collector: Collector, options: FieldOptions) -> None:
-        self.format, self.data, self.collector, self.options = format, data, collector, options
+        self.format, self.collector, self.options = format, collector, options
+        self.data = data if b"\0" in data else data.rstrip(b"\x1a\r\n")  # DOS ends a file with that byte
         self.file, self.line = collector.file, 0
         self.angle_unit, self.length_unit = "gon", "m"  # for the report: "gon", "deg" or "dms"; "m", "ft" or "usft"
         self.instrument_height = self.target_height = 0.0  # for the pointings from here on
@@ -112,7 +113,7 @@ class FieldBook:
 
     def lines(self) -> Iterator[tuple[int, str]]:
         """The lines of `data` that are not blank, with their numbers, whatever the code page and the line ends."""
-        text, guess = decoded(self.data.rstrip(b"\x1a\r\n") if b"\0" not in self.data else self.data, self.file)
+        text, guess = decoded(self.data, self.file)
         if guess:
             self.collector.warn(None, guess)
         for line, content in enumerate(text.split("\n"), 1):

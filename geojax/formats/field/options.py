@@ -45,7 +45,12 @@ class FieldOptions:
     ignore: tuple[tuple[str, range], ...] = ()  # files and their lines
     marks: tuple[str, ...] | bool = ()
     station_code: str | None = None
-    foot: str | None = None  # "ft" or "usft", where the user says which
+    length_unit: str | None = None  # for a file that does not state it
+
+    @property
+    def foot(self) -> str | None:
+        """Which foot the user has named, if any."""
+        return self.length_unit if self.length_unit in FEET else None
 
     def lines_off(self, file: str) -> set[int]:
         """The lines of a file that are switched off."""
@@ -81,7 +86,7 @@ def checked_options(
         ignore=_checked_lines(ignore, [file for file in files if file not in control] or files),
         marks=True if marks is True else tuple(map(as_id, several(marks or None))),
         station_code=None if station_code is None else as_id(station_code),
-        foot=unit if unit in FEET else None,
+        length_unit=unit if unit in ("m", *FEET) else None,
     )
 
 

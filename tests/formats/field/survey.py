@@ -127,3 +127,9 @@ def between(result, start, end):
         *(np.array([points[name][axis] for axis in ("east", "north", "height")], float) for name in (end, start))
     )
     return math.hypot(east, north), up
+
+
+def packed(radians):
+    """Whole seconds, as 87.5613 for 87°56'13"."""
+    minutes, seconds = divmod(round(radians / gj.ARCSEC), 60)
+    return f"{minutes // 60}.{minutes % 60:02}{seconds:02}"
