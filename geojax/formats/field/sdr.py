@@ -103,7 +103,7 @@ class _Reader:
     def _header(self, text: str) -> None:
         if not text[4:].startswith(("SDR33", "SDR2")):
             raise InputError(f"the format is SDR33 or SDR2x, not {text[4:9]!r}")
-        angles, lengths, _, _, order, sense = text[-6:]
+        angles, lengths, _, _, order, sense = list(text[-6:])
         self.widths = {"i": 16, "n": 16} if text[4:].startswith("SDR33") else {"i": 4, "n": 10}
         self.book.length_unit = self._option(lengths, _LENGTHS, "unit of length")
         self.is_east_first = self._option(order, {"1": "north", "2": "east"}, "first coordinate") == "east"

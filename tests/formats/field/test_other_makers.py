@@ -168,7 +168,7 @@ def test_what_is_not_understood_is_refused_with_its_line(file, text, cause):
 
 # Real files. The values are those of their notes.
 
-# The file; its set-ups, pointings, and those with a distance; a line, with Hz and V in gon, the distance and both heights.
+# The file; its set-ups, pointings, and those with a distance; a line, with Hz and V in gon, distance and heights.
 REAL = [
     ("m5/m3-four-stations.m5", 4, 284, 280, 17, 334.70432, 99.14228, 24.622, 1.450, 0.100),
     ("m5/m3-one-station.m5", 1, 22, 21, 18, 316.40062, 100.19383, 3.528, 1.512, 1.577),
