@@ -34,11 +34,9 @@ def start_with_conditions(snapshot: Snapshot, distrust: bool, guess: bool) -> tu
                 values[numbers[is_default[numbers]]] = argument.default
     state = layout.state(start.coordinates, values)
     is_open = layout.state(np.isnan(start.coordinates), is_default)
-    if distrust:
-        is_own = ~(layout.state(snapshot.points.fixed, snapshot.parameters.fixed) | is_hidden(snapshot))
-        for batch in others.batches:
-            is_own[layout.received_by(batch)] = False
-        is_open |= is_own
+    is_open |= _left_to_conditions(snapshot) & (
+        distrust | np.isnan(layout.state(start.coordinates, snapshot.parameters.values))
+    )
     with np.errstate(all="ignore"):
         state = _searched(snapshot, state, is_open)
     coordinates = layout.coordinates(state).copy()
@@ -50,15 +48,36 @@ def start_with_conditions(snapshot: Snapshot, distrust: bool, guess: bool) -> tu
     return dataclasses.replace(start, coordinates=coordinates), state
 
 
+def _left_to_conditions(snapshot: Snapshot) -> np.ndarray:
+    """(slots,) the conditions' unknowns that no other observation can settle, as n·n = 1 cannot settle a normal n."""
+    layout = snapshot.layout
+    is_own = _of_conditions(snapshot) & ~layout.state(snapshot.points.fixed, snapshot.parameters.fixed)
+    is_left = is_own.copy()
+    for batch in snapshot.batches:
+        if not batch.kind.condition_count:
+            slots = layout.received_by(batch)
+            is_short = layout.parameters(is_own)[batch.parameters].sum(axis=1) > batch.kind.width
+            is_left[slots[layout.is_coordinate(slots) | ~is_short[:, None]]] = False
+    return is_left
+
+
+def _of_conditions(snapshot: Snapshot) -> np.ndarray:
+    """(slots,) whether a condition's function receives it."""
+    is_received = np.zeros(snapshot.layout.size, bool)
+    for batch in condition_batches(snapshot):
+        is_received[snapshot.layout.received_by(batch)] = True
+    return is_received & ~is_hidden(snapshot)
+
+
 def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """The state with a value in every open slot of a condition. Slots that hang together are one problem."""
     layout, random = snapshot.layout, np.random.default_rng(0)
-    samples = [
-        sample for batch in condition_batches(snapshot) if len((sample := _sample(snapshot, batch, is_open)).rows)
-    ]
-    if not samples:
+    if not (is_sought := is_open & _of_conditions(snapshot)).any():
         return state
-    links = [np.where(is_open[slots], slots, -1) for slots in map(layout.received_by, samples)]
+    samples = [_sample(snapshot, batch, is_sought, is_open & ~is_sought) for batch in snapshot.batches]
+    if not (samples := [sample for sample in samples if len(sample.rows)]):
+        return state
+    links = [np.where(is_sought[slots], slots, -1) for slots in map(layout.received_by, samples)]
     sought = np.setdiff1d(np.concatenate([link.ravel() for link in links]), [-1])
     problem_of, column_of = np.full((2, layout.size + 1), -1)
     problem_of[sought] = problems = np.unique(connected(layout.size, links)[sought], return_inverse=True)[1]
@@ -66,7 +85,8 @@ def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.
     count = int(np.clip(_MOST_EVALUATIONS // sum(map(len, links)), _FEWEST_STARTS, _MOST_STARTS))
     guesses = np.zeros((count, len(sought)))
     for sample, link in zip(samples, links, strict=True):
-        _guess(snapshot, sample, np.where(link < 0, -1, np.searchsorted(sought, link)), guesses, random)
+        if sample.kind.condition_count:
+            _guess(snapshot, sample, np.where(link < 0, -1, np.searchsorted(sought, link)), guesses, random)
     given = np.where(state[sought] != 0, state[sought], np.nan)
     guesses[0] = np.where(np.isnan(given), guesses[1], given)
     state = state.copy()
@@ -84,7 +104,7 @@ def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.
     slots, guesses = sought[is_narrow[problems]], guesses[:, is_narrow[problems]]
     starts = np.zeros((count, len(is_narrow), column_of[slots].max() + 1))
     starts[:, problem_of[slots], column_of[slots]] = guesses
-    found = descend(snapshot, state, np.zeros(layout.size), stacks, starts)
+    found = descend(snapshot, state, np.zeros(layout.size), stacks, starts, project=True)
     # Of equal fits, the one with a positive radius is meant, and else the one from the plainest start.
     is_best = found.costs <= found.costs.min(axis=0) * (1 + _TIE) + _TIE
     best = np.where(is_best, (found.values < 0).sum(axis=2), np.inf).argmin(axis=0)
@@ -92,17 +112,18 @@ def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.
     return state
 
 
-def _sample(snapshot: Snapshot, batch: Batch, is_open: np.ndarray) -> Batch:
-    """Some used observations of each open slot, as rough equations."""
-    named = batch.parameters[:, : batch.parameters.shape[1] - batch.kind.hidden]
-    rough = dataclasses.replace(batch, kind=batch.kind.rough, parameters=named)  # type: ignore[attr-defined]
-    slots = snapshot.layout.received_by(rough)
-    members = np.flatnonzero(snapshot.rows.use[batch.rows].any(axis=1) & is_open[slots].any(axis=1))
-    members = np.random.default_rng(0).permutation(members)
+def _sample(snapshot: Snapshot, batch: Batch, is_sought: np.ndarray, is_lacking: np.ndarray) -> Batch:
+    """Some used observations of each sought slot, which need no lacking one. Conditions come as rough equations."""
+    if batch.kind.condition_count:
+        named = batch.parameters[:, : batch.parameters.shape[1] - batch.kind.hidden]
+        batch = dataclasses.replace(batch, kind=batch.kind.rough, parameters=named)  # type: ignore[attr-defined]
+    slots = snapshot.layout.received_by(batch)
+    serves = snapshot.rows.use[batch.rows].any(axis=1) & is_sought[slots].any(axis=1) & ~is_lacking[slots].any(axis=1)
+    members = np.random.default_rng(0).permutation(np.flatnonzero(serves))
     is_taken = np.zeros(len(members), bool)
     for own in slots[members].T:
-        is_taken |= is_open[own] & (_ranks(own) < _SAMPLE)
-    return rough.take(members[is_taken])
+        is_taken |= is_sought[own] & (_ranks(own) < _SAMPLE)
+    return batch.take(members[is_taken])
 
 
 def _ranks(labels: np.ndarray) -> np.ndarray:
