@@ -8,6 +8,7 @@ import numpy as np
 from geojax.errors import GeojaxError, InputError, NoSolutionError, counted, listing, located
 from geojax.geodesy.frame import EAST, UP
 from geojax.network.snapshot import Snapshot
+from geojax.solver.datum import Defect
 from geojax.solver.gauss_newton import NotConverged, Solution
 from geojax.solver.normal import NormalEquations, TooManyModes
 from geojax.solver.problem import Linearisation, Problem
@@ -15,6 +16,7 @@ from geojax.solver.problem import Linearisation, Problem
 _SITE_NAMES = ("position", "height")
 _BLAMED_SHARE = 0.05  # of the largest misclosure; smaller ones would only distract from it
 _HARMLESS = 10.0  # sigmas
+_CANCELLED = (2e-15, 1e-9)  # of a sum's terms: above its rounding error, and about where the solver calls it zero
 _MET = 1e-3  # of a constraint's stand-in sigma, which is about that of the observations around it
 
 
@@ -153,6 +155,46 @@ def thrown_off(robust: Solution, lost: int) -> NoSolutionError:
     ]
     headline = f"least squares diverges: a gross error bends the network until it loses {counted(lost, 'point')}."
     return no_solution(robust.problem.snapshot, headline, causes)
+
+
+def degenerate(solution: Solution) -> NoSolutionError | None:
+    """The error for a fit that lost parameters and is no minimum for that; None for any other.
+
+    Either a figure has run off to where its parameters no longer matter, far from most of its measurements. Or a
+    trade between parameters is free only to ten digits, and would lower the sum of squares.
+    """
+    problem, at, cofactors = solution.problem, solution.at, solution.cofactors
+    if not (lost := cofactors.datum.open_parameters):
+        return None
+    is_wrong = any(
+        part.batch.kind.condition_count
+        and (own := np.isin(part.columns, lost).any(axis=1)).any()
+        and np.median(np.abs(at.residual[part.span][own])) > _HARMLESS
+        for part in problem.parts
+    )
+    if not (is_wrong or any(_gains(solution, trade) for trade in cofactors.datum.trades)):
+        return None
+    names = problem.snapshot.parameters.names
+    named = listing(name for number in problem.layout.parameter_of(problem.unknowns[lost]) if (name := names[number]))
+    causes = [
+        f"The largest misclosures: {_largest(problem, at.residual)}.",
+        "If the function takes values that are far from their origin, such as national coordinates or dates, subtract "
+        "a value near their middle, in the data or in the function.",
+        "Otherwise give the parameters starting values, and hold any that the model does not need.",
+    ]
+    headline = f"the fit ends far from the observations, where they cannot tell these parameters apart: {named}."
+    return no_solution(problem.snapshot, headline, causes)
+
+
+def _gains(solution: Solution, trade: Defect) -> bool:
+    """Whether its motions change the rows by more than rounding, and in a way that takes up much of the misfit."""
+    normal, whiten = solution.cofactors.normal, solution.problem.weighting.whiten
+    design, motions = solution.at.design[:, trade.columns], trade.motions
+    terms = np.maximum(np.linalg.norm(whiten(abs(design) @ np.abs(motions)), axis=0), 1e-300)
+    changes, sizes, _ = np.linalg.svd(whiten(normal.fitted(design @ motions)) / terms, full_matrices=False)
+    residual = whiten(solution.at.residual)
+    gain = np.square(residual @ changes[:, (sizes > _CANCELLED[0]) & (sizes < _CANCELLED[1])]).sum()
+    return bool(gain > _HARMLESS * max(1.0, (residual @ residual - gain) / max(solution.dof - 1, 1)))
 
 
 def _largest(problem: Problem, residual: np.ndarray) -> str:

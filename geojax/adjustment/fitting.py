@@ -36,6 +36,10 @@ MAX_ITERATIONS = 100
 
 _UNOBSERVED = "no used observation reaches it. Add observations, or check the spelling of the id"
 _ORPHANED = "the only observations lead to points that are left out themselves"
+_SHAPELESS = (
+    "its conditions hold as well when it moves, as points on a straight line fit any very large circle. Measure more "
+    "of the figure, hold some of its unknowns, or choose a simpler one"
+)
 _HALF_LOST = "its observations in space need its {} too, which is left out"
 # A fit may have found a false minimum if it misses by this many sigmas and has turned a sight by this many radians.
 _SUSPICIOUS_RESIDUAL, _SUSPICIOUS_DRIFT = 100.0, 0.02
@@ -263,9 +267,11 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
             solution, loss, drift = _solved(problem, at, job, from_least_squares)
             break
         except Undetermined as failure:
-            left_out |= failure.reasons
+            left_out |= failure.reasons | dict.fromkeys(_of_conditions(problem) & {*failure.reasons}, _SHAPELESS)
         except NotConverged as failure:
             return failures.not_converged(failure)
+    if not job.planned and (error := failures.degenerate(solution)):
+        return error
     is_far_off = drift > _SUSPICIOUS_DRIFT and np.abs(solution.at.residual).max() > _SUSPICIOUS_RESIDUAL
     is_doubtful = is_far_off or ILL_PLACED in left_out.values()
     fit = Fit(solution, loss, _with_unreached(whole, problem, left_out), is_doubtful, is_planned=job.planned)
@@ -274,6 +280,15 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
         sigma = with_total_sigmas(snapshot, solution.at.state).rows.sigma
         fit = refit(fit, problem.with_rows(sigma=sigma), job.estimator, job.max_iterations)
     return fit
+
+
+def _of_conditions(problem: Problem) -> set[int]:
+    """The sites that conditions reach, and no other observation."""
+    sites: tuple[set[int], set[int]] = set(), set()
+    for part in problem.parts if condition_batches(problem.snapshot) else ():
+        slots = part.slots[problem.layout.is_coordinate(part.slots)]
+        sites[not part.batch.kind.condition_count].update(np.unique(problem.layout.site_of(slots)).tolist())
+    return sites[0] - sites[1]
 
 
 def _solved(

@@ -198,7 +198,9 @@ class Records:
             if record.quantity not in (None, quantity):
                 assert record.quantity is not None
                 raise InputError(
-                    f"the parameter {key!r} is used both as {record.quantity.name} and as {quantity.name}: rename one"
+                    f"the parameter {key!r} is used both as {record.quantity.name} and as {quantity.name}. If it is "
+                    "one unknown, state its quantity in each function, as in Annotated[gj.Parameter, gj.RATIO] or "
+                    "Annotated[gj.Vector[3], gj.RATIO]; otherwise rename one"
                 )
             record.quantity = quantity
         return number

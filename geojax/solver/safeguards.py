@@ -11,6 +11,7 @@ from geojax.solver.step_rule import is_acceptable, merit_of, penalised, rounding
 
 _ROUNDING = 1e4  # times the estimated rounding error, which cannot see what cancels inside a function
 _EXCEPTIONAL = 1e3  # times the median miss; where all rows are about as curved, damping is the cure
+_TAKEN_UP = 1e-2  # the share of a miss that may be left; from a figure's own curvature, most of it is
 _CORRECTIONS = 40  # of one trial; each at least halves what is left, so they gain twelve digits
 
 
@@ -42,7 +43,8 @@ def backtrack_on_curve(
 
     Stiff are the constraints, and the few rows that each miss their promise by more than the step's length. The
     case is the Maratos effect: a step along a tight, curved row leaves it by so many sigmas that only a crawl is
-    acceptable, however good the step is.
+    acceptable, however good the step is. All rows are stiff where the unknowns can take up nearly the whole miss, as
+    a shift does when a figure is turned about a distant origin.
     """
     problem, change = normal.problem, at.design @ correction
     merit = merit_of(problem.weighting, loss, at.residual + change)
@@ -60,6 +62,8 @@ def backtrack_on_curve(
         promised, before = merit.value(promise), np.inf
         if not trial.is_finite:
             continue
+        if len(misses) > problem.size:
+            is_stiff |= np.linalg.norm(normal.fitted(trial.residual - promise)) < _TAKEN_UP * np.linalg.norm(misses)
         if not is_stiff.any():
             break
         # If the other rows object too, the step is just too long.

@@ -105,9 +105,10 @@ def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.
     starts = np.zeros((count, len(is_narrow), column_of[slots].max() + 1))
     starts[:, problem_of[slots], column_of[slots]] = guesses
     found = descend(snapshot, state, np.zeros(layout.size), stacks, starts, project=True)
-    # Of equal fits, the one with a positive radius is meant, and else the one from the plainest start.
+    # Of equal fits, that with a positive radius and no angle of many turns is meant, and else the plainest start's.
     is_best = found.costs <= found.costs.min(axis=0) * (1 + _TIE) + _TIE
-    best = np.where(is_best, (found.values < 0).sum(axis=2), np.inf).argmin(axis=0)
+    oddness = (found.values < 0) + np.floor(np.log10(np.maximum(np.abs(found.values), 1.0)))
+    best = np.where(is_best, oddness.sum(axis=2), np.inf).argmin(axis=0)
     state[slots] = found.values[best[problem_of[slots]], problem_of[slots], column_of[slots]]
     return state
 
