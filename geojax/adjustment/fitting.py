@@ -26,6 +26,7 @@ from geojax.quality.variances import Estimate
 from geojax.solver.cofactors import cofactors_at
 from geojax.solver.constraints import with_stand_ins
 from geojax.solver.datum import ILL_PLACED, Undetermined
+from geojax.solver.gauss_helmert import near_minimum
 from geojax.solver.gauss_newton import NotConverged, Solution, solve
 from geojax.solver.loss import Loss
 from geojax.solver.problem import Linearisation, Problem
@@ -259,7 +260,8 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
         problem = Problem(with_total_sigmas(snapshot, state))
         if not len(problem.rows) or (left_out and not problem.is_coordinate.any()):
             return failures.nothing_left(whole, _with_unreached(whole, problem, left_out))
-        at = problem.linearise(state)
+        is_least_squares = (from_least_squares or not job.is_robust) and not job.planned
+        at = problem.linearise(near_minimum(problem, state) if is_least_squares else state)
         if not at.is_finite:
             return failures.not_finite(problem, at)
         problem, at = with_stand_ins(problem, at)

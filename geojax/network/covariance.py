@@ -24,6 +24,11 @@ def checked_correlation(rows: np.ndarray, covariance: Any, place: str = "") -> C
     except (TypeError, ValueError):
         raise refuse("is not an array of numbers") from None
     count, width = rows.shape
+    if matrices.shape[-1] > LARGEST_BLOCK:
+        raise refuse(
+            f"has {matrices.shape[-1]:,} rows, and the limit is {LARGEST_BLOCK:,}: give independent blocks one by one, "
+            "or as a stack of shape (observations, values, values), and uncorrelated values by their sigmas"
+        )
     if matrices.shape == (rows.size, rows.size):
         rows, matrices = rows.reshape(1, -1), matrices[None]
     elif matrices.shape in ((width, width), (count, width, width)):

@@ -112,6 +112,12 @@ class Equations(ObservationType):
     def rough(self) -> ObservationType:
         return equations_of(self.condition, self.condition_count, "rough", self.lengths)
 
+    def misclosures(self, z: jax.Array, unknowns: jax.Array, constants: Sequence[jax.Array]) -> jax.Array:
+        """The (c,) misclosures g(l + Lz, x), for the unknowns x that are not hidden."""
+        arguments = self.rough.arguments_of(unknowns, constants)
+        values = arguments.pop("_measured") + surface.times(arguments.pop("_root"), z)
+        return self.condition.misclosures(values, arguments)
+
     def _adjusted(self, _measured: jax.Array, _root: jax.Array, **arguments: Any) -> jax.Array:
         along = arguments.pop("_along", jnp.zeros(0))
 

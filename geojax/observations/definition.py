@@ -152,8 +152,8 @@ class ObservationType:
         is_named = any(each.name == "face" and np.array_equal(each.default, 1) for each in self.constants)
         return is_named and self.infer is not None and self.measures in ("bearing", "zenith")
 
-    def predict(self, unknowns: jax.Array, constants: Sequence[jax.Array]) -> jax.Array:
-        """One observation's (width,) values from its points' coordinates and its parameters, laid end to end."""
+    def arguments_of(self, unknowns: jax.Array, constants: Sequence[jax.Array]) -> dict[str, Any]:
+        """What the function receives, from one observation's coordinates and parameters, laid end to end."""
         arguments: dict[str, Any] = {}
         offset = 0
         for point, length in zip(self.point_arguments, self.lengths, strict=True):
@@ -166,7 +166,11 @@ class ObservationType:
             arguments[parameter.name] = parameter.shape.received(unknowns[offset + span.start : offset + span.stop])
         for constant, given in zip(self.constants, constants, strict=True):
             arguments[constant.name] = given if constant.dtype is float else jnp.asarray(given).astype(constant.dtype)
-        predicted = jnp.asarray(self.function(**arguments))
+        return arguments
+
+    def predict(self, unknowns: jax.Array, constants: Sequence[jax.Array]) -> jax.Array:
+        """One observation's (width,) values from its points' coordinates and its parameters, laid end to end."""
+        predicted = jnp.asarray(self.function(**self.arguments_of(unknowns, constants)))
         if predicted.size != self.width or predicted.ndim > 1:
             wanted = f"its {self.width} components" if self.components else "one number"
             raise InputError(f"it returns shape {predicted.shape}, not {wanted} (components= names a vector's entries)")

@@ -43,7 +43,8 @@ def undetermined_remarks(fit: Fit, given: Snapshot, limit: int | None = None) ->
             f"These parameters are undetermined and get no value, because the observations cannot tell them apart or "
             f"do not depend on them: {listing(names, limit)}. The points are not affected. Hold one with "
             "add_parameter(fixed=True), mark some with datum=True, or give them one name. "
-            "If the function should depend on them, give them better starting values."
+            "If the function should depend on them, give them better starting values, and count large values, such "
+            "as national coordinates, from their middle."
         )
     return remarks
 

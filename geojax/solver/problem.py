@@ -54,6 +54,8 @@ class Linearisation:
 
     def drift_from(self, other: "Linearisation") -> float:
         """The largest relative change of a derivative: about the angle by which a sight has turned."""
+        if self.design is other.design:
+            return 0.0
         return float(drift(self.design.data, other.design.data, np.repeat(other.reach, np.diff(other.design.indptr))))
 
 

@@ -12,9 +12,11 @@ from geojax.network.snapshot import Snapshot
 from geojax.observations.shapes import ROTATION
 from geojax.solver.linearisation import linearise, wrapped
 from geojax.starting_values.medians import group_medians
+from geojax.starting_values.multistart import Stack, descend
 
 _STEPS = 25
 _SETTLED = 0.01  # of a sigma
+_MISSED = 10.0  # sigmas, on average
 _MOST_TRIED = 24  # observations of one rotation; they outvote a few gross errors, and the adjustment does the rest
 
 
@@ -86,7 +88,8 @@ class _Fit:
     """One batch with its coordinates held. But for rotations it is evaluated whole, by the solver's compiled code."""
 
     def __init__(self, snapshot: Snapshot, batch: Batch, coordinates: np.ndarray, serves: np.ndarray) -> None:
-        self.batch, layout = batch, snapshot.layout
+        self.snapshot, self.batch, layout = snapshot, batch, snapshot.layout
+        self.is_given = layout.state(snapshot.points.fixed, True)[layout.received_by(batch)].all(axis=1)
         self.unknowns = layout.state(coordinates, snapshot.parameters.values)[layout.received_by(batch)]
         self.first = self.unknowns.shape[1] - batch.parameters.shape[1]
         self.observed = np.where(serves[batch.rows], snapshot.rows.value[batch.rows], np.nan)
@@ -150,6 +153,24 @@ class _Fit:
         # Of equal fits the first is taken, which began at the identity.
         best = found.reshape(starts.shape)[(cost <= cost.min(axis=0) + 1e-3).argmax(axis=0), np.arange(len(own))]
         values[own[:, span]], is_open[own[:, span]] = best[:, span], False
+        # Among given points only the fit itself is to blame for a miss, as with a similarity between two large frames.
+        has_missed = (cost.min(axis=0) > np.log(_MISSED)) & (np.delete(free, span, axis=1).any(axis=1))
+        has_missed &= np.logical_and.reduceat(self.is_given[members], firsts)
+        if has_missed.any():
+            chosen = has_missed[groups]
+            best = self._projected(members[chosen], groups[chosen], values, starts, free)
+            values[own[free & has_missed[:, None]]] = best[free & has_missed[:, None]]
+            is_open[own[free & has_missed[:, None]]] = False
+
+    def _projected(
+        self, members: np.ndarray, groups: np.ndarray, values: np.ndarray, starts: np.ndarray, free: np.ndarray
+    ) -> np.ndarray:
+        """The groups' best parameters by the slower search that eliminates the linear ones."""
+        columns = np.pad(np.where(free, np.arange(free.shape[1]), -1), ((0, 0), (self.first, 0)), constant_values=-1)
+        stack = Stack(self.batch.take(members), groups, np.zeros((len(starts), len(groups)), bool), columns[groups])
+        state = self.snapshot.layout.state(self.snapshot.points.coordinates, values)
+        found = descend(self.snapshot, state, np.zeros(len(state)), [stack], starts, project=True)
+        return found.values[found.costs.argmin(axis=0), np.arange(len(free))]
 
     def settle(self, values: np.ndarray, is_open: np.ndarray) -> None:
         """Write the parameters that this batch determines into `values`, and strike them from `is_open`."""

@@ -333,3 +333,115 @@ def test_a_constrained_radius_is_a_held_one(estimator):
 def test_a_condition_cannot_be_a_constraint():
     with pytest.raises(gj.InputError, match="is a condition"):
         gj.Network().constrain(on_circle, "C", value=[1.0, 2.0])
+
+
+NATIONAL = np.array([2_600_000.0, 1_200_000.0, 500.0])
+
+
+@pytest.mark.parametrize(("span", "slope"), [(1, 0.7), (10, 0.7), (100, -3), (300, 0.7)])
+def test_a_line_in_national_coordinates_is_the_principal_axis(span, slope):
+    net, east = gj.Network(), np.linspace(0, span, 20)
+    xy = np.random.default_rng(1).normal(np.c_[east, slope * east], 0.002)
+    net.add(on_line, intercept="a", slope="b", value=xy + NATIONAL[:2], sigma=0.002)
+    result, (_, sizes, axes) = gj.adjust(net), np.linalg.svd(xy - xy.mean(axis=0))
+    assert result.parameters["value"]["b"] == pytest.approx(axes[0, 1] / axes[0, 0], abs=1e-8)
+    assert result.sigma0 == pytest.approx(sizes[1] / 0.002 / 18**0.5) and not result.warnings
+
+
+@gj.condition
+def on_plane(xyz: gj.Measured[3], normal: Annotated[gj.Vector[3], gj.RATIO], offset: gj.Parameter):
+    return normal @ xyz - offset
+
+
+@gj.observation(gj.RATIO)
+def squared_length(normal: gj.Vector[3]):
+    return normal @ normal
+
+
+def plane(count, origin):
+    """The network, and the normal and the sigma0 of the closed form."""
+    net, rng = gj.Network(), np.random.default_rng(1)
+    xyz = rng.normal(rng.uniform(0, 10, (count, 2)) @ [[1, 0, 0.3], [0, 1, -0.2]], 0.002)
+    net.add(on_plane, normal="n", offset="d", value=xyz + origin, sigma=0.002)
+    net.constrain(squared_length, normal="n", value=1.0)
+    _, sizes, axes = np.linalg.svd(xyz - xyz.mean(axis=0), full_matrices=False)
+    return net, axes[2], sizes[2] / 0.002 / (count - 3) ** 0.5
+
+
+@pytest.mark.parametrize(
+    ("count", "origin"), [(20, 0.0), (20, NATIONAL), pytest.param(3000, NATIONAL, marks=pytest.mark.long)]
+)
+def test_a_plane_with_a_unit_normal_needs_no_start(count, origin):
+    net, normal, sigma0 = plane(count, origin)
+    result = gj.adjust(net)
+    found = result.parameters["value"][["n[0]", "n[1]", "n[2]"]].to_numpy()
+    np.testing.assert_allclose(found * np.sign(found @ normal), normal, atol=1e-8)
+    assert result.sigma0 == pytest.approx(sigma0) and not result.warnings
+
+
+def test_a_parameter_with_two_quantities_is_cured_by_annotated():
+    @gj.condition
+    def plain(xyz: gj.Measured[3], normal: gj.Vector[3], offset: gj.Parameter):
+        return normal @ xyz - offset
+
+    net = gj.Network()
+    net.add(plain, normal="n", value=np.eye(3), sigma=0.002)
+    with pytest.raises(gj.InputError, match=r"both as length and as ratio.*Annotated\[gj.Vector\[3\], gj.RATIO\]"):
+        net.constrain(squared_length, normal="n", value=1.0)
+    cured, _, sigma0 = plane(20, 0.0)  # `on_plane` is `plain` with that annotation
+    result = gj.adjust(cured)
+    assert result.sigma0 == pytest.approx(sigma0) and result.parameters["quantity"]["n[0]"] == "ratio"
+
+
+@gj.condition
+def similar(old: gj.Measured[3], new: gj.Measured[3], turn: gj.Rotation, shift: gj.Vector[3], scale: gj.Parameter):
+    return scale * turn @ old + shift - new
+
+
+@gj.observation(gj.LENGTH, components=("x", "y", "z"))
+def transformed(turn: gj.Rotation, shift: gj.Vector[3], scale: gj.Parameter, old: jax.Array):
+    return scale * turn @ old + shift
+
+
+@pytest.mark.parametrize("kind", [transformed, pytest.param(similar, marks=pytest.mark.long)])
+def test_a_similarity_between_two_large_frames_has_the_closed_form(kind):
+    for seed in range(1 if kind is similar else 4):
+        net, rng = gj.Network(), np.random.default_rng(seed)
+        old = rng.uniform(-3, 3, (8, 3))
+        new = rng.normal(1.0002 * Rotation.from_rotvec([0.3, -0.5, 0.9]).apply(old), 0.002)
+        turn = Rotation.align_vectors(new - new.mean(axis=0), old - old.mean(axis=0))[0]
+        old, new = old + np.array([6e5, 2e5, 500]), new + NATIONAL
+        net.add(kind, sigma=0.002, **({"value": np.c_[old, new]} if kind is similar else {"value": new, "old": old}))
+        np.testing.assert_allclose(gj.adjust(net).parameters["value"][:3], turn.as_rotvec(), atol=1e-7)
+
+
+@gj.condition
+def on_parabola(xy: gj.Measured[2], coefficients: gj.Vector[3]):
+    return jnp.polyval(coefficients, xy[0]) - xy[1]
+
+
+@gj.observation(gj.LENGTH)
+def parabola(coefficients: gj.Vector[3], x):
+    return jnp.polyval(coefficients, x)
+
+
+@pytest.mark.parametrize("kind", [parabola, pytest.param(on_parabola, marks=pytest.mark.long)])
+def test_a_polynomial_beyond_the_digits_is_refused_until_it_is_centred(kind):
+    def fitted(origin):
+        net, x = gj.Network(), np.linspace(-5, 5, 20)
+        x, y = x + origin, np.random.default_rng(0).normal(0.1 * x**2, 0.002)
+        net.add(kind, sigma=0.002, **({"x": x, "value": y} if kind is parabola else {"value": np.c_[x, y]}))
+        return gj.adjust(net)
+
+    with pytest.raises(gj.NoSolutionError, match="subtract a value near their middle"):
+        fitted(NATIONAL[0])
+    np.testing.assert_allclose(fitted(0.0).parameters["value"], [0.1, 0, 0], atol=0.002)
+
+
+def test_points_on_a_straight_line_have_no_circle_but_a_line():
+    xy = np.random.default_rng(1).normal(np.linspace([0, 1], [10, 8], 20), 0.002)
+    with pytest.raises(gj.NoSolutionError, match="points on a straight line.*a simpler one"):
+        gj.adjust(circle(xy, sigma=0.002))
+    net = gj.Network()
+    net.add(on_line, value=xy, sigma=0.002)
+    np.testing.assert_allclose(gj.adjust(net).parameters["value"], [1, 0.7], atol=0.003)
