@@ -61,7 +61,8 @@ def design(
 def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:
     if type(estimator) is LeastSquares or isinstance(estimator, DataSnooping):
         return None
-    refuse_conditions(fit.snapshot, "its reliability under a robust loss has no formula: design for least squares")
+    cause = "a robust loss limits its rows as one, so no row has a limit for its detectable error"
+    refuse_conditions(fit.snapshot, f"{cause}: design for least squares")
     loss = Loss(estimator, fit.solution.problem.weighting, fit.solution.cofactors.normalised_redundancy)
     if loss.limit is None:
         raise InputError(

@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 from geojax.adjustment.fitting import fit_network
 from geojax.errors import InputError, listing
 from geojax.estimators.base import Estimator
-from geojax.network.conditions import refuse_conditions
 from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
@@ -77,10 +76,6 @@ class AdjustmentFunction:
         solution, snapshot, self._directory = adjustment.solution, adjustment.snapshot, Directory(adjustment)
         check_dense(solution, "as_function", MOST_UNKNOWNS, MOST_ROWS, "derive works on networks of any size")
         self._problem, self._loss = dense_problem(solution), dense_loss(estimator)
-        if self._loss is not None:
-            refuse_conditions(
-                snapshot, "as_function has no robust loss that weights its rows as one: use least squares"
-            )
         self._rows, self._sign = solution.problem.rows, snapshot.rows.sign.astype(float)
         self._levels, self._circles = adjustment.levels, Circles(solution)
         self.value, self.warnings = self._sign * snapshot.rows.value, result.warnings

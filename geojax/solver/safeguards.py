@@ -57,13 +57,14 @@ def backtrack_on_curve(
     while (length := length / 2) >= shortest:
         trial, promise = problem.linearise(problem.moved(at.state, length * correction)), at.residual + length * change
         misses = np.abs(trial.residual - promise)
-        is_stiff = misses > max(length * np.linalg.norm(change), _EXCEPTIONAL * np.median(misses))
+        way, largest = length * np.linalg.norm(change), misses.max()
+        is_stiff = misses > max(way, _EXCEPTIONAL * np.median(misses))
         is_stiff[problem.exact] = True
         promised, before = merit.value(promise), np.inf
         if not trial.is_finite:
             continue
-        if len(misses) > problem.size:
-            is_stiff |= np.linalg.norm(normal.fitted(trial.residual - promise)) < _TAKEN_UP * np.linalg.norm(misses)
+        if len(misses) > problem.size and largest > way:
+            is_stiff |= np.abs(normal.fitted(trial.residual - promise)).max() < min(way, _TAKEN_UP * largest)
         if not is_stiff.any():
             break
         # If the other rows object too, the step is just too long.

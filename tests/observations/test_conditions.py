@@ -11,6 +11,7 @@ import scipy.linalg
 from scipy.spatial.transform import Rotation
 
 import geojax as gj
+from geojax.solver.dense.loss import DenseConditionLoss
 
 Angle = Annotated[gj.Measured, gj.ANGLE]
 
@@ -255,6 +256,20 @@ def test_the_function_has_the_derivatives_of_the_adjustment():
     assert gradient @ change.ravel() == pytest.approx((ahead - behind) / 2, rel=1e-4)
 
 
+def test_the_traced_loss_is_hubers_of_each_whole_residual():
+    function = gj.as_function(circle(spoilt()), gj.Huber(2.0))
+    problem, residual = function._problem, np.random.default_rng(0).normal(0, 2, (30, 2))
+    residual[0] = 0.0  # where a length has no derivative
+
+    @jax.jit
+    def derivatives(residual):
+        loss = DenseConditionLoss(function._loss, problem.weighting(), problem.wholes, *jnp.full((2, 60), 0.4))
+        return loss.gradient(residual), jax.grad(loss.value)(residual)
+
+    psi = residual * 2 / np.maximum(np.linalg.norm(residual, axis=1, keepdims=True), 2)
+    np.testing.assert_allclose(derivatives(residual.ravel()), [psi.ravel()] * 2, atol=1e-12)
+
+
 def test_the_simulation_has_the_power_of_the_test():
     net = circle(arc(12))
     size = gj.design(net).observations["mdb"][0] / 0.05
@@ -279,7 +294,6 @@ def test_the_matrices_and_a_prior_know_only_the_named_unknowns(tmp_path):
 def test_what_cannot_be_done_is_refused(tmp_path):
     net = circle(arc())
     for job in (
-        lambda: gj.as_function(net, gj.Biber()),
         lambda: gj.simulate(net, gj.Biber()),
         lambda: gj.design(net, gj.Biber()),
         lambda: gj.write(net, tmp_path / "circle.csv"),

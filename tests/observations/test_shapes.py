@@ -306,6 +306,22 @@ def test_tables_keep_every_shape(tmp_path, suffix):
     assert second.observations["residual"].to_numpy() == pytest.approx(first.observations["residual"].to_numpy())
 
 
+def test_a_table_gives_a_whole_vector_or_rotation_its_value(tmp_path):
+    def read(parameters):
+        rows = "".join(f"polynomial,{x**2},0.01,{x},c\n" for x in X.tolist())
+        path = tmp_path / "shapes.csv"
+        path.write_text(f"name,value,fixed\n{parameters}\n\ntype,value,sigma,x,coefficients\n{rows}")
+        return gj.read(path)
+
+    assert gj.adjust(read("c,[1000 0 5] mm,yes")).observations["residual"].to_numpy() == pytest.approx(0.005)
+    with pytest.raises(gj.InputError, match=r"line 5: the parameter c is a vector of 3 here.*in brackets"):
+        read("c,1,")
+    with pytest.raises(gj.InputError, match=r"line 3: the parameter 'c' has 3 entries"):
+        read("c,[1 0 0],\nc,1,")
+    with pytest.raises(gj.InputError, match=r"line 2: .*no rotation matrix"):
+        read("R,[[1 0 0] [0 1 0] [0 0 -1]],")
+
+
 def annotated(annotation):
     def function(point: gj.Height, other):
         return point

@@ -35,7 +35,7 @@ from geojax.formats.tables.sheets import FREE_TEXT, Sheet
 from geojax.observations.arguments import ConstantArgument, ParameterArgument
 from geojax.observations.catalogue import built_in_types
 from geojax.observations.definition import ObservationType
-from geojax.observations.shapes import SCALAR
+from geojax.observations.shapes import ROTATION, SCALAR, Shape, VectorShape
 from geojax.units import ANGLE, LENGTH, PACKED, Quantity
 
 _VALUE_UNITS = {"cc": "gon", "mgon": "gon", "arcsec": "deg", PACKED: "dms"}  # of a planned angle, by its sigma's unit
@@ -77,7 +77,9 @@ def entries_of(sheet: Sheet, collector: Collector, settings: Settings) -> list[E
         try:
             kind = choice(cell, settings.types)
         except InputError as error:
-            raise InputError(f"{error} (a type of your own is loaded with --models)") from None
+            raise InputError(
+                f"{error} (a type of your own is loaded with --models; no table holds a condition)"
+            ) from None
         layout.check_fits(kind)
         return kind
 
@@ -156,6 +158,8 @@ def _entries(
     for point, cells in zip(kind.point_arguments, ids, strict=True):
         if point.is_list:
             cells[:] = [cell.removeprefix("[").removesuffix("]").replace(",", " ").split() for cell in cells]
+            if [] in cells:
+                raise sheet.error(sheet.lines[cells.index([])], f"{point.name} lists no point: write it as [A B C]")
     sets = general.texts("set")
     arguments: dict[str, list[Any]] = {
         parameter.name: parameter_keys(sheet, kind, parameter, ids, sets, settings)
@@ -368,6 +372,23 @@ def constant_values(sheet: Sheet, argument: ConstantArgument, settings: Settings
         return values
     blank = np.full(shapes[0], None).tolist()
     return [blank if given is None else given for given in values]
+
+
+def shape_of(cell: str) -> Shape:
+    """What a parameter's value is by its looks: a number, a vector in brackets, or a rotation's matrix."""
+    if not (match := _ARRAY.fullmatch(cell)):
+        return SCALAR
+    return VectorShape(len(array)) if (array := _array(match[1])).ndim == 1 else ROTATION
+
+
+def shaped_value(cell: str, unit: str, quantity: Quantity | None, settings: Settings) -> list[float]:
+    """The entries of a parameter's value in brackets, in metres and radians."""
+    match = _ARRAY.fullmatch(cell)
+    assert match is not None
+    entries = shape_of(cell).entries_of(_measured_array(match, unit, quantity, settings))
+    if entries.ndim > 1:
+        raise InputError("this is neither a vector nor a rotation's matrix")
+    return entries.tolist()
 
 
 def _measured_array(match: re.Match, unit: str, quantity: Quantity | None, settings: Settings) -> np.ndarray:

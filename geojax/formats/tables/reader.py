@@ -13,13 +13,14 @@ from geojax.formats.tables import layout
 from geojax.formats.tables.cells import as_name, flag, quantity_of
 from geojax.formats.tables.covariances import read_covariances
 from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_signs
-from geojax.formats.tables.observations import Entries, add_entries, entries_of
+from geojax.formats.tables.observations import Entries, add_entries, entries_of, shape_of, shaped_value
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
 from geojax.formats.tables.sheets import FREE_TEXT, Sheet, coordinate_unit, read_sheets
 from geojax.geodesy.frame import AXES, Axes
 from geojax.network.records import Records
 from geojax.observations.catalogue import known_types
 from geojax.observations.definition import ObservationType
+from geojax.observations.shapes import SCALAR
 
 
 def read_tables(
@@ -49,8 +50,7 @@ def read_tables(
             _read_points(sheet, collector, settings)
     for sheet in tables["parameters"]:
         sheet.check_columns(layout.PARAMETERS)
-        for name in sheet.texts("name", required=True):
-            collector.records.parameter_number(name)  # first, since this is their order in the result
+        _parameter_numbers(sheet, collector.records)  # first, since this is their order in the result
     all_entries = _read_observations(tables["observations"], tables["covariances"], collector, settings)
     for sheet in tables["parameters"]:
         _read_parameters(sheet, collector.records, settings, expects_use=bool(tables["observations"]))
@@ -128,6 +128,7 @@ def _read_observations(
     all_entries = [entries for table in tables for entries in table]
     for entries in all_entries:
         complete_field_data(entries, settings)
+    _check_shapes(all_entries, collector.records)
     name_session_parameters(all_entries, collector.records)
     for sheet, table in zip(sheets, tables, strict=True):
         with _on(sheet, collector):
@@ -136,22 +137,58 @@ def _read_observations(
     return all_entries
 
 
-def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects_use: bool) -> None:
-    names = sheet.texts("name")
-    parameters = [records.parameters[records.parameter_number(name)] for name in names]
+def _parameter_numbers(sheet: Sheet, records: Records) -> list[list[int]]:
+    """For each row, the numbers of its parameter's entries. New ones are created."""
+    names, shapes, numbers = sheet.texts("name", required=True), sheet.parsed("value", shape_of), []
+    for line, name, shape in zip(sheet.lines, names, shapes, strict=True):
+        try:
+            numbers.append(records.entry_numbers(name, shape or SCALAR))
+        except InputError as error:
+            raise sheet.error(line, str(error)) from None
+    return numbers
 
-    def value_of(cell: str, unit: str, name: str) -> float:
-        quantity = records.parameters[records.parameter_number(name)].quantity or quantity_of(cell, unit)
-        value = settings.measure(sheet, "value", cell, quantity, unit)[0]
-        if quantity is None and value:
-            raise InputError(f"no observation so far uses {name}, so this needs a unit; check the name too")
-        records.parameter_number(name, quantity)
-        return value
+
+def _check_shapes(all_entries: list[Entries], records: Records) -> None:
+    """Refuse a name that stands for a vector or a rotation, and that a table of parameters has in another size."""
+    for entries in all_entries:
+        for argument in entries.kind.parameter_arguments:
+            for line, name in zip(entries.sheet.lines, entries.arguments[argument.name], strict=True):
+                if argument.shape != SCALAR and isinstance(name, str):
+                    given = 1 if name in records.parameter_numbers else records.sizes.get(name)
+                    if given not in (None, argument.shape.size):
+                        raise entries.sheet.error(
+                            line,
+                            f"the parameter {name} is {argument.shape} here, but has {counted(given or 0, 'number')} "
+                            f"elsewhere: give its value in brackets, or a row to each entry, from {name}[0] on",
+                        )
+
+
+def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects_use: bool) -> None:
+    numbers = [tuple(own) for own in _parameter_numbers(sheet, records)]
+    parameters = [records.parameters[number] for own in numbers for number in own]
+
+    def values_of(cell: str, unit: str, own: tuple[int, ...]) -> list[float]:
+        first, is_scalar = records.parameters[own[0]], shape_of(cell) == SCALAR
+        quantity = first.quantity or quantity_of(cell if is_scalar else "1 " + cell.rpartition("]")[2].strip(), unit)
+        if is_scalar:
+            values = [settings.measure(sheet, "value", cell, quantity, unit)[0]]
+        else:
+            values = shaped_value(cell, unit, quantity, settings)
+        if quantity is None and any(values):
+            raise InputError(f"no observation so far uses {first.name}, so this needs a unit; check the name too")
+        for number in own:
+            records.parameter_number(str(records.parameters[number].name), quantity)
+        return values
 
     if expects_use and (unused := [parameter.name for parameter in parameters if parameter.quantity is None]):
         sheet.warn(sheet.line, f"no observation in this file, or before it, uses the parameter {listing(unused)}.")
-    values = sheet.parsed("value", value_of, sheet.stated_units("value", "unit"), names)
-    rows = zip(sheet.lines, parameters, values, sheet.parsed("fixed", flag), sheet.parsed("datum", flag), strict=True)
+    given = sheet.parsed("value", values_of, sheet.stated_units("value", "unit"), numbers)
+    columns = (sheet.lines, numbers, given, sheet.parsed("fixed", flag), sheet.parsed("datum", flag))
+    rows = (
+        (line, records.parameters[number], value, fixed, datum)
+        for line, own, values, fixed, datum in zip(*columns, strict=True)
+        for number, value in zip(own, values or [None], strict=True)
+    )
     for line, parameter, value, fixed, datum in rows:
         if value is not None:
             if not math.isnan(parameter.value) and parameter.value != value:

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from geojax.solver.dense.factors import inverse
-from geojax.solver.dense.loss import DenseLoss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
-from geojax.solver.dense.solving import DenseSolution, minimise, solution_at
+from geojax.solver.dense.solving import DenseSolution, bound_loss, minimise, solution_at
 from geojax.solver.loss import TRACE_WEIGHT, LossTraits
 
 _REFINEMENTS = 60
@@ -38,7 +37,7 @@ def solve_differentiably(problem: DenseProblem, loss: LossTraits | None, max_ite
         if loss is None:
             psi = weighting.times(residual)
         else:
-            psi = DenseLoss(loss, weighting, current.normalised_redundancy()).gradient(residual)
+            psi = bound_loss(problem, loss, weighting, current).gradient(residual)
         if len(problem.exact):
             # With λ, the gradient has no part across the constraints, where their misclosures then stand.
             psi = current.observed(psi)

@@ -11,6 +11,7 @@ import numpy as np
 
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
+from geojax.solver.condition_loss import ConditionLoss
 from geojax.solver.dense.factors import cholesky, solve_cholesky, solve_lower
 from geojax.solver.loss import Loss, LossTraits, answers_of
 from geojax.solver.shifts import excess_of, most_rounds, pivoted, removing
@@ -81,6 +82,13 @@ class DenseLoss(Loss, _Pytree):
 
     def _block_shifts(self, matrices: jax.Array, residuals: jax.Array, bounds: jax.Array) -> jax.Array:
         return _block_shifts(matrices, residuals, bounds)
+
+
+class DenseConditionLoss(ConditionLoss, DenseLoss):
+    """It too is built from `LossTraits`."""
+
+    def _summed(self, values: jax.Array) -> jax.Array:
+        return jnp.zeros(len(values)).at[self._whole].add(values)[self._whole]
 
 
 @jax.jit

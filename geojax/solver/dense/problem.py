@@ -15,6 +15,7 @@ from geojax.network.layout import Layout
 from geojax.observations.definition import ObservationType
 from geojax.observations.on_earth import OnEarth
 from geojax.observations.shapes import Shape
+from geojax.solver.condition_loss import Wholes, wholes_of
 from geojax.solver.datum import given_state
 from geojax.solver.dense.loss import Blocks, DenseWeighting
 from geojax.solver.gauss_newton import Solution
@@ -59,6 +60,7 @@ class DenseProblem(eqx.Module):
     serving: jax.Array  # (columns,) 1 for an unknown whose correction the datum keeps least, else 0
     given: jax.Array  # (columns,) what those corrections count from
     exact: jax.Array  # the rows that are constraints
+    wholes: Wholes | None  # of the conditions, if there are any
     defect: int = eqx.field(static=True)
     layout: Layout = eqx.field(static=True)
 
@@ -143,6 +145,7 @@ def dense_problem(solution: Solution) -> DenseProblem:
         "unknowns": problem.unknowns,
         "manifolds": problem.manifolds,
         "exact": problem.exact,
+        "wholes": wholes_of(problem),
         "anchors": _anchors(solution),
         "serving": datum.serving[problem.unknowns].astype(float),
         "given": np.where(np.isnan(given), state, given)[problem.unknowns],

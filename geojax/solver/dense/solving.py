@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from geojax.estimators.losses import Biber
 from geojax.solver.dense.gauss_newton import Run, iterate
-from geojax.solver.dense.loss import DenseLoss, DenseWeighting, dense_loss
+from geojax.solver.dense.loss import DenseConditionLoss, DenseLoss, DenseWeighting, dense_loss
 from geojax.solver.dense.normal import DenseNormal
 from geojax.solver.dense.problem import DenseProblem
 from geojax.solver.irls_rule import REFRESHES, negligible_drift
@@ -69,12 +69,19 @@ def solution_at(problem: DenseProblem, run: Run, loss: LossTraits | None, weight
     w = jnp.where(checked, weighting.times(at.residual) / jnp.sqrt(jnp.where(checked, test_weight, 1.0)), jnp.nan)
     bound, weight = None, jnp.ones_like(w)
     if loss is not None:
-        bound = DenseLoss(loss, weighting, normal.normalised_redundancy())
+        bound = bound_loss(problem, loss, weighting, normal)
         weight = bound.reported_weight(at.residual)
         reduced = DenseNormal(problem, at.design, weighting.reduced(jnp.maximum(weight, REJECTED_WEIGHT)))
     converged = run.converged & normal.is_regular
     statistics = (at.residual, redundancy, test_weight, w, weight, reduced.cofactors())
     return DenseSolution(run.state, converged, run.iterations, *statistics, normal, bound)
+
+
+def bound_loss(problem: DenseProblem, loss: LossTraits, weighting: DenseWeighting, normal: DenseNormal) -> DenseLoss:
+    """The loss with the redundancies of these normal equations."""
+    if problem.wholes is None:
+        return DenseLoss(loss, weighting, normal.normalised_redundancy())
+    return DenseConditionLoss(loss, weighting, problem.wholes, normal.normalised_redundancy(), normal.diagonals()[0])
 
 
 def _with_refreshed_limits(
@@ -85,7 +92,7 @@ def _with_refreshed_limits(
     def refreshed(carry: tuple) -> tuple:
         before, _, refresh = carry
         at = problem.linearise(before.state)
-        bound = DenseLoss(loss, weighting, DenseNormal(problem, at.design, weighting).normalised_redundancy())
+        bound = bound_loss(problem, loss, weighting, DenseNormal(problem, at.design, weighting))
         after = iterate(problem, before.state, weighting, bound, max_iterations)
         has_drifted = problem.linearise(after.state).drift_from(at) > negligible_drift(refresh)
         return after._replace(iterations=before.iterations + after.iterations), has_drifted, refresh + 1
