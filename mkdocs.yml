@@ -51,5 +51,6 @@ nav:
       - reference/architecture.md
   - Theory:
       - theory/methods.md
+      - theory/conditions.md
       - theory/field-work.md
       - theory/series.md

@@ -20,7 +20,7 @@ def checked_correlation(rows: np.ndarray, covariance: Any, place: str = "") -> C
         return InputError(located(place, f"the covariance matrix {cause}"))
 
     try:
-        matrices = np.array(covariance, float, ndmin=2)
+        matrices = np.atleast_2d(np.asarray(covariance, float))
     except (TypeError, ValueError):
         raise refuse("is not an array of numbers") from None
     count, width = rows.shape

@@ -2,7 +2,8 @@
 
 An observation's n adjusted measurements lie on the surface where its c conditions hold. Its n - c coordinates along
 that surface become *hidden* parameters, which have no name, and the point that they lead to is its prediction. This
-has the estimates, residuals and cofactors of the Gauss-Helmert model, and every statistic applies as it is.
+has the estimates, residuals and cofactors of the Gauss-Helmert model, and every statistic applies as it is. A and B are
+taken at the adjusted measurements, which is the rigorous iteration of Pope (1972).
 """
 
 import contextlib

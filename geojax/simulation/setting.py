@@ -165,7 +165,7 @@ def experiment_of(
     count = len(setting.input_rows)
     loss = dense_loss(procedure) if isinstance(procedure, Estimator) else None
     if loss:
-        cause = "the simulation has no robust loss that weights its rows as one: simulate DataSnooping()"
+        cause = "a robust loss limits its rows as one, but the simulation shifts single rows: simulate DataSnooping()"
         refuse_conditions(setting.fit.snapshot, cause)
     if random_errors:
         need_whole(setting, "a further error in a random observation")

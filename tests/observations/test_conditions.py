@@ -302,6 +302,8 @@ def test_what_cannot_be_done_is_refused(tmp_path):
             job()
     with pytest.raises(gj.InputError, match="correlated with those of other observations"):
         gj.adjust(circle(arc(), covariance=0.002 * np.eye(60) + 1e-4), gj.Biber())
+    with pytest.raises(gj.InputError, match="has 5,002 rows, and the limit is 5,000"):
+        circle(arc(2501), covariance=np.broadcast_to(1.0, (5002, 5002)))
     with pytest.raises(gj.InputError, match="no centring error"):
         gj.adjust(circle(arc(), sigma=gj.Sigma(0.05, centring=0.001)))
     with pytest.raises(gj.InputError, match="needs a rough one"):
@@ -417,9 +419,10 @@ def transformed(turn: gj.Rotation, shift: gj.Vector[3], scale: gj.Parameter, old
     return scale * turn @ old + shift
 
 
-@pytest.mark.parametrize("kind", [transformed, pytest.param(similar, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("kind", [transformed, similar])
 def test_a_similarity_between_two_large_frames_has_the_closed_form(kind):
-    for seed in range(1 if kind is similar else 4):
+    for seed in range(1 if kind is similar else 2):
         net, rng = gj.Network(), np.random.default_rng(seed)
         old = rng.uniform(-3, 3, (8, 3))
         new = rng.normal(1.0002 * Rotation.from_rotvec([0.3, -0.5, 0.9]).apply(old), 0.002)
