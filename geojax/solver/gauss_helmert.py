@@ -46,7 +46,7 @@ def near_minimum(problem: Problem, state: np.ndarray) -> np.ndarray:
             if not np.isfinite(design.sum() + misclosure.sum()):
                 return state
             step[is_named] = _least_squares(design, misclosure, is_exact)
-            size = np.linalg.norm(design @ step[is_named])
+            size = float(np.linalg.norm(design @ step[is_named]))
             if not size < before / 2:
                 return reached if size < 1 else state
             reached = problem.moved(reached, step)
