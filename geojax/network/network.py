@@ -220,8 +220,8 @@ class Network:
 
     def copy(self) -> Self:
         """A network with the same content, which can be added to on its own."""
-        twin = copy.copy(self)
-        shared = {id(entry): entry for entry in (*self._records.additions, *self._records.correlations)}
+        twin, own = copy.copy(self), self._records
+        shared = {id(entry): entry for entry in (*own.additions, *own.correlations, *own.inherited)}
         twin._records = copy.deepcopy(self._records, shared)
         return twin
 

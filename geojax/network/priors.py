@@ -19,7 +19,7 @@ from geojax.geodesy.motions import GENERATORS, generators_of, velocities_of
 from geojax.geodesy.projection import projection_of
 from geojax.network.additions import Origin, add_observations
 from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
-from geojax.network.records import Records
+from geojax.network.records import Inherited, Records
 from geojax.network.solved import Solved
 from geojax.observations.coordinates import height, plane_position
 from geojax.observations.definition import ObservationType
@@ -107,6 +107,9 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
         records.parameters[records.parameter_number(name)].value = 0.0
     covariance = _regular(solved.cofactors(slots), motions[slots])
     records.correlations.append(checked_correlation(row_of[slots][None], covariance, "the prior"))
+    if (derivatives := solved.by_control()) is not None:
+        control = np.array([records.point_number(solved.ids[point]) for point in layout.point_of(solved.control)], int)
+        records.inherited += (Inherited(row_of[slots], control, layout.axis_of(solved.control), derivatives[slots]),)
     return np.sort(row_of[slots])
 
 
@@ -210,11 +213,13 @@ def _datum_motions(solved: Solved, slots: np.ndarray) -> tuple[np.ndarray, np.nd
     motions[slots] = solved.motions[slots]
     motions = motions[:, motions.any(axis=0)]
     largest = np.abs(motions[: layout.coordinate_count]).max(axis=0, initial=0.0)
-    # Such freedoms, as a common rotation of velocities, hold only to first order, which the prior cannot imitate.
-    if not largest.all() and layout.is_coordinate(slots).any():
+    # A common rotation of velocities depends on the coordinates, and holds only to first order. With it as a constant
+    # G, the prior and the new survey would each leave a slightly different motion free, and together none.
+    if layout.is_coordinate(slots).any() and not _are_common_shifts(motions[:, largest == 0]):
         raise InputError(
-            "the prior has unknown coordinates, and datum parameters that close a defect of their own: hold enough of "
-            "them with fixed=True and adjust it again, or adjust both surveys together"
+            "the prior has unknown coordinates, and datum parameters that are free by more than a common shift, as "
+            "velocities that may turn: hold enough of them with fixed=True and adjust it again, or adjust both "
+            "surveys together"
         )
     motions = motions / np.where(largest > 0, largest, 1.0)
     places = np.where(solved.observed, layout.coordinates(solved.state), np.nan)
@@ -226,6 +231,15 @@ def _datum_motions(solved: Solved, slots: np.ndarray) -> tuple[np.ndarray, np.nd
         if shifts.any():
             generators[number] = _generator(shifts, (places - centre) / size) / [size, size, size, 1.0]
     return motions, generators, centre
+
+
+def _are_common_shifts(motions: np.ndarray) -> bool:
+    """Whether (slots, d) motions only mix the shifts of d sets of parameters, so that they have d distinct rows."""
+    rows = np.linalg.qr(motions[motions.any(axis=1)])[0]
+    for _ in range(motions.shape[1]):
+        if len(rows):
+            rows = rows[np.abs(rows - rows[np.abs(rows).sum(axis=1).argmax()]).max(axis=1) > _NEGLIGIBLE]
+    return bool(np.abs(rows).max(initial=0.0) < _NEGLIGIBLE)
 
 
 def _generator(shifts: np.ndarray, places: np.ndarray) -> np.ndarray:

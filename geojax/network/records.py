@@ -91,6 +91,16 @@ GEODETIC_NAMES = (
 )
 
 
+@dataclass(frozen=True)
+class Inherited:
+    """How a prior's n values depend on k fixed coordinates of the earlier network, for the tests of the control."""
+
+    rows: np.ndarray  # (n,)
+    points: np.ndarray  # (k,)
+    axes: np.ndarray  # (k,)
+    derivatives: np.ndarray  # (n, k), by the given coordinates
+
+
 @dataclass
 class PointRecord:
     id: str
@@ -155,6 +165,7 @@ class Records:
     sizes: dict[str, int] = field(default_factory=dict)  # of the unknowns that have entries, by name
     additions: list[tuple[Batch, Rows]] = field(default_factory=list)  # the columns broadcast to the batch's rows
     correlations: list[Correlation] = field(default_factory=list)
+    inherited: tuple[Inherited, ...] = ()
     constraints: list[np.ndarray] = field(default_factory=list)  # rows that are held exactly
     default_sigmas: dict[str, Sigma] = field(default_factory=dict)  # by group or type name
     row_count: int = 0

@@ -21,6 +21,7 @@ from geojax.network.records import (
     Batch,
     Conventions,
     Correlation,
+    Inherited,
     ParameterRecord,
     PointRecord,
     Records,
@@ -62,6 +63,7 @@ class Snapshot:
     texts: list[str]
     conventions: Conventions
     warnings: tuple[str, ...]
+    inherited: tuple[Inherited, ...]
 
     @property
     def row_count(self) -> int:
@@ -159,6 +161,7 @@ def snapshot_of(network: Network) -> Snapshot:
         list(records.texts),
         conventions,
         tuple(records.warnings),
+        records.inherited,
     )
     if (clashing := np.flatnonzero(given & columns["exact"])).size:
         raise snapshot.refusal(clashing[0], "it is held exactly, so it has no covariance: leave it out of the matrix")
@@ -192,7 +195,7 @@ def network_of(snapshot: Snapshot) -> Network:
     columns = snapshot.rows.columns()
     for batch in snapshot.batches:
         records.additions.append((batch, Rows(**{name: column[batch.rows] for name, column in columns.items()})))
-    records.correlations = list(snapshot.correlations)
+    records.correlations, records.inherited = list(snapshot.correlations), snapshot.inherited
     records.row_count = snapshot.row_count
     records.texts = {text: number for number, text in enumerate(snapshot.texts)}
     records.conventions = copy.deepcopy(snapshot.conventions)

@@ -27,6 +27,8 @@ class Solved:
     is_datum: np.ndarray  # (q,): it is marked to close a datum defect
     is_open: np.ndarray  # (q,): it is undetermined
     cofactors: Callable[[np.ndarray], np.ndarray]  # a new dense Qxx for these slots; 0 for one that is no unknown
+    control: np.ndarray  # the k slots of the fixed coordinates that it rests on
+    by_control: Callable[[], np.ndarray | None]  # (slots, k) derivatives by the `control`; None if they are not known
     motions: np.ndarray  # (slots, defect): G of the datum defect
     pieces: np.ndarray  # (3p,) labels of what moves as a whole
     is_planned: bool

@@ -4,16 +4,27 @@ One error makes many hypotheses fail. So those that explain the residuals best a
 until the other control points pass: the iterated identification of the Delft school.
 """
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
-from geojax.quality.hypotheses import Evidence, Residuals, in_rows, limits_of, of_moved_points, whole_observations
+from geojax.network.priors import PRIOR_GROUP
+from geojax.network.snapshot import Snapshot
+from geojax.quality.hypotheses import (
+    AT_ONCE,
+    Evidence,
+    Residuals,
+    in_rows,
+    limits_of,
+    of_moved_points,
+    whole_observations,
+)
 from geojax.quality.inseparable import ODDS
 from geojax.quality.levels import Levels
 from geojax.quality.snooping_rounds import TRUSTED_RANGE
-from geojax.solver.cofactors import UNCHECKED
+from geojax.solver.cofactors import UNCHECKED, Cofactors
 from geojax.solver.problem import Linearisation, Problem
 
 MOST_STEPS = 20
@@ -26,8 +37,9 @@ class Control:
     """The control points of a problem.
 
     Attributes:
-        points: (m,) their numbers.
+        points: (m,) their numbers. A fixed point that only a prior rests on is one too.
         given: (m, 3) which of their coordinates are fixed or observed.
+        is_fixed: (slots,) for a coordinate, whether it is a fixed one of them.
         observing: a mask of the rows that observe a position.
     """
 
@@ -43,7 +55,9 @@ class Control:
                 self.observing[part.span] = is_position
                 slots = problem.layout.slots_of(part.batch.points[:, 0])[:, list(kind.points[0].axes)]
                 np.add.at(self._counts, slots.ravel()[part.used][is_position], 1)
-        given = problem.layout.coordinates(problem.touched & problem.fixed | (self._counts > 0))
+        self._inherited = _through_priors(problem)
+        self.is_fixed = problem.fixed & (problem.touched | (np.diff(self._inherited.indptr) > 0))
+        given = problem.layout.coordinates(self.is_fixed | (self._counts > 0))
         self.points = np.flatnonzero(given.any(axis=1))
         self.given = given[self.points]
 
@@ -56,7 +70,7 @@ class Control:
         is_observed = self.observing[moved.row] & self.given[members].ravel()[moved.col]
         moved.data *= np.where(is_fixed, 1.0, -1.0 * is_observed)
         moved.eliminate_zeros()
-        return moved.tocsc()
+        return moved.tocsc() + self._inherited[:, problem.layout.slots_of(points).ravel()]
 
     def own_rows(self) -> np.ndarray:
         """A mask of the rows that are all that is given of a coordinate: to test them is to test their point."""
@@ -67,6 +81,40 @@ class Control:
                 is_alone = ~is_shared[part.slots].any(axis=1)
                 own[part.span] &= np.repeat(is_alone, part.batch.kind.width)[part.used]
         return own
+
+
+def hides_control(snapshot: Snapshot) -> bool:
+    """Whether a prior may depend on the fixed points in a way that is not known, as after a way through a file."""
+    groups = [number for number, text in enumerate(snapshot.texts) if re.fullmatch(rf"{PRIOR_GROUP}( \d+)?", text)]
+    is_hiding = np.isin(snapshot.rows.group, groups) & snapshot.rows.use
+    for inherited in snapshot.inherited:
+        is_hiding[inherited.rows] = False
+    return bool(is_hiding.any() and snapshot.points.fixed.any())
+
+
+def _through_priors(problem: Problem) -> scipy.sparse.csc_array:
+    """(rows, slots): the errors that priors have from fixed points that lie a metre beyond their given coordinates."""
+    shape = len(problem.rows), problem.layout.size
+    found = scipy.sparse.csc_array(shape)
+    for inherited in problem.snapshot.inherited:
+        rows, slots = problem.position[inherited.rows], problem.layout.slot_of(inherited.points, inherited.axes)
+        row, column = np.nonzero(inherited.derivatives * (rows >= 0)[:, None] * problem.fixed[slots])
+        errors = -inherited.derivatives[row, column] / problem.sigma[rows[row]]
+        found += scipy.sparse.csc_array((errors, (rows[row], slots[column])), shape)
+    return found
+
+
+def by_given_coordinates(cofactors: Cofactors, slots: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """-Qxx AᵀP C: the derivatives of some columns' estimates, with 0 for column -1, by k fixed coordinates."""
+    normal, layout = cofactors.normal, cofactors.normal.problem.layout
+    derivatives = np.zeros((len(columns), len(slots)))
+    if len(slots):
+        control = Control(normal.problem, normal.at)
+        patterns = control.patterns()[:, np.searchsorted(layout.slots_of(control.points).ravel(), slots)]
+        for first in range(0, len(slots), step := max(1, AT_ONCE // patterns.shape[0])):
+            weighted = normal.weighting.times(patterns[:, first : first + step].toarray())
+            derivatives[:, first : first + step] = -cofactors.times(normal.at.design.T @ weighted)[columns]
+    return derivatives * (columns >= 0)[:, None]
 
 
 @dataclass(frozen=True)

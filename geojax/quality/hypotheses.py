@@ -21,7 +21,7 @@ from geojax.solver.problem import Problem
 
 MOST_SOLVED = 10_000_000  # rows times columns of C, up to which the solves are done unasked
 
-_AT_ONCE = 2**21  # numbers in one dense array
+AT_ONCE = 2**21  # numbers in one dense array
 _ROUNDING = 1e-12  # the square of the share that an entry may have in an untestable direction, and still be estimated
 
 
@@ -137,7 +137,7 @@ class Residuals:
         count, weighting = patterns.shape[1] // width, self.normal.weighting
         weight, squares = np.zeros((count, width, width)), np.zeros(count * width)
         filled = np.flatnonzero(abs(patterns).sum(axis=0))
-        chunk = filled // (width * max(1, _AT_ONCE // (width * patterns.shape[0])))
+        chunk = filled // (width * max(1, AT_ONCE // (width * patterns.shape[0])))
         for columns in np.split(filled, np.flatnonzero(np.diff(chunk)) + 1) if len(filled) else ():
             dense = patterns[:, columns].toarray(order="C")
             squares[columns] = np.square(weighting.whiten(dense)).sum(axis=0)
@@ -212,7 +212,7 @@ class Residuals:
     def _inverse_at(self, columns: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """What `Cofactors.of_elements` gives, at any (m, d) columns of one observation each."""
         first, second = np.tril_indices(columns.shape[1])
-        step = max(1, _AT_ONCE // (16 * len(first) + 1))
+        step = max(1, AT_ONCE // (16 * len(first) + 1))
         for start in range(0, len(columns) if len(first) else 0, step):
             own = columns[start : start + step].T
             yield slice(start, start + step), self.cofactors.entries(own[first], own[second])

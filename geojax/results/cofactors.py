@@ -13,6 +13,7 @@ from geojax.network.layout import Layout
 from geojax.network.priors import DATUM_MOTION
 from geojax.network.sessions import session_of
 from geojax.network.solved import Solved, slot_name, unknown_slots
+from geojax.quality.control import Control, by_given_coordinates, hides_control
 from geojax.results.columns import Columns
 from geojax.results.matrices import cofactor_block
 from geojax.solver.topology import topology_of
@@ -74,8 +75,16 @@ def solved_of_adjustment(adjustment: Adjustment, content: Content) -> Solved:
         whole = np.zeros((problem.size + 1, defect.motions.shape[1]))  # the last row is that of column -1
         whole[defect.columns] = defect.motions
         motions.append(whole[columns])
+    is_control = Control(problem, adjustment.solution.at).is_fixed[coordinates]
+
+    def by_control() -> np.ndarray | None:
+        is_known = is_control.sum() <= MOST_SAVED and not hides_control(adjustment.snapshot)
+        return by_given_coordinates(adjustment.cofactors, coordinates[is_control], columns) if is_known else None
+
     return Solved(
         **_listed(content),
+        control=np.flatnonzero(is_control),
+        by_control=by_control,
         quantities=[quantity for number in named.tolist() if (quantity := parameters.quantities[number])],
         observed=layout.coordinates(problem.touched)[points],
         is_local=_local_parameters(adjustment)[named],
@@ -99,16 +108,23 @@ def stored_cofactors(solved: Solved) -> dict[str, Any]:
     """The JSON's `cofactors`: what the tables lack of a solution."""
     unknowns, is_coordinate = solved.unknowns, solved.layout.is_coordinate(solved.unknowns)
     idle = np.flatnonzero(solved.layout.coordinates(solved.fixed) & ~solved.observed)
+    derivatives = solved.by_control()
     return {
         "unknowns": [solved.name_of(slot) for slot in unknowns.tolist()],
         "lower_triangle": _encoded(solved.cofactors(unknowns)[np.tril_indices(len(unknowns))]),
         "datum_motions": [_encoded(motion) for motion in solved.motions[unknowns].T],
+        "by_control": None if derivatives is None else _stored_derivatives(solved, derivatives),
         "pieces": solved.pieces.tolist() if solved.motions.size and is_coordinate.any() else [],
         "unobserved": [solved.name_of(slot) for slot in idle.tolist()],
         "local": [name for name, is_local in zip(solved.names, solved.is_local, strict=True) if is_local],
         "datum_parameters": [name for name, is_datum in zip(solved.names, solved.is_datum, strict=True) if is_datum],
         "periods": [quantity.period for quantity in solved.quantities],
     }
+
+
+def _stored_derivatives(solved: Solved, derivatives: np.ndarray) -> dict[str, Any]:
+    names = [solved.name_of(slot) for slot in solved.control.tolist()]
+    return {"coordinates": names, "derivatives": _encoded(derivatives[solved.unknowns])}
 
 
 def solved_of_stored(content: Content) -> Solved:
@@ -130,8 +146,19 @@ def solved_of_stored(content: Content) -> Solved:
         motions[unknowns, number] = _decoded(motion, size)
     idle, local = set(stored["unobserved"]), set(stored["local"])
     is_idle = np.array([slot_name(ids, names, slot) in idle for slot in range(layout.coordinate_count)], bool)
+    control, derivatives = np.zeros(0, int), None
+    if by_control := stored.get("by_control"):
+        fixed = np.flatnonzero(layout.coordinates(listed["fixed"])).tolist()
+        slot_of = {slot_name(ids, names, slot): slot for slot in fixed}
+        if not slot_of.keys() >= set(by_control["coordinates"]):
+            raise _damaged("its cofactors name control that is not fixed")
+        control = np.array([slot_of[name] for name in by_control["coordinates"]], int)
+        derivatives = np.zeros((layout.size, len(control)))
+        derivatives[unknowns] = _decoded(by_control["derivatives"], size * len(control)).reshape(size, len(control))
     return Solved(
         **listed,
+        control=control,
+        by_control=lambda: derivatives,
         quantities=[
             Quantity(name, unit or "", period)
             for name, unit, period in zip(parameters["quantity"], parameters["unit"], stored["periods"], strict=True)

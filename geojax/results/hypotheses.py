@@ -15,9 +15,8 @@ from geojax.errors import InputError, counted
 from geojax.geodesy.frame import AXES, UP
 from geojax.network.network import row_numbers
 from geojax.network.points import as_id
-from geojax.network.priors import PRIOR_GROUP
 from geojax.network.snapshot import Snapshot
-from geojax.quality.control import Control, identified
+from geojax.quality.control import Control, hides_control, identified
 from geojax.quality.hypotheses import (
     MOST_SOLVED,
     Evidence,
@@ -189,12 +188,12 @@ def _point_number(problem: Problem, name: object) -> int:
 
 
 def prior_remarks(snapshot: Snapshot) -> list[str]:
-    """For a test of the control. A prior's rows are constants, though they came from its fixed points."""
-    if PRIOR_GROUP not in snapshot.texts or not snapshot.points.fixed.any():
+    """For a test of the control."""
+    if not hides_control(snapshot):
         return []
     return [
-        "The tests of control points do not know how the prior depends on its own fixed points, so an error in one "
-        "of those may be blamed on another point. To test the control, adjust both surveys together."
+        "It is not known how the prior depends on its own fixed points, so an error in one of those may fail the test "
+        "of another point, and none is singled out. Add the prior from its result, or adjust both surveys together."
     ]
 
 
@@ -300,12 +299,13 @@ def _control_content(adjustment: Adjustment, residuals: Residuals) -> dict[str, 
     content, listed = _summary(finding.evidence, adjustment, len(control.points), len(control.points))
     ids = [fit.snapshot.points.ids[point] for point in control.points.tolist()]
     entries = _entries(finding.evidence.take(listed), adjustment.levels, fit.is_planned, control.given[listed])
+    blamed = finding.blamed & (not hides_control(fit.snapshot))
     for number, entry in zip(listed.tolist(), entries, strict=True):
         rows = [residuals.problem.rows[own].tolist() for own in finding.rival_rows[number][:_MOST_RIVALS]]
         content["entries"].append(
             {"id": ids[number], "components": [AXES[axis] for axis in np.flatnonzero(control.given[number])]}
             | entry
-            | {"blamed": bool(finding.blamed[number]), "rival_rows": rows}
+            | {"blamed": bool(blamed[number]), "rival_rows": rows}
             | {"rival_points": [ids[other] for other in finding.rival_points[number][:_MOST_RIVALS]]}
         )
     return content

@@ -134,6 +134,7 @@ _VARIANCES = {
 _COFACTORS = {
     **{key: [str] for key in ("unknowns", "datum_motions", "unobserved", "local", "datum_parameters")},
     "lower_triangle": str,
+    "by_control": Optional(({"coordinates": [str], "derivatives": str}, None)),
     "pieces": [COUNT],
     "periods": [NUMBER],
 }

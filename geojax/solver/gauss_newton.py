@@ -97,33 +97,29 @@ def solve(
     """
     irls = None if loss is None else Irls(loss)
     start, factors, probation = at, FactorReuse(problem, cofactors), Probation()
-    descent, progress = _Descent(problem, start, loss, factors, is_damped), Progress(is_robust=loss is not None)
-    history = []
-    for iteration in range(1, max_iterations + 1):
-        announce(f"adjusting {problem.size:,} unknowns, iteration {iteration}")
-        step, is_last = _step(at, factors.near(at, progress.is_fast), irls), iteration == max_iterations
-        ends = progress.is_at_the_end(step.size, step.misfit, at.noise, is_last) and step.is_small
-        probation.check(step.undetermined, step.trades, is_last=ends or is_last)
-        if not step.is_held and iteration >= _ACCIDENTAL:
+    progress, history = Progress(max_iterations, is_robust=loss is not None), []
+    descent = _Descent(problem, start, loss, factors, progress, is_damped)
+    while not progress.is_last:
+        announce(f"adjusting {problem.size:,} unknowns, iteration {progress.count + 1}")
+        step = _step(at, factors.near(at, progress.is_fast), irls)
+        ends = progress.is_at_the_end(step.size, step.misfit, at.noise) and step.is_small
+        probation.check(step.undetermined, step.trades, is_last=ends or progress.is_last)
+        lower = descent.after(at, step, ends)
+        history.append(Iteration(progress.count, step.loss, step.size, 0.0 if ends else descent.damping))
+        if lower is None:
             break
-        lower = None if ends and step.is_closed else descent.lower(at, step, is_whole=ends)
-        history.append(Iteration(iteration, step.loss, step.size, 0.0 if ends else descent.damping))
-        if not ends and (lower is None or is_last or (progress.is_crawling and descent.has_stalled)):
-            descent.give_up_sites(at, step)
-        if lower is not None:
-            at = lower
-        elif not (step.is_small and step.is_closed and step.is_held):
-            break
-        elif not probation.has_lost_parameters(start, at, step.misfit):
-            # The last step goes into the residuals directly, which keeps digits that the coordinates cannot hold.
-            state = problem.moved(at.state, step.correction + step.closure)
-            at = dataclasses.replace(at, state=state, residual=at.residual + step.change)
-            return Solution(problem, at, factors.final(at, exact_cofactors), tuple(history))
-        elif is_damped:
-            break
-        else:
-            return solve(problem, start, loss, max_iterations=max_iterations, is_damped=True)
-    raise NotConverged(problem, start.residual, at, iteration)
+        at = lower
+
+    has_converged = lower is None and step.is_small and step.is_closed and step.is_held
+    is_on_plateau = has_converged and probation.has_lost_parameters(start, at, step.misfit)
+    if is_on_plateau and not is_damped:
+        return solve(problem, start, loss, max_iterations=max_iterations, is_damped=True)
+    if is_on_plateau or not has_converged:
+        raise NotConverged(problem, start.residual, at, progress.count)
+    # The last step goes into the residuals directly, which keeps digits that the coordinates cannot hold.
+    state = problem.moved(at.state, step.correction + step.closure)
+    at = dataclasses.replace(at, state=state, residual=at.residual + step.change)
+    return Solution(problem, at, factors.final(at, exact_cofactors), tuple(history))
 
 
 @dataclass(frozen=True)
@@ -170,41 +166,46 @@ class _Descent:
     """Moves along Gauss-Newton's step while that works, and by Levenberg-Marquardt where it stalls."""
 
     def __init__(
-        self, problem: Problem, start: Linearisation, loss: Loss | None, factors: FactorReuse, is_damped: bool
+        self,
+        problem: Problem,
+        start: Linearisation,
+        loss: Loss | None,
+        factors: FactorReuse,
+        progress: Progress,
+        is_damped: bool,
     ) -> None:
         self._problem, self._loss, self._factors, self._damped = problem, loss, factors, LevenbergMarquardt(start)
-        self._is_damped, self._has_relaxed = is_damped, False
-        self._size = np.inf
+        self._progress, self._is_damped, self._has_relaxed = progress, is_damped, False
         self._noise: float | None = None  # measured once the steps are short, and fail or no longer halve
         self.damping = 0.0  # of the last step
 
-    @property
-    def has_stalled(self) -> bool:
-        return self._damped.steps > 0 or self._has_relaxed
-
-    def lower(self, at: Linearisation, step: _Step, is_whole: bool) -> Linearisation | None:
-        """The linearisation after a step that lowers the loss, and after the datum's closure; or None."""
-        problem, loss = self._problem, self._loss
-        if is_whole:
-            lower: Linearisation | None = problem.linearise(problem.moved(at.state, step.correction))
-        elif len(problem.exact):
-            lower = self._constrained(at, step.correction)
-        else:
-            is_far = self._is_damped and step.size > 0.1 * step.misfit
-            lower = None if is_far else self._searched(at, step.correction)
-            self.damping = 0.0
-            if lower is None:
-                lower = self._damped.step(at, self._factors.exactly(at).normal, loss)
-                self.damping = self._damped.last_damping
+    def after(self, at: Linearisation, step: _Step, ends: bool) -> Linearisation | None:
+        """The next linearisation. None if the step `ends` the iteration in its datum, or if there is no way on."""
+        problem, progress = self._problem, self._progress
+        if (ends and step.is_closed) or (not step.is_held and progress.count >= _ACCIDENTAL):
+            return None
+        lower = problem.linearise(problem.moved(at.state, step.correction)) if ends else self._lower(at, step)
         if lower is not None and step.closure.any():
             lower = problem.linearise(problem.moved(lower.state, step.closure))
-        if self._noise is None and not is_whole and step.size < 0.1 and (lower is None or step.size > self._size / 2):
+        if self._noise is None and not ends and step.size < 0.1 and (lower is None or not progress.has_halved):
             self._noise = measured_noise(problem, at)
             lower = lower or (at if self._noise > at.noise else None)
-        self._size = step.size
-        if lower is None or not lower.is_finite:
-            return None
-        return dataclasses.replace(lower, noise=self._noise) if self._noise and self._noise > lower.noise else lower
+        if lower is not None and not lower.is_finite:
+            lower = None
+        has_stalled = progress.is_crawling and (self._damped.steps > 0 or self._has_relaxed)
+        if not ends and (lower is None or progress.is_last or has_stalled):
+            self._give_up_sites(at, step)
+        return lower and dataclasses.replace(lower, noise=max(lower.noise, self._noise or 0.0))
+
+    def _lower(self, at: Linearisation, step: _Step) -> Linearisation | None:
+        """The linearisation after a step that lowers the loss."""
+        if len(self._problem.exact):
+            return self._constrained(at, step.correction)
+        is_far, self.damping = self._is_damped and step.size > 0.1 * step.misfit, 0.0
+        if is_far or (lower := self._searched(at, step.correction)) is None:
+            lower = self._damped.step(at, self._factors.exactly(at).normal, self._loss)
+            self.damping = self._damped.last_damping
+        return lower
 
     def _searched(self, at: Linearisation, correction: np.ndarray) -> Linearisation | None:
         problem, loss = self._problem, self._loss
@@ -229,7 +230,7 @@ class _Descent:
                 return self._problem.linearise(near.at.state)
         return backtrack_on_curve(normal, at, correction, loss, 0.5**HALVINGS)
 
-    def give_up_sites(self, at: Linearisation, step: _Step) -> None:
+    def _give_up_sites(self, at: Linearisation, step: _Step) -> None:
         """Raise `Undetermined` if some sites are why the iteration does not arrive."""
         psi = merit_of(self._problem.weighting, self._loss, at.residual).gradient(at.residual)
         sites = step.undetermined or collapsing_sites(self._problem, at, step.correction)

@@ -29,6 +29,7 @@ _FAINT = 3e-4  # the root of the first pivot floor
 _AS_GOOD_AS_FREE = 100.0  # metres, the sigma of a motion; what a survey would call determined is far below
 _SMALL_CORRECTION = 1e-2  # the drift up to which parameters are corrections to a geometry, and not part of it
 _DATUM_CORRECTION = 0.1  # likewise, where the user has said so by marking some for the datum
+_TURN = 3.0  # times that drift: the angle by which a freedom may then differ from that at rest
 
 
 class TooManyModes(Exception):
@@ -66,7 +67,7 @@ class NormalEquations:
     ) -> None:
         self.problem, self.at = problem, at
         self.weighting = problem.weighting if weighting is None else weighting
-        self._at_rest = self._with_datum_parameters_at_rest()
+        self._datum_at_rest = self._at_rest(_datum_columns(problem), _DATUM_CORRECTION)
         self.factor = self._factorise(may_be_free)
         self.modes = self._find_modes() if len(self.factor.held) else []
         self.nullity = sum(modes.null.shape[1] for modes in self.modes)
@@ -139,8 +140,8 @@ class NormalEquations:
         hold = np.zeros(problem.size, bool)
         if may_be_free and may_need_anchors(problem):
             hold = topology_of(problem).anchors(self.at.state)
-        if self._at_rest is not None:
-            hold[self._at_rest.factor.held] = True
+        if self._datum_at_rest is not None:
+            hold[self._datum_at_rest.factor.held] = True
         most = min(_MOST_MODES, max(20, _LARGEST_MODE_MATRIX // max(1, len(problem.rows))))
         for floor in _PIVOT_FLOORS:
             factor = factorize(
@@ -190,95 +191,112 @@ class NormalEquations:
         return np.where(self.problem.is_coordinate, 0.0, self.lever**-2)
 
     def _sorted(self, cluster: Cluster, motions: np.ndarray, strains: np.ndarray, whitened: np.ndarray) -> Modes:
-        to_unit = np.linalg.inv(np.linalg.qr(motions * self.lever[cluster.columns, None], mode="r"))
-        sizes, directions = singular_directions(strains @ to_unit)
-        real, null = to_unit @ directions[:, sizes > _NULL], motions @ (to_unit @ directions[:, sizes <= _NULL])
+        """Null are the modes that change nothing, or that would not on a flat earth, or with small parameters at 0."""
+        modes = _Sorting(motions, strains, whitened, self.lever[cluster.columns, None])
+        modes.take_for_null(_free_but_for_curvature(cluster, modes))
+        if (free := _null_of(self._datum_at_rest, cluster)) is not None:
+            modes.take_near(free, np.eye(modes.real.shape[1]), _TURN * _DATUM_CORRECTION, cluster.is_coordinate)
+        elif cluster.is_coordinate.any() and (still := modes.faint_and_still(cluster.is_coordinate)).size:
+            sizes = np.abs(modes.motions @ modes.real @ still * modes.lever).max(axis=1)
+            moved = cluster.columns[~cluster.is_coordinate & (sizes > 1e-4 * sizes.max())]
+            if (free := _null_of(self._at_rest(moved, _SMALL_CORRECTION), cluster)) is not None:
+                modes.take_near(free, still, _TURN * _SMALL_CORRECTION, cluster.is_coordinate)
+        return Modes(
+            cluster, modes.null, modes.of_unit_change(modes.real), modes.of_unit_change(modes.real @ modes.faint)
+        )
 
-        def take_out(mixes: np.ndarray) -> np.ndarray:
-            nonlocal real
-            basis = np.linalg.qr(mixes, mode="complete")[0]
-            taken, real = np.hsplit(real @ basis, [mixes.shape[1]])
-            return motions @ taken
-
-        near = cluster.nearly_free(motions @ real, null)
-        if near.size:  # so the model is curved, and its frame need not be conformal
-            near = cluster.nearly_free(motions @ real, null, is_lenient=True)
-        if near.size and cluster.is_tied:
-            # Control can turn the curvature to account, as when the distances between fixed positions tell the height.
-            sizes, directions = singular_directions(whitened @ real @ near)
-            shifts = np.abs(motions[cluster.is_coordinate] @ real @ near @ directions).max(axis=0)
-            near = near @ directions[:, shifts > _AS_GOOD_AS_FREE * sizes]
-        if near.size:
-            null = np.hstack([null, take_out(near)])
-        if (free := self._free_at_rest(cluster)) is not None:
-            lever, is_coordinate = self.lever[cluster.columns, None], cluster.is_coordinate
-            basis, candidates = np.linalg.qr(free * lever)[0], motions @ real * lever
-            null = np.hstack(
-                [null, take_out(_below(3 * _DATUM_CORRECTION, candidates - basis @ (basis.T @ candidates)))]
-            )
-            # As many of them move no point as do so at rest.
-            moving = int((singular_directions(basis[is_coordinate])[0] > ZERO).sum())
-            null = null @ singular_directions(null[is_coordinate])[1]
-            null[is_coordinate, moving:] = 0.0
-        faint = real @ _below(_FAINT, strains @ real)
-        if free is None and (second_order := self._of_second_order(cluster, motions @ faint, null.shape[1])).size:
-            taken = take_out(_below(_FAINT, strains @ real) @ second_order)
-            null, faint = (
-                np.hstack([null, taken * ~cluster.is_coordinate[:, None]]),
-                real @ _below(_FAINT, strains @ real),
-            )
-
-        def of_unit_change(mix: np.ndarray) -> np.ndarray:
-            return motions @ (mix @ np.linalg.inv(np.linalg.qr(whitened @ mix, mode="r")))
-
-        return Modes(cluster, null, of_unit_change(real), of_unit_change(faint))
-
-    def _with_datum_parameters_at_rest(self) -> "NormalEquations | None":
-        """These equations where the datum parameters, and the others of their arguments, are 0; if that matters.
-
-        Their freedoms are the datum's. The case is that of `_of_second_order`, however fast the points move.
-        """
-        problem = self.problem
-        if not (at_rest := problem.snapshot.parameters.datum.copy()).any():
-            return None
-        for numbers in 2 * [column for part in problem.parts for column in part.batch.parameters.T]:
-            at_rest[numbers] |= at_rest[numbers].any()
-        state = self.at.state.copy()
-        problem.layout.parameters(state)[at_rest & ~problem.snapshot.parameters.fixed] = 0.0
-        if np.array_equal(state, self.at.state, equal_nan=True):
-            return None
-        at = problem.linearise(state)
-        is_near = at.is_finite and 0 < at.drift_from(self.at) < _DATUM_CORRECTION
-        return NormalEquations(problem, at, self.weighting) if is_near else None
-
-    def _free_at_rest(self, cluster: Cluster) -> np.ndarray | None:
-        """The cluster's null space where the datum parameters are at rest, if it has one."""
-        found = [] if self._at_rest is None else self._at_rest.modes
-        return next((own.null for own in found if own.columns[0] == cluster.columns[0] and own.null.size), None)
-
-    def _of_second_order(self, cluster: Cluster, faint: np.ndarray, nullity: int) -> np.ndarray:
-        """The mixes of (columns, k) faint modes that are freedoms of small parameters, but for their products.
+    def _at_rest(self, columns: np.ndarray, most_drift: float) -> "NormalEquations | None":
+        """These equations where some parameters are 0; None unless that changes them, and only a little.
 
         The case: a free network's velocities, whose common rotation changes a distance only by the square of the
-        motion. Such a mode moves no point, and is an exact freedom where its parameters are zero.
+        motion. Such a *freedom of second order* is an exact one at rest. Its parameters are those that the user has
+        marked for the datum, or else those of the faint modes that move no point.
         """
-        mixes, none = _below(10 * _FAINT, faint[cluster.is_coordinate]), np.zeros((faint.shape[1], 0))
-        if not (mixes.size and cluster.is_coordinate.any()):
-            return none
-        sizes = np.abs(faint @ mixes).max(axis=1) * self.lever[cluster.columns]
-        slots = self.problem.unknowns[cluster.columns[~cluster.is_coordinate & (sizes > 1e-4 * sizes.max())]]
+        if not self.at.state[slots := self.problem.unknowns[columns]].any():
+            return None
         state = self.at.state.copy()
         state[slots] = 0.0
-        at_rest = self.problem.linearise(state)
-        if not (at_rest.is_finite and 0 < at_rest.drift_from(self.at) < _SMALL_CORRECTION):
-            return none
-        found = NormalEquations(self.problem, at_rest, self.weighting).modes
-        free = [modes.null for modes in found if modes.columns[0] == cluster.columns[0]]
-        if not free or free[0].shape[1] <= nullity:
-            return none
-        lever = self.lever[cluster.columns, None]
-        basis, candidates = np.linalg.qr(free[0] * lever)[0], faint @ mixes * lever
-        return mixes @ _below(_SMALL_CORRECTION, candidates - basis @ (basis.T @ candidates))
+        at = self.problem.linearise(state)
+        is_near = at.is_finite and 0 < at.drift_from(self.at) < most_drift
+        return NormalEquations(self.problem, at, self.weighting) if is_near else None
+
+
+class _Sorting:
+    """A cluster's k modes on their way to `Modes`.
+
+    Args:
+        motions: (columns, k), with their (rows, k) `strains` and `whitened` changes.
+        lever: (columns, 1).
+
+    Attributes:
+        null: (columns, n) the motions that have been found free.
+        real: (k, r) the other mixes, which are orthonormal motions. The methods' *mixes* are (r, m), and of these.
+    """
+
+    def __init__(self, motions: np.ndarray, strains: np.ndarray, whitened: np.ndarray, lever: np.ndarray) -> None:
+        self.motions, self.strains, self.whitened, self.lever = motions, strains, whitened, lever
+        to_unit = np.linalg.inv(np.linalg.qr(motions * lever, mode="r"))
+        sizes, directions = singular_directions(strains @ to_unit)
+        self.real = to_unit @ directions[:, sizes > _NULL]
+        self.null = motions @ (to_unit @ directions[:, sizes <= _NULL])
+
+    @property
+    def faint(self) -> np.ndarray:
+        """The mixes that hardly change any observation."""
+        return _below(_FAINT, self.strains @ self.real)
+
+    def faint_and_still(self, is_coordinate: np.ndarray) -> np.ndarray:
+        """Those of them that hardly move a point."""
+        faint = self.faint
+        return faint @ _below(10 * _FAINT, self.motions[is_coordinate] @ self.real @ faint)
+
+    def take_for_null(self, mixes: np.ndarray) -> None:
+        if mixes.size:
+            taken, self.real = np.hsplit(self.real @ np.linalg.qr(mixes, mode="complete")[0], [mixes.shape[1]])
+            self.null = np.hstack([self.null, self.motions @ taken])
+
+    def take_near(self, free: np.ndarray, among: np.ndarray, angle: float, is_coordinate: np.ndarray) -> None:
+        """Take for null what lies within an angle of some (columns, n) `free` motions, `among` these mixes."""
+        basis, candidates = np.linalg.qr(free * self.lever)[0], self.motions @ self.real @ among * self.lever
+        self.take_for_null(among @ _below(angle, candidates - basis @ (basis.T @ candidates)))
+        # No more of them move a point than of the free ones.
+        moving = int((singular_directions(basis[is_coordinate])[0] > ZERO).sum())
+        self.null = self.null @ singular_directions(self.null[is_coordinate])[1]
+        self.null[is_coordinate, moving:] = 0.0
+
+    def of_unit_change(self, mix: np.ndarray) -> np.ndarray:
+        """The motions of a (k, m) mix, combined so that their whitened changes are orthonormal."""
+        return self.motions @ (mix @ np.linalg.inv(np.linalg.qr(self.whitened @ mix, mode="r")))
+
+
+def _free_but_for_curvature(cluster: Cluster, modes: _Sorting) -> np.ndarray:
+    """The mixes that are datum freedoms on a flat earth."""
+    motions = modes.motions @ modes.real
+    near = cluster.nearly_free(motions, modes.null)
+    # If there are some, the model is curved, and its frame need not be conformal.
+    if near.size:
+        near = cluster.nearly_free(motions, modes.null, is_lenient=True)
+    if near.size and cluster.is_tied:
+        # Control can turn the curvature to account, as when the distances between fixed positions tell the height.
+        sizes, directions = singular_directions(modes.whitened @ modes.real @ near)
+        shifts = np.abs(motions[cluster.is_coordinate] @ near @ directions).max(axis=0)
+        near = near @ directions[:, shifts > _AS_GOOD_AS_FREE * sizes]
+    return near
+
+
+def _datum_columns(problem: Problem) -> np.ndarray:
+    """Those of the datum parameters, and of the other parameters of their arguments."""
+    if (is_chosen := problem.snapshot.parameters.datum.copy()).any():
+        for numbers in 2 * [column for part in problem.parts for column in part.batch.parameters.T]:
+            is_chosen[numbers] |= is_chosen[numbers].any()
+    columns = problem.layout.parameters(problem.column_of)[is_chosen]
+    return columns[columns >= 0]
+
+
+def _null_of(normal: NormalEquations | None, cluster: Cluster) -> np.ndarray | None:
+    """The null space that a cluster has in other equations of its problem, if any."""
+    found = [] if normal is None else normal.modes
+    return next((own.null for own in found if own.columns[0] == cluster.columns[0] and own.null.size), None)
 
 
 def _solve(factor: Factor, all_modes: list[Modes], rhs: np.ndarray) -> np.ndarray:

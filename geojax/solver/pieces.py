@@ -128,12 +128,14 @@ class Cluster:
             for own in members_by_label(labels)
         ]
 
+    @cached_property
+    def _sight_lengths(self) -> np.ndarray:
+        return self._problem.sight_lengths(self._at.state)
+
     @property
     def is_tied(self) -> bool:
         """Whether a coordinate is fixed or observed."""
-        is_absolute = np.isnan(self._problem.sight_lengths(self._at.state)[self._rows]) & (
-            self._at.reach[self._rows] > 0
-        )
+        is_absolute = np.isnan(self._sight_lengths[self._rows]) & (self._at.reach[self._rows] > 0)
         return any(piece.is_held for piece in self.pieces) or bool(is_absolute.any())
 
     def deformation(self, shifts: np.ndarray) -> np.ndarray:
@@ -178,7 +180,5 @@ class Cluster:
     def _strains(self, motions: np.ndarray, extent: float) -> np.ndarray:
         """(rows, k), of (columns, k) motions. A row of a single point has the extent for its sight."""
         rows = self._rows[self._at.reach[self._rows] > 0]
-        lengths = np.clip(
-            np.nan_to_num(self._problem.sight_lengths(self._at.state)[rows], nan=extent), ZERO * extent, None
-        )
+        lengths = np.clip(np.nan_to_num(self._sight_lengths[rows], nan=extent), ZERO * extent, None)
         return self._at.design[rows][:, self.columns] @ motions / (self._at.reach[rows] * lengths)[:, None]

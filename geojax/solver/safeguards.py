@@ -142,8 +142,23 @@ class Probation:
 class Progress:
     """The steps' sizes, and what they say of the way that is left. A robust step's own iteration sees to that."""
 
-    def __init__(self, is_robust: bool) -> None:
-        self._is_robust, self._sizes = is_robust, [np.inf, np.inf]
+    def __init__(self, max_iterations: int, is_robust: bool) -> None:
+        self._most, self._is_robust, self._sizes = max_iterations, is_robust, [np.inf, np.inf]
+
+    @property
+    def count(self) -> int:
+        """Of the steps so far."""
+        return len(self._sizes) - 2
+
+    @property
+    def is_last(self) -> bool:
+        """Whether no further step is allowed."""
+        return self.count >= self._most
+
+    @property
+    def has_halved(self) -> bool:
+        """Whether the last step was half of the one before, or less."""
+        return self._sizes[-1] <= self._sizes[-2] / 2
 
     @property
     def is_fast(self) -> bool:
@@ -155,7 +170,7 @@ class Progress:
         """Whether ten iterations have not halved the step."""
         return len(self._sizes) > 10 and self._sizes[-1] > self._sizes[-11] / 2
 
-    def is_at_the_end(self, size: float, misfit: float, noise: float, is_last: bool) -> bool:
+    def is_at_the_end(self, size: float, misfit: float, noise: float) -> bool:
         """Note a step, and tell whether the later ones would add up to 1e-8 of the misfit, by the geometric series.
 
         The cases: a step is small only against sigmas that are far too large; large residuals slow the convergence.
@@ -165,7 +180,7 @@ class Progress:
         if self._is_robust or size <= noise:
             return True
         is_tiny = size <= 1e-6 * misfit + _ROUNDING * noise
-        return is_tiny and (size >= before or is_last or size**2 / (before - size) <= 1e-8 * misfit + noise)
+        return is_tiny and (size >= before or self.is_last or size**2 / (before - size) <= 1e-8 * misfit + noise)
 
 
 class LevelValley:

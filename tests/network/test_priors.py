@@ -149,8 +149,9 @@ def sinking(start: gj.Height, end: gj.Height, first: gj.Parameter, second: gj.Pa
     return end - start + (second - first) * time
 
 
-def test_a_points_velocity_comes_with_a_prior():
-    def levelled(*times, hold=True):
+@pytest.mark.parametrize("hold", [True, False])
+def test_a_points_velocity_comes_with_a_prior(hold):
+    def levelled(*times):
         net = gj.Network()
         net.add_point("A", height=0.0, fixed=True)
         net.add_point(["B", "C"], height=0.0)
@@ -162,12 +163,10 @@ def test_a_points_velocity_comes_with_a_prior():
         return net
 
     net = levelled(2)
-    with pytest.raises(gj.InputError, match="hold enough of them"):
-        net.add_prior(gj.adjust(levelled(0, 1, hold=False)))
     net.add_prior(gj.adjust(levelled(0, 1)))
     sequential, joint = (gj.adjust(own, precision_scale="apriori") for own in (net, levelled(0, 1, 2)))
-    assert_allclose(sequential.parameters.value, joint.parameters.value, rtol=1e-9)
-    assert_allclose(sequential.covariance(), joint.covariance(), rtol=1e-9)
+    assert_allclose(sequential.parameters.value[joint.parameters.index], joint.parameters.value, rtol=1e-9)
+    assert_allclose(sequential.covariance(*joint.unknowns), joint.covariance(), rtol=1e-9, atol=1e-20)
 
 
 def test_a_prior_is_written_or_refused(tmp_path):
@@ -333,22 +332,43 @@ def test_saved_results_compare_as_fresh_ones(kinds, fixed, tmp_path, monkeypatch
             gj.compare("first.json", "second.json", freedom="shift")
 
 
-def test_bad_control_beneath_a_prior_is_not_blamed_on_another_point_without_a_word():
+def over_bad_control(sights, prior=None):
+    """Error-free distances, where the fixed point B lies 50 mm east and 30 mm south of its given position."""
     given = {"A": (0, 0), "B": (400, 20), "C": (380, 350), "D": (-20, 300), "E": (150, 120), "F": (250, 240)}
-    truth = given | {"B": (400.05, 19.97)}
+    truth, net = given | {"B": (400.05, 19.97)}, gj.Network()
+    for name, place in given.items():
+        net.add_point(name, *place, fixed=name in "ABCD")
+    for start, end in sights.split():
+        net.add(gj.distance, start, end, value=np.hypot(*np.subtract(truth[start], truth[end])), sigma=0.002)
+    if prior is not None:
+        net.add_prior(prior)
+    return net
 
-    def survey(sights):
-        net = gj.Network()
-        for name, place in given.items():
-            net.add_point(name, *place, fixed=name in "ABCD")
-        for start, end in sights.split():
-            net.add(gj.distance, start, end, value=np.hypot(*np.subtract(truth[start], truth[end])), sigma=0.002)
-        return net
 
-    earlier, later = "EA EB FA FB EF", "EA EB EC ED FA FB FC FD"
-    net = survey(later)
-    net.add_prior(gj.adjust(survey(earlier)))
-    result = gj.adjust(net)
+def blamed(result):
+    entries = result.to_dict()["hypotheses"]["control"]["entries"]
+    return {entry["id"]: entry["rival_points"] for entry in entries if entry["blamed"]}
+
+
+@pytest.mark.parametrize("later", [["EA EB EC ED FA FB FC FD"], ["EC ED FC FD"], ["EF", "EC ED FC FD"]])
+def test_bad_control_is_found_through_a_prior(later, tmp_path):
+    surveys, earlier = ["EA EB FA FB EF", *later], None
+    for sights in surveys[:-1]:
+        gj.adjust(over_bad_control(sights, earlier)).save(tmp_path / f"{sights}.json")
+        earlier = gj.load_result(tmp_path / f"{sights}.json")
+    result, joint = gj.adjust(over_bad_control(later[-1], earlier)), gj.adjust(over_bad_control(" ".join(surveys)))
+    (name, rivals), *_ = blamed(result).items()
+    assert name == "B" and blamed(result).keys() == {"B", *rivals}
+    assert_allclose(result.test(point="B").error, [0.05, -0.03], atol=1e-4)
+    # Of error-free observations, the hypothesis explains all: the joint T is the sum of the surveys' vᵀPv.
+    before = gj.adjust(over_bad_control(" ".join(surveys[:-1]))).test(point="B").statistic
+    assert result.test(point="B").statistic + before == pytest.approx(joint.test(point="B").statistic, rel=1e-3)
+
+
+def test_no_point_is_blamed_through_a_prior_that_has_lost_its_control(tmp_path):
+    net = over_bad_control("EA EB EC ED FA FB FC FD", gj.adjust(over_bad_control("EA EB FA FB EF")))
+    gj.write(net, tmp_path / "both.csv")
+    result = gj.adjust(gj.read(tmp_path / "both.csv"))
+    assert blamed(result) == {} and blamed(gj.adjust(net)) == {"B": []}
     for warnings in (result.warnings, result.test(point="B").warnings):
-        assert any("adjust both surveys together" in warning for warning in warnings)
-    np.testing.assert_allclose(gj.adjust(survey(f"{earlier} {later}")).test(point="B").error, [0.05, -0.03], atol=1e-4)
+        assert any("Add the prior from its result" in warning for warning in warnings)

@@ -80,6 +80,19 @@ def test_points_and_parameters_each_close_their_own_freedom():
     assert gj.compare(result, result).to_dict()["freedoms"] == ["shift in height"]
 
 
+def test_both_datums_come_with_a_prior():
+    earlier, later = uplift()[0], np.random.default_rng(2).normal(0, 0.01, 8)
+    sequential = gj.Network()
+    sequential.add_prior(gj.adjust(earlier))
+    for net in (sequential, earlier):
+        net.add(rising, *SITES[ENDS].T, years=6.0, value=later, sigma=0.01)
+    sequential, joint = (gj.adjust(net, precision_scale="apriori") for net in (sequential, earlier))
+    assert sequential.points["height"].to_numpy() == pytest.approx(joint.points["height"].to_numpy(), abs=1e-10)
+    rates = sequential.parameters["value"][joint.parameters.index]
+    assert rates.to_numpy() == pytest.approx(joint.parameters["value"].to_numpy(), abs=1e-10)
+    assert sequential.covariance(*joint.unknowns) == pytest.approx(joint.covariance(), abs=1e-14)
+
+
 @pytest.mark.long
 def test_the_traced_back_end_follows():
     net, value, solved = uplift()
@@ -153,3 +166,11 @@ def test_the_common_rotation_of_velocities_is_a_freedom_though_only_to_first_ord
     assert result.to_dict()["counts"]["defect"] == 6
     assert result.parameters["value"].to_numpy() == pytest.approx(expected[10:], abs=2e-6)
     assert result.parameters["sigma"].to_numpy() == pytest.approx(np.sqrt(np.diag(covariance))[10:], rel=3e-3)
+    with pytest.raises(gj.InputError, match="free by more than a common shift"):
+        gj.Network().add_prior(result)
+    if speed < 0.1 and 0.0 in epochs:  # slow ones need no mark to be known for free
+        net = gj.Network()
+        net.add_point(SITES, *places.T, datum=True)
+        net.add(drifting, *SITES[ends].T, years=years, value=value, sigma=1e-3)
+        unmarked = gj.adjust(net)
+        assert unmarked.sigma0 == pytest.approx(result.sigma0, rel=1e-3) and unmarked.parameters["value"].isna().all()
