@@ -12,6 +12,7 @@ import numpy as np
 from geojax.simulation.model import Array, Model
 
 _DEEPEST = 1024  # suspects of one trial; one that has more counts as not converged
+_SINGLE_ROUNDING = 5e-7  # of the terms of a short sum in float32
 _INDEX_BITS = 13  # at least; values that differ only in these last bits count as equal
 
 
@@ -22,7 +23,14 @@ class Samples(NamedTuple):
     view: jax.Array  # (samples, k): the noise times `response`
     squares: jax.Array  # (samples,) vᵀPv, if the view is w
     loudest: jax.Array | None = None  # (samples,) the row of the largest |w|, if the view is w
+    single: tuple[jax.Array, jax.Array] | None = None  # the w and their correlations in float32, if the view is w
     elsewhere: jax.Array | None = None  # (samples,) the network's largest |w|, if it is beyond the window; else 0
+
+
+def samples_of(noise: jax.Array, w: jax.Array, squares: jax.Array, model: Model) -> Samples:
+    """Those whose view is w."""
+    single = jax.lax.optimization_barrier((w.astype(jnp.float32), jnp.asarray(model.correlation, jnp.float32)))
+    return Samples(noise, w, squares, jax.vmap(largest)(jnp.abs(w)), single)
 
 
 class Trial(NamedTuple):
@@ -115,9 +123,10 @@ def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[St
     # The depths are coarse, so that like networks share their code.
     count = len(model.w_per_sigma)
     deepest = min(1 << most.bit_length(), count + 1, _DEEPEST)
-    usual = int(np.ceil((6 + expected + 5 * np.sqrt(expected)) / 4)) * 4
+    usual = int(np.ceil((5 + expected + 5 * np.sqrt(expected)) / 4)) * 4
     # Each quick stage is the first to settle a fair share of the trials.
     stages = [Stage(1, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []
+    stages += [Stage(2, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []
     stages += [Stage(3, count, is_quick=True)] if quick and expected < 3 else []
     stages += [Stage(usual, usual * (count + usual))] if usual < deepest else []
     return (*stages, Stage(deepest, deepest * (count + deepest), is_last=True, is_rare=usual < deepest))
@@ -220,6 +229,20 @@ class Elimination(NamedTuple):
         """The same, but XLA does not know it, and so reads the rows again instead of keeping a copy for each trial."""
         sample, faulty, rows = jax.lax.optimization_barrier((self.trial.sample, self.trial.rows, self.rows))
         return self._replace(trial=self.trial._replace(sample=sample, rows=faulty), rows=rows)
+
+    def roughly(self) -> tuple["Elimination", jax.Array]:
+        """The same `afresh` in float32, whose passes take half the time; and a bound of the rounding error of its w."""
+        fresh = self.afresh()
+        trial, samples = fresh.trial, fresh.trial.samples
+        assert samples.single is not None and samples.loudest is not None
+        w, correlation = samples.single
+        gross = -trial.sizes * picked(self.model.w_per_sigma, trial.rows)
+        terms = (picked(samples.view, trial.sample, picked(samples.loudest, trial.sample)), *gross, *self.shifts)
+        gross, shifts, columns = jax.tree.map(lambda part: part.astype(w.dtype), (gross, self.shifts, self.columns))
+        trial = trial._replace(samples=samples._replace(view=w), sizes=gross, response=correlation)
+        model = self.model._replace(correlation=correlation)
+        rough = fresh._replace(model=model, trial=trial, shifts=shifts, columns=columns)
+        return rough, _SINGLE_ROUNDING * jnp.abs(jnp.stack(terms)).sum()
 
     def verdict(self, is_settled: jax.Array) -> Verdict:
         """The shifted rows are the suspects."""

@@ -5,6 +5,7 @@ batches, and what a stage leaves unsettled is queued for the next, so a rare har
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,16 +13,18 @@ import jax
 import jax.numpy as jnp
 
 from geojax.simulation.correlations import NEIGHBOUR
-from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, largest, picked
+from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, picked, samples_of
 from geojax.simulation.model import Array, Model
 from geojax.simulation.noise import Noise
 from geojax.simulation.running import Job, fitting
 
 # A trial has one of the first six outcomes, and may be isolated or confused besides.
 CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED, ISOLATED, CONFUSED = OUTCOMES = range(8)
+NO_TRIAL = 7  # the code of an empty place
 NEAR = 8  # is added to the outcome in a trial's code if an innocent neighbour of a faulty row is suspected
 
 _LARGEST_BATCH = 1 << 16  # it fills any GPU
+_TILE = 1200  # trials
 _BOOKKEEPING = 30  # a trial's counting and queuing take as long as this many entries
 
 
@@ -46,6 +49,14 @@ class Block(NamedTuple):
     signs: jax.Array | None = None  # (samples, random errors)
 
 
+class Batch(NamedTuple):
+    """How the trials pass through a stage."""
+
+    stage: Stage
+    trials: int  # at once
+    is_tiled: bool
+
+
 class Bench(eqx.Module):
     """A judge, a model and the cells to try on it. A cell is one choice of faulty rows with one size of error."""
 
@@ -68,8 +79,7 @@ class Staged(Job):
     with_rare_stage: bool = eqx.field(static=True)
 
     def briefer(self) -> "Staged":
-        stages = tuple(tuple(stage for stage in own if stage.guesses or not stage.is_quick) for own in self.stages)
-        return dataclasses.replace(self, stages=stages)
+        return dataclasses.replace(self, stages=tuple(map(brief, self.stages)))
 
     def widened(self, sums: Any) -> "Staged | None":
         has_more = not self.with_rare_stage and any(own[-1].is_rare for own in self.stages)
@@ -83,13 +93,20 @@ class Staged(Job):
         """Its sums for the cells that it was given, and the rows that the network has. This runs on the host."""
         raise NotImplementedError
 
-    def batches(self, stages: tuple[Stage, ...], most: int = _LARGEST_BATCH) -> list[tuple[Stage, int]]:
-        """The stages to go through, each with the trials that it takes at once."""
-        return [
-            (stage, min(fitting(stage.entries, self.is_on_cpu), stage.cpu_batch if self.is_on_cpu else most, most))
-            for stage in stages
-            if self.with_rare_stage or not stage.is_rare
-        ]
+    def batches(self, stages: tuple[Stage, ...]) -> list[Batch]:
+        """The stages to go through."""
+        batches: list[Batch] = []
+        for stage in (stage for stage in stages if self.with_rare_stage or not stage.is_rare):
+            trials = min(fitting(stage.entries, self.is_on_cpu), stage.cpu_batch if self.is_on_cpu else _LARGEST_BATCH)
+            # A guess holds nothing but scalars, and is so cheap that a block which is not full costs little.
+            is_tiled = self.is_on_cpu and stage.guesses and not batches
+            batches.append(Batch(stage, _TILE if is_tiled else trials, is_tiled))
+        return batches
+
+
+def brief(stages: tuple[Stage, ...]) -> tuple[Stage, ...]:
+    """Those that are worth compiling for few trials."""
+    return tuple(stage for stage in stages if not stage.is_quick or (stage.guesses and stage == stages[0]))
 
 
 def work_of(judge: Judge, stages: tuple[Stage, ...], cells: int) -> int:
@@ -150,20 +167,20 @@ class Experiment(Staged):
         samples = Samples(errors, view := errors @ bench.response, jnp.zeros(len(numbers), errors.dtype))
         if view.shape == errors.shape:
             squares = -(errors * bench.model.w_per_sigma * view).sum(axis=1)
-            samples = Samples(errors, view, squares, jax.vmap(largest)(jnp.abs(view)))
+            samples = samples_of(errors, view, squares, bench.model)
         return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs)
 
 
 def outcome_counts(codes: jax.Array) -> jax.Array:
-    """(cells, outcomes) from (cells, samples) codes, with -1 for no trial."""
-    outcome, is_near = jnp.where(codes < 0, -1, codes % NEAR), codes >= NEAR
+    """(cells, outcomes) from (cells, samples) codes."""
+    outcome, is_near = codes & (NEAR - 1), codes >= NEAR
     is_found = (outcome == CORRECT) | (outcome == FOUND_AMONG_SEVERAL)
     counted = [*(outcome == each for each in range(ISOLATED)), is_found & ~is_near, is_near & ~is_found]
-    return jnp.stack([each.sum(axis=1, dtype=jnp.int32) for each in counted], axis=1)
+    return jnp.stack(jax.lax.optimization_barrier([each.sum(axis=1, dtype=jnp.int32) for each in counted]), axis=1)
 
 
 class _Progress(NamedTuple):
-    codes: jax.Array  # by trial: all cells of the first sample, then those of the next
+    codes: jax.Array  # by trial: all samples of the first cell, then those of the next
     blamed: jax.Array
     damage: jax.Array
     queue: jax.Array  # the trials that are unsettled
@@ -171,39 +188,54 @@ class _Progress(NamedTuple):
 
 
 def judged(
-    bench: Bench, block: Block, batches: list[tuple[Stage, int]], blamed: jax.Array, damage: jax.Array
+    bench: Bench, block: Block, batches: list[Batch], blamed: jax.Array, damage: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The (room, samples) codes of a block's trials, with -1 for none; and the sums of a tally with them added.
+    """The (room, samples) codes of a block's trials, and the sums of a tally with them added.
 
     If `blamed` has a further line for each sample, the suspects of the first cell go there.
     """
     room, samples = len(bench.sizes), len(block.samples.squares)
-    size, length = room * samples + batches[0][1], (block.stop - block.start) * bench.cells
-    progress = _Progress(jnp.zeros(size, jnp.int8), blamed, damage, jnp.zeros(0, jnp.int32), length)
-    for number, (stage, batch) in enumerate(batches):
-        progress = _through(bench, stage, block, batch, progress, number == len(batches) - 1)
-    cell, sample = jnp.arange(room, dtype=jnp.int32)[:, None], jnp.arange(samples, dtype=jnp.int32)
-    is_real = (cell < bench.cells) & (sample >= block.start) & (sample < block.stop)
-    codes = picked(progress.codes, jnp.where(is_real, (sample - block.start) * bench.cells + cell, 0))
-    return jnp.where(is_real, codes, -1), progress.blamed, progress.damage
+    codes = jnp.full(room * samples + batches[0].trials, NO_TRIAL, jnp.int8)
+    progress = _Progress(codes, blamed, damage, jnp.zeros(0, jnp.int32), (block.stop - block.start) * bench.cells)
+    for number, batch in enumerate(batches):
+        progress = _through(bench, block, batch, progress, number == len(batches) - 1)
+    return progress.codes[: room * samples].reshape(room, samples), progress.blamed, progress.damage
 
 
-def _through(bench: Bench, stage: Stage, block: Block, batch: int, before: _Progress, is_last: bool) -> _Progress:
+def _through(bench: Bench, block: Block, batch: Batch, before: _Progress, is_last: bool) -> _Progress:
     """Judge the queued trials, or with no queue all, and queue those that stay unsettled."""
-    room, is_first, length = len(bench.sizes), not before.queue.size, before.length
+    room, samples, length = len(bench.sizes), len(block.samples.squares), before.length
+    judge = functools.partial(_judged, bench, batch.stage, block)
+    tile = max(1, batch.trials // samples)  # in cells
+
+    def of_a_tile(number: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+        """All samples of a few cells, so that what depends on only one of the two is looked up once."""
+        cell, sample = number * tile + jnp.arange(tile, dtype=jnp.int32), jnp.arange(samples, dtype=jnp.int32)
+        is_real = (cell < bench.cells)[:, None] & (sample >= block.start) & (sample < block.stop)
+        verdicts = jax.vmap(jax.vmap(judge, (0, None)), (None, 0))(sample, jnp.minimum(cell, room - 1))
+        trials = jnp.minimum(cell, room - 1)[:, None] * samples + sample
+        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), (trials, is_real, verdicts))
+
+    def of_a_list(number: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+        places = number * batch.trials + jnp.arange(batch.trials, dtype=jnp.int32)
+        is_real, places = places < length, jnp.minimum(places, length - 1)
+        if before.queue.size:
+            trials = picked(before.queue, places)
+        else:
+            trials = jax.lax.rem(places, bench.cells) * samples + block.start + jax.lax.div(places, bench.cells)
+        return trials, is_real, jax.vmap(judge)(*sample_and_cell(trials))
+
+    def sample_and_cell(trials: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.lax.rem(trials, jnp.int32(samples)), jax.lax.div(trials, jnp.int32(samples))
 
     def with_batch(number: jax.Array, progress: _Progress) -> _Progress:
         codes, blamed, sums, later, waiting = progress
-        places = number * batch + jnp.arange(batch, dtype=jnp.int32)
-        is_real, places = places < length, jnp.minimum(places, length - 1)
-        trials = places if is_first else picked(before.queue, places)
-        sample, cell = block.start + jax.lax.div(trials, bench.cells), jax.lax.rem(trials, bench.cells)
-        code, suspects, damage = jax.vmap(lambda *at: _judged(bench, stage, block, *at))(sample, cell)
-        is_settled = is_real & (code != UNCONVERGED)
-        if is_first:
-            codes = jax.lax.dynamic_update_slice(codes, code, (number * batch,))
+        trials, is_real, (code, suspects, damage) = of_a_tile(number) if batch.is_tiled else of_a_list(number)
+        is_settled, (sample, cell) = is_real & (code != UNCONVERGED), sample_and_cell(trials)
+        if batch.is_tiled:
+            codes = jax.lax.dynamic_update_slice(codes, jnp.where(is_real, code, NO_TRIAL), (number * len(code),))
         else:
-            codes = codes.at[trials].set(code, mode="promise_in_bounds")
+            codes = codes.at[trials].set(code, mode="promise_in_bounds", wrap_negative_indices=False)
         line = cell if len(blamed) == room else jnp.where(cell == 0, room + sample, cell)
         blamed = _with_blame(blamed, line, suspects, is_settled)
         if damage is not None:
@@ -215,7 +247,8 @@ def _through(bench: Bench, stage: Stage, block: Block, batch: int, before: _Prog
         return _Progress(codes, blamed, sums, later, waiting)
 
     start = before._replace(queue=jnp.zeros(0 if is_last else len(before.codes), jnp.int32), length=jnp.int32(0))
-    return jax.lax.fori_loop(jnp.int32(0), (length + batch - 1) // batch, with_batch, start)
+    count = -(-bench.cells // tile) if batch.is_tiled else -(-length // batch.trials)
+    return jax.lax.fori_loop(jnp.int32(0), count, with_batch, start)
 
 
 def _judged(
@@ -237,7 +270,7 @@ def _judged(
         is_innocent = suspects & (jnp.arange(len(suspects)) != rows[:, None]).all(axis=0)
         closeness = picked(correlation, rows)
     else:
-        count, has_all = (suspects >= 0).sum(), (suspects[:, None] == rows).any(axis=0).all()
+        count, has_all = (suspects >= 0).sum(dtype=jnp.int32), (suspects[:, None] == rows).any(axis=0).all()
         is_innocent = (suspects >= 0) & (suspects != rows[:, None]).all(axis=0)
         closeness = picked(correlation, rows[:, None], jnp.maximum(suspects, 0))
     outcome = jnp.where(count == 1, WRONG, jnp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))

@@ -27,7 +27,7 @@ from geojax.results.remarks import datum_remarks, undetermined_remarks
 from geojax.simulation import arguments, model, windows
 from geojax.simulation.correlations import Correlations
 from geojax.simulation.judging import Judge
-from geojax.simulation.kernel import Bench, Experiment, Staged
+from geojax.simulation.kernel import Bench, Experiment, Staged, brief
 from geojax.simulation.model import (
     Model,
     Watched,
@@ -51,6 +51,7 @@ from geojax.solver.dense.loss import dense_loss
 
 _PLAUSIBLE_RESIDUAL = 30.0  # the median, in sigmas
 _EQUAL_COEFFICIENTS = 1e-3
+_FEW = 0.02  # of all windows
 _MOST_BLAME_COUNTS = 80_000_000
 
 
@@ -219,7 +220,9 @@ def _in_windows(
         shifts = shifts_of_own_points(solution, stack.rows[np.diff(cells.starts) > 0]) if damage else None
         parts.append(Part(stack, cells, noise, shifts, room))
     samples = (in_window(judge, outline, part, 0) for part in parts)
-    stages = tuple(own.stages(jax.tree.map(np.asarray, window)) for own, window in samples)
+    every = [own.stages(jax.tree.map(np.asarray, window)) for own, window in samples]
+    filled = np.array([part.stack.filled for part in parts])
+    stages = tuple(brief(own) if few else own for own, few in zip(every, filled < _FEW * filled.sum(), strict=True))
     arrays = (judge, outline, filled_up(setting.independent.senses, len(outline.w_per_sigma)), parts, np.array(count))
     return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision(arrays, dtype))
 

@@ -79,17 +79,20 @@ class Snooping(Judge):
             is_plain &= ~goes_on | (variance > _PLAIN_VARIANCE) | stage.guesses
             goes_on &= variance > _PLAIN_VARIANCE
             goes_on &= w**2 > variance * squared_limit(self.critical, squares, model.dof - count)
-            guesses.append((search, jnp.where(goes_on, w**2 / variance, jnp.inf)))
+            guesses.append((search.shifts, jnp.where(goes_on, w**2 / variance, jnp.inf)))
             search = search.shifted(worst, w, goes_on)
             squares = None if squares is None else squares - jnp.where(goes_on, w**2 / variance, 0)
-        # A row that was removed has no variance left, and so is among those that fail here.
-        rows, removals = search.afresh(), sum(search.is_real, jnp.int32(0))
+        # A row that was removed has no variance left, and so is among those that fail here. So is one near a limit,
+        # by a margin that is far above the rounding error.
+        (rows, rounding), removals = search.roughly(), sum(search.is_real, jnp.int32(0))
         limit = squared_limit(self.critical, squares, model.dof - removals)
-        fails = ~(rows.w() ** 2 < limit * (rows.variance() - _PLAIN_VARIANCE))
-        for before, size in guesses if stage.guesses else ():
-            before = before._replace(trial=rows.trial, rows=rows.rows[: len(before.rows)])
-            fails |= before.w() ** 2 > size * before.variance()
-        return search.verdict(is_plain & (fails.sum() == removals))
+        is_plain &= (4 * rounding / _PLAIN_VARIANCE) ** 2 < limit
+        fails = ~(rows.w() ** 2 < limit.astype(jnp.float32) * (rows.variance() - _PLAIN_VARIANCE))
+        for count, (shifts, size) in enumerate(guesses if stage.guesses else ()):
+            shifts = tuple(shift.astype(jnp.float32) for shift in shifts)
+            before = rows._replace(shifts=shifts, columns=rows.columns[:count])
+            fails |= before.w() ** 2 > size.astype(jnp.float32) * (before.variance() - _PLAIN_VARIANCE)
+        return search.verdict(is_plain & (fails.sum(dtype=jnp.int32) == removals))
 
     def _thoroughly(self, model: Model, trial: Trial, depth: int) -> Verdict:
         w, slots = trial.view(), jnp.arange(depth)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.simulation import kernel
-from geojax.simulation.judging import Judge, Samples, Stage, largest, picked
+from geojax.simulation.judging import Judge, Stage, picked, samples_of
 from geojax.simulation.kernel import Bench, Block, Staged, Tally
 from geojax.simulation.model import Array, Model, filled_up, padded_size
 from geojax.simulation.noise import Drawn
@@ -97,7 +97,7 @@ class WindowedExperiment(Staged):
         tallies = [self._tally(part, each, total) for part, each in zip(self.parts, passes, strict=True)]
         code = _with_more(jnp.full(len(total), kernel.MISSED, jnp.int8), total)
         code = jnp.where(jnp.stack([each.is_unsettled for each in passes]).any(axis=0), kernel.UNCONVERGED, code)
-        code = jnp.where((jnp.arange(len(code)) >= start) & (jnp.arange(len(code)) < stop), code, -1)
+        code = jnp.where((jnp.arange(len(code)) >= start) & (jnp.arange(len(code)) < stop), code, kernel.NO_TRIAL)
         falsely_blamed = jnp.stack([each.falsely_blamed for each in passes]).sum(axis=0, dtype=jnp.int32)
         return _Sums(tallies, kernel.outcome_counts(code[None])[0], falsely_blamed)
 
@@ -133,7 +133,7 @@ class WindowedExperiment(Staged):
             if loudest_of_all is not None:
                 elsewhere = jnp.where(jnp.abs(w).max(axis=1) < loudest_of_all, loudest_of_all, 0)
             w = w.astype(dtype)
-            noise = Samples(w[:, :0], w, jnp.asarray(drawn.squares, dtype), jax.vmap(largest)(jnp.abs(w)), elsewhere)
+            noise = samples_of(w[:, :0], w, jnp.asarray(drawn.squares, dtype), model)._replace(elsewhere=elsewhere)
             empty = jnp.zeros((1 + room + samples, width), jnp.int32), jnp.zeros((1 + room, 2))
             block = Block(noise, start, stop, jnp.asarray(drawn.is_finite))
             codes, blamed, damage = kernel.judged(bench, block, self._batches(stages, samples), *empty)
@@ -150,7 +150,7 @@ class WindowedExperiment(Staged):
             )
 
         empty = _Pass(
-            jnp.full((len(cells.sizes), samples), -1, jnp.int8),
+            jnp.full((len(cells.sizes), samples), kernel.NO_TRIAL, jnp.int8),
             jnp.zeros(cells.closest.shape, jnp.int32),
             jnp.zeros((len(cells.sizes), 2)),
             jnp.zeros((len(stack.rows), samples), jnp.int32),
@@ -160,15 +160,15 @@ class WindowedExperiment(Staged):
         )
         return jax.lax.fori_loop(jnp.int32(0), jnp.where(stop > start, stack.filled, 0), with_window, empty)
 
-    def _batches(self, stages: tuple[Stage, ...], samples: int) -> list[tuple[Stage, int]]:
+    def _batches(self, stages: tuple[Stage, ...], samples: int) -> list[kernel.Batch]:
         """A window has few trials, and fewer still for the later stages. A batch costs the same when it is not full."""
         batches = self.batches(stages)
-        if not self.is_on_cpu:
-            return [(stage, min(batch, 64 * samples)) for stage, batch in batches]
-        return [
-            (stage, min(batch, 256 if number == 0 else 64 if stage.is_quick else 8))
-            for number, (stage, batch) in enumerate(batches)
+        most = [
+            4 * samples,
+            *(128 if batch.stage.guesses else 32 if batch.stage.is_quick else 8 for batch in batches[1:]),
         ]
+        most = most if self.is_on_cpu else [64 * samples] * len(batches)
+        return [batch._replace(trials=min(batch.trials, limit)) for batch, limit in zip(batches, most, strict=True)]
 
     def _tally(self, part: Part, found: _Pass, total: jax.Array) -> Tally:
         """Add the false suspects beyond each window to its verdicts, and count them."""
@@ -245,8 +245,8 @@ def _put(values: jax.Array, part: jax.Array, first: jax.Array) -> jax.Array:
 
 def _with_more(codes: jax.Array, more: jax.Array) -> jax.Array:
     """The (..., samples) codes of trials that have (samples,) more suspects, all of them innocent and far away."""
-    outcome = codes % kernel.NEAR
+    outcome = codes & (kernel.NEAR - 1)
     changed = jnp.where(outcome == kernel.WRONG, kernel.SEVERAL, outcome)
     changed = jnp.where(outcome == kernel.CORRECT, kernel.FOUND_AMONG_SEVERAL, changed)
     changed = jnp.where(outcome == kernel.MISSED, jnp.where(more == 1, kernel.WRONG, kernel.SEVERAL), changed)
-    return jnp.where((more > 0) & (codes >= 0), codes - outcome + changed, codes).astype(jnp.int8)
+    return jnp.where(more > 0, codes - outcome + changed, codes).astype(jnp.int8)

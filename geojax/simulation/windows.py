@@ -28,7 +28,7 @@ from geojax.solver.gauss_newton import Solution
 
 WHOLE_SIZE = 1000  # rows up to which a network is studied whole, which is exact and about as quick
 _NARROWEST = 128  # rows; a narrower window would be shared by few, and hardly be quicker
-_FULLEST = 0.625  # the share of a window that one case may need, so that there is room for others
+_FULLEST = 0.625  # the share of a window that nine cases in ten may need, so that there is room for others
 _GROUPED = 800  # cases among which those are sought that share a window
 _SOLVED_TOGETHER = 1500  # rows of windows whose correlations come from one block of Qxx
 _ALL_SURROUNDED = 50_000  # rows up to which each gets a window, however few are studied
@@ -133,9 +133,10 @@ def _shared(needs: sparse.csr_array, cases: np.ndarray) -> Iterator[_Window]:
     rows, sizes = np.unique(needs.indices), np.diff(needs.indptr)
     by_case = (needs[:, rows] != 0).toarray()
     by_row, is_waiting = np.ascontiguousarray(by_case.T), np.ones(len(cases), bool)
+    usual = max(_NARROWEST, int(np.quantile(sizes, 0.9) / _FULLEST))
     while is_waiting.any():
         case = int(np.where(is_waiting, sizes, -1).argmax())
-        width = room = max(_NARROWEST, 1 << int(sizes[case] / _FULLEST - 1).bit_length())
+        width = room = 1 << (max(usual, int(sizes[case])) - 1).bit_length()
         is_in, lacking = np.zeros(len(rows), bool), np.where(is_waiting, sizes, np.inf)
         taken: list[int] = []
         while lacking[case] <= room and len(taken) < width // 2:

@@ -112,8 +112,8 @@ def test_quick_stages_change_no_count_and_float32_hardly_any(procedure, trials, 
         return gj.simulate(awkward(planned=True), procedure, sizes=[4, 90], trials=trials, damage=True, dtype=dtype)
 
     def every(stages):
-        assert [stage.is_quick for stage in stages[:3]] == [True, True, False]
-        return (*stages[:2], *only_the_last(stages))
+        assert [stage.is_quick for stage in stages[:4]] == [True, True, True, False]
+        return (*stages[:3], *only_the_last(stages))
 
     def only_the_last(stages):
         return (stages[-1]._replace(is_rare=False),)
