@@ -22,7 +22,7 @@ _LONGEST_LINE = 2000
 
 
 def add_input_flags(parser: argparse.ArgumentParser) -> None:
-    """`--models`, the units and `--axes`."""
+    """`--models`, the units, `--axes`, and where on the Earth the network lies."""
     group = parser.add_argument_group("input")
     group.add_argument(
         "--models", metavar="FILE.py", action="append", default=[], help="run this file, to use what it defines"
@@ -36,6 +36,20 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
         group.add_argument(flag, type=spelled_unit, choices=list(LENGTH_STYLES), help=text)
     group.add_argument(
         "--axes", metavar="XY", help="where a table's x and y point, such as ne (x north) or en (x east)"
+    )
+    group = parser.add_argument_group("the Earth (without a CRS, the network is flat)")
+    for flag, metavar, text in (
+        (
+            "--network-crs",
+            "CRS",
+            "adjust on the ellipsoid of this CRS, such as EPSG:25832, with nothing reduced before",
+        ),
+        ("--geoid", "FILE", "a GTX or GeoTIFF grid, for the points that have no geoid height and deflections"),
+        ("--sinex-frame", "NAME", "the reference frame of SINEX files, such as ITRF2014"),
+    ):
+        group.add_argument(flag, metavar=metavar, help=text)
+    group.add_argument(
+        "--transform-frames", action="store_true", help="bring data from other reference frames into the network's"
     )
 
 
@@ -125,7 +139,8 @@ def model_files(arguments: argparse.Namespace) -> list[str]:
 
 def input_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags as keyword arguments of `read`."""
-    return {name: getattr(arguments, name) for name in ("angle_unit", "axes", "length_unit", "output_unit")}
+    names = ("angle_unit", "axes", "length_unit", "output_unit", "geoid", "sinex_frame", "transform_frames")
+    return {name: getattr(arguments, name) for name in names} | {"crs": arguments.network_crs}
 
 
 def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: Iterable[str | None]) -> "Network":

@@ -56,12 +56,26 @@ class Collector:
         return self.aliases.get(name, name)
 
     def point(
-        self, line: int, name: str, coordinates: tuple[Any, Any, Any], fixed: Any = False, datum: Any = False
+        self,
+        line: int,
+        name: str,
+        coordinates: tuple[Any, Any, Any],
+        fixed: Any = False,
+        datum: Any = False,
+        **geodetic: Any,
     ) -> None:
         """As `Network.add_point`, with None for a coordinate that is not given."""
         name = self.own_id(name) if self.aliases else name
         self.declared.setdefault(name, line)
-        declare_point(self.records, name, coordinates, fixed, datum, place(self.file, line))
+        declare_point(self.records, name, coordinates, fixed, datum, place(self.file, line), **geodetic)
+
+    def geoid(self, line: int, name: str, height: float | None, xi: float | None, eta: float | None) -> None:
+        """Give N, ξ and η to a point of the network, without declaring it."""
+        point = self.records.points[self.records.point_numbers[name]]
+        before = point.declared, point.place
+        where = place(self.file, line)
+        declare_point(self.records, name, (None,) * 3, False, False, where, geoid_height=height, xi=xi, eta=eta)
+        point.declared, point.place = before
 
     def observe(
         self,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Protocol
 
 from geojax.errors import InputError
 from geojax.formats.collector import Collector
+from geojax.formats.frames import Frames
 from geojax.network.records import PointRecord, Records
 from geojax.network.snapshot import Snapshot
 
@@ -34,6 +35,8 @@ class Context:
     other_points: Callable[[], list[PointRecord]]  # those that files of other formats declare; it reads them
     field_options: "FieldOptions"
     books: list["FieldBook"]  # where a reader leaves its field books, to be reduced once all files are read
+    frames: Frames
+    afterwards: list[Feed]  # where a reader leaves what needs all files' points and observations
 
 
 class Format(Protocol):
@@ -42,6 +45,7 @@ class Format(Protocol):
     name: str  # in messages, such as "Gama XML"
     suffixes: tuple[str, ...] = ()  # of the files that it writes; none if it only reads
     has_signature: bool = True  # whether its files say what they are; False if they are told by their looks
+    may_be_gzipped: bool = False
     holds_centring: bool = False  # whether written files keep centring errors apart from the sigmas
     delimits_sets: bool = True  # whether a set ends with its file by the format's own rules, so that needs no warning
 

@@ -17,10 +17,12 @@ from geojax.formats.collector import Collector
 from geojax.formats.field import FieldFormat
 from geojax.formats.field.book import FieldBook
 from geojax.formats.field.options import FieldOptions, checked_options, several
+from geojax.formats.frames import FrameOptions, Frames, frame_options
 from geojax.formats.output import input_name
 from geojax.formats.protocol import Context, Feed, Format, Source
-from geojax.formats.registry import FORMATS, format_of
+from geojax.formats.registry import FORMATS, TABLES, format_of
 from geojax.formats.text import file_bytes
+from geojax.geodesy.projection import projection_of
 from geojax.network.network import Network
 from geojax.network.records import Conventions, PointRecord, Records
 from geojax.units import ANGLE, FEET, LENGTH_STYLES, spelled_unit
@@ -41,6 +43,10 @@ def read(
     axes: str | None = None,
     length_unit: str | None = None,
     output_unit: str | None = None,
+    crs: Any = None,
+    geoid: str | os.PathLike[str] | None = None,
+    transform_frames: bool = False,
+    sinex_frame: str | None = None,
     control: Any = (),
     fix: Any = (),
     sigmas: Mapping[str, Any] | None = None,
@@ -60,6 +66,10 @@ def read(
         length_unit: "m", "ft" (international) or "usft" (US survey feet), for a table's lengths that have no unit.
         output_unit: the same choices, for the reports and exported points; by default the unit of the coordinates.
             The network and its results hold metres all the same.
+        crs, geoid: as for `Network`. A table may set both, and DynAdjust's files and SINEX bring their own CRS.
+        transform_frames: bring stations, baselines and positions from other reference frames into the network's.
+            Otherwise they are taken as they are, with a warning.
+        sinex_frame: the reference frame of the SINEX files, such as "ITRF2014", since they name none.
         control: a further file, or several, whose points are fixed.
         fix: the ids of points to fix at their given coordinates, or at those that a field file stores.
         sigmas: for field files, such as `{"direction": "3 arcsec", "distance": "1 mm + 1.5 ppm"}`. A number is in
@@ -89,7 +99,7 @@ def read(
             *(length_unit, control, fix, sigmas, refraction, average, same, ignore, marks, station_code),
         )
         options = {"angle_unit": angle_unit, "axes": axes, "length_unit": length_unit}
-        _read_into(network, sources, options, field_options)
+        _read_into(network, sources, options, field_options, frame_options(crs, geoid, transform_frames, sinex_frame))
         if output_unit is not None:
             records.conventions.length_unit = spelled_unit(output_unit)
         for format in dict.fromkeys(source.format for source in sources):
@@ -103,25 +113,40 @@ def read(
 
 
 def _read_into(
-    network: Network, sources: list[Source], options: dict[str, str | None], field_options: FieldOptions
+    network: Network,
+    sources: list[Source],
+    options: dict[str, str | None],
+    field_options: FieldOptions,
+    on_earth: FrameOptions,
 ) -> None:
     collectors = {source.file: Collector(network, source.file) for source in sources}
     for collector in collectors.values():
         collector.conventions, collector.aliases = Conventions(), field_options.same
     books: list[FieldBook] = []
 
-    def points_outside(format: Format) -> list[PointRecord]:
+    def read_apart(some: list[Source]) -> Records:
         others = Network()
+        _read_into(others, some, options, FieldOptions(), on_earth)
+        return others._records
+
+    def points_outside(format: Format) -> list[PointRecord]:
         rest = [own for own in sources if own.format is not format and not isinstance(own.format, FieldFormat)]
-        _read_into(others, rest, options, FieldOptions())
-        return [point for point in others._records.points if point.declared]
+        return [point for point in read_apart(rest).points if point.declared]
+
+    frames = Frames(on_earth, partial(read_apart, [source for source in sources if source.format is TABLES]))
+    afterwards: list[Feed] = []
 
     feeds: dict[str, Feed] = {}
     for format in FORMATS:
         if own := [source for source in sources if source.format is format]:
             files = [(source.data, collectors[source.file]) for source in own]
             context = Context(
-                **options, other_points=partial(points_outside, format), field_options=field_options, books=books
+                **options,
+                other_points=partial(points_outside, format),
+                field_options=field_options,
+                books=books,
+                frames=frames,
+                afterwards=afterwards,
             )
             feeds.update(zip((source.file for source in own), format.feeds(files, context), strict=True))
     for source in sources:
@@ -133,7 +158,11 @@ def _read_into(
         from geojax.formats.field.job import finish_job
 
         finish_job(network, list(collectors.values()), books, field_options)
-    _merge_conventions(network._records, {file: collector.conventions for file, collector in collectors.items()})
+    by_file = {file: collector.conventions for file, collector in collectors.items()}
+    frames.finish(network._records, by_file)
+    for step in afterwards:
+        step()
+    _merge_conventions(network._records, by_file)
     _merge_units(network._records, list(collectors.values()))
 
 
@@ -209,6 +238,11 @@ def _merge_units(records: Records, collectors: list[Collector]) -> None:
     units += [*(own.conventions.length_unit for own in collectors), *feet]
     merged.length_unit = next(filter(None, units), None)
     merged.angle_unit = next(filter(None, (own.conventions.angle_unit for own in collectors)), None)
+    if bare and merged.crs and not feet and (projection := projection_of(merged.crs)).unit != 1:
+        records.warnings.append(
+            f"The CRS counts in the unit {projection.unit_name}, but lengths with no unit were read as metres: "
+            f"{listing(bare)}. Say what they are in, with --length-unit or the setting length_unit."
+        )
     if feet and bare:
         records.warnings.append(
             f"Some lengths are in feet, but those with no unit were read as metres: {listing(bare)} in "

@@ -1,16 +1,23 @@
-"""Station coordinates with their covariance, from a SINEX solution file."""
+"""Station coordinates with their covariance, from a SINEX solution file: one epoch, or observed positions."""
 
 import math
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from datetime import date, timedelta
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from geojax.errors import InputError, counted, listing, located, place
-from geojax.formats.text import decoded
+from geojax.formats.collector import Collector
+from geojax.formats.frames import Frames, Label
+from geojax.formats.protocol import Context, Feed, Files, Format
+from geojax.formats.text import decoded, unpacked
+from geojax.network.covariance import LARGEST_BLOCK
+from geojax.observations.geodetic import geocentric_position
 
 MOST_PARAMETERS = 8000  # that a dense matrix is made for; it then takes 0.5 GB
 
@@ -47,6 +54,15 @@ class _Line:
             raise self.error(f"{text[:40]!r} is not the number of a parameter; write the file again")
         return int(text)
 
+    def epoch(self, position: int) -> date | None:
+        """The day of yy:ddd:sssss; None for zeros, which mean that it is not given."""
+        match = re.fullmatch(r"(\d\d|[12]\d{3}):(\d{3}):(\d{5})", text := self.fields[position], re.ASCII)
+        if not match or int(match[2]) > 366 or int(match[3]) > 86_400:
+            raise self.error(f"{text[:40]!r} is not an epoch such as 24:033:43200; write the file again")
+        year, day = int(match[1]), int(match[2])
+        year += 0 if year > 99 else 2000 if year <= 50 else 1900
+        return date(year, 1, 1) + timedelta(day - 1) if day else None
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -62,6 +78,10 @@ class Solution:
     _indices: list[int]  # of the coordinates
     _matrix: list[_Line] | None
 
+    def lines(self) -> list[_Line]:
+        """That of each station's X."""
+        return [self._estimates[index] for index in self._indices[::3]]
+
     def covariance(self) -> tuple[np.ndarray, list[str]]:
         """(3p, 3p), station by station, and the warnings about it."""
         if self._matrix is None:
@@ -73,9 +93,47 @@ class Solution:
         return covariance, [] if agree else [located(self.file, doubt)]
 
 
+class Sinex(Format):
+    name = "SINEX"
+    may_be_gzipped = True
+
+    def recognises(self, head: str, file: str) -> bool:
+        return bool(re.match(r"\s*%=SNX", head, re.IGNORECASE))
+
+    def feeds(self, files: Files, context: Context) -> list[Feed]:
+        solutions = [read_sinex(data, collector.file) for data, collector in files]
+        all_ids, remarks = shared_ids(*(solution.stations for solution in solutions))
+        files[0][1].records.warnings += remarks
+        for solution in solutions:
+            context.frames.propose(Label(context.frames.options.sinex_frame, solution.lines()[0].epoch(-5)))
+        return [
+            partial(_observe, solution, ids, collector, context.frames)
+            for solution, ids, (_, collector) in zip(solutions, all_ids, files, strict=True)
+        ]
+
+
+def _observe(solution: Solution, ids: list[str], collector: Collector, frames: Frames) -> None:
+    """Add the stations, and their positions as one correlated group. A coordinate with no variance is held."""
+    if 3 * len(ids) > LARGEST_BLOCK:
+        raise collector.error(None, f"it has {len(ids):,} stations, but a network takes up to {LARGEST_BLOCK // 3:,}")
+    covariance, doubts = solution.covariance()
+    collector.records.warnings += [*solution.warnings, *doubts]
+    rows = collector.records.row_count + np.arange(len(covariance))
+    for name, line, position in zip(ids, solution.lines(), solution.coordinates, strict=True):
+        label = Label(frames.options.sinex_frame, line.epoch(-5))
+        value = frames.brought(position[None], label, "position", collector, line.number)[0].tolist()
+        collector.point(line.number, name, (None,) * 3)
+        collector.observe(line.number, geocentric_position, [name], value, 1.0, unit="m")
+    varies = covariance.any(axis=1)
+    collector.records.constraints.append(rows[~varies])
+    if varies.any():
+        first = solution._matrix[0] if solution._matrix else solution.lines()[0]
+        collector.correlate(first.number, rows[varies].tolist(), covariance[np.ix_(varies, varies)])
+
+
 def read_sinex(data: bytes, file: str) -> Solution:
     """Read SOLUTION/ESTIMATE, SOLUTION/MATRIX_ESTIMATE and the degrees of freedom."""
-    text, guess = decoded(data, file)
+    text, guess = decoded(unpacked(data, file), file)
     blocks = dict(_blocks(text, file))
     if "SOLUTION/ESTIMATE" not in blocks:
         raise InputError(f"{file} has no block SOLUTION/ESTIMATE: export the solution, not only its normal equations")
@@ -89,7 +147,7 @@ def read_sinex(data: bytes, file: str) -> Solution:
         if not _EARTH[0] < math.hypot(*position) < _EARTH[1]:
             raise line.error(f"{station.site} does not lie on the earth: its coordinates must be geocentric, in metres")
     if others := dict.fromkeys(line.fields[1] for line in estimates.values() if line.fields[1].upper() not in _AXES):
-        warnings.append(f"only coordinates are compared, as they stand; {listing(others)} are not applied.")
+        warnings.append(f"only coordinates are used, as they stand; {listing(others)} are not applied.")
     dof = None
     for line in blocks.get("SOLUTION/STATISTICS", []):
         if " ".join(line.fields[:-1]).upper() == "NUMBER OF DEGREES OF FREEDOM" and line.real(-1) >= 1:

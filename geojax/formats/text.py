@@ -1,15 +1,21 @@
 """From a path to bytes, and from bytes to text, for every reader."""
 
 import codecs
+import gzip
+import io
 import os
 import re
 import unicodedata
+import zlib
 from collections import Counter
+from contextlib import suppress
 
 from geojax.errors import InputError, located, place
 
 LARGEST_FILE = 512 * 2**20  # bytes; a million observations take about 80 MB
 
+_HEAD = 65_536
+_GZIP = b"\x1f\x8b"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,6 +62,35 @@ def file_bytes(path: str | os.PathLike[str]) -> bytes:
         raise InputError(f"{name}: the file is larger than the limit of {LARGEST_FILE // 2**20} MB; split it")
     if not total:
         raise InputError(f"{name}: the file is empty")
+    return b"".join(chunks)
+
+
+def head_of(data: bytes, unpack: bool = False) -> str:
+    """The start of a file, right in its ASCII characters whatever the encoding; with `unpack`, also inside gzip."""
+    head = data[:_HEAD]
+    if unpack and head.startswith(_GZIP):
+        with suppress(zlib.error):
+            head = zlib.decompressobj(wbits=31).decompress(head, 100)  # a signature; `unpacked` names later damage
+    head = head.replace(b"\0", b"")
+    for mark in _USUAL_MARKS:
+        head = head.removeprefix(mark)
+    return head.decode("latin-1")
+
+
+def unpacked(data: bytes, file: str) -> bytes:
+    """The content of a gzipped file, of at most `LARGEST_FILE` bytes. Any other comes back as it is."""
+    if not data.startswith(_GZIP):
+        return data
+    chunks, total = [], 0
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:
+            while total <= LARGEST_FILE and (chunk := stream.read(2**22)):
+                chunks.append(chunk)
+                total += len(chunk)
+    except (OSError, EOFError, zlib.error):
+        raise InputError(f"{file}: the compressed file is damaged or cut off; copy it again") from None
+    if total > LARGEST_FILE:
+        raise InputError(f"{file}: unpacked, the file is larger than the limit of {LARGEST_FILE // 2**20} MB")
     return b"".join(chunks)
 
 
@@ -154,6 +189,13 @@ def xml_text(data: bytes, file: str) -> tuple[str, str | None]:
         return text, None
     text, guess = decoded(data, file)
     return text, f"the declared encoding {name} is unknown or does not fit the file" + (f"; {guess}" if guess else "")
+
+
+def standalone(text: str) -> str:
+    """XML for expat. Behind a DOCTYPE that names a file, it would otherwise drop an unknown &entity; without a word."""
+    found = DECLARATION.match(text)
+    end = found.end() if found else 0
+    return '<?xml version="1.0" standalone="yes"?>' + "\n" * text.count("\n", 0, end) + text[end:]
 
 
 def _declared_code_page(name: str) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 from xml.parsers import expat
 
 from geojax.errors import InputError, listing, located, place
-from geojax.formats.text import DECLARATION
+from geojax.formats.text import standalone
 
 NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
 ROOTS = ("gama-local", "gama-xml")
@@ -83,20 +83,13 @@ def parsed(text: str, file: str) -> Element:
     parser.CharacterDataHandler = characters
     parser.EntityDeclHandler = parser.AttlistDeclHandler = declaration
     try:
-        parser.Parse(_standalone(text), True)
+        parser.Parse(standalone(text), True)
     except expat.ExpatError as error:
         cause = f"the XML is broken: {expat.ErrorString(error.code)}"
         if len(open_elements) > 1:
             cause += f". Check this line, and that <{open_elements[-1][0]}> of line {open_elements[-1][2]} is closed"
         raise InputError(located(place(file, error.lineno), cause)) from None
     return top[3].pop()  # the parser and its handlers are a cycle, which must not keep the elements alive
-
-
-def _standalone(text: str) -> str:
-    # Behind a DOCTYPE that names a file, expat would otherwise drop an unknown &entity; from a value without a word.
-    found = DECLARATION.match(text)
-    end = found.end() if found else 0
-    return '<?xml version="1.0" standalone="yes"?>' + "\n" * text.count("\n", 0, end) + text[end:]
 
 
 def _choices(name: str, known: Iterable[str]) -> str:

@@ -35,6 +35,8 @@ def gama_xml(snapshot: Snapshot, warnings: list[str] | None = None) -> str:
     translation = Entries(snapshot, axes)
     groups = arranged(snapshot, translation.entries)
     obstacles = translation.obstacles
+    if snapshot.projection is not None:
+        obstacles.append(f"the CRS {snapshot.projection.name}, without which the network would be flat")
     if mixed := [group[0].rows[0] for group in groups if not fits_one_group(group)]:
         obstacles.append(f"correlations between direction sets or kinds of group: {snapshot.describe(mixed, 3)}")
     if obstacles:

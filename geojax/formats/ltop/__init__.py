@@ -34,4 +34,4 @@ class Ltop(Format):
     def feeds(self, files: Files, context: Context) -> list[Feed]:
         from geojax.formats.ltop.project import Project
 
-        return Project(files).feeds
+        return Project(files, context.afterwards).feeds

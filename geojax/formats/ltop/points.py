@@ -6,6 +6,7 @@ from collections import defaultdict
 from geojax.formats.ltop.lines import COORDINATES, File, Line, Name, line_list
 from geojax.formats.ltop.options import Options
 from geojax.observations.coordinates import height, plane_position
+from geojax.units import CC
 
 _Coordinates = tuple[float | None, float | None, float | None]
 
@@ -58,11 +59,22 @@ class Points:
         if not self._options.given:
             text = "only an option file says which points are fixed, and none is given: this file fixes no point."
             file.collector.warn(None, text)
+
+    def add_geoid(self, file: File) -> None:
+        """A coordinate file's geoid heights and deflections, which need a network with a CRS."""
+        collector, is_asked = file.collector, self._options.applies_geoid
         lines = [line for line in file.lines if (line.field(77, 84) + line.field(91, 102)).strip("0.+- ")]
-        if lines and self._options.applies_geoid is not False:
+        if not lines or is_asked is False:
+            return
+        if collector.records.conventions.crs is None:
             text = f"geoid heights and deflections of the vertical are not applied ({line_list(lines, 3)})"
-            asked = ", although option 17PROGVERS asks for them" if self._options.applies_geoid else ""
-            collector.warn(None, f"{text}{asked}.")
+            asked = ", although option 17PROGVERS asks for them" if is_asked else ""
+            collector.warn(None, f"{text}{asked}. They need the network's CRS: give --network-crs.")
+            return
+        for line in file.lines:
+            eta, xi = (line.decimal(first, first + 5, "a deflection in cc") for first in (91, 97))
+            name, geoid_height = collector.own_id(self.id(line.name(1))), line.decimal(77, 84, "the geoid height")
+            collector.geoid(line.number, name, geoid_height, xi and xi * CC, eta and eta * CC)
 
 
 def _coordinates(line: Line) -> _Coordinates:

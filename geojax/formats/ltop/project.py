@@ -20,7 +20,7 @@ from geojax.network.network import Network
 class Project:
     """The LTOP files of one network. Each of the `feeds` adds one of them, in any order."""
 
-    def __init__(self, contents: Files) -> None:
+    def __init__(self, contents: Files, afterwards: list[Feed]) -> None:
         files = [open_ltop(data, collector) for data, collector in contents]
         self.feeds: list[Feed] = [partial(self._feed, file) for file in files]
         option_files = [file for file in files if file.kind == OPTIONS]
@@ -29,6 +29,7 @@ class Project:
             raise InputError(f"{names} are all LTOP option files, but a network has one: give only that")
         self._options = read_options(option_files[0]) if option_files else Options()
         self._points = Points(files, self._options)
+        afterwards += [partial(self._points.add_geoid, file) for file in files if file.kind == COORDINATES]
         self._sessions = SessionReader(self._points, self._options)
         self._sights = Sights(files, self._points)
         self._observed = {

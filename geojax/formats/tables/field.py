@@ -169,7 +169,7 @@ def name_session_parameters(all_entries: Sequence[Entries], records: Records) ->
 def warn_of_curvature(records: Records) -> None:
     """Warn, for the worst sight, if flat space costs some zenith angle more than its sigma."""
     sights = [(batch, rows) for batch, rows in records.additions if batch.kind.measures == "zenith"]
-    if not sights:
+    if not sights or records.conventions.crs is not None:
         return
     measured: dict[frozenset[int], float] = {}
     for batch, rows in records.additions:

@@ -9,6 +9,7 @@ from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE
 
 POINTS = ("id", *AXES, "x", "y", "z", "fixed", "datum", "unit")
+GEODETIC_ANGLES = ("latitude", "longitude", "xi", "eta")  # the other GEODETIC_NAMES of a point are lengths
 EXACT = "fixed"  # in place of a sigma, it makes the row a constraint
 OBSERVATIONS = (
     *("type", "from", "to", "value", "unit", "sigma", "sigma_unit", "centring", "length"),

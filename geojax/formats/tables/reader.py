@@ -1,6 +1,7 @@
 """Reads a network's tables from a text file or a workbook."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -17,10 +18,13 @@ from geojax.formats.tables.observations import Entries, add_entries, entries_of,
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
 from geojax.formats.tables.sheets import FREE_TEXT, Sheet, coordinate_unit, read_sheets
 from geojax.geodesy.frame import AXES, Axes
-from geojax.network.records import Records
+from geojax.network.records import GEODETIC_NAMES, Records
 from geojax.observations.catalogue import known_types
 from geojax.observations.definition import ObservationType
 from geojax.observations.shapes import SCALAR
+from geojax.units import ANGLE
+
+_HEMISPHERE = re.compile(r"([NSEW]?)\s*([0-9][^a-z]*?)\s*([NSEW]?)", re.IGNORECASE)
 
 
 def read_tables(
@@ -69,7 +73,7 @@ def read_tables(
 
 def _sheets(data: bytes, file: str, kinds: Iterable[ObservationType]) -> list[Sheet]:
     known = {*layout.POINTS, *layout.OBSERVATIONS, *layout.PARAMETERS, *layout.COVARIANCES}
-    known |= {*layout.ELLIPSES, *layout.SETTINGS}
+    known |= {*layout.ELLIPSES, *layout.SETTINGS, *GEODETIC_NAMES}
     naming = set(layout.NAMING)
     for kind in kinds:
         known.update(layout.own_columns(kind))
@@ -101,7 +105,7 @@ def _on(sheet: Sheet, collector: Collector) -> Iterator[None]:
 
 
 def _read_points(sheet: Sheet, collector: Collector, settings: Settings) -> None:
-    sheet.check_columns(layout.POINTS, ("id",))
+    sheet.check_columns((*layout.POINTS, *GEODETIC_NAMES), ("id",))
     has = {name for name, cells in sheet.columns.items() if any(cells)}
     for own, other in (({"east", "north"}, {"x", "y"}), ({"height"}, {"z"})):
         if has & own and has & other:
@@ -117,8 +121,32 @@ def _read_points(sheet: Sheet, collector: Collector, settings: Settings) -> None
     settings.usage.coordinates = settings.usage.coordinates or coordinate_unit(sheet, columns, settings.length_unit)
     fixed, datum = (sheet.parsed(name, lambda cell: flag(cell, "plane", "height")) for name in ("fixed", "datum"))
     rows = zip(sheet.lines, sheet.texts("id", required=True), zip(*coordinates, strict=True), fixed, datum, strict=True)
-    for line, name, position, is_fixed, is_datum in rows:
-        collector.point(line, name, position, is_fixed or False, is_datum or False)
+    geodetic = {name: _geodetic_column(sheet, name, settings) for name in GEODETIC_NAMES if name in has}
+    for row, (line, name, position, is_fixed, is_datum) in enumerate(rows):
+        on_earth = {column: values[row] for column, values in geodetic.items()}
+        collector.point(line, name, position, is_fixed or False, is_datum or False, **on_earth)
+
+
+def _geodetic_column(sheet: Sheet, column: str, settings: Settings) -> list[float | None]:
+    """In metres or radians, with None for a blank."""
+    if column not in layout.GEODETIC_ANGLES:
+        return settings.lengths(sheet, column, "unit")
+    hemispheres = {"latitude": {"N": 1, "S": -1}, "longitude": {"E": 1, "W": -1}}.get(column, {})
+
+    def angle(cell: str, unit: str) -> float:
+        sign = 1
+        if hemispheres and (match := _HEMISPHERE.fullmatch(cell)) and (letter := (match[1] + match[3]).upper()):
+            if letter not in hemispheres:
+                raise InputError(f"a {column} is {' or '.join(hemispheres)}")
+            cell, sign = match[2], hemispheres[letter]
+        value, written = settings.measure(sheet, column, cell, ANGLE, unit)
+        if written == "gon" and not unit and cell[-1].isdigit():
+            sheet.warn(
+                None, f"{column} has no unit, and was read in gon. If that is wrong, put the unit in its header."
+            )
+        return sign * value
+
+    return sheet.parsed(column, angle, sheet.stated_units(column))
 
 
 def _read_observations(

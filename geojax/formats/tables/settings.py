@@ -1,5 +1,6 @@
 """The tables that speak for many rows at once: settings and default sigmas."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from geojax.formats.tables import layout
 from geojax.formats.tables.cells import NUMBER, Marks, Spread, as_name, choice, measure, quantity_of, spread, text_of
 from geojax.formats.tables.sheets import Sheet
 from geojax.geodesy.frame import AXES_NAMES
+from geojax.geodesy.projection import crs_text
 from geojax.network.records import Sigma
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, FEET, LENGTH, LENGTH_STYLES, PACKED, RATIO, Quantity, spelled_unit
@@ -128,17 +130,21 @@ def read_settings(sheets: Sequence[Sheet], collector: Collector, settings: Setti
     conventions.angle_unit, conventions.length_unit = settings.angle_unit, settings.length_unit
     conventions.title = "\n".join(titles) or conventions.title
     conventions.clockwise = stated.get("angles", True)
-    for name in stated.keys() & {"axes", "precision_scale", "confidence", "critical", "power"}:
+    for name in stated.keys() & {"axes", "precision_scale", "confidence", "critical", "power", "crs"}:
         setattr(conventions, name, stated[name])
+    if "geoid" in stated:
+        conventions.geoid = os.path.normpath(os.path.join(os.path.dirname(collector.file), stated["geoid"]))
 
 
 def _setting_name(cell: str) -> str:
-    return choice(cell, {name: name for name in ("title", *_WORDS, *_RANGES, *_CONSTANTS)})
+    return choice(cell, {name: name for name in ("title", "crs", "geoid", *_WORDS, *_RANGES, *_CONSTANTS)})
 
 
 def _setting(cell: str, name: str, marks: Marks, length_unit: str | None = None) -> Any:
-    if name == "title":
+    if name in ("title", "geoid"):
         return text_of(cell)
+    if name == "crs":
+        return crs_text(text_of(cell))
     if name in _WORDS:
         return choice(spelled_unit(cell), _WORDS[name])
     if name not in _RANGES:

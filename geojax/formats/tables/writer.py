@@ -1,6 +1,7 @@
 """Writes a network as tables, and proves that they read back to the same result."""
 
 import math
+import os
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
@@ -17,7 +18,7 @@ from geojax.formats.tables.observations import is_held
 from geojax.formats.tables.reader import read_tables
 from geojax.geodesy.frame import Axes
 from geojax.network.network import Network
-from geojax.network.records import Batch
+from geojax.network.records import GEODETIC_NAMES, Batch
 from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.observations.arguments import ParameterArgument
 from geojax.observations.definition import ObservationType
@@ -77,8 +78,9 @@ def _settings(snapshot: Snapshot) -> Columns:
     rows: list[tuple[str, Any]] = [("title", _as_text(line.strip())) for line in conventions.title.strip().splitlines()]
     rows += [("length_unit", conventions.length_unit)] if conventions.length_unit in FEET else []
     rows += [] if conventions.clockwise else [("angles", "counter-clockwise")]
-    for name in ("axes", "precision_scale", "confidence", "critical", "power"):
+    for name in ("axes", "precision_scale", "confidence", "critical", "power", "crs"):
         rows += [] if getattr(conventions, name) is None else [(name, getattr(conventions, name))]
+    rows += [("geoid", os.path.abspath(conventions.geoid))] if conventions.geoid else []
     return {"setting": [row[0] for row in rows], "value": [row[1] for row in rows]}
 
 
@@ -92,14 +94,32 @@ def _points(snapshot: Snapshot) -> Columns:
     frame = Axes(axes or "en")
     names = frame.labels if axes else ["east", "north", "height"]
     columns: dict[str, Any] = {"id": points.ids}
+    geographic = _geographic(snapshot)
+    if geographic is not None:
+        columns["latitude [deg]"], columns["longitude [deg]"] = np.degrees(geographic).round(13).T + 0.0
     for axis in frame.order:
-        if axis < 2 or not np.isnan(points.coordinates[:, axis]).all():
+        if geographic is None if axis < 2 else not np.isnan(points.coordinates[:, axis]).all():
             columns[names[axis]] = _bare(snapshot, frame.signs[axis] * points.coordinates[:, axis] + 0.0)
+    for name, given in zip(GEODETIC_NAMES, points.geoid.T, strict=False):
+        if np.isnan(given).all():
+            continue
+        if name in layout.GEODETIC_ANGLES:
+            columns[f"{name} [arcsec]"] = [_shortest(angle, ARCSEC) for angle in given.tolist()]
+        else:
+            columns[name] = _bare(snapshot, given)
     is_all_given = (points.fixed == ~np.isnan(points.coordinates)).all(axis=1) & points.fixed.any(axis=1)
     for name, flags in (("fixed", points.fixed | is_all_given[:, None]), ("datum", points.datum)):
         if flags.any():
             columns[name] = [_STATUS[plane, height] for _, plane, height in flags.tolist()]
     return columns
+
+
+def _geographic(snapshot: Snapshot) -> np.ndarray | None:
+    """The points' (p, 2) latitudes and longitudes, if the CRS has no grid of its own."""
+    projection = snapshot.projection
+    if projection is None or projection.is_projected:
+        return None
+    return np.column_stack(projection.to_geographic(snapshot.points.coordinates[:, :2]))
 
 
 def _parameters(snapshot: Snapshot) -> Columns:
@@ -296,9 +316,19 @@ def _differences(one: Snapshot, other: Snapshot) -> Iterator[str]:
     if one.points.ids != other.points.ids:
         lost = set(one.points.ids) - set(other.points.ids)
         yield f"the id {min(lost)!r}" if lost else "the order of the points"
-    for name in ("coordinates", "fixed", "datum"):
-        for point in _unequal(getattr(one.points, name), getattr(other.points, name)):
-            yield f"the {'coordinates' if name == 'coordinates' else name + ' flag'} of point {one.points.ids[point]}"
+    coordinates = other.points.coordinates
+    if (given := _geographic(one)) is not None and (read := _geographic(other)) is not None:
+        is_kept = np.abs(np.sin((given - read) / 2)) < 1e-14  # 0.1 µm: the grid is computed anew, and so rounded anew
+        plane = np.where(is_kept, one.points.coordinates[:, :2], coordinates[:, :2])
+        coordinates = np.column_stack([plane, coordinates[:, 2]])
+    for subject, first, second in (
+        ("coordinates", one.points.coordinates, coordinates),
+        ("fixed flag", one.points.fixed, other.points.fixed),
+        ("datum flag", one.points.datum, other.points.datum),
+        ("geoid", one.points.geoid, other.points.geoid),
+    ):
+        for point in _unequal(first, second):
+            yield f"the {subject} of point {one.points.ids[point]}"
     if one.row_count != other.row_count:
         yield "all of the observations"
     twins = {batch.kind: batch for batch in other.batches}
@@ -324,7 +354,7 @@ def _differences(one: Snapshot, other: Snapshot) -> Iterator[str]:
     pairs, other_pairs = correlated_pairs(one), correlated_pairs(other)
     if not (np.array_equal(pairs[0], other_pairs[0]) and np.allclose(pairs[1], other_pairs[1], rtol=1e-13, atol=0)):
         yield "the correlations"
-    for name in ("axes", "clockwise", "precision_scale", "confidence", "critical", "power", "pairs"):
+    for name in ("axes", "clockwise", "precision_scale", "confidence", "critical", "power", "pairs", "crs"):
         if getattr(one.conventions, name) != getattr(other.conventions, name):
             yield f"the setting {name}"
 
