@@ -108,7 +108,7 @@ def by_given_coordinates(cofactors: Cofactors, slots: np.ndarray, columns: np.nd
     """-Qxx AᵀP C: the derivatives of some columns' estimates, with 0 for column -1, by k fixed coordinates."""
     normal, layout = cofactors.normal, cofactors.normal.problem.layout
     derivatives = np.zeros((len(columns), len(slots)))
-    if len(slots):
+    if len(slots) and normal.problem.size:
         control = Control(normal.problem, normal.at)
         patterns = control.patterns()[:, np.searchsorted(layout.slots_of(control.points).ravel(), slots)]
         for first in range(0, len(slots), step := max(1, AT_ONCE // patterns.shape[0])):
