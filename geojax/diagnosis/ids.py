@@ -39,7 +39,7 @@ def loose_end_hints(given: Snapshot, fit: Fit) -> list[str]:
         batches = [own for batch in fit.snapshot.batches if len((own := batch.take(_naming(batch, point))).rows)]
         others = similar_to(point, ids, _candidates(fit, batches, point))
         misfits = {other: _misfit_as(fit, batches, point, other) for other in others}
-        meant = [other for other in others if misfits[other] < AGREES and not _is_check(ids[point], ids[other])]
+        meant = [other for other in others if misfits[other] < AGREES and not _is_check(given, point, other)]
         alike = [other for other in others if np.isnan(misfits[other]) and _alike(ids, point, other)]
         if meant or alike:
             reason = "what was observed fits that point" if meant else "the ids look alike"
@@ -111,12 +111,22 @@ def _is_checked_as(given: Snapshot, point: int, other: int) -> bool:
 
 def _is_misspelt(given: Snapshot, point: int, other: int) -> bool:
     first, second = given.points.ids[point], given.points.ids[other]
-    return not given.points.declared[point] and not _is_check(first, second) and are_similar(first, second)
+    return not given.points.declared[point] and not _is_check(given, point, other) and are_similar(first, second)
 
 
-def _is_check(name: str, other: str) -> bool:
-    """101a beside 101 is how a point is measured twice on purpose."""
-    return name.startswith(other) and name[-1].isalpha() and other[-1].isdigit()
+def _is_check(given: Snapshot, point: int, other: int) -> bool:
+    """Whether a point is measured twice on purpose: as 101a or 101.1 beside 101, or under the next number.
+
+    An instrument numbers its shots by itself, so in a field book only ids that look alike speak of a slip.
+    """
+    ids, work = given.points.ids, given.conventions.field_work
+    if _alike(ids, point, other):
+        return False
+    if work and work.content["files"]:
+        return True
+    if ids[point].isdecimal() and ids[other].isdecimal():
+        return abs(int(ids[point][-18:]) - int(ids[other][-18:])) == 1 and not given.points.declared[other]
+    return ids[other][-1].isdigit() and bool(re.fullmatch(rf"{re.escape(ids[other])}([^\W\d_]+|[-_./]\w+)", ids[point]))
 
 
 def _candidates(fit: Fit, batches: list[Batch], point: int) -> list[int]:

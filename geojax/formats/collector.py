@@ -38,6 +38,8 @@ class Collector:
         self.aliases: Mapping[str, str] = {}  # from a point's second name to its own
         self.named: set[str] = set()  # the ids that have passed `own_id`
         self.declared: dict[str, int] = {}  # the line of each point
+        self.levelling_defaults: dict[str, Sigma] = {}  # per √km, which only a field book can take from another file
+        self.error_without_books: InputError | None = None
         self._pending: dict[ObservationType, list[tuple[Any, ...]]] = {}
 
     def error(self, line: int | None, cause: str) -> InputError:

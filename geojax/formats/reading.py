@@ -154,15 +154,17 @@ def _read_into(
         feeds[source.file]()
         collector.finish()
         _separate_sets(collector, first_addition, warn=not source.format.delimits_sets)
-    if books or dataclasses.replace(field_options, length_unit=None) != FieldOptions():
-        from geojax.formats.field.job import finish_job
-
-        finish_job(network, list(collectors.values()), books, field_options)
     by_file = {file: collector.conventions for file, collector in collectors.items()}
     frames.finish(network._records, by_file)
     for step in afterwards:
         step()
     _merge_conventions(network._records, by_file)
+    if not books and (error := next(filter(None, (own.error_without_books for own in collectors.values())), None)):
+        raise error
+    if books or dataclasses.replace(field_options, length_unit=None) != FieldOptions():
+        from geojax.formats.field.job import finish_job
+
+        finish_job(network, list(collectors.values()), books, field_options)
     _merge_units(network._records, list(collectors.values()))
 
 

@@ -128,6 +128,7 @@ class FieldWork:
 
     content: dict[str, Any]  # as the JSON's `field_work`
     lines: dict[int, list[int]]  # by row, all the lines that it comes from
+    codes: dict[str, str] = field(default_factory=dict)  # by point, its code or description
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

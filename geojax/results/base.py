@@ -160,7 +160,7 @@ def _in_feet(table: str, columns: Columns, unit: str | None) -> Columns:
 def _cells(columns: Columns) -> dict[str, Any]:
     cells = flat_columns(columns)
     for name, column in cells.items():
-        if isinstance(column, list):
+        if isinstance(column, list) or name == "lines":
             cells[name] = [dumps(entries).decode() for entries in column]
     if "file_unit" in cells:
         # The file's unit beside a value in radians would mislead, so the column says what the numbers are in.

@@ -66,6 +66,7 @@ POINT = {
     "ellipsoid": (dict.fromkeys(("major", "middle", "minor", "bearing", "elevation"), NUMBER), None),
     "fixed": _PART,
     "datum": _PART,
+    "code": Optional(TEXT),
 }
 PARAMETER = {"name": str, "value": NUMBER, "sigma": NUMBER, "quantity": str, "unit": TEXT, "fixed": bool}
 OBSERVATION = {
@@ -78,6 +79,7 @@ OBSERVATION = {
     "flagged": bool,
     "used": bool,
     "line": (COUNT, None),
+    "lines": Optional((None, [COUNT])),
 }
 _TESTS = {
     "global": {**_TEST, "dof": int},
@@ -131,6 +133,42 @@ _VARIANCES = {
     "components": [_COMPONENT, ...],
     "course": [{"method": str, "values": [NUMBER], "estimates": [NUMBER]}],
 }
+_INSTRUMENT = dict.fromkeys(
+    ("collimation", "index_error", "sigma_direction", "sigma_zenith_angle", "sigma_slope_distance"), NUMBER
+)
+_BOOKED = ("set_ups", "pointings", "face_two", "with_distance", "level_lines", "level_set_ups", "intermediate_sights")
+_ENDS = {"from": str, "to": str}
+_FIELD_WORK = {
+    "files": [{"file": str, "format": str, **dict.fromkeys(_BOOKED, COUNT), "ignored": [COUNT], **_INSTRUMENT}],
+    "averaged": bool,
+    "refraction": NUMBER,
+    "sigmas": [{"name": str, "value": float, "source": ("default", "file", "table", "option")}],
+    "stored_points": COUNT,
+    "same": {str: str},
+    "set_ups": [
+        {
+            "file": str,
+            "line": COUNT,
+            "station": str,
+            "pointings": COUNT,
+            "rounds": COUNT,
+            **_INSTRUMENT,
+            **dict.fromkeys(("applied_collimation", "applied_index_error"), float),
+        }
+    ],
+    "disagreements": [{"file": str, "type": str, **_ENDS, "difference": float, "lines": [COUNT], "left_out": bool}],
+    "sections": [{"row": (ROW, None), **_ENDS, "set_ups": COUNT, **dict.fromkeys(("rise", "back", "fore"), float)}],
+    "double_runs": [
+        {
+            **_ENDS,
+            **dict.fromkeys(("length", "forward", "difference", "limit"), float),
+            "passed": bool,
+            "files": [str],
+            "lines": [COUNT],
+        }
+    ],
+    "sigma_kilometre": NUMBER,
+}
 _COFACTORS = {
     **{key: [str] for key in ("unknowns", "datum_motions", "unobserved", "local", "datum_parameters")},
     "lower_triangle": str,
@@ -178,6 +216,7 @@ RESULT: dict[str, Any] = {
     "constraints": Optional([_CONSTRAINT]),
     "removed": Optional([{"row": ROW, "statistic": NUMBER, "twins": [ROW]}], []),
     "inseparable": Optional([[ROW]], []),
+    "field_work": Optional(_FIELD_WORK),
     "ambiguous": Optional([str], []),
     "undetermined": Optional([{"id": str, "part": ("position", "height"), "reason": str}], []),
     "warnings": [str],

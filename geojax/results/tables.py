@@ -42,6 +42,8 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
     table["datum"] = _parts(problem.layout.coordinates(fit.solution.cofactors.datum.serving), known)
     if fit.snapshot.projection is not None:
         table |= earth_columns(fit, covariance)
+    if (work := fit.snapshot.conventions.field_work) and work.codes:
+        table["code"] = np.array([work.codes.get(name) for name in points.ids], object)
     listed = known.any(axis=1)
     return {key: column[listed] for key, column in table.items()}
 
@@ -118,6 +120,10 @@ def observation_table(adjustment: Adjustment) -> Columns:
         "file": np.where(texts == "", None, texts)[rows.file],  # type: ignore[call-overload]
         "line": np.where(rows.line > 0, rows.line, None),  # type: ignore[call-overload]
     }
+    if work := fit.snapshot.conventions.field_work:
+        # Each list is one cell, since a section's hundreds of lines would widen all rows.
+        own = (work.lines.get(row, [line] if line else None) for row, line in enumerate(rows.line.tolist()))
+        table["lines"] = np.fromiter(own, object, len(rows.line))
     removed = [step.row for step in fit.removed]
     table["gross_error"][removed] = -table["residual"][removed]
     return table

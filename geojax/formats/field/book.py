@@ -74,6 +74,11 @@ class StoredPoint:
     height: float | None
     is_derived: bool  # computed by the instrument from a pointing
 
+    @property
+    def position(self) -> complex:
+        """North + i east, of a point that has both."""
+        return complex(self.north or 0.0, self.east or 0.0)
+
 
 @dataclass(slots=True, eq=False)
 class StaffReading:
@@ -273,11 +278,7 @@ class FieldBook:
     def warnings(self) -> Iterator[str]:
         """The remarks, each behind its file and lines."""
         for text, lines in self.remarks.items():
-            yield f"{self.place(sorted(set(lines) - {0}))}: {text}"
-
-    def place(self, lines: list[int]) -> str:
-        """`job.gsi, lines 3, 9`."""
-        return f"{self.file}, line{'s' * (len(lines) > 1)} {listing(lines, 8)}" if lines else self.file
+            yield f"{place_of(self.file, sorted(set(lines) - {0}))}: {text}"
 
     def new_id(self, name: str, line: int) -> str:
         """An id for a point that has none of its own, such as `station@12`."""
@@ -285,6 +286,11 @@ class FieldBook:
 
     def _last_set_up(self) -> SetUp:
         return self.set_ups[-1] if self.set_ups else self.set_up("")
+
+
+def place_of(file: str, lines: list[int]) -> str:
+    """`job.gsi, lines 3, 9`."""
+    return f"{file}, line{'s' * (len(lines) > 1)} {listing(lines, 8)}" if lines else file
 
 
 def _check(name: str, *lengths: float | None) -> None:

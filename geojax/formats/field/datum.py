@@ -3,7 +3,7 @@
 import cmath
 import math
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -14,7 +14,9 @@ from geojax.formats.field.book import Azimuth, FieldBook, StoredPoint
 from geojax.formats.field.options import FieldOptions
 from geojax.formats.field.sketch import NEAR, SHARE, Frame, Sketch, consensus
 from geojax.formats.field.values import wrapped
-from geojax.network.records import Records
+from geojax.network.network import Network
+from geojax.network.records import GEODETIC_NAMES, PointRecord, Records
+from geojax.network.snapshot import snapshot_of
 from geojax.observations.coordinates import height, plane_position
 from geojax.units import GON
 
@@ -47,28 +49,45 @@ def declare_control(
         held += [point.id] if book.file in options.control else []
     for name in dict.fromkeys((*held, *wanted)):
         point_ = records.points[records.point_numbers[name]] if name in records.point_numbers else None
-        if point_ is not None and not np.isnan(point_.coordinates).all():
-            point_.fixed = not math.isnan(point_.coordinates[0]), not math.isnan(point_.coordinates[2])
+        if point_ is not None and any(_given_parts(point_)):
+            point_.fixed = _given_parts(point_)
         elif name in wanted:
             raise InputError(f"the point {name} cannot be fixed: no file both observes it and gives its coordinates")
     if options.control and books and observed.isdisjoint(point.id for point in records.points if point.declared):
         raise InputError(f"{listing(options.control)}: no point of this control is observed. Check the ids")
 
 
+def _given_parts(point: PointRecord) -> tuple[bool, bool]:
+    """Whether its position and its height are given, in the grid or on the ellipsoid."""
+    given = {name for name, value in zip(GEODETIC_NAMES, point.geodetic or (), strict=False) if not math.isnan(value)}
+    has_position = not math.isnan(point.coordinates[0]) or bool(given & {"latitude", "ecef_x"})
+    return has_position, not math.isnan(point.coordinates[2]) or bool(given & {"ellipsoidal_height", "ecef_x"})
+
+
 def _rank(book: FieldBook, point: StoredPoint, options: FieldOptions) -> tuple[bool, bool, bool]:
     return book.file in options.control, not (book.set_ups or book.level_lines), not point.is_derived
 
 
-def weigh_control(records: Records, collectors: list[Collector], sigma: float) -> None:
+def _given_coordinates(network: Network) -> dict[str, list[float]]:
+    """East, north and height by id, with NaN for what is not given."""
+    points = network._records.points
+    if any(point.geodetic for point in points):
+        in_grid = snapshot_of(network).points
+        return dict(zip(in_grid.ids, in_grid.coordinates.tolist(), strict=True))
+    return {point.id: list(point.coordinates) for point in points}
+
+
+def weigh_control(network: Network, collectors: list[Collector], sigma: float) -> None:
     """Observe the fixed coordinates with this sigma, instead of holding them."""
+    records, given = network._records, _given_coordinates(network)
     count = records.row_count
     for collector in collectors:
         for name, line in collector.declared.items():
             point = records.points[records.point_numbers[name]]
             if point.fixed[0]:
-                collector.observe(line, plane_position, [name], point.coordinates[:2], sigma, group="control")
+                collector.observe(line, plane_position, [name], given[name][:2], sigma, group="control")
             if point.fixed[1]:
-                collector.observe(line, height, [name], point.coordinates[2], sigma, group="control")
+                collector.observe(line, height, [name], given[name][2], sigma, group="control")
             point.fixed = False, False
         collector.finish()
     if records.row_count == count:
@@ -84,15 +103,15 @@ class Datum:
     is_oriented: bool = False  # by another file's observations, such as GNSS vectors
     turns: dict[Frame, float] = field(default_factory=dict)  # from a frame's bearings to the job's, where known
     leading: set[Frame] = field(default_factory=set)  # the frames that are free to orient their part
+    hinged: set[Frame] = field(default_factory=set)  # those that can turn about their one tie to the rest
 
     @classmethod
-    def given(cls, records: Records) -> "Datum":
-        known = {point.id: list(point.coordinates) for point in records.points}
-        datum = cls()
+    def given(cls, network: Network) -> "Datum":
+        records, known, datum = network._records, _given_coordinates(network), cls()
         for batch, rows in records.additions:
             kind = batch.kind
             datum.is_oriented |= kind.measures == "offset" or (kind.measures == "bearing" and not kind.parameters)
-            if kind.measures == "position" and len(axes := kind.points[0].axes) == kind.width:
+            if kind.measures == "position" and not kind.needs_crs and len(axes := kind.points[0].axes) == kind.width:
                 values = np.broadcast_to(rows.value, batch.rows.shape).tolist()
                 for point, value in zip(batch.points[:, 0].tolist(), values, strict=True):
                     known[records.points[point].id][axes[0] : axes[-1] + 1] = value
@@ -107,6 +126,7 @@ class Datum:
             for point in book.stored_points:
                 stored[point.id].append((book, point))
         plane, levels = self._fitting_positions(stored, sketch), self._fitting_heights(stored, sketch)
+        sketched = {name for frame in sketch.frames for name in frame.positions}
         for name, own in stored.items():
             if name in plane:
                 book, point = plane[name]
@@ -114,39 +134,46 @@ class Datum:
             if name in levels:
                 book, point = levels[name]
                 book.collector.point(point.line, name, (None, None, point.height))
-            is_placed = name in plane or name in self.positions or not any(name in f.positions for f in self.leading)
-            for book, point in own if not is_placed else ():
+            for book, point in own if name in sketched and name not in plane and name not in self.positions else ():
                 if point.east is not None and not point.is_derived:
-                    book.warn("these stored coordinates do not fit the observations, and are not used.", point.line)
+                    book.warn(
+                        "these stored coordinates do not fit the observations or the control, and are not used.",
+                        point.line,
+                    )
         return len(plane.keys() | levels.keys())
 
     def _fitting_positions(self, stored: dict[str, list[Stored]], sketch: Sketch) -> dict[str, Stored]:
-        """In each part, those of its largest frame. Without two that agree, one alone still places the part."""
-        controls: dict[str, int] = defaultdict(int)
-        for name in self.positions.keys() & sketch.part_of.keys():
-            controls[sketch.part_of[name]] += 1
+        """Those that fit a frame which the control places, or which is free to follow them."""
+        controls = Counter(sketch.part_of[name] for name in self.positions.keys() & sketch.part_of.keys())
+        frames_at = Counter(name for frame in sketch.frames for name in frame.points)
+        known, done = dict(self.positions), set()
         fitting: dict[str, Stored] = {}
-        done = set()
         for frame in sorted(sketch.frames, key=lambda frame: -len(frame.positions)):
             part, local = sketch.part_of.get(next(iter(frame.positions)), ""), frame.positions
             given = [name for name in local if name in self.positions]
             own = [each for name in local for each in stored.get(name, ()) if each[1].east is not None]
             motion = consensus([local[name] for name in given], [self.positions[name] for name in given])
-            if part not in done and controls[part] < 2 and not self.is_oriented:
-                self.leading.add(frame)
-                motion = consensus([local[point.id] for _, point in own], [_position(point) for _, point in own])
-                if motion and controls[part]:
-                    gaps = (abs(motion.turn * local[name] + motion.shift - self.positions[name]) for name in given)
-                    motion = motion if min(gaps, default=math.inf) < NEAR else None
-                if own and not motion and not controls[part]:
+            is_first = part not in done and controls[part] < 2 and not self.is_oriented
+            ties = [name for name in frame.points if frames_at[name] > 1 or name in self.positions]
+            if is_first or (len(ties) == 1 and ties[0] in local):
+                (self.leading if is_first else self.hinged).add(frame)
+                motion = consensus([local[point.id] for _, point in own], [point.position for _, point in own])
+                if motion and (controls[part] or not is_first):
+                    misses = (
+                        abs(motion(local[name]) - known[name]) for name in ties if name in local and name in known
+                    )
+                    motion = motion if min(misses, default=math.inf) < NEAR else None
+                if is_first and own and not motion and not controls[part]:
                     fitting[own[0][1].id] = own[0]
+                    known[own[0][1].id] = own[0][1].position
             done.add(part)
             if motion:
                 self.turns[frame] = cmath.phase(motion.turn)
+                known |= {name: motion(position) for name, position in local.items() if name not in known}
                 centre = sum(local.values()) / len(local)
-                for book, point in sorted(own, key=lambda each: each[1].is_derived):
-                    gap = abs(motion.turn * local[point.id] + motion.shift - _position(point))
-                    if gap < NEAR + SHARE * abs(local[point.id] - centre) and point.id not in self.positions:
+                gaps = {point: abs(motion(local[point.id]) - point.position) for _, point in own}
+                for book, point in sorted(own, key=lambda each: (each[1].is_derived, gaps[each[1]])):
+                    if gaps[point] < NEAR + SHARE * abs(local[point.id] - centre) and point.id not in self.positions:
                         fitting.setdefault(point.id, (book, point))
         return fitting
 
@@ -166,7 +193,9 @@ class Datum:
             order = sorted(offset for offset, _ in candidates)
             support = [bisect_right(order, own + near) - bisect_left(order, own - near) for own, _ in candidates]
             level = given.get(part, candidates[support.index(max(support))][0] if candidates else 0.0)
-            for offset, (book, point) in sorted(candidates, key=lambda each: each[1][1].is_derived):
+            for offset, (book, point) in sorted(
+                candidates, key=lambda each: (each[1][1].is_derived, abs(each[0] - level))
+            ):
                 if abs(offset - level) <= near:
                     fitting.setdefault(point.id, (book, point))
         return fitting
@@ -187,7 +216,7 @@ class Datum:
                 continue
             frame = frames[seen]
             turn = azimuth.value - frame.bearings[seen] + math.pi * (seen != sight)
-            if frame in self.leading and frame not in self.turns:
+            if (frame in self.leading or frame in self.hinged) and frame not in self.turns:
                 self.turns[frame], is_measured = turn, True
             if is_measured and abs(wrapped(turn - self.turns.get(frame, math.nan))) < _SAME_AZIMUTH:
                 usable.setdefault(sight, (book, azimuth))
@@ -196,6 +225,16 @@ class Datum:
                     "the job has its orientation from elsewhere, which does not confirm this azimuth. It is not used."
                 )
                 book.warn(text, azimuth.line)
+        oriented = {frames[sight if sight in frames else sight[::-1]] for sight in usable}
+        book_of = {set_up: book for book in books for set_up in book.set_ups}
+        for frame in (own for own in sketch.frames if own in self.hinged and own in self.turns and own not in oriented):
+            set_up = next(iter(frame.orientations)).set_up
+            sights = [sight for sight in frame.bearings if sight[0] == set_up.station and sight in sketch.lengths]
+            for sight in sorted(sights, key=sketch.lengths.__getitem__)[-1:]:
+                value = (frame.bearings[sight] + self.turns[frame]) % math.tau
+                usable[sight] = book_of[set_up], Azimuth(set_up.line, *sight, value, False)
+                text = "this set-up could turn about its one tie to the others, so its stored coordinates orient it."
+                book_of[set_up].warn(text, set_up.line)
         return list(usable.values())
 
     def turn_free_parts(self, records: Records) -> None:
@@ -208,7 +247,3 @@ class Datum:
                 for point in (point for point in points if point is not anchor):
                     rough = at + frame.positions[point.id] - frame.positions[anchor.id]
                     point.coordinates, point.is_provisional = (rough.imag, rough.real, point.coordinates[2]), True
-
-
-def _position(point: StoredPoint) -> complex:
-    return complex(point.north or 0.0, point.east or 0.0)

@@ -122,6 +122,7 @@ class _Level:
             earlier = self.read.get(index)
             is_complete = self.read.keys() in ({331, 332}, {331, 332, 335, 336})
             if earlier and is_complete and (earlier[0] != point or point == "0"):
+                book.unconfirmed("a levelling set-up with no block of results ends when its readings are complete")
                 self._end_set_up()
             elif earlier:
                 book.warn("the staff was read again, and the later reading is taken.", earlier[1])
@@ -140,6 +141,7 @@ class _TotalStation:
         self.book = book
         self.station_place: tuple[float | None, ...] | None = None  # as the last words 84 to 86 gave it
         self.places: dict[Pointing, Place] = {}  # of the station, as each pointing's stored coordinates imply it
+        self.count = 0  # of the pointings since the last station block
         self.other_codes = 0  # the first line with a code block that might be a station's
 
     def take(self, block: _Block) -> None:
@@ -179,24 +181,36 @@ class _TotalStation:
             self.other_codes = self.other_codes or book.line
 
     def _station(self, block: _Block) -> None:
-        book, name = self.book, block.text(11) or block.text(16)
+        book, name, turn = self.book, block.text(11) or block.text(16), block.angle(25)
         self.station_place = block.place(84)
         book.stored(name, *block.place(84), code=block.text(71))
-        # A free station is computed from the pointings before its block. Only those have no stored coordinates.
-        earlier, count = book.set_ups[-1].pointings if book.set_ups else [], 0
-        if block.has(25):
-            while count < len(earlier) and earlier[-1 - count] not in self.places:
-                count += 1
-            if count == len(earlier) and count and book.set_ups[-1].station and not self.places:
-                book.warn("if this is a free station, the pointings that gave it are booked with the set-up before.")
-                count = 0
-        if count and all(pointing.target != name for pointing in earlier[-count:]):
-            book.set_ups.append(SetUp(earlier[-count].line, name, earlier[-count:]))
-            del earlier[-count:]
-            for pointing in book.set_ups[-1].pointings:
-                pointing.instrument_height = book.instrument_height
-                book.warn("these pointings are taken as those of the free station that follows them.", pointing.line)
-        book.set_up(name)
+        if book.set_ups and book.set_ups[-1].station == name and not self.count:  # the block is only repeated
+            return
+        taken = self._of_free_station(name) if turn is not None else []
+        self.count, book.set_up(name).pointings = 0, taken
+        for pointing in taken:
+            pointing.instrument_height = book.instrument_height
+            if pointing.horizontal is not None and turn is not None:
+                pointing.horizontal = (pointing.horizontal + turn) % math.tau
+            book.warn(
+                "these pointings are taken as those of the free station after them, on its circle.", pointing.line
+            )
+
+    def _of_free_station(self, name: str) -> list[Pointing]:
+        """Take the pointings from which a station was computed off the set-up before. They have no coordinates."""
+        book, count = self.book, 0
+        earlier = book.set_ups[-1].pointings if book.set_ups else []
+        while count < min(self.count, len(earlier)) and earlier[-1 - count] not in self.places:
+            count += 1
+        if not count or any(pointing.target == name for pointing in earlier[-count:]):
+            return []
+        if book.set_ups[-1].station and not self.places:  # nothing tells them from that set-up's own
+            book.warn(
+                "if this is a free station, the pointings that gave it are wrongly booked with the set-up before."
+            )
+            return []
+        taken, earlier[-count:] = earlier[-count:], []
+        return taken
 
     def _pointing(self, block: _Block) -> None:
         book, target = self.book, block.text(11)
@@ -210,6 +224,7 @@ class _TotalStation:
         rise = block.length(33) if zenith is None else None
         code = " ".join(filter(None, (block.text(index) for index in range(71, 80) if index in block.words)))
         pointing = book.pointing(target, horizontal, zenith, slope, level=level, rise=rise, code=code)
+        self.count += 1
         east, north, height = block.place(81)
         if pointing.slope or level:  # without a distance, the words hold the last point's coordinates, or zeros
             book.stored(target, east, north, height, is_derived=True)

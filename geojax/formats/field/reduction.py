@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from geojax.errors import InputError, located
 from geojax.formats.field import summary
 from geojax.formats.field.book import Azimuth, FieldBook, Pointing, SetUp
 from geojax.formats.field.datum import Datum
 from geojax.formats.field.levelling import Section, sections_of
-from geojax.formats.field.options import DEFAULT_SIGMAS, USUAL_REFRACTION, FieldOptions, sigma_entries
+from geojax.formats.field.options import DEFAULT_SIGMAS, USUAL_REFRACTION, FieldOptions
 from geojax.formats.field.rounds import (
     ANGLES,
     HORIZONTAL,
@@ -27,8 +26,10 @@ from geojax.formats.field.rounds import (
     unaveraged,
 )
 from geojax.formats.field.sketch import Sketch
-from geojax.network.records import FieldWork, Records
+from geojax.network.network import Network
+from geojax.network.records import FieldWork
 from geojax.observations.definition import ObservationType
+from geojax.observations.geodetic import grid_bearing
 from geojax.observations.terrestrial import (
     azimuth,
     direction,
@@ -63,10 +64,13 @@ class Row:
 class Reduction:
     """`run` adds the books to a network that already has the other files and the control."""
 
-    def __init__(self, records: Records, books: list[FieldBook], options: FieldOptions) -> None:
-        self.records, self.books, self.options = records, books, options
+    def __init__(
+        self, network: Network, books: list[FieldBook], options: FieldOptions, from_tables: dict[str, float]
+    ) -> None:
+        self.network, self.records, self.books, self.options = network, network._records, books, options
         self.refraction = USUAL_REFRACTION if options.refraction is None else options.refraction
-        self.from_tables = _table_sigmas(records)
+        self.bearing = grid_bearing if self.records.conventions.crs else azimuth  # a surveyor keys in the map's
+        self.from_tables = from_tables
         self.sigmas = DEFAULT_SIGMAS | self.from_tables | options.sigmas
         self.sigmas_at = {
             set_up: DEFAULT_SIGMAS | set_up.sigmas | self.from_tables | options.sigmas if set_up.sigmas else self.sigmas
@@ -97,7 +101,7 @@ class Reduction:
                 self._add_set_up(book, rounds, off[rounds.set_up])
         section_rows = {section: self._add_section(section) for section in sections}
 
-        datum = Datum.given(records)
+        datum = Datum.given(self.network)
         marks = _unlocated(all_rounds, sketch) - set(records.point_numbers)
         stored = datum.declare_stored(self.books, sketch)
         azimuths = datum.usable_azimuths(self.books, sketch, marks)
@@ -111,14 +115,19 @@ class Reduction:
                     self._orient_by_mark(own_book, rounds, given, marks)
             else:
                 sight = given.station, given.target
-                self.rows[book].append(Row([given.line], azimuth, sight, given.value, self.sigmas["direction"]))
+                self.rows[book].append(Row([given.line], self.bearing, sight, given.value, self.sigmas["direction"]))
         lines = self._store()
         datum.turn_free_parts(records)
 
-        content = summary.content(self.books, by_book, options, self.refraction, stored)
+        earlier = records.conventions.field_work or FieldWork(summary.empty(), {})  # of averaged tables
+        content = earlier.content | {"averaged": options.average is not False, "stored_points": stored}
+        content |= {"refraction": self.refraction if all_rounds else None, "same": dict(options.same)}
+        for book in self.books:
+            summary.add_book(content, book, by_book[book])
         content["sigmas"] = summary.sigmas(self.books, self.from_tables, options.sigmas)
         content |= summary.levelling({own: row.number for own, row in section_rows.items()}, self.sigmas)
-        records.conventions.field_work = FieldWork(content, lines)
+        codes = {name: code for book in reversed(self.books) for name, code in book.codes.items()}
+        records.conventions.field_work = FieldWork(content, earlier.lines | lines, codes)
 
     def _sigma_of(self, set_up: SetUp, pointing: Pointing, quantity: str) -> float:
         sigmas = self.sigmas_at[set_up]
@@ -205,7 +214,7 @@ class Reduction:
         covariance[-1, :-1] = covariance[:-1, -1] = variances / len(to_target)
         value = (given.value + directions[target].value - directions[given.target].value) % math.tau
         lines = sorted({line for row in (*to_mark, *to_target) for line in row.lines})
-        row = Row(lines, azimuth, (given.station, target), value, math.sqrt(covariance[-1, -1]))
+        row = Row(lines, self.bearing, (given.station, target), value, math.sqrt(covariance[-1, -1]))
         self.rows[book].append(row)
         self.correlations.append((book, [*to_target, row], covariance))
         for sighting in self.sights[rounds, given.target]:
@@ -233,21 +242,6 @@ class Reduction:
         for book, rows, covariance in self.correlations:
             book.collector.correlate(rows[-1].lines[0], [row.number for row in rows], covariance)
         return lines
-
-
-def _table_sigmas(records: Records) -> dict[str, float]:
-    """What tables of default sigmas say. Their one centring error is that of the instrument and of the target."""
-    sigmas: dict[str, float] = {}
-    for name, given in records.default_sigmas.items():
-        if (name := "distance" if name == "slope_distance" else name) in DEFAULT_SIGMAS:
-            extras = getattr(given, "per_root_km", 0.0), getattr(given, "is_per_km", False)
-            try:
-                sigmas |= sigma_entries(name, given.constant, given.proportional, *extras)
-            except InputError as error:
-                raise InputError(located(getattr(given, "place", ""), f"for field files, {error}")) from None
-    if centring := max((given.centring for given in records.default_sigmas.values()), default=0.0):
-        return {"instrument_centring": centring, "target_centring": centring} | sigmas
-    return sigmas
 
 
 def _take_switched_off(book: FieldBook, set_up: SetUp) -> list[Pointing]:

@@ -33,6 +33,10 @@ class Frame:
     bearings: dict[tuple[str, str], float] = field(default_factory=dict)  # also to targets that have no position
     orientations: dict[Rounds, float] = field(default_factory=dict)
 
+    @property
+    def points(self) -> set[str]:
+        return {*self.positions, *(target for _, target in self.bearings)}
+
 
 @dataclass(frozen=True)
 class Motion:
@@ -41,6 +45,9 @@ class Motion:
     turn: complex
     shift: complex
     fits: np.ndarray
+
+    def __call__(self, position: complex) -> complex:
+        return self.turn * position + self.shift
 
 
 class Sketch:

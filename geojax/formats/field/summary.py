@@ -5,9 +5,9 @@ from statistics import fmean
 from typing import Any
 
 from geojax.errors import listing
-from geojax.formats.field.book import FieldBook
+from geojax.formats.field.book import FieldBook, place_of
 from geojax.formats.field.levelling import Section, double_runs, kilometre_sigma
-from geojax.formats.field.options import DEFAULT_SIGMAS, FieldOptions
+from geojax.formats.field.options import DEFAULT_SIGMAS
 from geojax.formats.field.rounds import ANGLES, HORIZONTAL, LEVEL, RISE, SLOPE, ZENITH, Dispute, Rounds
 from geojax.units import JobUnits
 
@@ -22,30 +22,24 @@ _TYPES = {
 }
 
 
-def content(
-    books: list[FieldBook],
-    by_book: dict[FieldBook, list[Rounds]],
-    options: FieldOptions,
-    refraction: float,
-    stored: int,
-) -> Content:
-    """All but the sigmas and the levelling."""
-    is_averaged = options.average is not False
-    return {
-        "files": [_file(book, by_book[book]) for book in books],
-        "averaged": is_averaged,
-        "refraction": refraction if any(by_book.values()) else None,
-        "stored_points": stored,
-        "same": dict(options.same),
-        "set_ups": [set_up_entry(book.file, rounds, is_averaged) for book in books for rounds in by_book[book]],
-        "disagreements": [
-            disagreement(book, rounds, dispute, is_averaged)
-            for book in books
-            for rounds in by_book[book]
-            for dispute in rounds.disputes
-        ],
-        "codes": {name: code for book in reversed(books) for name, code in book.codes.items()},
-    }
+def empty() -> Content:
+    """That of no field work."""
+    lists = "files", "sigmas", "set_ups", "disagreements", "sections", "double_runs"
+    settings: Content = {"averaged": True, "refraction": None, "stored_points": 0, "sigma_kilometre": None, "same": {}}
+    return settings | {key: [] for key in lists}
+
+
+def add_book(content: Content, book: FieldBook, all_rounds: list[Rounds]) -> None:
+    """Add a book's file, set-ups and disagreements. These also leave a warning in the book."""
+    units = JobUnits.of(book.length_unit, [book.angle_unit])
+    content["files"].append(_file(book, all_rounds))
+    for rounds in all_rounds:
+        content["set_ups"].append(set_up_entry(book.file, rounds, content["averaged"]))
+        for dispute in rounds.disputes:
+            entry, warning = disagreement(book.file, units, rounds, dispute, content["averaged"])
+            content["disagreements"].append(entry)
+            for line in entry["lines"]:
+                book.warn(warning, line)
 
 
 def _file(book: FieldBook, all_rounds: list[Rounds]) -> Content:
@@ -93,9 +87,11 @@ def _instrument(all_rounds: list[Rounds]) -> Content:
     return entry
 
 
-def disagreement(book: FieldBook, rounds: Rounds, dispute: Dispute, is_averaged: bool) -> Content:
-    """The entry of a sight whose readings disagree. It also leaves a warning in the book."""
-    first, units = dispute.means[0], JobUnits.of(book.length_unit, [book.angle_unit])
+def disagreement(
+    file: str, units: JobUnits, rounds: Rounds, dispute: Dispute, is_averaged: bool
+) -> tuple[Content, str]:
+    """The entry of a sight whose readings disagree, and the warning for its lines."""
+    first = dispute.means[0]
     style, name = units.angle if first.quantity in ANGLES else units.length, _TYPES[first.quantity]
     used, unused = (
         sorted(reading.pointing.line for mean in dispute.means if mean.use is use for reading in mean.readings)
@@ -110,10 +106,8 @@ def disagreement(book: FieldBook, rounds: Rounds, dispute: Dispute, is_averaged:
     else:
         outcome = "All are left out" if unused and is_averaged else "They are adjusted singly"
         text = f"the readings of the {sight} are {amount} apart. {outcome}: switch the wrong one off with --ignore."
-    for line in unused or used:
-        book.warn(text, line)
-    return {
-        "file": book.file,
+    entry = {
+        "file": file,
         "type": name,
         "from": rounds.set_up.station,
         "to": first.target,
@@ -121,6 +115,7 @@ def disagreement(book: FieldBook, rounds: Rounds, dispute: Dispute, is_averaged:
         "lines": unused or used,
         "left_out": bool(unused) and is_averaged,
     }
+    return entry, text
 
 
 def sigmas(books: list[FieldBook], from_tables: dict[str, float], from_options: dict[str, float]) -> list[Content]:
@@ -143,11 +138,11 @@ def levelling(rows: dict[Section, int], sigmas: dict[str, float]) -> Content:
     """The sections with their rows, and forward against back. Runs that disagree leave a warning in their book."""
     runs, books = double_runs(list(rows), sigmas["height_difference"]), {own.book.file: own.book for own in rows}
     for run in (run for run in runs if not run["passed"]):
-        first, second = (books[file] for file in run["files"])
+        first, second = run["files"][0], books[run["files"][1]]
         size = JobUnits.of(second.length_unit).length.small_text
         second.warn(
             f"this run between {run['from']} and {run['to']} is {size(abs(run['difference']), 1)} off that of "
-            f"{first.place(run['lines'][:1])}; {size(run['limit'], 1)} would be tolerable. Check the marks' names.",
+            f"{place_of(first, run['lines'][:1])}; {size(run['limit'], 1)} would be tolerable. Check the marks' names.",
             run["lines"][1],
         )
     return {

@@ -65,7 +65,7 @@ def read_tables(
 
     for entries in all_entries:
         warn_of_signs(entries, collector.records)
-    _check_defaults(collector.records, settings, expects_use=bool(tables["observations"]))
+    _check_defaults(collector, settings, expects_use=bool(tables["observations"]))
     if not any(sheet.lines for sheet in sheets):
         collector.warn(None, f"it has {counted(len(sheets), 'header')}, but no rows.")
     collector.records.warnings += dict.fromkeys(warning for sheet in sheets for warning in sheet.warnings)
@@ -231,14 +231,15 @@ def _read_parameters(sheet: Sheet, records: Records, settings: Settings, expects
             )
 
 
-def _check_defaults(records: Records, settings: Settings, expects_use: bool) -> None:
+def _check_defaults(collector: Collector, settings: Settings, expects_use: bool) -> None:
     """Refuse a group's default that would go to another quantity, or to another file's lengths; name unused ones."""
+    records = collector.records
     for name, default in settings.defaults.items():
         if not isinstance(default, DefaultSigma):
             continue
         if default.per_root_km and not expects_use:
             cause = "a default per sqrt(km) holds only for its own file: move it to the file of the observations"
-            raise InputError(located(default.place, cause))
+            collector.error_without_books = InputError(located(default.place, cause))
         if expects_use and name not in records.texts and as_name(name) not in settings.types:
             text = f"no observation so far is in the group {name}, which has a default sigma."
             records.warnings += {located(default.place, text)} - set(records.warnings)

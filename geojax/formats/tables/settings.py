@@ -185,5 +185,4 @@ def read_defaults(sheet: Sheet, collector: Collector, settings: Settings) -> Non
         sigma = DefaultSigma(constant, proportional, centring or 0.0, quantity, per_root_km, is_per_km, where)
         if settings.defaults.setdefault(name, sigma) != sigma:
             raise sheet.error(line, f"{name} already has another default sigma: remove one")
-        if not parts.per_root_km:
-            collector.records.default_sigmas[name] = sigma
+        (collector.levelling_defaults if parts.per_root_km else collector.records.default_sigmas)[name] = sigma

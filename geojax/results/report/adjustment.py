@@ -7,6 +7,7 @@ from geojax.quality.components import DEFAULT_SIZE
 from geojax.rendering.document import Column, Document, Facts, Histogram, Item, Notes, Section, Table
 from geojax.results.report import listings
 from geojax.results.report.earth import earth_section
+from geojax.results.report.field_work import field_sections, field_verdict
 from geojax.results.report.hypotheses import (
     control_section,
     control_verdict,
@@ -59,6 +60,7 @@ def document_of(content: Content, pictures: bool) -> Document:
         _summary_section(content),
         listings.points_section(content),
         earth_section(content),
+        *field_sections(content),
         listings.parameters_section(content),
         listings.constraints_section(content),
         listings.groups_section(content),
@@ -91,7 +93,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         sentences.append(f"{counted(others, noun)} {'is' if others == 1 else 'are'} SUSPECT.")
     else:
         sentences.append(f"No {'other ' if removed else ''}observation is suspect.")
-    sentences += (hypotheses := [*control_verdict(content), *wholes_verdict(content)])
+    sentences += (hypotheses := [*field_verdict(content), *control_verdict(content), *wholes_verdict(content)])
     if test["passed"] is not None:
         rest = " without the gross errors" if removed or _includes_gross_errors(content) else ""
         subject = "The global test of the given sigmas" if is_estimated else "The global test"

@@ -43,6 +43,7 @@ def points_section(content: Content) -> Section:
             "role", [_role(*parts) for parts in zip(points["fixed"].tolist(), points["datum"].tolist(), strict=True)]
         ),
     ]
+    columns += [Column("code", points["code"])] if "code" in points else []
     if axes and np.isfinite(points["east"]).any():
         items.append(
             f"x points {_COMPASS_NAMES[axes[0]]} and y {_COMPASS_NAMES[axes[1]]}. Bearings run clockwise from north."

@@ -24,7 +24,7 @@ POINTS = {  # east, north, height
     "E": (968.0, 2063.0, 101.3),
 }
 COLLIMATION, INDEX_ERROR = 9 * gj.ARCSEC, -12 * gj.ARCSEC
-HEIGHTS = {"A": 100.0, "B": 103.5, "Süd": 102.1, "K": 101.0}  # of the levelling
+HEIGHTS = {"A": 100.0, "B": 103.5, "Süd": 108.9, "K": 101.0}  # of the levelling
 
 
 @dataclass(frozen=True)
