@@ -84,7 +84,7 @@ class Adjustment:
         """(points, 3): whether a coordinate is fixed or estimated."""
         return known_coordinates(self.problem)
 
-    @property
+    @cached_property
     def named_parameters(self) -> np.ndarray:
         """The numbers of the parameters that have a name and a used observation."""
         is_named = np.array([name is not None for name in self.snapshot.parameters.names], bool)

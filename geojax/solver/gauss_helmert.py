@@ -74,6 +74,7 @@ class _Rows:
         self._slots = part.slots[:, : part.slots.shape[1] - kind.hidden]
         self._residuals = np.zeros((len(part.slots), kind.width))
         self._places = np.repeat(places[self._slots], kind.condition_count or kind.width, axis=0)
+        self._is_one_figure = bool((self._places == self._places[0]).all())
 
     def at(self, state: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A, w, and which rows are constraints."""
@@ -89,6 +90,8 @@ class _Rows:
             misclosure = wrapped(predicted.ravel()[part.used] - problem.value[part.span], batch.kind.quantity.period)
             misclosure, jacobian = misclosure / sigma, jacobian.reshape(self._places.shape)[part.used] / sigma[:, None]
             is_exact = problem.snapshot.rows.exact[problem.rows[part.span]]
+        if self._is_one_figure:
+            return jacobian.reshape(places.shape) @ np.eye(self._count + 1)[places[0], :-1], misclosure, is_exact
         entries = (jacobian.ravel(), places.ravel(), places.shape[1] * np.arange(len(places) + 1))
         design = scipy.sparse.csr_array(entries, shape=(len(places), self._count + 1))  # the last for what is fixed
         return design.toarray()[:, :-1], misclosure, is_exact

@@ -34,9 +34,9 @@ def start_with_conditions(snapshot: Snapshot, distrust: bool, guess: bool) -> tu
                 values[numbers[is_default[numbers]]] = argument.default
     state = layout.state(start.coordinates, values)
     is_open = layout.state(np.isnan(start.coordinates), is_default)
-    is_open |= _left_to_conditions(snapshot) & (
-        distrust | np.isnan(layout.state(start.coordinates, snapshot.parameters.values))
-    )
+    if distrust or np.isnan(snapshot.parameters.values).any():
+        is_given = np.isfinite(layout.state(start.coordinates, snapshot.parameters.values))
+        is_open |= _left_to_conditions(snapshot) & (distrust | ~is_given)
     with np.errstate(all="ignore"):
         state = _searched(snapshot, state, is_open)
     coordinates = layout.coordinates(state).copy()
@@ -72,8 +72,9 @@ def _of_conditions(snapshot: Snapshot) -> np.ndarray:
 def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """The state with a value in every open slot of a condition. Slots that hang together are one problem."""
     layout, random = snapshot.layout, np.random.default_rng(0)
-    if not (is_sought := is_open & _of_conditions(snapshot)).any():
+    if not is_open.any():
         return state
+    is_sought = is_open & _of_conditions(snapshot)
     samples = [_sample(snapshot, batch, is_sought, is_open & ~is_sought) for batch in snapshot.batches]
     if not (samples := [sample for sample in samples if len(sample.rows)]):
         return state

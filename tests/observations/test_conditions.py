@@ -395,6 +395,21 @@ def test_a_plane_with_a_unit_normal_needs_no_start(count, origin):
     assert result.sigma0 == pytest.approx(sigma0) and not result.warnings
 
 
+@pytest.mark.long
+def test_the_textbooks_iteration_brings_large_clouds_to_the_minimum():
+    net, clouds = gj.Network(), [arc(2600, centre=(20.0 * number, 0.0), seed=number) for number in range(2)]
+    for number, xy in enumerate(clouds):
+        net.add(on_circle, f"C{number}", radius=f"r{number}", value=xy, sigma=0.05)
+    result = gj.adjust(net)
+    for xy, centre, radius in zip(
+        clouds, result.points[["east", "north"]].to_numpy(), result.parameters["value"], strict=True
+    ):
+        distances = np.linalg.norm(xy - centre, axis=1)  # the normal equations of the orthogonal distances
+        assert distances.mean() == pytest.approx(radius, abs=1e-9)
+        np.testing.assert_allclose((1 - radius / distances) @ (xy - centre), 0, atol=1e-6)
+    assert result.history["step"].max() < 1e-5  # the tolerance of a step
+
+
 def test_a_parameter_with_two_quantities_is_cured_by_annotated():
     @gj.condition
     def plain(xyz: gj.Measured[3], normal: gj.Vector[3], offset: gj.Parameter):
