@@ -47,6 +47,7 @@ class Format(Protocol):
     has_signature: bool = True  # whether its files say what they are; False if they are told by their looks
     may_be_gzipped: bool = False
     holds_centring: bool = False  # whether written files keep centring errors apart from the sigmas
+    has_default_sigmas: bool = False  # whether it takes the sigmas and the refraction of `FieldOptions`
     delimits_sets: bool = True  # whether a set ends with its file by the format's own rules, so that needs no warning
 
     def recognises(self, head: str, file: str) -> bool:

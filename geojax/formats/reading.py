@@ -154,6 +154,12 @@ def _read_into(
         feeds[source.file]()
         collector.finish()
         _separate_sets(collector, first_addition, warn=not source.format.delimits_sets)
+    is_field_work = any(book.set_ups or book.level_lines for book in books)
+    has_defaults = is_field_work or any(source.format.has_default_sigmas for source in sources)
+    if not has_defaults and (set(field_options.sigmas) - {"control"} or field_options.refraction is not None):
+        raise InputError(
+            "sigmas and refraction are options for field books, and there is none: give them in the tables"
+        )
     by_file = {file: collector.conventions for file, collector in collectors.items()}
     frames.finish(network._records, by_file)
     for step in afterwards:

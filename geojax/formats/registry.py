@@ -10,12 +10,13 @@ from geojax.formats.gama import Gama
 from geojax.formats.ltop import Ltop
 from geojax.formats.protocol import Format
 from geojax.formats.sinex import Sinex
+from geojax.formats.starnet import StarNet
 from geojax.formats.tables import Tables
 from geojax.formats.text import file_bytes, head_of, xml_root
 
 SINEX, TABLES = Sinex(), Tables()
 # Those with a signature come first; tables take any file.
-FORMATS: list[Format] = [Gama(), SINEX, DynAdjust(), *FIELD_FORMATS, Ltop(), TABLES]
+FORMATS: list[Format] = [Gama(), SINEX, DynAdjust(), *FIELD_FORMATS, StarNet(), Ltop(), TABLES]
 
 _RESULT = r'\s*\{.*"format"\s*:\s*"geojax-'
 _FOREIGN_ROOTS = {

@@ -39,10 +39,6 @@ def finish_job(network: Network, collectors: list[Collector], books: list[FieldB
     declare_control(records, collectors, books, observed, options)
     if working:
         Reduction(network, books, options, _table_sigmas(records, collectors)).run()
-    elif set(options.sigmas) - {"control"} or options.refraction is not None:
-        raise InputError(
-            "sigmas and refraction are options for field books, and there is none: give them in the tables"
-        )
     records.warnings += [warning for book in books for warning in book.warnings()]
     if "control" in options.sigmas:
         weigh_control(network, collectors, options.sigmas["control"])
