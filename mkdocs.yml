@@ -46,6 +46,7 @@ nav:
       - reference/instruments.md
       - reference/gama.md
       - reference/ltop.md
+      - reference/starnet.md
       - reference/limits.md
       - reference/benchmarks.md
       - reference/architecture.md

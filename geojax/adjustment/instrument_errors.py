@@ -195,6 +195,14 @@ def _with_unknowns(
     found = list(_instruments(pairs, np.arange(len(pairs.one)), levels, 0.0, 1))
     # A set-up that differs from the others may do so by having no error.
     found = [one for one in found if _common_error(pairs.error[one[0]], pairs.sigma[one[0]]) is not None]
+    if given.conventions.instrument_errors is False:
+        told = [
+            f"Pairs of faces, such as {given.describe(own.rows[pairs.one[members[:1]]])}, show {words} of about "
+            f"{given.units.angle.small_text(error)}. As the files ask, it is not estimated: it raises sigma0, and only "
+            "the mean of both faces is free of it, so leave out both or neither."
+            for members, error in found
+        ]
+        return dataclasses.replace(given, warnings=(*given.warnings, *told))
     unknown, first = np.full(given.row_count, -1), len(given.parameters.names) + 1
     names: list[str] = []
     warnings, size = [], given.units.angle.small_text

@@ -33,6 +33,7 @@ _SETTINGS = {
     "precision_scale": ("the precision scale", "the default is used"),
     "confidence": ("the confidence level", "the default is used"),
     "critical": ("the critical value", "the default is used"),
+    "instrument_errors": ("whether to estimate instrument errors", "they are estimated"),
     "power": ("the power of the test", "the default is used"),
 }
 

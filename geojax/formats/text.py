@@ -191,13 +191,6 @@ def xml_text(data: bytes, file: str) -> tuple[str, str | None]:
     return text, f"the declared encoding {name} is unknown or does not fit the file" + (f"; {guess}" if guess else "")
 
 
-def standalone(text: str) -> str:
-    """XML for expat. Behind a DOCTYPE that names a file, it would otherwise drop an unknown &entity; without a word."""
-    found = DECLARATION.match(text)
-    end = found.end() if found else 0
-    return '<?xml version="1.0" standalone="yes"?>' + "\n" * text.count("\n", 0, end) + text[end:]
-
-
 def _declared_code_page(name: str) -> str | None:
     try:
         known = codecs.lookup(re.sub("^(cp|windows)-", "cp", name.lower())).name

@@ -147,6 +147,7 @@ class Conventions:
     confidence: float | None = None
     critical: float | None = None
     power: float | None = None
+    instrument_errors: bool | None = None  # False keeps index and collimation errors from being estimated
     pairs: list[tuple[str, str]] = field(default_factory=list)  # for relative ellipses
     files: list[str] = field(default_factory=list)
     crs: str | None = None  # as `crs_text` gives it; None for a flat network

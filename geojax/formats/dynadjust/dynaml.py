@@ -3,13 +3,13 @@
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from xml.parsers import expat
 
 from geojax.errors import listing
 from geojax.formats.collector import Collector
 from geojax.formats.dynadjust import records
 from geojax.formats.dynadjust.records import Content, Field, Member
-from geojax.formats.text import standalone, xml_text
+from geojax.formats.text import xml_text
+from geojax.formats.xml_parser import XmlParser
 
 _TRIANGLE = ("SigmaXX", "SigmaXY", "SigmaYY", "SigmaXZ", "SigmaYZ", "SigmaZZ")
 _BLOCK = tuple(f"m{row}{column}" for row in "123" for column in "123")
@@ -86,11 +86,11 @@ def parse_dynaml(data: bytes, collector: Collector) -> Content:
 
 def _parse(text: str, collector: Collector, take: Callable[[_Element, _Element | None], None]) -> None:
     """Pass on the root when it opens, and then each of its children. The grammar allows no deep nesting."""
-    parser = expat.ParserCreate()
+    parser = XmlParser(collector.file)
     open_elements = [_Element(collector, "", 0, {})]
 
     def start(tag: str, attributes: dict[str, str]) -> None:
-        parent, line = open_elements[-1], parser.CurrentLineNumber
+        parent, line = open_elements[-1], parser.line
         if tag not in (allowed := _CHILDREN.get(parent.tag, ())):
             cure = f"use {listing(allowed, None)}" if allowed else "remove it"
             raise collector.error(line, f"DynaML has no <{tag[:40]}> inside <{parent.tag}>: {cure}")
@@ -110,18 +110,9 @@ def _parse(text: str, collector: Collector, take: Callable[[_Element, _Element |
             open_elements[-1].text.append(data)
         elif not data.isspace():
             cause = f"the text {data.strip()[:40]!r} stands outside any element that takes text: remove it"
-            raise collector.error(parser.CurrentLineNumber, cause)
+            raise parser.error(cause, data.lstrip().count("\n"))
 
-    def declaration(*_: object) -> None:
-        cause = "the DOCTYPE declares entities or attributes, which are not expanded: write their text in place"
-        raise collector.error(parser.CurrentLineNumber, cause)
-
-    parser.StartElementHandler, parser.EndElementHandler, parser.CharacterDataHandler = start, end, characters
-    parser.EntityDeclHandler = parser.AttlistDeclHandler = declaration
-    try:
-        parser.Parse(standalone(text), True)
-    except expat.ExpatError as error:
-        raise collector.error(error.lineno, f"the XML is broken: {expat.ErrorString(error.code)}") from None
+    parser.parse(text, start, end, characters)
 
 
 def _station(record: _Element) -> records.Station:

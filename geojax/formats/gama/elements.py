@@ -1,12 +1,11 @@
-"""Parses Gama XML into elements, and refuses what the format does not have. No entity is expanded, nothing fetched."""
+"""Parses Gama XML into elements, and refuses what the format does not have."""
 
 import difflib
 from collections.abc import Iterable
 from typing import Any
-from xml.parsers import expat
 
-from geojax.errors import InputError, listing, located, place
-from geojax.formats.text import standalone
+from geojax.errors import listing
+from geojax.formats.xml_parser import XmlParser
 
 NAMESPACE = "http://www.gnu.org/software/gama/gama-local"
 ROOTS = ("gama-local", "gama-xml")
@@ -48,22 +47,19 @@ _WITH_TEXT = ("description", "cov-mat")
 
 def parsed(text: str, file: str) -> Element:
     """The root element. The grammar is five levels deep, so deeper nesting ends at once."""
-    parser = expat.ParserCreate()
+    parser = XmlParser(file)
     top: Element = ("", {}, 0, [])
     open_elements = [top]
-
-    def refuse(cause: str, lines_back: int = 0) -> InputError:
-        return InputError(located(place(file, parser.CurrentLineNumber - lines_back), cause))
 
     def start(tag: str, attributes: dict[str, str]) -> None:
         parent = open_elements[-1]
         if tag not in _CHILDREN[parent[0]]:
             where = f"inside <{parent[0]}>" if parent[0] else "as its root"
-            raise refuse(f"Gama XML has no <{tag}> {where}{_choices(tag, _CHILDREN[parent[0]])}")
+            raise parser.error(f"Gama XML has no <{tag}> {where}{_choices(tag, _CHILDREN[parent[0]])}")
         if not _ATTRIBUTES[tag].issuperset(attributes):
             name = next(name for name in attributes if name not in _ATTRIBUTES[tag])
-            raise refuse(f"<{tag}> has no attribute {name}{_choices(name, _ATTRIBUTES[tag])}")
-        element: Element = (tag, attributes, parser.CurrentLineNumber, [])
+            raise parser.error(f"<{tag}> has no attribute {name}{_choices(name, _ATTRIBUTES[tag])}")
+        element: Element = (tag, attributes, parser.line, [])
         parent[3].append(element)
         open_elements.append(element)
 
@@ -72,23 +68,13 @@ def parsed(text: str, file: str) -> Element:
             open_elements[-1][3].append(data)
         elif not data.isspace():
             cause = f"the text {data.strip()[:40]!r} stands outside any element that takes text: remove it"
-            raise refuse(cause, data.lstrip().count("\n"))
+            raise parser.error(cause, data.lstrip().count("\n"))
 
-    def declaration(*_: object) -> None:
-        raise refuse("the DOCTYPE declares entities or attributes, which are not expanded: write their text in place")
+    def advice() -> str:
+        tag, _, line, _ = open_elements[-1]
+        return f". Check this line, and that <{tag}> of line {line} is closed" if tag else ""
 
-    parser.buffer_text = True
-    parser.StartElementHandler = start
-    parser.EndElementHandler = lambda _: open_elements.pop()
-    parser.CharacterDataHandler = characters
-    parser.EntityDeclHandler = parser.AttlistDeclHandler = declaration
-    try:
-        parser.Parse(standalone(text), True)
-    except expat.ExpatError as error:
-        cause = f"the XML is broken: {expat.ErrorString(error.code)}"
-        if len(open_elements) > 1:
-            cause += f". Check this line, and that <{open_elements[-1][0]}> of line {open_elements[-1][2]} is closed"
-        raise InputError(located(place(file, error.lineno), cause)) from None
+    parser.parse(text, start, lambda _: open_elements.pop(), characters, advice)
     return top[3].pop()  # the parser and its handlers are a cycle, which must not keep the elements alive
 
 

@@ -21,7 +21,9 @@ ANGLES = ("angle", "direction", "azimuth", "zenith_angle")
 _CODES = {"A": (3, "angle", False), "B": (2, "azimuth", False), "DN": (1, "direction", False)}
 _CODES |= {"M": (3, "angle", True), "SS": (3, "angle", True), "BM": (2, "azimuth", True), "DM": (1, "direction", True)}
 _CODES |= {"D": (2, "", True), "DV": (2, "", True), "V": (2, "", True), "T": (1, "angle", True)}
-_OPTIONS = "UNITS ORDER 2D 3D DELTA INSTRUMENT MULTIPLIER INCLUDE SEPARATOR DATA ELLIPSE RELATIVE PTOLERANCE".split()
+_OPTIONS = ["UNITS", "ORDER", "2D", "3D", "DELTA", "INSTRUMENT", "MULTIPLIER", "INCLUDE", "SEPARATOR", "DATA"]
+_OPTIONS += ["ELLIPSE", "RELATIVE", "PTOLERANCE"]  # they only ask for output
+_KNOWN = sorted([*_CODES, "C", "E", "L", "DB", "DE", "TB", "TE"])
 _SEXAGESIMAL = re.compile(r"([+-]?)(\d{1,3})-(\d{1,2})(?:-(\d{1,2}(?:\.\d*)?))?", re.ASCII)
 _BEARING = re.compile(r"([NS])([\d.-]+)([EW])", re.IGNORECASE)
 _LONGEST = 1e9  # metres
@@ -185,10 +187,8 @@ class Data:
     def _record(self, code: str, items: list[str]) -> None:
         if code == "DE":
             self.station = None
-        elif code not in (*_CODES, "C", "E", "L", "DB", "TB", "TE"):
-            raise InputError(
-                f"the code {code[:20]} is not read; known are {listing(sorted(_CODES), None)}, C, E, L, DB, DE, TB and TE"
-            )
+        elif code not in _KNOWN:
+            raise InputError(f"the code {code[:20]} is not read; known are {listing(_KNOWN, None)}")
         elif not items:
             raise InputError(f"{code} needs a station")
         elif code in ("C", "E"):

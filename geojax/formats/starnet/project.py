@@ -9,7 +9,7 @@ from geojax.errors import InputError, listing
 from geojax.formats.collector import Collector
 from geojax.formats.protocol import Context, Feed, Files, Source
 from geojax.formats.starnet import SETTINGS
-from geojax.formats.starnet.data import DEFAULT, Data, has_zeniths
+from geojax.formats.starnet.data import DEFAULT, Data, has_zeniths, items_of
 from geojax.formats.starnet.rows import add_rows
 from geojax.formats.starnet.settings import Settings, settings_of
 from geojax.formats.text import decoded
@@ -70,7 +70,12 @@ def _read(files: Files, context: Context) -> None:
     texts: dict[Collector, str] = {}
     for content, collector in files:
         texts[collector], guess = _text(content, collector.file)
-        if guess and not SETTINGS.search(texts[collector]):
+        is_data = not SETTINGS.search(texts[collector])
+        if (
+            guess
+            and is_data
+            and not all(item.isascii() for line in texts[collector].split("\n") for item in items_of(line))
+        ):
             collector.warn(None, guess)
     found = [settings_of(texts.pop(own), own) for own in list(texts) if SETTINGS.search(texts[own])]
     if len(found) > 1:
@@ -85,9 +90,7 @@ def _read(files: Files, context: Context) -> None:
         place, name = data.place, _beside(parent.file, "".join(_INCLUDE.findall(line)))
         own = next((own for own in unread if os.path.abspath(own.file) == os.path.abspath(name)), None)
         if own is None:
-            raise parent.error(
-                place[1], f"{name} is missing, or was read before: include a file once, and do not also give it"
-            )
+            raise parent.error(place[1], f"{name} is missing, or is included twice")
         data.read(unread.pop(own), own)
 
     data = Data(project, include, any(map(has_zeniths, texts.values())))
@@ -96,10 +99,11 @@ def _read(files: Files, context: Context) -> None:
         data.read(unread.pop(collector), collector)
     if data.leg:
         raise data.leg[0].collector.error(data.leg[0].line, "the traverse has no next station: end it with TE")
-    has_crs = bool(getattr(context, "crs", None))
+    has_crs = bool(context.frames.options.crs or context.frames.tables.conventions.crs)
     add_rows(data, context.field_options, has_crs)
     for collector in texts:
         collector.conventions.length_unit = collector.usage.coordinates = data.settings.length_unit
+        collector.conventions.instrument_errors = False  # STAR*NET adjusts both faces as they were read
         collector.finish()
     for (collector, text), lines in data.remarks.items():
         lines = sorted(set(lines))
@@ -136,7 +140,7 @@ def _assumptions(data: Data, context: Context, has_crs: bool) -> list[str]:
         is_levelled = any(value.name == "height_difference" for value in weighed)
         if is_levelled or (project.length_unit, project.angle_unit) != ("m", "dms"):
             remarks.append(
-                f"it is assumed that {project.file} has its sigmas in metres and seconds, and that of levelling per √m. "
+                f"it is assumed that {project.file} has its sigmas in metres and seconds, for levelling per √m. "
                 "No real file has confirmed this: check the result."
             )
     if project.projection and not has_crs:

@@ -6,7 +6,6 @@ from statistics import median
 
 import numpy as np
 
-from geojax.errors import listing
 from geojax.formats.field.options import FieldOptions
 from geojax.formats.starnet.data import ANGLES, DEFAULT, FIXED, FREE, Coordinates, Data, Value
 from geojax.observations import terrestrial
@@ -45,7 +44,7 @@ def add_rows(data: Data, options: FieldOptions, has_crs: bool) -> None:
         sigma, centring = sights.sigma(value, settings.sigmas(options))
         if value in needed:
             sigma *= _LOOSELY
-            text = f"nothing else gives this point a height, so this free value is used, with {_LOOSELY:g} times its sigma."
+            text = f"a point has no height without this free value, so it is used, with {_LOOSELY:g} times its sigma."
             data.remarks[collector, text].append(value.line)
         row = collector.observe(
             *(value.line, grid_bearing if has_crs and value.name == "azimuth" else kind, value.ids, value.value),
@@ -104,7 +103,7 @@ def _place_marks(data: Data) -> set[str]:
         for id in (id for id in value.ids if id not in placed and id not in names and len(neighbours[id]) == 1):
             names[id] = id if "@" in id else f"{id}@bearing"
             data.values.append(Value(value.collector, value.line, value.settings, "distance", value.ids, length, FIXED))
-            text = f"{listing([id])} has only a bearing. It stands as {names[id]} at a made-up distance: do not use its coordinates."
+            text = f"this mark has only a bearing. It stands at a made-up distance as {names[id]}, which is no point."
             data.remarks[value.collector, text].append(value.line)
     for value in data.values:
         value.ids = [names.get(id, id) for id in value.ids]

@@ -178,7 +178,7 @@ def _setting(key: str, value: str, entries: Entries) -> dict:
         case "level_section_type":
             return {"counts_set_ups": choice({"length": False, "turns": True})}
         case "index_of_refraction":
-            return {"refraction": _number(value, -10, 10)}
+            return {"refraction": 2 * _number(value, -10, 10)}  # STAR*NET's is the half coefficient, 0.07 for 0.14
         case "earth_radius_meters" | "earth_radius":
             size = LENGTH_UNITS[UNITS.get(value.lower().rpartition(" ")[2], "m")]
             return {"earth_radius": size * _number(value, 1e6, 1e8)}

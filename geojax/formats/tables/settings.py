@@ -23,6 +23,7 @@ _WORDS: dict[str, Mapping[str, Any]] = {
     "angle_unit": {name: name for name in ("gon", "deg", PACKED)},
     "length_unit": {name: name for name in LENGTH_STYLES},
     "angles": {"clockwise": True, "counter_clockwise": False, "counterclockwise": False, "anticlockwise": False},
+    "instrument_errors": {"yes": True, "no": False},
     "precision_scale": {f"a{gap}{word}": f"a{word}" for gap in ("", "_") for word in ("priori", "posteriori")},
 }
 _RANGES = {"confidence": (0, 1), "power": (0, 1), "critical": (0, 100), "refraction": (-100, 100)}
@@ -130,7 +131,15 @@ def read_settings(sheets: Sequence[Sheet], collector: Collector, settings: Setti
     conventions.angle_unit, conventions.length_unit = settings.angle_unit, settings.length_unit
     conventions.title = "\n".join(titles) or conventions.title
     conventions.clockwise = stated.get("angles", True)
-    for name in stated.keys() & {"axes", "precision_scale", "confidence", "critical", "power", "crs"}:
+    for name in stated.keys() & {
+        "axes",
+        "precision_scale",
+        "confidence",
+        "critical",
+        "power",
+        "crs",
+        "instrument_errors",
+    }:
         setattr(conventions, name, stated[name])
     if "geoid" in stated:
         conventions.geoid = os.path.normpath(os.path.join(os.path.dirname(collector.file), stated["geoid"]))

@@ -78,6 +78,7 @@ def _settings(snapshot: Snapshot) -> Columns:
     rows: list[tuple[str, Any]] = [("title", _as_text(line.strip())) for line in conventions.title.strip().splitlines()]
     rows += [("length_unit", conventions.length_unit)] if conventions.length_unit in FEET else []
     rows += [] if conventions.clockwise else [("angles", "counter-clockwise")]
+    rows += [("instrument_errors", "no")] if conventions.instrument_errors is False else []
     for name in ("axes", "precision_scale", "confidence", "critical", "power", "crs"):
         rows += [] if getattr(conventions, name) is None else [(name, getattr(conventions, name))]
     rows += [("geoid", os.path.abspath(conventions.geoid))] if conventions.geoid else []
