@@ -25,6 +25,7 @@ class Samples(NamedTuple):
     loudest: jax.Array | None = None  # (samples,) the row of the largest |w|, if the view is w
     single: tuple[jax.Array, jax.Array] | None = None  # the w and their correlations in float32, if the view is w
     elsewhere: jax.Array | None = None  # (samples,) the network's largest |w|, if it is beyond the window; else 0
+    prepared: Any = None  # what `Judge.prepared` gives, stacked
 
 
 def samples_of(noise: jax.Array, w: jax.Array, squares: jax.Array, model: Model) -> Samples:
@@ -81,6 +82,8 @@ class Stage(NamedTuple):
     guesses: bool = False  # a quick stage that tries only the likeliest rows, and then checks its choice
     is_last: bool = False
     is_rare: bool = False  # compiled only once a trial needs it
+    sweeps: int | None = None  # of a quick stage that relaxes towards a robust fit
+    is_unrolled: bool = False  # such a stage, with the readmission of a few rows written out
     cpu_batch: int = 1024  # the most trials that a CPU takes at once; each waits for the slowest
 
 
@@ -107,6 +110,15 @@ class Judge(eqx.Module):
     def differentiates(self) -> bool:
         """As a `Job` has it."""
         return False
+
+    @property
+    def prepared_entries(self) -> int:
+        """The numbers that `prepared` gives."""
+        return 0
+
+    def prepared(self, model: Model, w: jax.Array) -> Any:
+        """Work on the (n,) w of one sample of noise, which all its trials share. Never in a window."""
+        raise NotImplementedError
 
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""

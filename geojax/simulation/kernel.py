@@ -133,7 +133,7 @@ class Experiment(Staged):
 
     def __call__(self, start: jax.Array, stop: jax.Array) -> Tally:
         room, count = len(self.bench.sizes), len(self.can_err)
-        samples = fitting(max(room, 2 * count), self.is_on_cpu)
+        samples = fitting(max(room, 2 * count, self.bench.judge.prepared_entries), self.is_on_cpu)
 
         def with_block(number: jax.Array, tally: Tally) -> Tally:
             first = start + number * samples
@@ -168,6 +168,11 @@ class Experiment(Staged):
         if view.shape == errors.shape:
             squares = -(errors * bench.model.w_per_sigma * view).sum(axis=1)
             samples = samples_of(errors, view, squares, bench.model)
+        if bench.judge.prepared_entries:
+            prepare = functools.partial(bench.judge.prepared, bench.model)
+            samples = samples._replace(
+                prepared=jax.lax.map(prepare, view) if self.is_on_cpu else jax.vmap(prepare)(view)
+            )
         return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs)
 
 

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import erf
 
 from geojax.quality.readmission import LIMIT, UNPREDICTED, readmission_limit, robust_w
-from geojax.simulation.judging import by_precision, largest, picked
+from geojax.simulation.judging import Trial, by_precision, largest, picked, with_inseparable
 from geojax.simulation.model import Model
-from geojax.solver.loss import TRACE_WEIGHT
+from geojax.solver.loss import TRACE_WEIGHT, LossTraits
 
 
 class _Round(NamedTuple):
@@ -17,6 +18,25 @@ class _Round(NamedTuple):
     together: jax.Array  # (depth,) those that were just readmitted, if several were
     limit: jax.Array  # which they passed
     goes_on: jax.Array
+
+
+def suspects_of_fit(
+    model: Model, trial: Trial, loss: LossTraits, equivalent: jax.Array, depth: int
+) -> tuple[jax.Array, jax.Array]:
+    """As `stay_out`, but by the estimator's own rule if it has one, and with the inseparable rows."""
+    if loss.names_suspects:
+        return with_inseparable(model, is_large(model, loss, equivalent)), jnp.array(True)
+    suspects, has_room = stay_out(model, trial.view(), trial.squares(model), equivalent, depth)
+    return with_inseparable(model, suspects), has_room
+
+
+def is_large(model: Model, loss: LossTraits, equivalent: jax.Array) -> jax.Array:
+    """The (n,) mask of the residuals that the estimator suspects, or that the default rule sets aside."""
+    checked = jnp.asarray(model.redundancy) > 0
+    redundancy = jnp.where(checked, model.redundancy, 1).astype(equivalent.dtype)
+    if loss.names_suspects:
+        return checked & (jax.vmap(loss.estimator.suspects)(equivalent, redundancy) > 0)
+    return checked & (jnp.abs(equivalent) > LIMIT * jnp.sqrt(redundancy))
 
 
 def stay_out(
@@ -87,3 +107,60 @@ def _inverse(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
         return left & (slots != slot), inverse + factors[:, None] * factors / (factors * column).sum()
 
     return jax.lax.while_loop(lambda carry: carry[0].any(), bordered, (chosen, jnp.zeros_like(matrix)))[1]
+
+
+def stay_out_plainly(
+    model: Model, w: jax.Array, squares: jax.Array, aside: jax.Array, depth: int
+) -> tuple[jax.Array, jax.Array]:
+    """`stay_out` for a few rows, unrolled: the (depth,) suspects, filled up with -1, and whether the case was plain.
+
+    It is plain if one round of readmission ends it, and each row of the (n,) mask `aside` is well predicted.
+    """
+    rows, count = _first(aside, depth)
+    own, out = [picked(w, row) for row in rows], [slot < count for slot in range(depth)]
+    correlation = [
+        [picked(model.correlation, row, other) for other in rows[: slot + 1]] for slot, row in enumerate(rows)
+    ]
+
+    def tested(out: list[jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Each row's w² against the rows that are in, the square of their limit, and the least pivot."""
+        matrix, values, rest, least = [list(line) for line in correlation], list(own), squares, jnp.inf
+        for slot, is_out in enumerate(out):  # Gauss-Jordan, on the lower triangle
+            column, value = [matrix[max(slot, at)][min(slot, at)] for at in range(depth)], values[slot]
+            factor, least = (
+                jnp.where(is_out, 1 / column[slot], 0),
+                jnp.where(is_out, jnp.minimum(least, column[slot]), least),
+            )
+            rest -= value**2 * factor
+            for at in range(depth):
+                values[at] = (
+                    jnp.where(is_out, value * factor, value) if at == slot else values[at] - column[at] * value * factor
+                )
+                for other in range(at + 1):
+                    if slot not in (at, other):
+                        matrix[at][other] -= column[at] * column[other] * factor
+                    else:
+                        swept = -factor if at == other else matrix[at][other] * factor
+                        matrix[at][other] = jnp.where(is_out, swept, matrix[at][other])
+        limit = readmission_limit(rest, model.dof - sum(out), jnp, erf)
+        return jnp.stack([values[at] ** 2 / jnp.abs(matrix[at][at]) for at in range(depth)]), limit**2, least
+
+    first, limit, least = tested(out)
+    left = jnp.stack(out) & (first > limit)
+    second, next_limit, _ = tested(list(left))
+    is_final = jnp.where(left, second > next_limit, ~jnp.stack(out) | (second <= limit)).all()
+    return jnp.where(left, jnp.stack(rows), -1), is_final & (count <= depth) & (least > 1e-2)
+
+
+def _first(mask: jax.Array, depth: int) -> tuple[list[jax.Array], jax.Array]:
+    """The first positions of a mask, filled up with 0, and its count. It is read once, into words of 32 bits."""
+    bits = jnp.where(mask, 1 << (np.arange(len(mask), dtype=np.uint32) & 31), np.uint32(0))
+    bits = jnp.pad(jax.lax.optimization_barrier(bits), (0, -len(mask) % 32)).reshape(-1, 32)  # or XLA makes it scalar
+    words, places = bits.sum(axis=1, dtype=jnp.uint32), 32 * jnp.arange(len(bits), dtype=jnp.int32)
+    count, rows = jax.lax.population_count(words).sum(dtype=jnp.int32), []
+    for _ in range(depth):
+        last = jnp.where(words > 0, places + 31 - jax.lax.clz(words).astype(jnp.int32), 0)
+        row = last.max()
+        words = jnp.where(last == row, words & ~(jnp.uint32(1) << (row & 31).astype(jnp.uint32)), words)
+        rows.append(row)
+    return rows, count

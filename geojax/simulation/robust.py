@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,14 +24,17 @@ from geojax.simulation.judging import (
     in_sigmas,
     largest,
     picked,
-    with_inseparable,
 )
 from geojax.simulation.model import Array, Model
-from geojax.simulation.readmission import stay_out
+from geojax.simulation.readmission import is_large, stay_out_plainly, suspects_of_fit
+from geojax.simulation.relaxation import relaxed
+from geojax.simulation.simplex import simplex_judge
 from geojax.solver.loss import Loss, LossTraits
 from geojax.solver.weighting import Weighting
 
 _FIRST_STEPS, _MOST_STEPS = 50, 4000  # of reweighting
+_PLAIN_DEPTH = 8  # rows set aside; for more, unrolled code takes too long to compile
+_DAMAGE_TOLERANCE = 1e-3  # sigmas
 _MULTIPLES = np.outer([-1, 1], [*np.linspace(0, 1 - 1e-9, 11), *(1 + np.geomspace(1e-9, 1e6, 16))]).ravel()
 
 
@@ -39,19 +43,38 @@ class Robust(Judge):
 
     loss: LossTraits
     bounds: Array | None  # (n,) of the w: the estimator's own, or BIBER's for the start of a redescending one
-    is_lone: Array | None  # (n,) whether a row is separable; None unless the suspects are just the shifted rows
+    is_lone: Array  # (n,) whether a row is separable
+    mean_slope: Array | None  # of ψ over the noise; None if the loss cannot be relaxed
+    suspects_the_shifted: bool = eqx.field(static=True)
+    gives_damage: bool = eqx.field(static=True)
 
     def stages(self, model: Model) -> tuple[Stage, ...]:
         count = len(model.w_per_sigma)
         # Reweighting sets more residuals aside than least squares would, and they need not be independent.
         bounds = np.asarray(self.bounds) if self.loss.has_limit else np.full(count, 0.7 * LIMIT)
-        most = int(model.dof) if self.is_lone is not None else count
-        stages = deepening(model, float(2 * ndtr(-bounds).sum()), most, quick=self.is_lone is not None)
+        most = int(model.dof) if self.suspects_the_shifted else count
+        stages = deepening(model, float(2 * ndtr(-bounds).sum()), most, quick=self.suspects_the_shifted)
+        rough = self._rough_stages(count, stages[0].depth)
         if self.loss.has_limit:
-            return stages
+            return *rough, *stages
         # A few reweightings take far more steps than the rest, and get a batch of their own.
         first = stages[0]._replace(is_last=False, is_rare=False)
-        return first, first._replace(entries=4 * first.entries, is_last=True), *stages[1:]
+        return *rough, first, first._replace(entries=4 * first.entries, is_last=True), *stages[1:]
+
+    def _rough_stages(self, count: int, depth: int) -> tuple[Stage, ...]:
+        """A stage of few sweeps, which settles nine trials in ten, and one of more."""
+        if self.suspects_the_shifted or self.mean_slope is None:
+            return ()
+        # Under a limit only the large residuals are shifted, and they disturb each other far less.
+        few, many, threshold = (0, 3, 2.9) if self.loss.has_limit else (1, 7, 2.6)
+        sure = Stage(depth, 4 * count + depth**2, is_quick=True, sweeps=many, cpu_batch=64)
+        if self.gives_damage:
+            return (sure._replace(sweeps=2 * many),)
+        expected = 2 * count * ndtr(-threshold)  # the rows in doubt or set aside, whose w is beyond about that
+        room = round(2.5 + expected + 1.5 * np.sqrt(expected))
+        if room > _PLAIN_DEPTH or self.loss.names_suspects:
+            return sure._replace(sweeps=few + 2), sure._replace(sweeps=2 * many)
+        return Stage(room, 2 * count, is_quick=True, sweeps=few, is_unrolled=True), sure
 
     @property
     def effort(self) -> int:
@@ -62,6 +85,8 @@ class Robust(Judge):
         return not self.loss.has_limit
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
+        if stage.sweeps is not None:
+            return self._roughly(model, trial, stage)
         if stage.is_quick:
             return self._quickly(model, trial, stage)
         w, estimator = trial.view(), self.loss.estimator
@@ -81,19 +106,42 @@ class Robust(Judge):
 
             fit = reweight(model, fit, weight_of, _MOST_STEPS if stage.is_last else _FIRST_STEPS)
             equivalent = residuals(model, fit)
-        if self.loss.names_suspects:
-            suspects = (jax.vmap(estimator.suspects)(equivalent, redundancy) > 0) & (model.redundancy > 0)
-            has_room = jnp.array(True)
-        else:
-            suspects, has_room = stay_out(model, w, trial.squares(model), equivalent, stage.depth)
-        return Verdict(with_inseparable(model, suspects), fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
+        suspects, has_room = suspects_of_fit(model, trial, self.loss, equivalent, stage.depth)
+        return Verdict(suspects, fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
+
+    def _roughly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
+        """It gives up where the verdict hangs on a residual that the sweeps have left in doubt."""
+        assert stage.sweeps is not None
+        w, redundancy = trial.view(), jnp.where(model.redundancy > 0, model.redundancy, 1).astype(jnp.float32)
+
+        def psi(u: jax.Array) -> jax.Array:
+            # A multiple of a loss is the same estimator. With a mean slope of 1, the sweeps converge fastest.
+            per_slope = jnp.asarray(1 / self.mean_slope, u.dtype)
+            return jax.vmap(self.loss.estimator.psi)(u, redundancy).astype(u.dtype) * per_slope
+
+        fit = relaxed(model, w, self.bounds, None if self.loss.has_limit else psi, stage.sweeps)
+        is_finite = jnp.isfinite(fit.change)
+        if stage.is_unrolled:
+            # A row in doubt is set aside. That does no harm if it is readmitted, and changes no other row's fate.
+            aside = is_large(model, self.loss, jnp.maximum(-fit.lower, fit.upper))
+            rows, is_plain = stay_out_plainly(model, w, trial.squares(model), aside, stage.depth)
+            at = jnp.maximum(rows, 0)
+            is_sure = picked(is_large(model, self.loss, jnp.clip(0, fit.lower, fit.upper)) & self.is_lone, at)
+            return Verdict(rows, is_finite & is_plain & (is_sure | (rows < 0)).all())
+        middle = (fit.lower + fit.upper) / 2
+        lower, large, upper = (is_large(model, self.loss, u) for u in (fit.lower, middle, fit.upper))
+        is_sure = is_finite & ((lower == large) & (upper == large)).all()
+        if self.gives_damage:
+            is_sure &= fit.change < _DAMAGE_TOLERANCE
+        suspects, has_room = suspects_of_fit(model, trial, self.loss, middle.astype(w.dtype), stage.depth)
+        return Verdict(suspects, is_sure & has_room, -in_sigmas(model, fit.shifts.astype(w.dtype)))
 
     def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """It gives up at an inseparable row, and where a shifted row would have to be released.
 
         A guess needs no check of its own: shifts of the right signs that leave every w in bounds are the minimum.
         """
-        assert self.bounds is not None and self.is_lone is not None
+        assert self.bounds is not None
         search, signs = Elimination(model, trial), []
         goes_on, is_plain = jnp.array(True), jnp.array(True)
         bounds = self.bounds + by_precision(self.bounds, 1e-9, 2e-5)
@@ -112,23 +160,44 @@ class Robust(Judge):
         return search.verdict(is_plain & ((jnp.abs(search.afresh().w()) > bounds).sum() == 0))
 
 
-def robust_judge(loss: LossTraits, model: Model) -> Robust:
-    """Bind a loss to a model."""
+def robust_judge(loss: LossTraits, model: Model, damage: bool) -> Judge:
+    """Bind a loss to a model, on the fastest route that its values show to be open."""
     redundancy = np.asarray(model.redundancy)
     checked = redundancy > 0
     bound = Loss(loss.estimator, Weighting(np.ones(len(redundancy)), []), redundancy)
+    representative = np.asarray(model.representative)
+    is_lone, is_correlated = np.bincount(representative)[representative] == 1, model.noise_correlation is not None
     if bound.limit is not None:
-        representative = (
-            np.arange(len(redundancy)) if model.representative is None else np.asarray(model.representative)
-        )
-        is_lone = np.bincount(representative)[representative] == 1 if _suspects_the_shifted(bound, checked) else None
-        return Robust(loss, bound.limit / np.sqrt(np.where(checked, redundancy, 1.0)), is_lone)
-    if model.noise_correlation is not None and not loss.is_smooth:
+        bounds = bound.limit / np.sqrt(bound.redundancy)
+        return Robust(loss, bounds, is_lone, np.array(1.0), _suspects_the_shifted(bound, checked), damage)
+    if is_correlated and not loss.is_smooth:
         raise InputError(
             f"the loss {type(loss.estimator).__name__} has a kink at zero, which the residual engine cannot combine "
             "with correlated observations: use nonlinear=True, or --nonlinear"
         )
-    return Robust(loss, np.where(checked, Biber().c, np.inf) if loss.is_redescending else None, None)
+    if not loss.is_smooth and (slopes := _constant_slopes(bound)) is not None:
+        return simplex_judge(loss, slopes, model)
+    start = np.where(checked, Biber().c, np.inf) if loss.is_redescending else None
+    return Robust(
+        loss, start, is_lone, None if is_correlated or not loss.is_smooth else _mean_slope(bound), False, damage
+    )
+
+
+def _constant_slopes(loss: Loss) -> np.ndarray | None:
+    """The (n,) slopes of a loss that is a multiple of |u| in each row, as far as probing shows; else None."""
+    ones = np.ones(len(loss.checked))
+    slopes = loss.gradient(ones) * loss.checked
+    for u in np.outer([-1, 1], np.geomspace(1e-5, 1e7, 37)).ravel():
+        if not np.allclose(loss.gradient(u * ones) * loss.checked, np.sign(u) * slopes, rtol=1e-9, atol=0):
+            return None
+    return slopes
+
+
+def _mean_slope(loss: Loss) -> np.ndarray:
+    """The mean of ψ' over the residuals of normal noise, which is that of u·ψ(u) over their variance."""
+    roots, (nodes, weights) = np.sqrt(loss.redundancy), np.polynomial.hermite_e.hermegauss(8)
+    slopes = sum(weight * node * loss.gradient(node * roots) for node, weight in zip(nodes, weights, strict=True))
+    return np.array((slopes / roots)[loss.checked].mean() / weights.sum() * loss.traits.scale)
 
 
 def _suspects_the_shifted(loss: Loss, checked: np.ndarray) -> bool:

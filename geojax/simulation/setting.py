@@ -170,17 +170,20 @@ def experiment_of(
         refuse_conditions(setting.fit.snapshot, cause)
     if random_errors:
         need_whole(setting, "a further error in a random observation")
+    # Such a fit differs from least squares everywhere, not just around a gross error.
+    if has_kink := bool(loss and not (loss.is_smooth or loss.has_limit)):
+        need_whole(setting, "a loss with a kink at zero")
     plain = None if loss else _plain_judge(setting, procedure)
     if nonlinear:
         need_whole(setting, "the nonlinear engine")
         plain = nonlinear_judge(setting.watched, loss, plain)
 
     def judge_of(model: Model) -> Judge:
-        return robust_judge(loss, model) if plain is None and loss else cast(Judge, plain)
+        return robust_judge(loss, model, damage) if plain is None and loss else cast(Judge, plain)
 
     needs_whole = plain is not None and plain.needs_whole
     # In a window, the damage is that of its own points only.
-    prefers_whole = setting.is_small or random_errors or (damage and count <= model.LARGEST_SIZE)
+    prefers_whole = setting.is_small or random_errors or has_kink or (damage and count <= model.LARGEST_SIZE)
     if not (needs_whole or prefers_whole) and setting.windows.stacks:
         outline = setting.outline.padded(setting.draws.height)
         return _in_windows(setting, judge_of(outline), outline, rows[:-1], sizes[:-1], dtype, damage, blame)
