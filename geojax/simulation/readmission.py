@@ -12,6 +12,8 @@ from geojax.simulation.judging import Trial, by_precision, largest, picked, with
 from geojax.simulation.model import Model
 from geojax.solver.loss import TRACE_WEIGHT, LossTraits
 
+_PLAIN_PIVOT = 1e-2  # far above the variance at which the rest cannot predict a row
+
 
 class _Round(NamedTuple):
     out: jax.Array  # (depth,)
@@ -110,46 +112,53 @@ def _inverse(matrix: jax.Array, chosen: jax.Array) -> jax.Array:
 
 
 def stay_out_plainly(
-    model: Model, w: jax.Array, squares: jax.Array, aside: jax.Array, depth: int
+    model: Model, w: jax.Array, squares: jax.Array, aside: jax.Array, is_sure: jax.Array, depth: int
 ) -> tuple[jax.Array, jax.Array]:
     """`stay_out` for a few rows, unrolled: the (depth,) suspects, filled up with -1, and whether the case was plain.
 
-    It is plain if one round of readmission ends it, and each row of the (n,) mask `aside` is well predicted.
+    It is plain if one round of readmission ends it, each row is well predicted, and no row in doubt makes a difference.
+
+    Args:
+        aside, is_sure: (n,) masks of the rows that may be set aside, and of those that surely are.
     """
     rows, count = _first(aside, depth)
-    own, out = [picked(w, row) for row in rows], [slot < count for slot in range(depth)]
-    correlation = [
-        [picked(model.correlation, row, other) for other in rows[: slot + 1]] for slot, row in enumerate(rows)
-    ]
+    own, out = [picked(w, row) for row in rows], jnp.arange(depth) < count
+    lower = [[picked(model.correlation, row, other) for other in rows[: slot + 1]] for slot, row in enumerate(rows)]
 
-    def tested(out: list[jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Each row's w² against the rows that are in, the square of their limit, and the least pivot."""
-        matrix, values, rest, least = [list(line) for line in correlation], list(own), squares, jnp.inf
+    def tested(out: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        """Each row's |w| against the rows that are in, their limit, and the least pivot."""
+        matrix, values, rest, least = [list(line) for line in lower], list(own), squares, jnp.ones_like(squares)
         for slot, is_out in enumerate(out):  # Gauss-Jordan, on the lower triangle
             column, value = [matrix[max(slot, at)][min(slot, at)] for at in range(depth)], values[slot]
-            factor, least = (
-                jnp.where(is_out, 1 / column[slot], 0),
-                jnp.where(is_out, jnp.minimum(least, column[slot]), least),
-            )
-            rest -= value**2 * factor
+            factor = jnp.where(is_out, 1 / column[slot], 0)
+            rest, least = rest - value**2 * factor, jnp.minimum(least, jnp.where(is_out, column[slot], 1))
             for at in range(depth):
-                values[at] = (
-                    jnp.where(is_out, value * factor, value) if at == slot else values[at] - column[at] * value * factor
-                )
+                values[at] -= column[at] * value * factor
                 for other in range(at + 1):
                     if slot not in (at, other):
                         matrix[at][other] -= column[at] * column[other] * factor
                     else:
                         swept = -factor if at == other else matrix[at][other] * factor
                         matrix[at][other] = jnp.where(is_out, swept, matrix[at][other])
-        limit = readmission_limit(rest, model.dof - sum(out), jnp, erf)
-        return jnp.stack([values[at] ** 2 / jnp.abs(matrix[at][at]) for at in range(depth)]), limit**2, least
+            values[slot] = jnp.where(is_out, value * factor, value)
+        sizes = jnp.sqrt(jnp.stack([values[at] ** 2 / jnp.abs(matrix[at][at]) for at in range(depth)]))
+        return sizes, readmission_limit(rest, model.dof - out.sum(), jnp, erf), least
 
     first, limit, least = tested(out)
-    left = jnp.stack(out) & (first > limit)
-    second, next_limit, _ = tested(list(left))
-    is_final = jnp.where(left, second > next_limit, ~jnp.stack(out) | (second <= limit)).all()
-    return jnp.where(left, jnp.stack(rows), -1), is_final & (count <= depth) & (least > 1e-2)
+    left = out & (first > limit)
+    second, next_limit, _ = tested(left)
+    # Had a row in doubt stayed in, it would have moved another's w by about their correlation times its own.
+    in_doubt = out & ~picked(is_sure, jnp.stack(rows))
+    pulls = jnp.where(in_doubt, jnp.maximum(first, second), 0)
+    slack = jnp.stack(
+        [
+            sum((jnp.abs(lower[max(at, by)][min(at, by)]) * pulls[by] for by in range(depth) if by != at), 0 * limit)
+            for at in range(depth)
+        ]
+    )
+    stays = ~in_doubt & (jnp.minimum(first - slack, second) > next_limit)
+    is_final = jnp.where(left, stays, ~out | (jnp.maximum(first + slack, second) <= limit)).all()
+    return jnp.where(left, jnp.stack(rows), -1), is_final & (count <= depth) & (least > _PLAIN_PIVOT)
 
 
 def _first(mask: jax.Array, depth: int) -> tuple[list[jax.Array], jax.Array]:

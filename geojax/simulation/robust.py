@@ -54,24 +54,24 @@ class Robust(Judge):
         bounds = np.asarray(self.bounds) if self.loss.has_limit else np.full(count, 0.7 * LIMIT)
         most = int(model.dof) if self.suspects_the_shifted else count
         stages = deepening(model, float(2 * ndtr(-bounds).sum()), most, quick=self.suspects_the_shifted)
-        rough = self._rough_stages(count, stages[0].depth)
+        rough = self._rough_stages(count)
         if self.loss.has_limit:
             return *rough, *stages
         # A few reweightings take far more steps than the rest, and get a batch of their own.
         first = stages[0]._replace(is_last=False, is_rare=False)
         return *rough, first, first._replace(entries=4 * first.entries, is_last=True), *stages[1:]
 
-    def _rough_stages(self, count: int, depth: int) -> tuple[Stage, ...]:
+    def _rough_stages(self, count: int) -> tuple[Stage, ...]:
         """A stage of few sweeps, which settles nine trials in ten, and one of more."""
         if self.suspects_the_shifted or self.mean_slope is None:
             return ()
         # Under a limit only the large residuals are shifted, and they disturb each other far less.
         few, many, threshold = (0, 3, 2.9) if self.loss.has_limit else (1, 7, 2.6)
-        sure = Stage(depth, 4 * count + depth**2, is_quick=True, sweeps=many, cpu_batch=64)
-        if self.gives_damage:
-            return (sure._replace(sweeps=2 * many),)
         expected = 2 * count * ndtr(-threshold)  # the rows in doubt or set aside, whose w is beyond about that
         room = round(2.5 + expected + 1.5 * np.sqrt(expected))
+        sure = Stage(room + 3, 4 * count + (room + 3) ** 2, is_quick=True, sweeps=many, cpu_batch=64)
+        if self.gives_damage:
+            return (sure._replace(sweeps=2 * many),)
         if room > _PLAIN_DEPTH or self.loss.names_suspects:
             return sure._replace(sweeps=few + 2), sure._replace(sweeps=2 * many)
         return Stage(room, 2 * count, is_quick=True, sweeps=few, is_unrolled=True), sure
@@ -122,12 +122,10 @@ class Robust(Judge):
         fit = relaxed(model, w, self.bounds, None if self.loss.has_limit else psi, stage.sweeps)
         is_finite = jnp.isfinite(fit.change)
         if stage.is_unrolled:
-            # A row in doubt is set aside. That does no harm if it is readmitted, and changes no other row's fate.
             aside = is_large(model, self.loss, jnp.maximum(-fit.lower, fit.upper))
-            rows, is_plain = stay_out_plainly(model, w, trial.squares(model), aside, stage.depth)
-            at = jnp.maximum(rows, 0)
-            is_sure = picked(is_large(model, self.loss, jnp.clip(0, fit.lower, fit.upper)) & self.is_lone, at)
-            return Verdict(rows, is_finite & is_plain & (is_sure | (rows < 0)).all())
+            surely = is_large(model, self.loss, jnp.clip(0, fit.lower, fit.upper)) & self.is_lone
+            rows, is_plain = stay_out_plainly(model, w, trial.squares(model), aside, surely, stage.depth)
+            return Verdict(rows, is_finite & is_plain)
         middle = (fit.lower + fit.upper) / 2
         lower, large, upper = (is_large(model, self.loss, u) for u in (fit.lower, middle, fit.upper))
         is_sure = is_finite & ((lower == large) & (upper == large)).all()

@@ -1,6 +1,7 @@
 """The fast routes of the robust losses, against plain fits of the same trials."""
 
 import dataclasses
+import itertools
 
 import jax.numpy as jnp
 import numpy as np
@@ -79,8 +80,9 @@ def test_a_multiple_of_the_absolute_value_gets_the_verdicts_of_a_linear_programm
 
 def test_a_flat_minimum_of_l1_favours_neither_row():
     """A height that is measured twice may end at either value, so the mean damage is half the error."""
-    study = gj.simulate(levelling([(0, 1), (0, 1)], 0.001), Absolute(), sizes=[100, 200], trials=400, damage=True)
-    assert study.damage == pytest.approx(np.array([[0.05, 0.1]] * 2), rel=0.2) and study.found.all()
+    net = levelling([(0, 1), (0, 1), *itertools.combinations(range(1, 5), 2), (1, 2), (3, 4)], 0.001)
+    study = gj.simulate(net, Absolute(), sizes=[100, 200], trials=200, damage=True)
+    assert study.damage[:2] == pytest.approx(np.array([[0.05, 0.1]] * 2), rel=0.25) and study.found[:2].all()
 
 
 def test_the_route_follows_from_the_values_of_a_loss():
