@@ -52,6 +52,7 @@ nav:
       - reference/architecture.md
   - Theory:
       - theory/methods.md
+      - theory/simulated-losses.md
       - theory/conditions.md
       - theory/field-work.md
       - theory/series.md

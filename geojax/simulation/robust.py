@@ -116,7 +116,7 @@ class Robust(Judge):
 
         def psi(u: jax.Array) -> jax.Array:
             # A multiple of a loss is the same estimator. With a mean slope of 1, the sweeps converge fastest.
-            per_slope = jnp.asarray(1 / self.mean_slope, u.dtype)
+            per_slope = 1 / jnp.asarray(self.mean_slope, u.dtype)
             return jax.vmap(self.loss.estimator.psi)(u, redundancy).astype(u.dtype) * per_slope
 
         fit = relaxed(model, w, self.bounds, None if self.loss.has_limit else psi, stage.sweeps)

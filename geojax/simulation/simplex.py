@@ -52,7 +52,7 @@ class Simplex(Judge):
     def prepared(self, model: Model, w: jax.Array) -> _Vertex:
         (unknowns, count), w = self.design.shape, w.astype(float)
         # Unequal by a hair, the slopes leave no flat minimum, in which a trial would stay near its start, the truth.
-        slopes = self.slopes * (1 + 1e-6 * jnp.sin(1e3 * (w + jnp.arange(count))))
+        slopes = jnp.asarray(self.slopes) * (1 + 1e-6 * jnp.sin(1e3 * (w + jnp.arange(count))))
         # Nor is any residual zero by chance, which could lead the steps in a circle.
         residuals = w * model.w_per_sigma + 1e-8 * jnp.cos(1e3 * jnp.arange(count))
         start = _Vertex(residuals, slopes, jnp.full(unknowns, count, jnp.int32), jnp.eye(unknowns), jnp.array(False))
