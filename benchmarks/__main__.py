@@ -6,7 +6,7 @@ The parts `awkward` and `gpu` run only when they are named. `awkward` may be fol
 import importlib
 import sys
 
-PARTS = ("peers", "large", "commands", "shapes", "models", "graphs", "orderings", "monte_carlo", "losses")
+PARTS = ("peers", "large", "commands", "shapes", "models", "graphs", "orderings", "monte_carlo", "losses", "rare")
 
 parts = [word for word in sys.argv[1:] if not word.isdigit()]
 counts = [int(word) for word in sys.argv[1:] if word.isdigit()]

@@ -35,6 +35,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--trials", type=number, default=10_000, metavar="N", help="per observation and size (10000)")
     group.add_argument("--seed", type=int, default=0, help="of the noise (0)")
+    group.add_argument(
+        "--method",
+        choices=["plain", "conditional"],
+        default="plain",
+        help="conditional needs far fewer trials, and finds rare misses; for snooping, biber and ls (plain)",
+    )
     group.add_argument("--observations", type=_listed(int), nargs="+", metavar="ROW", help="only these; the first is 0")
     group.add_argument("--errors", type=int, metavar="N", help="in each trial; the further ones fall at random (1)")
     group.add_argument(
@@ -73,7 +79,8 @@ def run(arguments: argparse.Namespace) -> None:
     drawing = {"seed": arguments.seed, "noise": arguments.contamination and _contaminated(*arguments.contamination)}
     if arguments.false_alarm is not None:
         check_probability("--false-alarm", arguments.false_alarm)
-        trials = int(max(200_000, 1000 / arguments.false_alarm))
+        # Normal noise has importance sampling. Any other must show the alarm often enough.
+        trials = int(max(200_000, 1000 / arguments.false_alarm)) if arguments.contamination else 200_000
 
         def limit_for(estimated_variance: bool) -> float:
             rate = arguments.false_alarm
@@ -87,7 +94,8 @@ def run(arguments: argparse.Namespace) -> None:
         "dtype": "float32" if arguments.float32 else "float64",
     }
     sizes: list[float] = sum(arguments.sizes or [[3, 5, 7]], [])
-    studies = simulate(network, procedures, sizes=sizes, errors=arguments.errors, damage=arguments.damage, **options)
+    chosen = {name: getattr(arguments, name) for name in ("errors", "damage", "method")}
+    studies = simulate(network, procedures, sizes=sizes, **chosen, **options)
     is_interrupted, smallest = studies[0].trials < arguments.trials, []
     if arguments.power is not None and not is_interrupted:
         try:

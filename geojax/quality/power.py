@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+_TIE = 1e-8  # of 1 - |r|; ten times the rounding error of a correlation
 _WEAKEST = 1e-30  # a smaller slope of a w along the line counts as this one
 
 
@@ -31,6 +32,18 @@ def passing_steps(w: Any, per_r: Any, critical: Any) -> tuple[jax.Array, jax.Arr
     It works on each entry. `per_r` is the `reciprocal` of r.
     """
     return -w * per_r - critical * jnp.abs(per_r), -w * per_r + critical * jnp.abs(per_r)
+
+
+def crossing_slopes(xp: Any, r: Any) -> tuple[Any, Any]:
+    """A row's |q + t r| equals |t| where t is q times either of these. They are 0 for a row that always ties."""
+    ties = abs(r) > 1 - _TIE
+    return xp.where(ties, 0.0, 1 / xp.where(ties, 1.0, 1 - r)), xp.where(ties, 0.0, -1 / xp.where(ties, 1.0, 1 + r))
+
+
+def leading_bounds(xp: Any, q: Any, slopes: tuple[Any, Any]) -> tuple[Any, Any]:
+    """The t below which, and the t above which, |t| is the largest |w|. The rows run along the last axis."""
+    first, second = q * slopes[0], q * slopes[1]
+    return xp.minimum(first, second).min(axis=-1), xp.maximum(first, second).max(axis=-1)
 
 
 def missed_rates(w: jax.Array, correlation: jax.Array, means: jax.Array, critical: Any) -> jax.Array:

@@ -12,6 +12,7 @@ from geojax.network.network import Network
 from geojax.results.remarks import untestable_remarks
 from geojax.simulation import arguments, kernel
 from geojax.simulation.content import network_content, run_remarks, standard_error
+from geojax.simulation.false_alarms import rare_critical_value
 from geojax.simulation.model import Array, padded_size
 from geojax.simulation.noise import Drawn, Noise, Sampler
 from geojax.simulation.procedures import Procedure, check_probability, checked_procedures, described
@@ -20,6 +21,7 @@ from geojax.simulation.setting import Setting, experiment_of, setting_of, tallie
 from geojax.simulation.smallest import SmallestErrors
 
 _BINS, _LOWEST, _HIGHEST = 1 << 17, 1e-3, 1e6  # each bin is 0.016 % wide
+_RARE = 0.01  # from this rate down, importance sampling needs a hundredth of the samples, or fewer
 _FEWEST_BEYOND = 10  # samples on either side of a quantile
 _COARSE = np.array([1, 2, 3, 4, 5, 6, 7.5, 10, 14, 22, 45, 200])  # errors, as the mean of their own w
 _FINE = len(_COARSE) // 2
@@ -95,7 +97,8 @@ def critical_value(
     """The limit for the largest |w| that a network with no gross error exceeds at the rate `false_alarm`.
 
     It serves as `critical` of `DataSnooping` and as `c` of `Biber`. The result is a float that also has a
-    `sampling_error`.
+    `sampling_error`. With normal noise, a rate below 0.01 is found by importance sampling, which serves 1e-9 as well
+    as 1e-3, and stops early once the rate is known to one part in √trials.
 
     Args:
         estimated_variance: as in `DataSnooping`.
@@ -103,7 +106,8 @@ def critical_value(
     """
     check_probability("false_alarm", false_alarm)
     trials, rarer = arguments.whole_number("trials", trials, 1), min(false_alarm, 1 - false_alarm)
-    if trials * rarer < _FEWEST_BEYOND:
+    is_rare = false_alarm < _RARE and noise is None
+    if trials * rarer < _FEWEST_BEYOND and not is_rare:
         raise InputError(f"a rate of {false_alarm:g} needs at least {np.ceil(_FEWEST_BEYOND / rarer):,.0f} trials")
     setting = setting_of(network, None, seed, noise)
     dof = setting.fit.solution.dof
@@ -111,6 +115,8 @@ def critical_value(
         raise InputError(
             "with one degree of freedom, the variance factor cannot be estimated from the other observations"
         )
+    if is_rare:
+        return _estimate(*rare_critical_value(setting, false_alarm, bool(estimated_variance), trials))
     counts = _maxima(setting, np.array(dof) if estimated_variance else None, trials)
     if lost := trials - int(counts.sum()):
         raise InputError(f"the noise is not finite in {lost:,} of {trials:,} trials: mend its sampler")
@@ -118,8 +124,12 @@ def critical_value(
     # The quantiles two standard errors to either side show how steep the distribution is here.
     margin = 2 * np.sqrt(false_alarm * (1 - false_alarm) / trials)
     low, middle, high = np.interp(1 - false_alarm + margin * np.array([-1, 0, 1]), below, edges)
-    estimate = Estimate(middle)
-    estimate.sampling_error = float(high - low) / 4
+    return _estimate(middle, (high - low) / 4)
+
+
+def _estimate(value: float, error: float) -> Estimate:
+    estimate = Estimate(value)
+    estimate.sampling_error = float(error)
     return estimate
 
 

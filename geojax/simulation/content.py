@@ -71,7 +71,7 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
     outcomes[-1, kernel.WRONG if settings["errors"] == 1 else kernel.SEVERAL] += outcomes[-1, kernel.CORRECT]
     outcomes[-1, kernel.SEVERAL] += outcomes[-1, kernel.FOUND_AMONG_SEVERAL]
     outcomes[-1, [kernel.CORRECT, kernel.FOUND_AMONG_SEVERAL, kernel.ISOLATED, kernel.CONFUSED]] = 0
-    correct, missed, wrong, several, among, unconverged, *local = outcomes.T
+    correct, missed, wrong, several, among, unconverged, *local = outcomes.T[: kernel.APART]
     settled = settings["trials"] - unconverged
     divisor = np.where(settled > 0, settled, np.nan)
     counts = zip(RATES + LOCAL_RATES, (correct, missed, wrong, several + among, correct + among, *local), strict=True)

@@ -18,8 +18,9 @@ from geojax.simulation.model import Array, Model
 from geojax.simulation.noise import Noise
 from geojax.simulation.running import Job, fitting
 
-# A trial has one of the first six outcomes, and may be isolated or confused besides.
-CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED, ISOLATED, CONFUSED = OUTCOMES = range(8)
+# A trial has one of the first six outcomes, and may be isolated or confused besides. It is apart if only a false alarm
+# beyond its window keeps it from being correct.
+CORRECT, MISSED, WRONG, SEVERAL, FOUND_AMONG_SEVERAL, UNCONVERGED, ISOLATED, CONFUSED, APART = OUTCOMES = range(9)
 NO_TRIAL = 7  # the code of an empty place
 NEAR = 8  # is added to the outcome in a trial's code if an innocent neighbour of a faulty row is suspected
 
@@ -176,11 +177,12 @@ class Experiment(Staged):
         return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs)
 
 
-def outcome_counts(codes: jax.Array) -> jax.Array:
-    """(cells, outcomes) from (cells, samples) codes."""
+def outcome_counts(codes: jax.Array, in_window: jax.Array | None = None) -> jax.Array:
+    """(cells, outcomes) from (cells, samples) codes, and those that their window alone gave."""
     outcome, is_near = codes & (NEAR - 1), codes >= NEAR
     is_found = (outcome == CORRECT) | (outcome == FOUND_AMONG_SEVERAL)
     counted = [*(outcome == each for each in range(ISOLATED)), is_found & ~is_near, is_near & ~is_found]
+    counted.append(((codes if in_window is None else in_window) == CORRECT) & (codes != CORRECT))
     return jnp.stack(jax.lax.optimization_barrier([each.sum(axis=1, dtype=jnp.int32) for each in counted]), axis=1)
 
 

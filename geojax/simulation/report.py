@@ -19,6 +19,7 @@ from geojax.results.report.shown import (
 from geojax.simulation.content import LOCAL_RATES, RATES
 
 WEAK = 0.5
+_RARE = 5e-4  # a rate that would be shown as 0.0 %
 _SWAMPING = 0.5  # the rate of false alarms from which they halve `correct`, however good the network is
 
 
@@ -95,6 +96,8 @@ def document_of(content: Content, pictures: bool) -> Document:
     sections.append(Section("The study", [_facts(content)]))
     if len(order):
         sections.append(Section("Mean over the observations", [_means(content), _LEGEND]))
+        if content["method"] == "conditional":
+            sections.append(Section("The rate of missed errors", [_rare_misses(content, order)]))
         title = f"The weakest observations, with an error of {content['sizes'][top]:g} sigma"
         sections.append(Section(title, [_listing(content, order[:_WEAKEST])]))
     if pictures and len(order):
@@ -138,7 +141,29 @@ def _comparison(contents: Sequence[Content], pictures: bool) -> Section:
     return Section("The procedures side by side, mean over the observations", items)
 
 
+def _with_error(rate: float, error: float) -> str:
+    return f"{rate:.3g} ± {error:.1g}" if 0 < rate < _RARE else f"{100 * rate:.2f} ± {100 * error:.2f} %"
+
+
+def _rare_misses(content: Content, cases: np.ndarray) -> Table:
+    """With the digits that a percentage hides. The worst is among the checked observations, if there are any."""
+    is_checked = content["observations"]["checked"][content["cases"][cases, 0]]
+    cases = cases[is_checked] if is_checked.any() else cases
+    missed, errors = content["answers"]["missed"], content["sampling_errors"]["missed"]
+    worst = list(enumerate(cases[missed[cases].argmax(axis=0)].tolist()))
+    return Table(
+        [
+            _size_column(content["sizes"]),
+            Column("median", [f"{rate:.2e}" for rate in np.median(missed[cases], axis=0)]),
+            Column("worst", [f"{missed[case, at]:.2e} ± {errors[case, at]:.0e}" for at, case in worst]),
+            Column("in", [case_name(content, case) for _, case in worst]),
+        ]
+    )
+
+
 def _percent(rate: float) -> str:
+    if 0 < rate < _RARE:
+        return f"{100 * rate:.2g} %"
     return "no trial that converged" if np.isnan(rate) else f"{100 * rate:.1f} %"
 
 
@@ -169,8 +194,9 @@ def _facts(content: Content) -> Facts:
             ("Procedure", procedure_name(content["procedure"])),
             ("Engine", f"{engine}, {content['dtype']}"),
             ("Trials", f"{content['trials']:,} for each observation and size, {content['trials'] * cells:,} in all"),
+            *([("Method", "conditional sampling")] if content["method"] == "conditional" else []),
             ("Seed", str(content["seed"])),
-            ("False alarm", f"{100 * answers['false_alarm']:.2f} ± {100 * errors['false_alarm']:.2f} %"),
+            ("False alarm", _with_error(answers["false_alarm"], errors["false_alarm"])),
             ("Sampling error", f"at most {100 * largest:.2f} % for any rate (one sigma)"),
         ]
     )

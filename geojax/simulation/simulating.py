@@ -5,8 +5,10 @@ from typing import Any, overload
 
 import numpy as np
 
+from geojax.errors import InputError
 from geojax.network.network import Network
 from geojax.simulation import arguments
+from geojax.simulation.conditional import check_conditional, conditional_sums, sharpened
 from geojax.simulation.content import content_of
 from geojax.simulation.noise import Sampler
 from geojax.simulation.procedures import Procedure, checked_procedures
@@ -25,6 +27,7 @@ def simulate(  # type: ignore[misc]
     sizes: Sequence[float] = (3, 5, 7),
     trials: int = 10_000,
     seed: int = 0,
+    method: str = "plain",
     nonlinear: bool = False,
     observations: Any = None,
     errors: int | None = None,
@@ -43,6 +46,9 @@ def simulate(  # type: ignore[misc]
         sizes: of the gross error, in its observation's sigmas.
         trials: for each observation and size.
         seed: the same seed gives the same counts for any `chunk` and any number of devices and processes.
+        method: "conditional" integrates over the faulty observation's w exactly. `missed` and `correct` then need far
+            fewer trials, and `missed` and `false_alarm` keep their digits down to 1e-12 and less. It serves
+            `DataSnooping`, `Biber` and `LeastSquares`, with one error in normal noise.
         nonlinear: adjust each trial by Gauss-Newton, instead of linearising once.
         observations: the rows that get an error, in input order from 0; all by default. A tuple of rows gets one
             in each at once.
@@ -59,10 +65,15 @@ def simulate(  # type: ignore[misc]
     procedures, dtype = checked_procedures(procedure), arguments.precision(dtype, nonlinear)
     amounts, trials = arguments.error_sizes(sizes, dtype), arguments.whole_number("trials", trials, 1)
     chunk = None if chunk is None else arguments.whole_number("chunk", chunk, 1)
+    if method not in ("plain", "conditional"):
+        raise InputError(f"method is 'plain' or 'conditional', not {method!r}")
     setting = setting_of(network, observations, seed, noise)
     named, count = setting.cases.shape[1], len(setting.input_rows)
     held = int(setting.fit.snapshot.rows.exact[setting.input_rows].sum())
     errors = named if errors is None else arguments.whole_number("errors", errors, named, count - held)
+
+    if method == "conditional":
+        check_conditional(procedures, trials, errors, nonlinear, noise)
 
     used = setting.model_rows[setting.model_rows[:, 0] >= 0]
     # The last cell has no error, and counts the false alarms.
@@ -73,12 +84,22 @@ def simulate(  # type: ignore[misc]
         experiment_of(setting, each, rows, cell_sizes, random_errors=errors - named, blame=True, **options)
         for each in procedures
     ]
-    tallies, done = tallies_of(setting, experiments, trials, chunk, len(rows))
+    if method == "conditional":
+        tallies, shares, done = conditional_sums(setting, procedures, experiments, amounts, trials, chunk)
+    else:
+        tallies, done = tallies_of(setting, experiments, trials, chunk, len(rows))
     if not done:
         raise KeyboardInterrupt
-    settings = {"seed": int(seed), "trials": done, "trials_wanted": trials, "errors": errors, "sizes": amounts}
-    studies = [
-        Study(content_of(setting, each, tally, settings | options))
-        for each, tally in zip(procedures, tallies, strict=True)
-    ]
+    settings: dict[str, Any] = {
+        "seed": int(seed),
+        "trials": done,
+        "trials_wanted": trials,
+        "errors": errors,
+        "sizes": amounts,
+    }
+    settings |= options | {"method": method}
+    contents = [content_of(setting, *each, settings) for each in zip(procedures, tallies, strict=True)]
+    if method == "conditional":
+        contents = [sharpened(setting, *each) for each in zip(procedures, contents, tallies, shares, strict=True)]
+    studies = [Study(content) for content in contents]
     return studies if isinstance(procedure, Sequence) else studies[0]

@@ -151,7 +151,7 @@ class Study(DrawnOutcome):
                 {"row": row, "rate": rate, "rate_error": standard_error(rate, self.trials - entry["unconverged"])}
                 for row, rate in report.most_blamed(content, case, _MOST_BLAMED)
             ]
-        head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in (*_SETTINGS, "window")}
+        head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in (*_SETTINGS, "method", "window")}
         return plain(head | alarm | {"observations": entries, "warnings": self.warnings})
 
     def __repr__(self) -> str:

@@ -176,8 +176,8 @@ class WindowedExperiment(Staged):
         def with_window(at: jax.Array, outcomes: jax.Array) -> jax.Array:
             first = picked(part.cells.starts, at)
             codes = jax.lax.dynamic_slice_in_dim(found.codes, first, part.room)
-            codes = _with_more(codes, total - found.inside[at]) if self.judge.is_local else codes
-            return _put(outcomes, kernel.outcome_counts(codes), first)
+            overall = _with_more(codes, total - found.inside[at]) if self.judge.is_local else codes
+            return _put(outcomes, kernel.outcome_counts(overall, codes), first)
 
         empty = jnp.zeros((len(found.codes), len(kernel.OUTCOMES)), jnp.int32)
         return Tally(jax.lax.fori_loop(jnp.int32(0), part.stack.filled, with_window, empty), found.blamed, found.damage)

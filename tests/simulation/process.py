@@ -14,8 +14,8 @@ from geojax.simulation import running
 from tests.simulation.studied import ten_lines
 
 
-def study():
-    return gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5)
+def study(method="plain"):
+    return gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5, method=method)
 
 
 if __name__ == "__main__":
@@ -35,4 +35,5 @@ if __name__ == "__main__":
     running._of_all_processes = noting("finished", running._of_all_processes)
     multihost_utils.process_allgather = noting("exchanges", multihost_utils.process_allgather)
     devices = [jax.local_device_count(), jax.device_count()]
-    print(json.dumps({"devices": devices, "study": study().to_dict(), "times": times}))
+    studies = [study(method).to_dict() for method in ("conditional", "plain")]
+    print(json.dumps({"devices": devices, "studies": studies, "times": times}))

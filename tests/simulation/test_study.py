@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -71,7 +72,7 @@ def test_other_refusals(study):
     with pytest.raises(gj.NoSolutionError, match="no observation is checked"):
         gj.simulate(levelling([(0, 1), (1, 2)], gj.MM), gj.DataSnooping())
     with pytest.raises(gj.InputError, match="at least 1,000,000 trials"):
-        gj.critical_value(ten_lines(), 1e-5)
+        gj.critical_value(ten_lines(), 1e-5, noise=jax.random.laplace)
     with pytest.raises(gj.InputError, match="probability"):
         gj.GlobalTest(95)
     with pytest.raises(gj.InputError, match="no answer 'right'"):
