@@ -37,6 +37,7 @@ nav:
       - guides/matrices.md
       - guides/gradients.md
       - guides/monte-carlo.md
+      - guides/rare-events.md
       - guides/order-statistics.md
   - Reference:
       - reference/commands.md
@@ -56,3 +57,4 @@ nav:
       - theory/conditions.md
       - theory/field-work.md
       - theory/series.md
+      - theory/rare-events.md
