@@ -27,7 +27,7 @@ class _Leads(NamedTuple):
 
     bounds: np.ndarray  # (2, samples): on either side, the size from which the drawn row's statistic is the largest
     weights: np.ndarray  # (samples,) the rows that the drawn one stands for; those that tie share one alarm
-    count: int  # of the checked rows
+    checked: int  # rows
     dof: int | None  # of Student's t, if the variance factor is estimated
 
     def tail(self, limit: np.ndarray | float) -> np.ndarray:
@@ -36,13 +36,13 @@ class _Leads(NamedTuple):
     def rate(self, critical: float) -> tuple[float, float]:
         """That of false alarms, and its standard error, which is at least that of half a sample more."""
         values = self.weights * self.tail(np.maximum(self.bounds, critical)).sum(axis=0)
-        most, samples = 2 * self.count * float(self.tail(critical)), len(values)
+        most, samples = 2 * self.checked * float(self.tail(critical)), len(values)
         variance = (values / most).var() if most else 0.0
         return float(values.mean()), most * float(np.sqrt(max(variance, 0.5 / samples) / samples))
 
     def critical(self, rate: float) -> float:
         """It lies between that of a single test and Bonferroni's."""
-        tails = rate / 2 / np.array([1, self.count])
+        tails = rate / 2 / np.array([1, self.checked])
         low, high = -(ndtri(tails) if self.dof is None else stdtrit(self.dof, tails))
         while high - low > 1e-9 * high:
             middle = (low + high) / 2

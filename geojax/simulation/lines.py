@@ -126,14 +126,14 @@ class Lines(Job):
             return sums
 
         def with_block(number: jax.Array, sums: jax.Array) -> jax.Array:
-            assert self.noise is not None
+            assert self.noise is not None and self.response is not None
             # A sample has the same place in its block, and so the same rounding, however the range was cut.
             numbers = number * self.block + jnp.arange(self.block)
             return with_samples((self.noise.errors(numbers) @ self.response).T, numbers, sums)
 
         empty = jnp.zeros((*self.means.shape, 3 + len(_PRODUCTS)), jnp.int64)
         if self.drawn is not None:
-            return with_samples(self.drawn.w, self.drawn.first + jnp.arange(len(self.drawn.squares)), empty)
+            return with_samples(self.drawn.w, jnp.arange(len(self.drawn.squares)) + self.drawn.first, empty)
         first = start // self.block
         return jax.lax.fori_loop(first, jnp.where(stop > start, -(-stop // self.block), first), with_block, empty)
 
@@ -165,7 +165,7 @@ class Lines(Job):
         # The barriers keep XLA from repeating the divisions for each sample, and the searches for each size.
         lower, upper = passing_steps(q, jax.lax.optimization_barrier(reciprocal(r)), critical)
         line = _Line(q, r, critical, lower.max(axis=1), upper.min(axis=1))
-        ends = (jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical), *self.rule(line))
+        ends = [jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical), *self.rule(line)]
         ends = [end - picked(self.means, number)[:, None] for end in jax.lax.optimization_barrier(ends)]
         missed, alone = normal_mass(*ends[:2]), normal_mass(*ends[2:4]) + normal_mass(*ends[4:])
         per_most = 1 / jnp.maximum(picked(self.most, number), 1e-300)
