@@ -66,8 +66,8 @@ class Window:
         """(k, rows) residuals and (k, rows, free) derivatives, in sigmas, at (k, slots) values."""
         count, rows = len(values), self.problem.snapshot.rows
         residuals, design = np.empty((count, len(self._used))), np.zeros((count, len(self._used), len(self.free) + 1))
-        first = 0
-        self.seconds += _PER_CALL * len(self.batches) + _PER_ENTRY * (design.size + 50 * residuals.size)
+        first, per_row = 0, 150 if self.problem.snapshot.is_curved else 50  # as many entries as a function costs
+        self.seconds += _PER_CALL * len(self.batches) + _PER_ENTRY * (design.size + per_row * residuals.size)
         for batch, places in zip(self.batches, self._places, strict=True):
             constants = [np.tile(constant, (count, *[1] * (constant.ndim - 1))) for constant in batch.constants]
             predicted, jacobian = linearise(batch.kind, values[:, places].reshape(-1, places.shape[1]), constants)
