@@ -19,7 +19,7 @@ from geojax.errors import GeojaxError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.network.conditions import condition_batches, is_hidden
-from geojax.network.earth import check_places
+from geojax.network.earth import check_places, has_moved
 from geojax.network.snapshot import Snapshot
 from geojax.quality.snooping_rounds import Removal
 from geojax.quality.variances import Estimate
@@ -313,6 +313,8 @@ def _settled_on_earth(solution: Solution, loss: Loss | None, job: _Job) -> tuple
     """Renew the patches where the points have come to lie, and go on, until that changes no observation."""
     limit = job.max_iterations
     for _ in range(_MOST_RENEWALS):
+        if not has_moved(solution.problem.snapshot, solution.problem.layout.coordinates(solution.at.state)):
+            return solution, loss
         problem, before = solution.problem.placed_at(solution.at.state), solution
         at = problem.linearise(solution.at.state)
         if (np.abs(at.residual - solution.at.residual) <= _SETTLED * at.reach + _NEGLIGIBLE).all():

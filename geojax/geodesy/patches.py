@@ -2,16 +2,18 @@
 
 A *patch* is what a point needs for that: the inverse projection near it as n = unit(c + A p), where n is the
 ellipsoid's normal and p is (east, north), and its geoid. It is 16 numbers, so that it travels as one constant.
-Vectors are geocentric and lie along the last axis; leading axes are batches.
+Vectors are geocentric. Arrays have them along the last axis, but the formulas that every observation runs through take
+them as three *components*, since XLA is several times slower with arrays of three.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from geojax.geodesy.ellipsoid import radii_of_curvature
 
-_OFFSET, _BY_EAST, _BY_NORTH, _DEFLECTION = (slice(start, start + 3) for start in range(0, 12, 3))
+_OFFSET, _BY_EAST, _BY_NORTH, _DEFLECTION = range(0, 12, 3)
 GEOID_HEIGHT, HELD_HEIGHT, _MAJOR, _MINOR = range(12, 16)
 
 
@@ -67,12 +69,23 @@ def patches_of(
 
 
 def place_at(patch: Any, east: Any, north: Any, height: Any, xp: Any) -> Place:
-    """F = D n / √(nᵀ D n) with D = diag(a², a², b²), and g = unit(n + η east + ξ north)."""
-    a, b = patch[..., _MAJOR], patch[..., _MINOR]
-    along = patch[..., _OFFSET] + patch[..., _BY_EAST] * east[..., None] + patch[..., _BY_NORTH] * north[..., None]
-    normal, stretched = _unit(along, xp), xp.stack([a * a, a * a, b * b], axis=-1) * along
-    foot = stretched / xp.sqrt(dot(along, stretched))[..., None]
-    return Place(normal, _unit(normal + patch[..., _DEFLECTION], xp), foot, height, patch[..., GEOID_HEIGHT], a, b)
+    """The place of grid coordinates near their patch."""
+    normal, plumb_line, foot, _ = (xp.stack(own, axis=-1) for own in vectors_at(patch, east, north, height, xp))
+    return Place(normal, plumb_line, foot, height, *(patch[..., at] for at in (GEOID_HEIGHT, _MAJOR, _MINOR)))
+
+
+def vectors_at(patch: Any, east: Any, north: Any, height: Any, xp: Any) -> tuple[list[Any], ...]:
+    """The components of n, g = unit(n + η east + ξ north), F = D n / √(nᵀ D n) with D = diag(a², a², b²), and X."""
+    along = [
+        patch[..., _OFFSET + axis] + patch[..., _BY_EAST + axis] * east + patch[..., _BY_NORTH + axis] * north
+        for axis in range(3)
+    ]
+    normal = _shortened(along, dot(along, along), xp)
+    deflected = [own + patch[..., _DEFLECTION + axis] for axis, own in enumerate(normal)]
+    stretched = [patch[..., at] ** 2 * own for at, own in zip((_MAJOR, _MAJOR, _MINOR), along, strict=True)]
+    foot, above = _shortened(stretched, dot(along, stretched), xp), height + patch[..., GEOID_HEIGHT]
+    position = [below + above * up for below, up in zip(foot, normal, strict=True)]
+    return normal, _shortened(deflected, dot(deflected, deflected), xp), foot, position
 
 
 def ground_per_grid(patches: np.ndarray, plane: np.ndarray, heights: Any) -> np.ndarray:
@@ -80,7 +93,7 @@ def ground_per_grid(patches: np.ndarray, plane: np.ndarray, heights: Any) -> np.
     place = place_at(patches, plane[:, 0], plane[:, 1], heights, np)
     meridian, prime_vertical = radii_of_curvature(place.semi_major_axis, place.semi_minor_axis, place.normal[:, 2])
     radii = np.column_stack([prime_vertical, meridian]) + (heights + place.geoid_height)[:, None]
-    slopes = np.stack([patches[:, _BY_EAST], patches[:, _BY_NORTH]], axis=-1)
+    slopes = patches[:, _BY_EAST:_DEFLECTION].reshape(-1, 2, 3).transpose(0, 2, 1)
     return radii[:, :, None] * (horizon_of(*angles_of(place.normal, np))[:, :2] @ slopes)
 
 
@@ -93,13 +106,11 @@ def scale_and_convergence(patches: np.ndarray, plane: np.ndarray) -> tuple[np.nd
     return np.linalg.det(ground) ** -0.5, np.arctan2(ground[:, 0, 1], ground[:, 1, 1])
 
 
-def in_horizon(vertical: Any, vector: Any, xp: Any) -> Any:
-    """A vector's east, north and up in the frame of a unit vertical v: east = unit(ẑ × v), north = v × east."""
-    x, y, z = (vertical[..., axis] for axis in range(3))
-    cosine = xp.sqrt(x * x + y * y)
-    outward = x * vector[..., 0] + y * vector[..., 1]
-    east = (x * vector[..., 1] - y * vector[..., 0]) / cosine
-    return xp.stack([east, cosine * vector[..., 2] - z * outward / cosine, outward + z * vector[..., 2]], axis=-1)
+def in_horizon(vertical: Any, vector: Any, xp: Any) -> list[Any]:
+    """Components: a vector's east, north and up about a unit vertical v. east = unit(ẑ × v), north = v × east."""
+    x, y, z = vertical
+    cosine, outward = xp.sqrt(x * x + y * y), x * vector[0] + y * vector[1]
+    return [(x * vector[1] - y * vector[0]) / cosine, cosine * vector[2] - z * outward / cosine, dot(vertical, vector)]
 
 
 def angles_of(vertical: Any, xp: Any) -> tuple[Any, Any]:
@@ -116,10 +127,10 @@ def horizon_of(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
 
 
 def dot(first: Any, second: Any) -> Any:
-    """Of geocentric vectors. It is written out, since XLA is slow with sums of three."""
-    product = first * second
-    return product[..., 0] + product[..., 1] + product[..., 2]
+    """Of two vectors' components."""
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
 
 
-def _unit(vector: Any, xp: Any) -> Any:
-    return vector / xp.sqrt(dot(vector, vector))[..., None]
+def _shortened(components: Sequence[Any], square: Any, xp: Any) -> list[Any]:
+    factor = 1 / xp.sqrt(square)
+    return [factor * own for own in components]

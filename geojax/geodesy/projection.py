@@ -121,14 +121,18 @@ class Projection:
         centres, normals, slopes = self.tangents(plane)
         return angles_of(normals + np.einsum("pij,pj->pi", slopes, plane - centres), np)
 
+    def roughly_geographic(self, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same by PROJ's inverse, which is quicker, but may be a millimetre off, and anything off the map."""
+        found = self._continuing.transform(*_to_own(plane / self.unit, self.axes), direction="INVERSE")
+        longitude, latitude = (_from_own(found, self._angles) * self._angle_unit).T
+        return latitude, longitude + self._meridian
+
     def tangents(self, plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Near (p, 2) positions: (p, 2) centres p₀, their (p, 3) normals n₀, and (p, 3, 2) ∂n/∂p. NaN off the map.
 
         All three come from the forward projection, since some inverses are only approximate.
         """
-        found = self._continuing.transform(*_to_own(plane / self.unit, self.axes), direction="INVERSE")
-        longitude, latitude = (_from_own(found, self._angles) * self._angle_unit).T
-        longitude = longitude + self._meridian
+        latitude, longitude = self.roughly_geographic(plane)
         centres, frames = self._forward(self._continuing, latitude, longitude), horizon_of(latitude, longitude)
         angle = _STEP / self.ellipsoid.semi_major_axis
 

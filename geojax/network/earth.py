@@ -20,14 +20,13 @@ from geojax.observations.on_earth import OnEarth, on_earth
 from geojax.units import FEET
 
 _NEIGHBOURS = 4
+_NEAR = 0.5  # metres; a patch errs by about d² / 2R, which is 2e-8 m there
 _AT_THE_POLE = 1.0  # metres; nearer, a station's north spins too fast for the iteration to follow
-_REDUCTIONS = {  # a constant's neutral value, and what to say if it has another
-    GRID_FACTOR: (1, "It was ignored, since the CRS brings ground distances to the grid."),
-    "correction": (
-        0,
-        "It was applied. The CRS allows for the convergence and for the points' own deflections already, so a "
-        "correction for those counts twice: remove it then.",
-    ),
+_REDUCTIONS = {  # what to say of a constant that a flat network needs for what the CRS does
+    GRID_FACTOR: "It was ignored, since the CRS brings ground distances to the grid.",
+    "correction": "It was applied. The CRS allows for the convergence and for the points' own deflections already, so "
+    "a correction for those counts twice: remove it then.",
+    "refraction": "It is 1, which bends the sight as much as the Earth. With a CRS, give the true one, such as 0.13.",
 }
 
 
@@ -45,7 +44,17 @@ def placed(snapshot: Snapshot, coordinates: np.ndarray) -> Snapshot:
             )
         return snapshot
     patches = patches_at(snapshot, coordinates)
-    return dataclasses.replace(snapshot, batches=tuple(_patched(batch, patches) for batch in snapshot.batches))
+    batches = tuple(_patched(batch, patches) for batch in snapshot.batches)
+    return dataclasses.replace(snapshot, batches=batches, placed_at=coordinates.copy())
+
+
+def has_moved(snapshot: Snapshot, coordinates: np.ndarray) -> bool:
+    """Whether new patches at these (points, 3) coordinates could differ from the snapshot's. It only saves time."""
+    before = snapshot.placed_at
+    if before is None or snapshot.conventions.geoid is not None:
+        return True
+    is_near = np.allclose(before[:, :UP], coordinates[:, :UP], rtol=0, atol=_NEAR, equal_nan=True)
+    return not (is_near and np.array_equal(held_heights(before), held_heights(coordinates)))
 
 
 def _patched(batch: Batch, patches: np.ndarray) -> Batch:
@@ -131,7 +140,7 @@ def check_places(snapshot: Snapshot, coordinates: np.ndarray, *, are_final: bool
         has_north = point.is_sighted or (point.is_place and kind.quantity.period is not None)
         return has_north and point is next(own for own in kind.points if own.is_sighted or own.is_place)
 
-    latitude = projection.to_geographic(coordinates[:, :UP])[0]
+    latitude = projection.roughly_geographic(coordinates[:, :UP])[0]
     refuse(
         points_seen(snapshot, is_station) & (np.cos(latitude) * EARTH_RADIUS < _AT_THE_POLE),
         f"is a station within {_AT_THE_POLE:g} m of the pole, where there is no north: observe towards it instead",
@@ -140,7 +149,7 @@ def check_places(snapshot: Snapshot, coordinates: np.ndarray, *, are_final: bool
         return
     on_earth = points_seen(snapshot, lambda kind, point: point.view is not View.GRID)
     refuse(
-        on_earth & np.isfinite(coordinates[:, EAST]) & np.isnan(latitude),
+        on_earth & np.isfinite(coordinates[:, EAST]) & np.isnan(projection.to_geographic(coordinates[:, :UP])[0]),
         f"comes to lie off the map of the CRS {projection.name}: choose another, or check its observations",
     )
     if snapshot.conventions.geoid is not None:
@@ -156,13 +165,17 @@ def without_reductions(snapshot: Snapshot) -> Snapshot:
     for batch in snapshot.batches:
         constants = list(batch.constants)
         for position, constant in enumerate(batch.kind.constants if batch.kind.is_curved else ()):
-            if constant.name in _REDUCTIONS and np.array_equal(constant.default, _REDUCTIONS[constant.name][0]):
-                found[constant.name].append(batch.rows[np.abs(constants[position] - constant.default) > 0, 0])
-                if constant.name == GRID_FACTOR:
-                    constants[position] = np.broadcast_to(np.nan, constants[position].shape)
+            given = constants[position]
+            if constant.is_refraction:
+                found["refraction"].append(batch.rows[given == 1, 0])
+            elif constant.name == "correction" and np.array_equal(constant.default, 0):
+                found[constant.name].append(batch.rows[np.abs(given) > 0, 0])
+            elif constant.name == GRID_FACTOR and np.array_equal(constant.default, 1):
+                found[constant.name].append(batch.rows[np.abs(given - 1) > 0, 0])
+                constants[position] = np.broadcast_to(np.nan, given.shape)
         batches.append(dataclasses.replace(batch, constants=tuple(constants)))
     warnings = [
-        f"{name} is given for {snapshot.describe(np.sort(rows), 3)}. {_REDUCTIONS[name][1]}"
+        f"{name} is given for {snapshot.describe(np.sort(rows), 3)}. {_REDUCTIONS[name]}"
         for name, parts in found.items()
         if len(rows := np.concatenate(parts))
     ]

@@ -63,6 +63,7 @@ class Snapshot:
     texts: list[str]
     conventions: Conventions
     warnings: tuple[str, ...]
+    placed_at: np.ndarray | None = None  # (points, 3) the coordinates at which its patches on the Earth were taken
     inherited: tuple[Inherited, ...]
 
     @property

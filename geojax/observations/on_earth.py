@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from geojax.geodesy.frame import EAST, UP
-from geojax.geodesy.patches import GEOID_HEIGHT, HELD_HEIGHT, in_horizon, place_at
-from geojax.observations.arguments import ConstantArgument, View
+from geojax.geodesy.patches import GEOID_HEIGHT, HELD_HEIGHT, in_horizon, place_at, vectors_at
+from geojax.observations.arguments import ConstantArgument, PointArgument, View
 from geojax.observations.definition import ObservationType
 
 
@@ -18,7 +18,7 @@ class OnEarth(ObservationType):
 
     def __init__(self, plain: ObservationType) -> None:
         vars(self).update(vars(plain), measures=plain.measures)
-        self.flat = plain
+        self.flat, self.coordinate_count = plain, sum(len(point.axes) for point in plain.points)
         self.constants = (ConstantArgument("_patches", None, None), *plain.constants)
 
     def __reduce__(self) -> Any:
@@ -34,34 +34,46 @@ class OnEarth(ObservationType):
         return on_earth(self.flat.rough)  # type: ignore[attr-defined]
 
     def predict(self, unknowns: jax.Array, constants: Sequence[jax.Array]) -> jax.Array:
-        patches, *own = constants
-        lifts = [0.0] * len(self.points)
-        for position, constant in enumerate(self.flat.constants):
-            for number, point in enumerate(self.points):
-                if constant.above == point.name.partition("[")[0]:
-                    lifts[number] += own[position][point.member] if own[position].ndim else own[position]  # type: ignore[call-overload]
-            if constant.is_refraction:  # the horizon has the curvature already, so (1 - k) must become -k
-                own[position] = own[position] + 1
-        received, offset, station = [], 0, None
-        for number, (point, lift) in enumerate(zip(self.points, lifts, strict=True)):
-            patch, state = patches[number], unknowns[offset : offset + len(point.axes)]
-            offset += len(point.axes)
+        count = self.coordinate_count
+        received = jnp.stack(self.received(list(unknowns[:count]), constants))
+        return self.flat.predict(jnp.concatenate([received, unknowns[count:]]), self.passed(constants))
+
+    def passed(self, constants: Sequence[jax.Array]) -> list[jax.Array]:
+        """The plain type's constants. The horizon has the curvature already, so 1 - k must become -k."""
+        own = zip(self.flat.constants, constants[1:], strict=True)
+        return [given + 1 if constant.is_refraction else given for constant, given in own]
+
+    def received(self, coordinates: Sequence[jax.Array], constants: Sequence[jax.Array]) -> list[jax.Array]:
+        """The numbers that the plain type gets for its points, from their coordinates in the grid, as scalars."""
+        received: list[jax.Array] = []
+        station, remaining = None, iter(coordinates)
+        for point, patch in zip(self.points, constants[0], strict=True):
+            state = [next(remaining) for _ in point.axes]
             if EAST not in point.axes or point.view is View.GRID:
-                received.append(state + patch[GEOID_HEIGHT] if point.view is View.ELLIPSOID else state)
+                received += [state[0] + patch[GEOID_HEIGHT]] if point.view is View.ELLIPSOID else state
                 continue
-            place = place_at(patch, state[0], state[1], state[UP] if UP in point.axes else patch[HELD_HEIGHT], jnp)
+            east, north, height = state if UP in point.axes else (*state, patch[HELD_HEIGHT])
+            if point.view is View.ELLIPSOID:
+                received += list(place_at(patch, east, north, height, jnp).packed(jnp))
+                continue
+            _, plumb_line, _, position = vectors_at(patch, east, north, height, jnp)
             if point.view is View.GEOCENTRIC:
-                received.append(place.position)
-            elif point.view is View.ELLIPSOID:
-                received.append(place.packed(jnp))
+                received += position
             elif station is None:
-                station, origin = place, jnp.stack([state[0], state[1], place.height])
-                received.append(state)
+                station, vertical, origin = position, plumb_line, (east, north, height)
+                received += state
             else:
-                # The function adds the lift along the station's plumb line, but it belongs along the point's own.
-                sight = place.position - station.position + lift * (place.plumb_line - station.plumb_line)
-                received.append((origin + in_horizon(station.plumb_line, sight, jnp))[: len(point.axes)])
-        return self.flat.predict(jnp.concatenate([*received, unknowns[offset:]]), own)
+                # The function adds a target's height along the station's plumb line, but it stands along its own.
+                lift = self._lift(point, constants)
+                sight = [position[at] - station[at] + lift * (plumb_line[at] - vertical[at]) for at in range(3)]
+                seen = in_horizon(vertical, sight, jnp)
+                received += [origin[axis] + seen[axis] for axis in point.axes]
+        return received
+
+    def _lift(self, point: PointArgument, constants: Sequence[jax.Array]) -> Any:
+        name = point.name.partition("[")[0]
+        lifts = [given for constant, given in zip(self.constants, constants, strict=True) if constant.above == name]
+        return sum(lift[point.member] if lift.ndim else lift for lift in lifts)
 
 
 @functools.cache

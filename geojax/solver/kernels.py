@@ -61,7 +61,7 @@ def checked_indices() -> Iterator[None]:
 class Kernel:
     """A function from the arrays of one row to a tuple of arrays, mapped over rows. It costs `effort` plain ones."""
 
-    def __init__(self, function: Callable[..., tuple[Any, ...]], effort: int = 1) -> None:
+    def __init__(self, function: Callable[..., tuple[Any, ...]], effort: float = 1) -> None:
         self._function, self._effort = function, effort
         self._compiled: dict[tuple[Any, ...], Any] = {}
 

@@ -6,17 +6,21 @@ from contextlib import suppress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from geojax.errors import InputError
 from geojax.network.snapshot import Snapshot
 from geojax.observations.definition import ObservationType
+from geojax.observations.on_earth import OnEarth
 from geojax.process import check_process
 from geojax.solver.kernels import Kernel
 
 
 def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Array) -> tuple[jax.Array, jax.Array]:
     """One observation's (c,) prediction and (c, d) Jacobian. It is traceable, and both back ends use it."""
+    if isinstance(kind, OnEarth):
+        return _chained(kind, unknowns, constants)
 
     def twice(at: jax.Array) -> tuple[jax.Array, jax.Array]:
         predicted = kind.predict(at, constants)
@@ -30,11 +34,22 @@ def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Ar
     return predicted, jacobian
 
 
+def _chained(kind: OnEarth, unknowns: jax.Array, constants: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The plain type's Jacobian, carried back to the grid: one pass for each component, not for each unknown."""
+    count = kind.coordinate_count
+    received, back = jax.vjp(lambda grid: kind.received(grid, constants), list(unknowns[:count]))
+    plain = jnp.concatenate([jnp.stack(received), unknowns[count:]])
+    predicted, jacobian = linearise_one(kind.flat, plain, *kind.passed(constants))
+    by_grid = jax.vmap(lambda row: jnp.stack(back(list(row))[0]))(jacobian[:, : len(received)])
+    return predicted, jnp.concatenate([by_grid, jacobian[:, len(received) :]], axis=1)
+
+
 @functools.cache
 def _kernel(kind: ObservationType) -> Kernel:
     # A condition takes Newton steps. Other types cost about as their Jacobians have entries, of which a distance has 4.
     entries = kind.width * (sum(len(point.axes) for point in kind.points) + len(kind.parameters))
-    effort = 20 if kind.hidden else int(np.clip(entries // 4, 1, 10))
+    # On the Earth, optimised code takes a second more to compile and gains little, so it pays only much later.
+    effort = 20 if kind.hidden else 0.1 if isinstance(kind, OnEarth) else int(np.clip(entries // 4, 1, 10))
     return Kernel(functools.partial(linearise_one, kind), effort)
 
 

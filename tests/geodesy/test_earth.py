@@ -190,7 +190,9 @@ def test_reductions_that_the_crs_makes_are_not_made_twice():
     network.add(gj.slope_distance, "C", "F", value=np.linalg.norm(sight), sigma=gj.MM, grid_factor=0.9996)
     network.add(gj.zenith_angle, "C", "F", value=np.arctan2(np.hypot(*sight[:2]), sight[2]), sigma=gj.ARCSEC)
     network.add(gj.azimuth, "C", "F", value=np.arctan2(*sight[:2]) - 0.01, sigma=gj.ARCSEC, correction=0.01)
+    network.add(gj.zenith_angle, "F", "C", value=1.5, sigma=1.0, refraction=1.0, use=False)
     result = adjusted(network)
+    assert warned(result, "bends the sight as much as the Earth")
     assert result.sigma0 < 1e-3 and warned(result, "It was ignored") and warned(result, "counts twice")
 
 
