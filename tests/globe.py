@@ -1,6 +1,7 @@
 """Surveys that are simulated in geocentric space, with textbook formulas and pyproj, and none of geojax's geometry."""
 
 import itertools
+import struct
 from dataclasses import dataclass
 
 import numpy as np
@@ -94,3 +95,9 @@ class Site:
 
 def ecef_of(result):
     return result.points.loc[IDS, ["ecef_x", "ecef_y", "ecef_z"]].to_numpy()
+
+
+def write_gtx(path, south, west, step, heights):
+    """A geoid grid from its corner and spacing in degrees, and its (rows, columns) heights."""
+    path.write_bytes(struct.pack(">4d2i", south, west, step, step, *heights.shape) + heights.astype(">f4").tobytes())
+    return str(path)

@@ -63,8 +63,8 @@ class Snapshot:
     texts: list[str]
     conventions: Conventions
     warnings: tuple[str, ...]
-    placed_at: np.ndarray | None = None  # (points, 3) the coordinates at which its patches on the Earth were taken
     inherited: tuple[Inherited, ...]
+    placed_at: np.ndarray | None = None  # (points, 3) the coordinates at which its patches on the Earth were taken
 
     @property
     def row_count(self) -> int:

@@ -10,8 +10,7 @@ import pytest
 
 import geojax as gj
 from geojax.observations.definition import DEFINED_TYPES
-from tests.geodesy.test_projection import write_gtx
-from tests.globe import GRS80, IDS, Site, ecef_of
+from tests.globe import GRS80, IDS, Site, ecef_of, write_gtx
 
 UTM, FEET, GEOGRAPHIC = "EPSG:26918", "EPSG:2263", "EPSG:4269"
 SOUTH_WEST = "+proj=tmerc +lat_0=42 +lon_0=-70 +axis=swu +ellps=GRS80"

@@ -1,7 +1,5 @@
 """Coordinate reference systems: each of pyproj's traps, against pyproj's other routes and closed forms."""
 
-import struct
-
 import numpy as np
 import pyproj
 import pytest
@@ -12,7 +10,7 @@ from geojax.geodesy.geoid import geoid_at
 from geojax.geodesy.patches import angles_of, patches_of, place_at, scale_and_convergence
 from geojax.geodesy.projection import crs_text, projection_of
 from geojax.network.snapshot import snapshot_of
-from tests.globe import GEOCENTRIC
+from tests.globe import GEOCENTRIC, write_gtx
 
 PARIS = 2.33722917
 
@@ -123,11 +121,6 @@ def test_a_point_that_cannot_be_meant_so_is_refused(crs, point, words, cured):
     with pytest.raises(gj.InputError, match=words):
         snapshot(point)
     assert snapshot(cured).points.ids == ["A"]
-
-
-def write_gtx(path, south, west, step, heights):
-    path.write_bytes(struct.pack(">4d2i", south, west, step, step, *heights.shape) + heights.astype(">f4").tobytes())
-    return str(path)
 
 
 def test_a_geoid_grid_gives_its_height_and_its_slope(tmp_path):
