@@ -43,6 +43,7 @@ nav:
       - reference/commands.md
       - reference/api.md
       - reference/observations.md
+      - reference/earth.md
       - reference/tables.md
       - reference/instruments.md
       - reference/gama.md
@@ -54,6 +55,7 @@ nav:
   - Theory:
       - theory/methods.md
       - theory/simulated-losses.md
+      - theory/earth.md
       - theory/conditions.md
       - theory/field-work.md
       - theory/series.md
