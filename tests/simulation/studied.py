@@ -55,15 +55,26 @@ def noise_of(net, seed, trials=1, sampler=None):
     return noise
 
 
-def levelling(lines, sigmas):
+def levelling(lines, sigmas, use=True):
     """A planned network of (from, to) lines, in which point 0 is fixed."""
     net = gj.Network()
     for point in np.unique(lines):
         net.add_point(str(point), height=0.0, fixed=bool(point == 0))
-    net.add(gj.height_difference, *np.array(lines).astype(str).T.tolist(), sigma=sigmas)
+    net.add(gj.height_difference, *np.array(lines).astype(str).T.tolist(), sigma=sigmas, use=use)
     return net
 
 
 def ten_lines():
     """Every line between five points."""
     return levelling(list(itertools.combinations(range(5), 2)), np.linspace(2, 5, 10) * gj.MM)
+
+
+def meshed():
+    """A levelling of 17 x 17 points and 548 lines, with an unused one, correlated ones, twins and a spur."""
+    cells = np.arange(17 * 17).reshape(17, 17)
+    lines = [*zip(cells[:-1].flat, cells[1:].flat, strict=True)]
+    lines += [*zip(cells[:, :-1].flat, cells[:, 1:].flat, strict=True), (100, 300), (300, 118), (7, 301)]
+    sigmas = np.random.default_rng(0).uniform(1, 2, len(lines) + 1) * gj.MM
+    net = levelling([(0, 40), *lines], sigmas, use=np.arange(len(sigmas)) > 0)
+    net.correlate([8, 30, 9], (0.4 + 0.6 * np.eye(3)) * sigmas[[8, 30, 9]] * sigmas[[8, 30, 9], None])
+    return net
