@@ -57,6 +57,7 @@ nav:
       - theory/simulated-losses.md
       - theory/earth.md
       - theory/conditions.md
+      - theory/monte-carlo.md
       - theory/field-work.md
       - theory/series.md
       - theory/rare-events.md

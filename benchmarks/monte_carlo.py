@@ -5,7 +5,9 @@ their noise for free and only count outcomes; geojax's time is that of the whole
 On the same noise, every baseline must give geojax's counts.
 """
 
+import json
 import os
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -15,7 +17,7 @@ import scipy.linalg
 
 import geojax as gj
 from benchmarks.grid import simulated_grid
-from benchmarks.timing import Row, best_times
+from benchmarks.timing import Row, best_times, peak_gigabytes, python
 from geojax.linalg.threads import one_thread
 from geojax.simulation.setting import setting_of
 
@@ -158,7 +160,26 @@ def rows() -> list[Row]:
         (
             f"snooping: batched NumPy, chunk {chunk}, over geojax",
             compared(batched, *double[:2]),
-            "at least 4 ×, aim 15 ×",
+            "at least 15 ×, aim 30 ×",
         ),
         ("BIBER: NumPy reweighting over geojax", compared(reweighting, *robust[:2]), "at least 200 ×, aim 1,000 ×"),
+        *in_windows("snooping", double[1]),
+        *in_windows("BIBER", robust[1]),
     ]
+
+
+def in_windows(name: str, small: float) -> list[Row]:
+    """The k = 100 grid, in a process of its own for its peak memory, against the CPU seconds of a trial at k = 5."""
+    large, peak = json.loads(python("-m", "benchmarks.monte_carlo", name, "100", "1000")())
+    measured = f"{large / small:.2f} × ({large * 1e6:.3f} µs / {small * 1e6:.3f} µs)"
+    return [
+        (f"{name}: CPU time of a trial at k = 100 over one at k = 5", measured, "at most 3 ×, aim 1 ×"),
+        (f"{name} at k = 100: peak memory of the process", f"{peak:.2f} GB", "at most 4 GB"),
+    ]
+
+
+if __name__ == "__main__":
+    procedure = {"snooping": gj.DataSnooping(CRITICAL), "BIBER": gj.Biber(C)}[sys.argv[1]]
+    grid, began = simulated_grid(int(sys.argv[2])).network(), time.process_time()
+    study = gj.simulate(grid, procedure, sizes=SIZES, trials=int(sys.argv[3]))
+    print(json.dumps([(time.process_time() - began) / (study.isolated.size * study.trials), peak_gigabytes()]))

@@ -11,14 +11,15 @@ from geojax.solver.cofactors import Cofactors
 
 NEIGHBOUR = 0.1 - 1e-6  # the |r| from which two rows are neighbours; rounding must not decide about 0.1 itself
 # A w that is displaced by d alarms more often by about d² φ(c) c. With d up to c r and c = 3.29, rows with this sum of
-# r² add 0.006 to the rate of an alarm, and fewer at a higher c.
-LEFT_OUT = 0.1
+# r² add 0.003 to the rate of an alarm, and fewer at a higher c.
+LEFT_OUT = 0.05
 MOST_SURROUNDING = 1280  # rows
 
 _REGION, _HALO = 800, 3500  # rows that are searched for together, and among how many
 _HUB = 400  # rows of one unknown, such as a common scale, from which they are not near each other for that
 _PROBES = 32  # they estimate a sum of r² to a quarter of it
-_BEYOND_HALO = 0.02  # of r²; a row with more is solved for in the whole network
+_PROBE_MARGIN = 1.5
+_BEYOND_HALO = 0.015  # of r²; a row with more is solved for in the whole network
 _ROUNDING = 1e-9  # of r; inseparable rows are told by 1 - r² < 2e-6
 _CHUNK_ENTRIES = 4_000_000
 
@@ -86,7 +87,7 @@ class Correlations:
             block = self._between(region, halo)[0]
             beyond = ((answers[region] - block @ probes[halo]) ** 2).mean(axis=1)
             is_found = beyond <= _BEYOND_HALO
-            yield _largest(region[is_found], halo, block[is_found], beyond[is_found, None])
+            yield _largest(region[is_found], halo, block[is_found], _PROBE_MARGIN * beyond[is_found, None])
             region = region[~is_found]
         for part in chunks(region, self.count):
             yield _largest(part, np.arange(self.count), np.ascontiguousarray(self.columns(part).T), np.zeros(1))

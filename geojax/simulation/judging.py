@@ -120,6 +120,13 @@ class Judge(eqx.Module):
         """Work on the (n,) w of one sample of noise, which all its trials share. Never in a window."""
         raise NotImplementedError
 
+    def lost_squares(self, outline: Model, w: jax.Array, squares: jax.Array) -> jax.Array | None:
+        """What each row beyond a window takes from vᵀPv before the window is judged, if that matters.
+
+        It has the shape of the network's (n, samples) w. `squares` is their (samples,) vᵀPv.
+        """
+        return None
+
     def response(self, model: Model) -> Array:
         """(n, k): the trial's `view` of an error of one sigma in each row. Residuals are adjusted less observed."""
         return -model.w_per_sigma[:, None] * model.correlation
@@ -134,8 +141,8 @@ def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[St
     """
     # The depths are coarse, so that like networks share their code.
     count = len(model.w_per_sigma)
-    deepest = min(1 << most.bit_length(), count + 1, _DEEPEST)
-    usual = int(np.ceil((5 + expected + 5 * np.sqrt(expected)) / 4)) * 4
+    deepest = min(count + 1, _DEEPEST)
+    usual = int(np.ceil(min(5 + expected + 5 * np.sqrt(expected), max(most + 1, 8)) / 4)) * 4
     # Each quick stage is the first to settle a fair share of the trials.
     stages = [Stage(1, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []
     stages += [Stage(2, count, is_quick=True, guesses=True)] if quick and expected < 0.8 else []

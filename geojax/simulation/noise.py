@@ -15,7 +15,7 @@ from geojax.solver.weighting import Weighting
 
 Sampler = Callable[[jax.Array, tuple[int, ...]], jax.Array]
 
-_BLOCK_ENTRIES, _LARGEST_BLOCK = 1 << 24, 256  # the w of a block of samples take up to 130 MB
+_BLOCK_ENTRIES, _LARGEST_BLOCK = 1 << 24, 256  # the w of a block of samples take up to 270 MB
 _DRAWN_TOGETHER = 32  # samples of one solve
 
 

@@ -186,6 +186,7 @@ def experiment_of(
     prefers_whole = setting.is_small or random_errors or has_kink or (damage and count <= model.LARGEST_SIZE)
     if not (needs_whole or prefers_whole) and setting.windows.stacks:
         outline = setting.outline.padded(setting.draws.height)
+        outline = outline if loss else outline._replace(noise_correlation=None)  # only a loss needs it
         return _in_windows(setting, judge_of(outline), outline, rows[:-1], sizes[:-1], dtype, damage, blame)
     if blame and len(sizes) * count > _MOST_BLAME_COUNTS:
         raise InputError(

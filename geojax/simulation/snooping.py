@@ -64,6 +64,16 @@ class Snooping(Judge):
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         return self._quickly(model, trial, stage) if stage.is_quick else self._thoroughly(model, trial, stage.depth)
 
+    def lost_squares(self, outline: Model, w: jax.Array, squares: jax.Array) -> jax.Array | None:
+        """A removal takes w² from vᵀPv, and a degree of freedom, for which a mean square is left in here."""
+        if not self.estimated_variance:
+            return None
+        first = jnp.asarray(outline.representative)
+        is_removed = (w**2 > squared_limit(self.critical, squares, outline.dof)) & (first == jnp.arange(len(w)))[
+            :, None
+        ]
+        return jnp.where(is_removed, w**2 - squares / outline.dof, 0)
+
     def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """It gives up where a removal leaves another row nearly unchecked, as that of an inseparable row does."""
 

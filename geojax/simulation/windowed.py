@@ -107,6 +107,8 @@ class WindowedExperiment(Staged):
         drawn, stack, cells, room = self.drawn, part.stack, part.cells, part.room
         samples, width, dtype = len(drawn.squares), stack.rows.shape[1], self.outline.w_per_sigma.dtype
         loudest_of_all = None if self.judge.is_local else jnp.abs(drawn.w).max(axis=0)
+        lost = self.judge.lost_squares(self.outline, jnp.asarray(drawn.w), jnp.asarray(drawn.squares))
+        left = jnp.asarray(drawn.squares) - (0 if lost is None else lost.sum(axis=0))
         shifted = jnp.cumsum(jnp.diff(cells.starts) > 0) - 1
 
         def with_window(at: jax.Array, so_far: _Pass) -> _Pass:
@@ -132,8 +134,8 @@ class WindowedExperiment(Staged):
             w, elsewhere = picked(drawn.w, rows).T, None
             if loudest_of_all is not None:
                 elsewhere = jnp.where(jnp.abs(w).max(axis=1) < loudest_of_all, loudest_of_all, 0)
-            w = w.astype(dtype)
-            noise = samples_of(w[:, :0], w, jnp.asarray(drawn.squares, dtype), model)._replace(elsewhere=elsewhere)
+            w, squares = w.astype(dtype), left + (0 if lost is None else picked(lost, rows).sum(axis=0))
+            noise = samples_of(w[:, :0], w, squares.astype(dtype), model)._replace(elsewhere=elsewhere)
             empty = jnp.zeros((1 + room + samples, width), jnp.int32), jnp.zeros((1 + room, 2))
             block = Block(noise, start, stop, jnp.asarray(drawn.is_finite))
             codes, blamed, damage = kernel.judged(bench, block, self._batches(stages, samples), *empty)

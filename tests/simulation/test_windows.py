@@ -58,8 +58,8 @@ def test_surroundings_and_blocks_are_those_of_the_dense_matrix(network, monkeypa
     kept = found.surroundings(rows).toarray()
     assert kept[kept != 0] == pytest.approx(expected[rows][kept != 0], abs=1e-8)
     left_out = expected[rows] - kept
-    assert np.abs(left_out).max() < 0.1 and (left_out**2).sum(axis=1).max() < 0.11
-    assert found.count < 100 or (kept != 0).mean() < 0.1
+    assert np.abs(left_out).max() < 0.1 and (left_out**2).sum(axis=1).max() < 0.06
+    assert found.count < 100 or (kept != 0).mean() < 0.15
 
 
 def test_each_row_has_one_window_with_all_its_neighbours():
@@ -140,19 +140,24 @@ def test_a_network_with_no_small_windows_says_so(monkeypatch):
 
 
 def test_few_rows_of_a_very_large_network_keep_their_rates(in_windows, monkeypatch):
-    options = {"sizes": [4], "trials": 600, "observations": [8, 300]}
+    setting, cases = setting_of(meshed(), None, 0, None), np.array([[8], [300]])
+    expected = plain_rates(setting, noise_of(meshed(), 0, 600), cases, 4, setting.levels.critical)
     monkeypatch.setattr(windows, "_ALL_SURROUNDED", 100)
-    study, setting = gj.simulate(meshed(), gj.LeastSquares(), damage=True, **options), setting_of(meshed(), None, 0, None)
+    monkeypatch.setattr(model, "LARGEST_SIZE", 100)
+    study = gj.simulate(meshed(), gj.LeastSquares(), sizes=[4], trials=600, observations=cases, damage=True)
     assert "Few observations" in study.warnings[0]
-    expected = plain_rates(setting, noise_of(meshed(), 0, 600), np.array([[8], [300]]), 4, setting.levels.critical)
     assert study.missed[:, 0] == pytest.approx(expected["missed"], abs=0.01)
+    solution = setting.fit.solution
+    whitened = solution.problem.weighting.whiten(np.eye(len(setting.input_rows)))
+    shifts = np.linalg.pinv(whitened @ solution.at.design) @ whitened[:, solution.problem.position[[8, 300]]]
+    assert study.damage[:, 0] == pytest.approx(4 * np.abs(shifts).max(axis=0))
 
 
 def test_a_changed_network_of_like_size_compiles_nothing():
     compiled = []
 
-    def listener(event, seconds, **_):
-        compiled.extend([event] * event.endswith("jaxpr_to_mlir_module_duration"))
+    def listener(event, seconds, **details):
+        compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
 
     lines = [(point, (point + step) % 31) for point in range(31) for step in (1, 3)]
     gj.simulate(levelling(lines, gj.MM), gj.DataSnooping(), trials=20)
