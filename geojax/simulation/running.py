@@ -27,7 +27,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
 }
-_WORK_WORTH_OPTIMISING = 150_000_000  # less is done sooner than XLA would optimise its code
+# Less work than the first is done sooner than XLA would optimise its code lightly, and than the second, fully.
+_WORK_WORTH_OPTIMISING = 25_000_000, 150_000_000
+_LIGHT_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 1}  # twice the compiling, a tenth of the running
 _CHUNK_SECONDS, _MOST_ADDED_SECONDS = 0.2, 2.0
 _LARGEST_CHUNK = 1 << 30  # the kernels count in 32 bits
 _THREAD_BYTES = 500_000_000
@@ -92,7 +94,7 @@ def summed(
     with showing_progress():
         announce("compiling")
         jobs = [job.fed(next(blocks(0, 0))[2]) for job in jobs] if feed else jobs
-        runners = [_Runner(job, mesh, job.work * samples > _WORK_WORTH_OPTIMISING) for job in jobs]
+        runners = [_Runner(job, mesh, job.work * samples) for job in jobs]
 
     def work(start: int, stop: int) -> tuple[Sums, float]:
         began = time.perf_counter()
@@ -162,9 +164,14 @@ def _device_bytes() -> int:
 class _Runner:
     """A job on all local devices, each of which takes a part of a range. Several threads may call it."""
 
-    def __init__(self, job: Job, mesh: Mesh, optimise: bool) -> None:
-        self._mesh, self._sharded, self._lock = mesh, _sharded(mesh, optimise or job.differentiates), threading.Lock()
-        job = job if optimise else job.briefer()
+    def __init__(self, job: Job, mesh: Mesh, work: int) -> None:
+        level = sum(work > worth for worth in _WORK_WORTH_OPTIMISING)
+        self._mesh, self._sharded, self._lock = (
+            mesh,
+            _sharded(mesh, 2 if job.differentiates else level),
+            threading.Lock(),
+        )
+        job = job if level == 2 else job.briefer()
         arrays, rest = eqx.partition(job, eqx.is_array)
         self._job = self._compiled(eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest))
 
@@ -189,8 +196,11 @@ class _Runner:
 
 
 @functools.cache
-def _sharded(mesh: Mesh, optimise: bool) -> Callable[[Job, jax.Array], Any]:
-    """Runs a job with one (start, stop) range for each device, and stacks the sums by device."""
+def _sharded(mesh: Mesh, level: int) -> Callable[[Job, jax.Array], Any]:
+    """Runs a job with one (start, stop) range for each device, and stacks the sums by device.
+
+    The `level` of optimisation is 0 for none, 1 for light and 2 for full.
+    """
 
     def on_all(job: Job, ranges: jax.Array) -> Any:
         arrays, rest = eqx.partition(job, eqx.is_array)
@@ -201,7 +211,7 @@ def _sharded(mesh: Mesh, optimise: bool) -> Callable[[Job, jax.Array], Any]:
         specs = (PartitionSpec(), PartitionSpec("trials"))
         return jax.shard_map(on_one, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)(arrays, ranges)
 
-    options = if_accepted(**_CPU_OPTIONS, **({} if optimise else QUICK_OPTIONS)) if is_on_cpu() else {}
+    options = if_accepted(**_CPU_OPTIONS, **(QUICK_OPTIONS, _LIGHT_OPTIONS, {})[level]) if is_on_cpu() else {}
     return eqx.filter_jit(on_all, compiler_options=options)  # type: ignore[call-overload]
 
 
