@@ -37,6 +37,7 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--axes", metavar="XY", help="where a table's x and y point, such as ne (x north) or en (x east)"
     )
+    group.add_argument("--columns", metavar="ORDER", help="of a point list with no header: PNEZD, or id,east,north")
     group = parser.add_argument_group("the Earth (without a CRS, the network is flat)")
     for flag, metavar, text in (
         (
@@ -139,7 +140,7 @@ def model_files(arguments: argparse.Namespace) -> list[str]:
 
 def input_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The flags as keyword arguments of `read`."""
-    names = ("angle_unit", "axes", "length_unit", "output_unit", "geoid", "sinex_frame", "transform_frames")
+    names = ("angle_unit", "axes", "length_unit", "output_unit", "columns", "geoid", "sinex_frame", "transform_frames")
     return {name: getattr(arguments, name) for name in names} | {"crs": arguments.network_crs}
 
 

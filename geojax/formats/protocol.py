@@ -32,6 +32,7 @@ class Context:
     angle_unit: str | None  # as in `read`
     axes: str | None
     length_unit: str | None
+    columns: str | Sequence[str] | None
     other_points: Callable[[], list[PointRecord]]  # those that files of other formats declare; it reads them
     field_options: "FieldOptions"
     books: list["FieldBook"]  # where a reader leaves its field books, to be reduced once all files are read

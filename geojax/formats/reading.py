@@ -48,6 +48,7 @@ def read(
     geoid: str | os.PathLike[str] | None = None,
     transform_frames: bool = False,
     sinex_frame: str | None = None,
+    columns: str | Sequence[str] | None = None,
     control: Any = (),
     fix: Any = (),
     sigmas: Mapping[str, Any] | None = None,
@@ -71,6 +72,7 @@ def read(
         transform_frames: bring stations, baselines and positions from other reference frames into the network's.
             Otherwise they are taken as they are, with a warning.
         sinex_frame: the reference frame of the SINEX files, such as "ITRF2014", since they name none.
+        columns: those of a point list that has no header, such as "id,north,east,height" or "PNEZD".
         control: a further file, or several, whose points are fixed.
         fix: the ids of points to fix at their given coordinates, or at those that a field file stores.
         sigmas: for field files, such as `{"direction": "3 arcsec", "distance": "1 mm + 1.5 ppm"}`. A number is in
@@ -99,7 +101,7 @@ def read(
             [source.file for source in sources if isinstance(source.format, FieldFormat)] or opened[: len(paths)],
             *(length_unit, control, fix, sigmas, refraction, average, same, ignore, marks, station_code),
         )
-        options = {"angle_unit": angle_unit, "axes": axes, "length_unit": length_unit}
+        options = {"angle_unit": angle_unit, "axes": axes, "length_unit": length_unit, "columns": columns}
         _read_into(network, sources, options, field_options, frame_options(crs, geoid, transform_frames, sinex_frame))
         if output_unit is not None:
             records.conventions.length_unit = spelled_unit(output_unit)
@@ -116,7 +118,7 @@ def read(
 def _read_into(
     network: Network,
     sources: list[Source],
-    options: dict[str, str | None],
+    options: dict[str, Any],
     field_options: FieldOptions,
     on_earth: FrameOptions,
 ) -> None:

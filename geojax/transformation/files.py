@@ -9,7 +9,7 @@ import numpy as np
 from geojax.errors import InputError, listing, located
 from geojax.formats.reading import read
 from geojax.formats.registry import TABLES, format_of
-from geojax.formats.tables import layout
+from geojax.formats.tables import headings, layout
 from geojax.formats.tables.cells import Marks, as_name, measure, unit_name
 from geojax.formats.tables.settings import checked_option, stated_length_unit
 from geojax.formats.tables.sheets import Sheet, coordinate_unit, read_sheets
@@ -35,7 +35,15 @@ def read_points(file: str, axes: str | None, **units: Any) -> PointSet:
         return dataclasses.replace(found, units=_shown(found.units.length_unit, units, found.units.angle_unit))
     if format_of(data, file) is TABLES:
         known = {*_COLUMNS, *layout.OBSERVATIONS, *layout.KEYS, *layout.NAMING}
-        sheets = read_sheets(data, file, known, keys=layout.KEYS, text_columns=layout.NAMING)
+        names, header = (
+            headings.words_of(headings.POINTS, columns=("id",)),
+            headings.stated_columns(units.get("columns")),
+        )
+        known |= headings.words_of(headings.POINTS)
+        sheets = read_sheets(
+            data, file, known, keys=[*layout.KEYS, *names], text_columns={*layout.NAMING, *names}, header=header
+        )
+        sheets = list(map(headings.as_points, sheets))
         tables = [sheet for sheet in sheets if "id" in sheet.columns]
         if not tables:
             raise sheets[0].error(sheets[0].line, "a table of points is needed here, with id, east and north")

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from geojax.formats.collector import Collector
 from geojax.formats.protocol import Context, Feed, Files, Format
 from geojax.network.records import Records
 from geojax.network.snapshot import Snapshot
@@ -18,10 +19,17 @@ class Tables(Format):
         return True  # a table may start with anything; the reader says so if it finds no header
 
     def feeds(self, files: Files, context: Context) -> list[Feed]:
+        from geojax.formats.field.book import FieldBook
+        from geojax.formats.tables.headings import stated_columns
         from geojax.formats.tables.reader import read_tables
 
+        def new_book(collector: Collector) -> FieldBook:
+            context.books.append(FieldBook("spreadsheet", b"", collector, context.field_options))
+            return context.books[-1]
+
         options = {"angle_unit": context.angle_unit, "axes": context.axes, "length_unit": context.length_unit}
-        return [partial(read_tables, *file, **options) for file in files]  # type: ignore[arg-type]
+        read = partial(read_tables, header=stated_columns(context.columns), **options)  # type: ignore[arg-type]
+        return [partial(read, data, collector, new_book=partial(new_book, collector)) for data, collector in files]
 
     def review(self, records: Records) -> None:
         from geojax.formats.tables.field import warn_of_curvature

@@ -3,17 +3,19 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
 from geojax.errors import InputError, counted, listing, located
 from geojax.formats.collector import Collector
-from geojax.formats.tables import layout
+from geojax.formats.field.book import FieldBook
+from geojax.formats.tables import headings, layout
 from geojax.formats.tables.cells import as_name, flag, quantity_of
 from geojax.formats.tables.covariances import read_covariances
 from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_signs
+from geojax.formats.tables.field_book import read_readings, read_shots
 from geojax.formats.tables.observations import Entries, add_entries, entries_of, shape_of, shaped_value
 from geojax.formats.tables.settings import DefaultSigma, Settings, checked_option, read_defaults, read_settings
 from geojax.formats.tables.sheets import FREE_TEXT, Sheet, coordinate_unit, read_sheets
@@ -35,16 +37,20 @@ def read_tables(
     axes: str | None = None,
     length_unit: str | None = None,
     types: Iterable[ObservationType] | None = None,
+    header: Sequence[str] = (),
+    new_book: Callable[[], FieldBook] | None = None,
 ) -> None:
-    """Feed every table in a file to its collector, and finish it. `types` are by default all that are known."""
+    """Feed every table in a file to its collector, and finish it.
+
+    `types` are by default all that are known. `header` is that of a point list with none. Shots and staff readings
+    go into a `new_book`.
+    """
     kinds = {as_name(kind.name): kind for kind in (known_types().values() if types is None else types)}
     settings = Settings(kinds, checked_option("angle_unit", angle_unit), checked_option("axes", axes))
     settings.length_unit, settings.usage = checked_option("length_unit", length_unit), collector.usage
     settings.defaults.update(collector.records.default_sigmas)
-    sheets = _sheets(data, collector.file, kinds.values())
-    tables = defaultdict(list)
-    for sheet in sheets:
-        tables[_role(sheet)].append(sheet)
+    tables = _sheets_by_role(data, collector.file, kinds.values(), header)
+    sheets = [sheet for own in tables.values() for sheet in own]
 
     read_settings(tables["settings"], collector, settings, has_observations=bool(tables["observations"]))
     for sheet in tables["defaults"]:
@@ -58,6 +64,11 @@ def read_tables(
     all_entries = _read_observations(tables["observations"], tables["covariances"], collector, settings)
     for sheet in tables["parameters"]:
         _read_parameters(sheet, collector.records, settings, expects_use=bool(tables["observations"]))
+    for role, read_book in (("shots", read_shots), ("readings", read_readings)):
+        for sheet in tables[role]:
+            if new_book is None:
+                raise sheet.error(sheet.line, "a field book cannot be read here")
+            read_book(sheet, new_book(), settings)
     for sheet in tables["ellipses"]:
         sheet.check_columns(layout.ELLIPSES, layout.ELLIPSES)
         ends = (sheet.texts(column, required=True) for column in layout.ELLIPSES)
@@ -71,14 +82,41 @@ def read_tables(
     collector.records.warnings += dict.fromkeys(warning for sheet in sheets for warning in sheet.warnings)
 
 
-def _sheets(data: bytes, file: str, kinds: Iterable[ObservationType]) -> list[Sheet]:
+def _sheets_by_role(
+    data: bytes, file: str, kinds: Iterable[ObservationType], header: Sequence[str] = ()
+) -> dict[str, list[Sheet]]:
+    """The file's tables by what they hold, such as "points", with their columns' own names."""
     known = {*layout.POINTS, *layout.OBSERVATIONS, *layout.PARAMETERS, *layout.COVARIANCES}
     known |= {*layout.ELLIPSES, *layout.SETTINGS, *GEODETIC_NAMES}
     naming = set(layout.NAMING)
     for kind in kinds:
         known.update(layout.own_columns(kind))
         naming.update(layout.point_columns(kind))
-    return read_sheets(data, file, known, keys=layout.KEYS, text_columns=naming)
+    usual = headings.POINTS, headings.OBSERVATIONS, headings.SHOTS, headings.READINGS
+    keys = [*layout.KEYS, *sorted(headings.words_of(*usual, columns=("id", "from")))]
+    readings = headings.words_of(headings.READINGS, columns=("fore",))  # or the id of a foresight
+    naming |= headings.words_of(*usual, columns=("id", "from", "to", *FREE_TEXT)) - known - readings
+    tables = defaultdict(list)
+    for sheet in read_sheets(
+        data, file, known | headings.words_of(*usual), keys=keys, text_columns=naming, header=header
+    ):
+        role, sheet = _understood(sheet, known)
+        tables[role].append(sheet)
+    return tables
+
+
+def _understood(sheet: Sheet, known: set[str]) -> tuple[str, Sheet]:
+    """A table with a column `type` or `value` has observations one by one. Others may be a field book."""
+    if not {"type", "value", "setting", "first"} & sheet.columns.keys():
+        shots, readings = (headings.columns_of(sheet, kind) for kind in (headings.SHOTS, headings.READINGS))
+        if {"back", "fore"} <= readings and "hz" not in shots:
+            return "readings", headings.renamed(sheet, headings.READINGS)
+        if {"from", "to"} <= shots and shots & {"hz", "zenith", "slope_distance", "horizontal_distance", "distance"}:
+            return "shots", headings.renamed(sheet, headings.SHOTS)
+    elif "type" in sheet.columns and "value" in sheet.columns:
+        sheet = headings.renamed(sheet, headings.OBSERVATIONS, known)
+    sheet = headings.as_points(sheet)
+    return _role(sheet), sheet
 
 
 def _role(sheet: Sheet) -> str:

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from geojax.errors import InputError, counted, listing, located, place
 from geojax.formats.tables.cells import Evidence, Marks, as_name, measure, nearest, quantity_of, text_of
-from geojax.formats.tables.delimited import COMMENT_MARKS, Row, delimited_rows, is_numeric
+from geojax.formats.tables.delimited import COMMENT_MARKS, DEEPEST_HEADER, Row, delimited_rows, is_numeric
 from geojax.formats.tables.workbook import Unreadable, is_workbook, workbook_rows
 from geojax.formats.text import decoded
 from geojax.units import FEET, LENGTH, Quantity, spelled_unit
@@ -24,8 +24,6 @@ FREE_TEXT = ("note", "notes", "comment", "comments", "remark", "remarks", "descr
 
 _USUAL_NAMES = {
     "id": "name point point_id pt no nr number station",
-    "from": "station",
-    "to": "target",
     "east": "e",
     "north": "n",
     "height": "h elevation",
@@ -155,6 +153,7 @@ def read_sheets(
     *,
     keys: Collection[str] = (),
     text_columns: Collection[str] = ("id",),
+    header: Sequence[str] = (),
 ) -> list[Sheet]:
     """The file's tables, of which there is at least one. Call `check_columns` on each, and pass on its warnings.
 
@@ -164,6 +163,7 @@ def read_sheets(
         known_columns: in lower case. A header is a row that has two or more of them, and no number.
         keys: if given, a header also has one of these.
         text_columns: those that hold names, which say nothing about the decimal mark.
+        header: the columns of a file that has no header.
     """
     names, key_names = frozenset(known_columns), frozenset(keys or known_columns)
 
@@ -184,6 +184,11 @@ def read_sheets(
         warnings += [located(file, guess)] if guess else []
         rows, delimiter = delimited_rows(text, file, header_score)
         pages = [(file, False, rows)]
+    if header and not any(header_score(cells) >= 1 for _, _, rows in pages for _, cells in rows[:DEEPEST_HEADER]):
+        if delimiter:
+            rows, delimiter = delimited_rows(text, file, lambda cells: len(cells) * any(map(is_numeric, cells[1:])))
+            pages = [(file, False, rows)]
+        sheets, pages = [_list(header, rows, where, delimiter) for where, _, rows in pages], []
     for where, hidden, rows in pages:
         found = list(_tables(rows, where, delimiter, header_score))
         sheets += found
@@ -222,9 +227,11 @@ def _no_header(
         return InputError(f"{where}: the file has no table, only blank lines or comments")
     line, cells = max(filled, key=lambda row: score(row[1]))
     cause = "no header was found: a table starts with a row of two or more column names"
-    cause += f", among them one of {listing(keys)}" if keys else f", such as {listing(sorted(names))}"
+    cause += f", among them one of {listing(keys, 8)}" if keys else f", such as {listing(sorted(names))}"
     if strangers := [cell[:40] for cell in cells if cell and _column(cell)[0] not in names]:
         cause += f". Not known here: {listing(map(repr, strangers), 5)}"
+    if keys and sum(map(is_numeric, re.split(r"[\s,;]+", " ".join(cells)))) > 1:
+        cause += ". If this is a list of points, give its order with --columns, such as PNEZD or id,east,north"
     return InputError(located(place(where, line), cause))
 
 
@@ -277,6 +284,16 @@ def _sheet(header: Row, body: list[Row], where: str, delimiter: str) -> Sheet:
         elif any(column):
             line = next(line for line, cell in zip(sheet.lines, column, strict=True) if cell)
             raise sheet.error(line, f"column {position + 1} has an entry but no name: name it in line {sheet.line}")
+    return sheet
+
+
+def _list(header: Sequence[str], rows: list[Row], where: str, delimiter: str) -> Sheet:
+    """The rows under a given header. A text in its last column may have delimiters, and may be missing."""
+    width, body = len(header), [row for row in rows if not _is_comment(row[1])]
+    if header[-1] in FREE_TEXT:
+        body = [(line, [*cells[: width - 1], (delimiter or " ").join(cells[width - 1 :])]) for line, cells in body]
+    sheet = _sheet((1, list(header)), body, where, delimiter)
+    _check_passed_over(sheet, [row for row in rows if _is_comment(row[1])], width)
     return sheet
 
 
