@@ -110,7 +110,9 @@ def decoded(data: bytes, file: str) -> tuple[str, str | None]:
             raise InputError(located(place(file, line), cause)) from None
         text, guess = _guessed(data)
     # Joined files have a byte-order mark inside, and DOS ends a file with Ctrl-Z.
-    text = text.replace("\ufeff", "").rstrip("\x1a\x00").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    text = text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
+    end_of_file = len(text.rstrip("\x1a\x00\r\n"))
+    text = text[:end_of_file] + text[end_of_file:].replace("\x1a", "").replace("\x00", "")
     for end in "\r\x85\u2028\u2029":
         text = text.replace(end, "\n")
     if control := _CONTROL.search(text):

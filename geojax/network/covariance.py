@@ -9,7 +9,7 @@ import numpy as np
 from geojax.errors import InputError, listing, located
 from geojax.network.records import Correlation
 
-LARGEST_BLOCK = 5000  # values correlated with each other; all blocks of a file together get as many entries as one such
+LARGEST_BLOCK = 5000  # correlated values in a file; all its blocks together get as many entries as one such
 _SMALLEST_PIVOT = 1e-13  # of the correlation matrix; below it the weights are rounding error
 
 
@@ -24,11 +24,6 @@ def checked_correlation(rows: np.ndarray, covariance: Any, place: str = "") -> C
     except (TypeError, ValueError):
         raise refuse("is not an array of numbers") from None
     count, width = rows.shape
-    if matrices.shape[-1] > LARGEST_BLOCK:
-        raise refuse(
-            f"has {matrices.shape[-1]:,} rows, and the limit is {LARGEST_BLOCK:,}: give independent blocks one by one, "
-            "or as a stack of shape (observations, values, values), and uncorrelated values by their sigmas"
-        )
     if matrices.shape == (rows.size, rows.size):
         rows, matrices = rows.reshape(1, -1), matrices[None]
     elif matrices.shape in ((width, width), (count, width, width)):

@@ -302,8 +302,6 @@ def test_what_cannot_be_done_is_refused(tmp_path):
             job()
     with pytest.raises(gj.InputError, match="correlated with those of other observations"):
         gj.adjust(circle(arc(), covariance=0.002 * np.eye(60) + 1e-4), gj.Biber())
-    with pytest.raises(gj.InputError, match="has 5,002 rows, and the limit is 5,000"):
-        circle(arc(2501), covariance=np.broadcast_to(1.0, (5002, 5002)))
     with pytest.raises(gj.InputError, match="no centring error"):
         gj.adjust(circle(arc(), sigma=gj.Sigma(0.05, centring=0.001)))
     with pytest.raises(gj.InputError, match="needs a rough one"):

@@ -100,8 +100,7 @@ class FieldBook:
     """One file's records. Its reader goes through the `lines`, and books each record inside `with book.at(line):`."""
 
     def __init__(self, format: str, data: bytes, collector: Collector, options: FieldOptions) -> None:
-        self.format, self.collector, self.options = format, collector, options
-        self.data = data if b"\0" in data else data.rstrip(b"\x1a\r\n")  # DOS ends a file with that byte
+        self.format, self.data, self.collector, self.options = format, data, collector, options
         self.file, self.line = collector.file, 0
         self.angle_unit, self.length_unit = "gon", "m"  # for the report: "gon", "deg" or "dms"; "m", "ft" or "usft"
         self.instrument_height = self.target_height = 0.0  # for the pointings from here on

@@ -21,8 +21,7 @@ _MOST_FILES = 1000
 
 
 def _text(data: bytes, file: str) -> tuple[str, str | None]:
-    data = data if b"\0" in data else data.rstrip(b"\x1a\r\n").replace(b"\f", b" ")  # a listing has pages
-    return decoded(data, file)
+    return decoded(data if b"\0" in data else data.replace(b"\f", b" "), file)  # a listing has pages
 
 
 def _beside(file: str, name: str) -> str:

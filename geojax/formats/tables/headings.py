@@ -81,7 +81,7 @@ def columns_of(sheet: Sheet, headings: Headings) -> set[str]:
 
 def renamed(sheet: Sheet, headings: Headings, kept: Collection[str] = ()) -> Sheet:
     """With the columns' own names. A heading in `kept` has a meaning already, and so has one whose column exists."""
-    meanings, names = _meanings(headings), {}
+    meanings, names = _meanings(headings), dict[str, str]()
     for heading in sheet.columns:
         name = meanings.get(_plain(heading), heading)
         names[heading] = heading if heading in kept or name in (*sheet.columns, *names.values()) else name

@@ -115,7 +115,7 @@ def changed(stations, station, number, **readings):
 def book_of(path, **options):
     """A file's field book, as its reader leaves it."""
     data, books = path.read_bytes(), []
-    context = Context(None, None, None, list, FieldOptions(**options), books)
+    context = Context(None, None, None, None, list, FieldOptions(**options), books)
     format_of(data, str(path)).feeds([(data, Collector(gj.Network(), str(path)))], context)[0]()
     return books[0]
 

@@ -68,7 +68,7 @@ def test_a_workbook_may_have_control_and_a_levelling_by_set_ups(file):
     ],
 )
 def test_a_list_with_no_header_asks_for_its_order_and_takes_it(file, text, order):
-    paths = file(SHOT), file(text, "list.txt")
+    paths = file(SHOT + "A,Q,,,0-00-00,90-00-00,9"), file(text, "list.txt")
     with pytest.raises(gj.InputError, match="list.txt, line 1: .*--columns"):
         gj.read(*paths)
     point = gj.adjust(gj.read(paths[0], control=paths[1], columns=order)).points.loc["A"]

@@ -68,7 +68,7 @@ def test_a_messy_file_gives_the_clean_network(read, name):
     ("text", "cause"),
     [
         (CLEAN.replace("sigma", "sigam"), "line 6: the column 'sigam' .* did you mean 'sigma'"),
-        (CLEAN.replace("id,", "name,"), "line 1: .*did you mean 'id'"),
+        (CLEAN.replace("north", "nroth"), "line 1: .*did you mean 'north'"),
         (CLEAN.replace("north", "east"), "two columns 'east'"),
         (CLEAN.replace("distance", "distnace"), "line 9: type .* did you mean 'distance'"),
         (CLEAN.replace("1672.78", "1672,78"), "line 9: the row has 6 cells.*decimal comma"),
