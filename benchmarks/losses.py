@@ -87,7 +87,7 @@ def loss_rows() -> list[Row]:
     net = simulated_grid(5).network()
     setting = setting_of(net, None, 0, None)
     sparse = scipy.sparse.csr_array(setting.fit.solution.at.design)
-    design, noise = sparse.toarray(), np.asarray(setting.noise(np.arange(40))[0])[:, : sparse.shape[0]]
+    design, noise = sparse.toarray(), np.asarray(setting.noise.errors(np.arange(40)))
     projector = np.eye(len(design)) - design @ np.linalg.solve(design.T @ design, design.T)
     huber, tukey, l1 = gj.Huber(), *(run_path(f"{ROOT}/models/{name.lower()}.py")[name]() for name in ("Tukey", "L1"))
 
