@@ -139,7 +139,7 @@ _INSTRUMENT = dict.fromkeys(
 _BOOKED = ("set_ups", "pointings", "face_two", "with_distance", "level_lines", "level_set_ups", "intermediate_sights")
 _ENDS = {"from": str, "to": str}
 _FIELD_WORK = {
-    "files": [{"file": str, "format": str, **dict.fromkeys(_BOOKED, COUNT), "ignored": [COUNT], **_INSTRUMENT}],
+    "files": [{"file": str, "file_format": str, **dict.fromkeys(_BOOKED, COUNT), "ignored": [COUNT], **_INSTRUMENT}],
     "averaged": bool,
     "refraction": NUMBER,
     "sigmas": [{"name": str, "value": float, "source": ("default", "file", "table", "option")}],

@@ -4,6 +4,7 @@ import cmath
 import math
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -103,6 +104,7 @@ class Datum:
     is_oriented: bool = False  # by another file's observations, such as GNSS vectors
     turns: dict[Frame, float] = field(default_factory=dict)  # from a frame's bearings to the job's, where known
     leading: set[Frame] = field(default_factory=set)  # the frames that are free to orient their part
+    oriented: set[Frame] = field(default_factory=set)  # by an azimuth of a field book
     hinged: set[Frame] = field(default_factory=set)  # those that can turn about their one tie to the rest
 
     @classmethod
@@ -225,25 +227,42 @@ class Datum:
                     "the job has its orientation from elsewhere, which does not confirm this azimuth. It is not used."
                 )
                 book.warn(text, azimuth.line)
-        oriented = {frames[sight if sight in frames else sight[::-1]] for sight in usable}
+        self.oriented = {frames[sight if sight in frames else sight[::-1]] for sight in usable}
+        return [*usable.values(), *self._stiffening(books, sketch)]
+
+    def _stiffening(self, books: list[FieldBook], sketch: Sketch) -> Iterator[tuple[FieldBook, Azimuth]]:
+        """An azimuth for each frame on either side of a hinge, as the instrument had it. None adds any redundancy."""
         book_of = {set_up: book for book in books for set_up in book.set_ups}
-        for frame in (own for own in sketch.frames if own in self.hinged and own in self.turns and own not in oriented):
+        parts = {sketch.part_of[next(iter(frame.positions))] for frame in self.hinged & self.turns.keys()}
+        for frame in (own for own in sketch.frames if own not in self.oriented):
             set_up = next(iter(frame.orientations)).set_up
+            is_first = frame in self.leading and sketch.part_of.get(set_up.station) in parts
+            if not (is_first or (frame in self.hinged and frame in self.turns)):
+                continue
             sights = [sight for sight in frame.bearings if sight[0] == set_up.station and sight in sketch.lengths]
             for sight in sorted(sights, key=sketch.lengths.__getitem__)[-1:]:
-                value = (frame.bearings[sight] + self.turns[frame]) % math.tau
-                usable[sight] = book_of[set_up], Azimuth(set_up.line, *sight, value, False)
-                text = "this set-up could turn about its one tie to the others, so its stored coordinates orient it."
+                value = (frame.bearings[sight] + self.turns.setdefault(frame, 0.0)) % math.tau
+                text = "these set-ups could turn about their one common point, so they keep the instrument's north."
                 book_of[set_up].warn(text, set_up.line)
-        return list(usable.values())
+                self.oriented.add(frame)
+                yield book_of[set_up], Azimuth(set_up.line, *sight, value, False)
 
     def turn_free_parts(self, records: Records) -> None:
         """A part with one known point and no azimuth takes the instrument's north, through rough coordinates."""
-        for frame in self.leading - self.turns.keys():
-            points = [records.points[records.point_numbers[name]] for name in frame.positions]
+        for frame in self.leading:
+            numbers = records.point_numbers
+            points = [records.points[numbers[name]] for name in frame.positions if name in numbers]
             known = [point for point in points if point.id in self.positions or not math.isnan(point.coordinates[0])]
-            for anchor in known[:1]:
+            for anchor in known[:1] if frame not in self.turns else ():
                 at = self.positions.get(anchor.id, complex(anchor.coordinates[1], anchor.coordinates[0]))
                 for point in (point for point in points if point is not anchor):
                     rough = at + frame.positions[point.id] - frame.positions[anchor.id]
                     point.coordinates, point.is_provisional = (rough.imag, rough.real, point.coordinates[2]), True
+            # One control point leaves the rotation open, which only marked points close.
+            if frame not in self.oriented and (control := [point for point in known if point.id in self.positions]):
+                for point in points:
+                    point.datum = not (point.fixed[0] or math.isnan(point.coordinates[0])), point.datum[1]
+                records.warnings.append(
+                    f"{control[0].id} is the only control of its part, and no azimuth orients that, so north is as the "
+                    "instrument had it. To choose north, give a second point or an azimuth."
+                )

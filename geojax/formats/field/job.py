@@ -12,6 +12,7 @@ from geojax.formats.field.datum import declare_control, weigh_control
 from geojax.formats.field.names import settle_names
 from geojax.formats.field.options import DEFAULT_SIGMAS, FieldOptions, is_named, sigma_entries
 from geojax.formats.field.reduction import Reduction
+from geojax.formats.field.rounds import QUANTITIES
 from geojax.network.network import Network
 from geojax.network.records import Records
 
@@ -25,6 +26,9 @@ def finish_job(network: Network, collectors: list[Collector], books: list[FieldB
     working = [book for book in books if any(own.pointings for own in book.set_ups) or any(book.staff_readings())]
     for book in books:
         book.prefix = f"{working.index(book) + 1}:" if len(working) > 1 and book in working else ""
+        for pointing in (own for set_up in book.set_ups for own in set_up.pointings):
+            if all(getattr(pointing, quantity) is None for quantity in QUANTITIES):
+                book.warn("this pointing has no reading.", pointing.line)
         book.set_ups = [set_up for set_up in book.set_ups if set_up.pointings]
         if not (book.set_ups or any(book.staff_readings()) or book.stored_points):
             raise book.collector.error(None, f"this {book.format} file has no pointings, staff readings or coordinates")

@@ -42,6 +42,7 @@ from geojax.units import ANGLE
 
 KINDS = {HORIZONTAL: direction, ZENITH: zenith_angle, SLOPE: slope_distance, LEVEL: distance, RISE: height_difference}
 
+_HEIGHT_SLIP = 0.02  # metres; a smaller change may come of taping a height again
 _USUAL_SIGHT = 50.0  # metres, for the sigmas of a job with no distance at all
 
 
@@ -99,6 +100,7 @@ class Reduction:
         for book, own in by_book.items():
             for rounds in own:
                 self._add_set_up(book, rounds, off[rounds.set_up])
+                _check_heights(book, rounds, sketch)
         section_rows = {section: self._add_section(section) for section in sections}
 
         datum = Datum.given(self.network)
@@ -262,6 +264,20 @@ def _settle_disputes(rounds: Rounds, sketch: Sketch) -> None:
             fitting = [mean for mean in dispute.means if sketch.misfit(rounds, mean) < 1]
             for mean in fitting if len(fitting) == 1 else ():
                 mean.use = True
+
+
+def _check_heights(book: FieldBook, rounds: Rounds, sketch: Sketch) -> None:
+    """A target that is read again at the same zenith angle has not changed its height, whatever was keyed in."""
+    first: dict[str, Mean] = {}
+    for mean in (mean for mean in rounds.means if mean.quantity == ZENITH and mean.use):
+        earlier = first.setdefault(mean.target, mean)
+        if earlier is not mean and (length := sketch.length(rounds, mean.target)):
+            pointings = earlier.readings[0].pointing, mean.readings[0].pointing
+            before, now = (own.target_height - own.instrument_height for own in pointings)
+            if abs(now - before) > max(_HEIGHT_SLIP, 4 * abs(mean.value - earlier.value) * length):
+                text = f"the heights differ among the pointings to {mean.target}, but the zenith angles do not."
+                for reading in (*earlier.readings, *mean.readings):
+                    book.warn(f"{text} Switch off those with the wrong height.", reading.pointing.line)
 
 
 def _unlocated(all_rounds: list[Rounds], sketch: Sketch) -> set[str]:

@@ -57,7 +57,10 @@ class Sketch:
         self.directions = {rounds: _first_used(rounds, HORIZONTAL) for rounds in all_rounds}
         zeniths = {rounds: _first_used(rounds, ZENITH) for rounds in all_rounds}
         for rounds in all_rounds:
+            doubtful = {mean.target for mean in rounds.means if mean.quantity == ZENITH} - zeniths[rounds].keys()
             for target, mean in (_first_used(rounds, LEVEL) | _first_used(rounds, SLOPE)).items():
+                if target in doubtful:
+                    continue
                 zenith = zeniths[rounds].get(target) if mean.quantity == SLOPE else None
                 length = mean.value * (math.sin(zenith.value) if zenith else 1.0)
                 self.lengths.setdefault((rounds.set_up.station, target), length)

@@ -48,7 +48,7 @@ def _file(book: FieldBook, all_rounds: list[Rounds]) -> Content:
     level_set_ups = (own for line in book.level_lines for own in line.set_ups)
     return {
         "file": book.file,
-        "format": book.format,
+        "file_format": book.format,
         "set_ups": len(book.set_ups),
         "pointings": len(pointings),
         "face_two": sum(each.is_face_two for each in pointings),

@@ -53,7 +53,7 @@ def field_sections(content: Content) -> list[Section]:
 def _facts(content: Content, work: dict[str, Any]) -> list[tuple[str, str]]:
     facts, angle = [], job_units(content).angle.small_text
     for file in work["files"]:
-        held = [file["file"], file["format"]]
+        held = [file["file"], file["file_format"]]
         if file["pointings"]:
             held += [counted(file["set_ups"], "set-up"), counted(file["pointings"], "pointing")]
             held += [f"{file['face_two']:,} in face II", f"{file['with_distance']:,} with a distance"]
