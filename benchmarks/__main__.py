@@ -6,11 +6,19 @@ The parts `awkward` and `gpu` run only when they are named. `awkward` may be fol
 import importlib
 import sys
 
-<<<<<<< HEAD
-PARTS = ("peers", "large", "commands", "shapes", "models", "graphs", "orderings", "monte_carlo", "losses", "rare")
-=======
-PARTS = ("peers", "large", "commands", "field_files", "shapes", "models", "graphs", "orderings", "monte_carlo")
->>>>>>> 553d45c (Adjust a field job on one control point, and measure the reading of large ones)
+PARTS = (
+    "peers",
+    "large",
+    "commands",
+    "field_files",
+    "shapes",
+    "models",
+    "graphs",
+    "orderings",
+    "monte_carlo",
+    "losses",
+    "rare",
+)
 
 parts = [word for word in sys.argv[1:] if not word.isdigit()]
 counts = [int(word) for word in sys.argv[1:] if word.isdigit()]

@@ -1,20 +1,25 @@
 """Leica's GSI-8 and GSI-16, from total stations and digital levels. A line is a block of words."""
 
+import cmath
 import math
 import re
 
 from geojax.errors import InputError
 from geojax.formats.field.book import FieldBook, Pointing, Role, SetUp
+from geojax.formats.field.sketch import NEAR
 from geojax.formats.field.values import angle, number
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
 
 _WORD = re.compile(r"\d\d[\d._ ]{4}[+-]")
+_TEXT = re.compile(r"1\d|4[125-9]|7\d")  # the indices of words that hold no number to compute with
 _LENGTHS = {"0": 1e-3, ".": 1e-3, "1": 1e-3, "6": 1e-4, "7": 1e-4, "8": 1e-5}  # by the unit's digit; 1 and 7 are feet
 _ANGLES = {"2": ("gon", 5), "3": ("deg", 5), "4": ("dms", 5), "5": ("mil", 4)}  # with their decimals
 _STATION_CODES = ("2", "21")
 _STAFF: dict[int, Role] = {331: "back", 335: "back", 332: "fore", 336: "fore", 333: "intermediate", 334: "intermediate"}
 # Stored coordinates give the instrument's place to 2 mm, but may hold a map's scale and the earth's curvature.
 _SAME_PLACE, _MAP_SCALE = 0.01, 1e-3
+_STRAY = "the stored coordinates do not follow from the station of the pointings before: check it, and the heights."
+_MOVED = "by the stored coordinates, the instrument was moved or raised with no station block. A set-up starts here."
 
 Place = tuple[float, float, float]
 
@@ -25,16 +30,19 @@ class _Block:
     def __init__(self, book: FieldBook, text: str) -> None:
         self.book = book
         self.words: dict[int, tuple[str, str]] = {}
+        self.computed: set[int] = set()  # the words whose origin is 4
         text = text.strip()
         width = 24 if text[0] == "*" or (text[23:24] in ("", " ") and text[15:16].strip()) else 16
         text = text.removeprefix("*")
         for start in range(0, len(text), width):
             word = text[start : start + width]
             index = word[:3] if word[2:3].isdigit() and word[:2] not in ("11", "41") else word[:2]
-            is_cut = len(word) < width - 1 and not (word[5:6] == "." or index in ("11", "41"))  # text may end in blanks
+            is_cut = len(word) < width - 1 and not _TEXT.fullmatch(index)  # a text may end in blanks
             if not _WORD.match(word) or word[width - 1 :].strip() or is_cut:
                 raise InputError(f"{word.strip()!r} is no GSI word of {width - 1} characters")
             self.words[int(index)] = word[5], word[6:].rstrip()
+            if word[4] == "4":
+                self.computed.add(int(index))
 
     def has(self, *indices: int) -> bool:
         return not self.words.keys().isdisjoint(indices)
@@ -61,7 +69,7 @@ class _Block:
         name, decimals = _ANGLES[unit]
         self.book.angle_unit = "gon" if name == "mil" else name
         text = text if "." in text else f"{text[:-decimals]}.{text[-decimals:]}"
-        return angle(text[0] + text[1:].lstrip("0").rjust(decimals + 2, "0"), name)
+        return angle(text[0] + text[1:].lstrip("0"), name)
 
     def place(self, first: int) -> tuple[float | None, float | None, float | None]:
         return self.length(first), self.length(first + 1), self.length(first + 2)
@@ -141,6 +149,7 @@ class _TotalStation:
         self.book = book
         self.station_place: tuple[float | None, ...] | None = None  # as the last words 84 to 86 gave it
         self.places: dict[Pointing, Place] = {}  # of the station, as each pointing's stored coordinates imply it
+        self.given: dict[str, complex] = {}  # north + i east of the points that were keyed in, or were stations
         self.count = 0  # of the pointings since the last station block
         self.other_codes = 0  # the first line with a code block that might be a station's
 
@@ -157,9 +166,16 @@ class _TotalStation:
         elif block.has(84, 85, 86):
             self._station(block)
         elif block.has(81, 82, 83):
-            book.stored(block.text(11), *block.place(81), code=block.text(71))
+            self._store(block.text(11), block, 81)
         elif block.has(32, 33):
             self._pointing(block)
+        elif block.has(88) and block.text(11) not in ("", "0", *(own.station for own in book.set_ups[-1:])):
+            book.warn("this block has an instrument height but no words 84 to 86, so it starts no set-up.")
+
+    def _store(self, name: str, block: _Block, first: int) -> None:
+        east, north, height = block.place(first)
+        self.book.stored(name, east, north, height, code=block.text(71))
+        self.given[name] = complex(north or 0.0, east or 0.0)
 
     def _code(self, block: _Block) -> None:
         book, code = self.book, block.text(41)
@@ -183,10 +199,11 @@ class _TotalStation:
     def _station(self, block: _Block) -> None:
         book, name, turn = self.book, block.text(11) or block.text(16), block.angle(25)
         self.station_place = block.place(84)
-        book.stored(name, *block.place(84), code=block.text(71))
+        self._store(name, block, 84)
         if book.set_ups and book.set_ups[-1].station == name and not self.count:  # the block is only repeated
             return
-        taken = self._of_free_station(name) if turn is not None else []
+        is_free = turn is not None and bool(block.computed & {84, 85})
+        taken = self._of_free_station(name, turn or 0.0) if is_free else []
         self.count, book.set_up(name).pointings = 0, taken
         for pointing in taken:
             pointing.instrument_height = book.instrument_height
@@ -196,20 +213,28 @@ class _TotalStation:
                 "these pointings are taken as those of the free station after them, on its circle.", pointing.line
             )
 
-    def _of_free_station(self, name: str) -> list[Pointing]:
-        """Take the pointings from which a station was computed off the set-up before. They have no coordinates."""
+    def _of_free_station(self, name: str, turn: float) -> list[Pointing]:
+        """Take the pointings from which a station was computed off the set-up before.
+
+        Unlike the others, they have no stored coordinates. If none has any, they are those that fit the station.
+        """
         book, count = self.book, 0
         earlier = book.set_ups[-1].pointings if book.set_ups else []
-        while count < min(self.count, len(earlier)) and earlier[-1 - count] not in self.places:
+        is_plain = bool(self.places) or not (earlier and book.set_ups[-1].station)
+        for pointing in reversed(earlier[max(len(earlier) - self.count, 0) :]):
+            if pointing in self.places or pointing.target == name:
+                break
+            if not is_plain:
+                sight = self.given.get(pointing.target, complex(math.nan)) - self.given[name]
+                off = math.sin(cmath.phase(sight) - turn - (pointing.horizontal or 0.0))  # in either face
+                if not abs(off * sight) < NEAR:
+                    break
             count += 1
-        if not count or any(pointing.target == name for pointing in earlier[-count:]):
-            return []
-        if book.set_ups[-1].station and not self.places:  # nothing tells them from that set-up's own
+        if not (count or is_plain):
             book.warn(
-                "if this is a free station, the pointings that gave it are wrongly booked with the set-up before."
+                "if the pointings that gave this free station stand before it, they are booked with the wrong one."
             )
-            return []
-        taken, earlier[-count:] = earlier[-count:], []
+        taken, earlier[len(earlier) - count :] = earlier[len(earlier) - count :], []
         return taken
 
     def _pointing(self, block: _Block) -> None:
@@ -248,14 +273,12 @@ class _TotalStation:
                     moves += [pointing] if settled else []
                     settled = pointing
                 elif settled:
-                    book.warn("the stored coordinates do not follow from the station of the pointings before: check "
-                              "the station and the heights.", pointing.line)  # fmt: skip
+                    book.warn(_STRAY, pointing.line)
             pointings, set_up.pointings, starts = set_up.pointings, [], set(moves)
             set_ups.append(set_up)
             for pointing in pointings:
                 if pointing in starts:
-                    book.warn("by the stored coordinates, the instrument was moved or raised with no station block. A "
-                              "new set-up starts here.", pointing.line)  # fmt: skip
+                    book.warn(_MOVED, pointing.line)
                     set_ups.append(SetUp(pointing.line, ""))
                 set_ups[-1].pointings.append(pointing)
         book.set_ups = set_ups

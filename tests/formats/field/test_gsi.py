@@ -28,7 +28,7 @@ def book(tmp_path):
         (("21.324", 35959561), (360 - 3.9 / 3600) * gj.DEG),
         (("21.324", 561), 56.1 * gj.ARCSEC),
         (("21.325", 16000000), math.pi / 2),
-        (("21.322", "12.5"), 12.5 * gj.GON),
+        (("21.324", "12.3"), 12.5 * gj.DEG),
         (("31..00", 1234), 1.234),
         (("31..01", 1234), 1.234 * gj.FT),
         (("31..06", 1234), 0.1234),
@@ -57,6 +57,21 @@ def test_the_user_names_the_stations_code(book):
     assert "--station-code" in next(book(*blocks).warnings())
     (set_up,) = book(*blocks, station_code="10").set_ups
     assert (set_up.station, set_up.pointings[0].instrument_height) == ("S 1", 1.538)
+
+
+def test_a_free_station_takes_the_pointings_that_fit_it(book):
+    def shot(name, gon):
+        return [("110002", name), ("21.322", gon * 10**5)]
+
+    own = book(
+        [("110001", "N"), ("81..10", 0), ("82..10", 50_000)],
+        [("110001", "E"), ("81..10", 50_000), ("82..10", 0)],
+        [("110001", "OLD"), ("84..10", 9000), ("85..10", 9000)],
+        *(shot("N", 7), shot("N", 370), shot("E", 70)),
+        [("110003", "NEW"), ("25.342", 30 * 10**5), ("84..40", 0), ("85..40", 0)],
+    )
+    found = [(each.station, [round(shot.horizontal / gj.GON) % 400 for shot in each.pointings]) for each in own.set_ups]
+    assert found == [("OLD", [7]), ("NEW", [0, 100])]
 
 
 def test_of_a_repeated_staff_reading_the_later_counts(book):

@@ -167,6 +167,7 @@ def test_control_is_fixed_or_weighted_and_dummies_do_no_harm(file):
     )
 
 
+@pytest.mark.long
 def test_control_may_be_a_field_file_and_have_a_crs(file):
     def listed(name):
         east, north, height = np.add(POINTS[name], [499_000, 5_000_000, 0]).tolist()
