@@ -9,8 +9,8 @@ from geojax.errors import InputError, counted, located
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
 from geojax.geodesy.frame import EAST, UP
 from geojax.geodesy.geoid import geoid_at
-from geojax.geodesy.patches import patches_of
-from geojax.network.grid_coordinates import NAME_A_CRS
+from geojax.geodesy.patches import ground_per_grid, patches_of
+from geojax.network.grid_coordinates import NAME_A_CRS, NO_POSITION
 from geojax.network.grid_factors import GRID_FACTOR
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
@@ -109,6 +109,18 @@ def held_heights(coordinates: np.ndarray) -> np.ndarray:
     return np.nan_to_num(heights, nan=float(np.median(known)) if len(known) else 0.0)
 
 
+def grid_stretch(snapshot: Snapshot, plane: np.ndarray) -> np.ndarray:
+    """The symmetric (3, 3) matrix that gives the grid the ground's shape amid (p, 2) positions. It is I if flat."""
+    stretch, projection = np.eye(3), snapshot.projection
+    if projection is not None and snapshot.is_curved and len(plane):
+        middle, zero = plane.mean(axis=0)[None], np.zeros(1)
+        patch = patches_of(*projection.tangents(middle), np.zeros((1, 3)), zero, projection.ellipsoid.semi_axes)
+        if np.isfinite(patch).all():
+            _, sizes, axes = np.linalg.svd(ground_per_grid(patch, middle, zero)[0])
+            stretch[:UP, :UP] = axes.T * sizes @ axes
+    return stretch
+
+
 def points_seen(snapshot: Snapshot, chosen: Callable[[ObservationType, PointArgument], bool]) -> np.ndarray:
     """(points,) whether a used observation, for which the CRS matters, has the point in a chosen argument."""
     seen = np.zeros(len(snapshot.points.ids), bool)
@@ -123,7 +135,7 @@ def check_anchored(snapshot: Snapshot) -> None:
     is_observed = (len(batch.kind.points) == 1 and EAST in batch.kind.points[0].axes for batch in snapshot.batches)
     needs_position = points_seen(snapshot, lambda kind, point: EAST in point.axes).any()
     if needs_position and np.isnan(snapshot.points.coordinates[:, EAST]).all() and not any(is_observed):
-        raise InputError("with a CRS, one point at least needs a position: give a rough one, or leave out the CRS")
+        raise InputError(NO_POSITION)
 
 
 def check_places(snapshot: Snapshot, coordinates: np.ndarray, *, are_final: bool) -> None:

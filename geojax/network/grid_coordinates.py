@@ -12,6 +12,7 @@ from geojax.network.records import Batch, Conventions, PointRecord
 from geojax.observations.arguments import View
 
 NAME_A_CRS = "Name it with Network(crs=), read(crs=), the setting crs or --network-crs"
+NO_POSITION = "with a CRS, one point at least needs a position: give a rough one, or leave out the CRS"
 _HIGHEST = 100e3  # metres from the ellipsoid; a geocentric position beyond that is in another unit, or is none
 
 
@@ -59,7 +60,10 @@ def grid_coordinates(
                     f"{kind.name} is in a grid, but the CRS {projection.name} has none: name a projected CRS"
                 )
         normals = horizon_of(latitude[is_geographic], longitude[is_geographic])[:, UP]
-        conventions.centre = _centre(normals if len(normals) else _observed(batches, values, projection.ellipsoid))
+        normals = normals if len(normals) else _observed(batches, values, projection.ellipsoid)
+        if not len(normals) and any(EAST in point.axes for batch in batches for point in batch.kind.points):
+            raise InputError(NO_POSITION)
+        conventions.centre = _centre(normals)
         projection = projection_of(conventions.crs, conventions.centre)
     is_given = is_geographic | np.isfinite(coordinates[:, EAST])
     _refuse_misread(projection, coordinates[is_given & ~is_geographic, :UP])

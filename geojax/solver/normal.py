@@ -279,8 +279,8 @@ def _free_but_for_curvature(cluster: Cluster, modes: _Sorting) -> np.ndarray:
     if near.size and cluster.is_tied:
         # Control can turn the curvature to account, as when the distances between fixed positions tell the height.
         sizes, directions = singular_directions(modes.whitened @ modes.real @ near)
-        shifts = np.abs(motions[cluster.is_coordinate] @ near @ directions).max(axis=0)
-        near = near @ directions[:, shifts > _AS_GOOD_AS_FREE * sizes]
+        shifts = np.abs(motions[cluster.is_coordinate] @ near @ directions)
+        near = near @ directions[:, (shifts.max(axis=0) > _AS_GOOD_AS_FREE * sizes) | cluster.belong_to_datum(shifts)]
     return near
 
 

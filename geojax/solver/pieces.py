@@ -9,10 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
-from geojax.geodesy.frame import UP
+from geojax.geodesy.frame import EAST, UP
 from geojax.geodesy.motions import GENERATORS, SIMILARITY, velocities_of
 from geojax.linalg.subspaces import singular_directions
+from geojax.network.earth import grid_stretch
 from geojax.network.layout import Layout
+from geojax.network.snapshot import Snapshot
 from geojax.solver.problem import Linearisation, Problem
 from geojax.solver.topology import members_by_label, topology_of
 
@@ -36,14 +38,16 @@ class Piece:
     extent: float  # metres
     is_held: bool  # whether it has a fixed coordinate
     is_spatial: bool  # whether it has both positions and heights
+    deflection: float  # radians, the largest of its points' plumb lines
 
     @property
     def curvature(self) -> float:
         """How far, relatively, a motion on the curved earth may differ from the flat one.
 
-        The verticals converge by extent / R, and the meridians by tan φ times that, which is 3 at 72°.
+        The verticals converge by extent / R, and the meridians by tan φ times that, which is 3 at 72°. A motion also
+        turns the sights against the deflected plumb lines.
         """
-        return float(np.clip(3 * self.extent / EARTH_RADIUS, ZERO, 0.05))
+        return float(np.clip(3 * (self.extent / EARTH_RADIUS + self.deflection), ZERO, 0.05))
 
     def deformation(self, motions: np.ndarray) -> np.ndarray:
         """What the piece's motions as a whole leave of (members, k) motions."""
@@ -84,17 +88,20 @@ class Piece:
 
 
 def _piece_of(
-    layout: Layout, members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray
+    snapshot: Snapshot, members: np.ndarray, slots: np.ndarray, fixed_slots: np.ndarray, state: np.ndarray
 ) -> Piece:
     """The piece with these unknown and these fixed coordinates."""
-    every = np.concatenate([slots, fixed_slots])
+    layout, every = snapshot.layout, np.concatenate([slots, fixed_slots])
     axis = layout.axis_of(every)
     position = layout.coordinates(state)[layout.point_of(every)]
+    stretch = grid_stretch(snapshot, position[axis == EAST, :UP])
     for column in range(3):
         own = position[axis == column, column]
         position[:, column] = np.nan_to_num(position[:, column] - own.mean()) if len(own) else 0.0
     radius = float(np.abs(position).max()) or 1.0
-    motions = velocities_of(SIMILARITY, position / radius)[np.arange(len(every)), axis]
+    motions = (np.linalg.inv(stretch) @ velocities_of(SIMILARITY, position @ stretch / radius))[
+        np.arange(len(every)), axis
+    ]
     sizes, allowed = singular_directions(motions[len(slots) :])
     allowed = allowed[:, sizes < 1e-9]
     basis, sizes, mixes = np.linalg.svd(motions[: len(slots)] @ allowed, full_matrices=False)
@@ -108,6 +115,7 @@ def _piece_of(
         2 * radius,
         len(fixed_slots) > 0,
         0 < (axis == UP).sum() < len(axis),
+        float(np.abs(np.nan_to_num(snapshot.points.geoid[layout.point_of(every), 1:])).max()),
     )
 
 
@@ -124,7 +132,7 @@ class Cluster:
         topology, state = topology_of(self._problem), self._at.state
         labels = topology.piece[self.slots]
         return [
-            _piece_of(self._problem.layout, own, self.slots[own], topology.fixed_slots(labels[own[0]]), state)
+            _piece_of(self._problem.snapshot, own, self.slots[own], topology.fixed_slots(labels[own[0]]), state)
             for own in members_by_label(labels)
         ]
 
@@ -137,6 +145,18 @@ class Cluster:
         """Whether a coordinate is fixed or observed."""
         is_absolute = np.isnan(self._sight_lengths[self._rows]) & (self._at.reach[self._rows] > 0)
         return any(piece.is_held for piece in self.pieces) or bool(is_absolute.any())
+
+    def belong_to_datum(self, shifts: np.ndarray) -> np.ndarray:
+        """(k,) which nearly free motions, of these (coordinates, k) sizes, are freedoms whatever their sigmas.
+
+        With a CRS, the plumb lines' deflections and the tilt of a network say where it lies, but only to metres. So its
+        position and rotation always need a datum. Its height has one where points are marked for it.
+        """
+        snapshot, layout = self._problem.snapshot, self._problem.layout
+        is_height = layout.axis_of(self.slots) == UP
+        has_datum = layout.state(snapshot.points.datum, False)[self.slots[is_height]].any()
+        is_level = shifts[~is_height].max(axis=0, initial=0.0) > shifts[is_height].max(axis=0, initial=0.0)
+        return snapshot.is_curved & (is_level | has_datum)
 
     def deformation(self, shifts: np.ndarray) -> np.ndarray:
         """What the pieces' motions as a whole leave of (coordinates, k) shifts."""

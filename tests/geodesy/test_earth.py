@@ -136,15 +136,34 @@ def test_a_free_network_has_its_defect_and_the_fit_of_a_minimal_datum(what, exte
     assert ecef_of(free) == pytest.approx(site.ecef, abs=0.1) and free.points["sigma_east"].max() < 0.1
 
 
+def test_a_free_plane_network_can_turn_in_a_grid_that_is_not_conformal():
+    results = [adjusted(SITE.observe(SITE.points(crs, IDS, False), ("distance",), 1.0)) for crs in (UTM, EQUAL_AREA)]
+    assert [result.to_dict()["datum_freedoms"] for result in results] == [["shift", "rotation"]] * 2
+    assert results[1].sigma0 == pytest.approx(results[0].sigma0, rel=1e-5)
+
+
+def test_deflections_and_tilts_do_not_stand_in_for_a_datum():
+    network = SITE.observe(SITE.points(UTM, "A"), TOTAL_STATION, noise=1.0)
+    with pytest.raises(gj.NoSolutionError, match="too little datum, so that its rotation is free"):
+        adjusted(network)
+    network.add_point("D", latitude=SITE.lat[3], longitude=SITE.lon[3], datum="plane")
+    assert ecef_of(adjusted(network)) == pytest.approx(SITE.ecef, abs=0.02)
+    network = SITE.observe(SITE.points(UTM, IDS, fixed="height"), ("geocentric_vector",), noise=1.0)
+    network.add_point(IDS, datum="plane")
+    result = adjusted(network)
+    assert result.to_dict()["counts"]["defect"] == 2 and ecef_of(result) == pytest.approx(SITE.ecef, abs=0.02)
+
+
 def test_baselines_and_positions_alone_place_a_continent():
     site = Site(extent=3e6)
     result = adjusted(site.observe(site.points("EPSG:7789", ""), ("geocentric_vector", "geocentric_position")))
     assert ecef_of(result) == pytest.approx(site.ecef, abs=EXACT) and result.to_dict()["iterations"] <= 2
 
 
-def test_a_network_with_no_position_at_all_is_refused():
+@pytest.mark.parametrize("crs", [UTM, GEOGRAPHIC])
+def test_a_network_with_no_position_at_all_is_refused(crs):
     with pytest.raises(gj.InputError, match="one point at least needs a position"):
-        adjusted(SITE.observe(SITE.points(UTM, ""), EVERYTHING))
+        adjusted(SITE.observe(SITE.points(crs, ""), EVERYTHING))
 
 
 def test_baselines_in_another_frame_get_their_scale_and_rotations():
@@ -333,3 +352,16 @@ def test_a_prior_brings_its_grid_or_is_refused(in_utm):
     assert ecef_of(adjusted(network)) == pytest.approx(SITE.ecef, abs=EXACT)
     with pytest.raises(gj.InputError, match="another grid"):
         gj.Network(crs=FEET).add_prior(in_utm)
+
+
+@pytest.mark.long
+def test_the_traced_back_end_has_the_same_earth():
+    network = SITE.observe(SITE.points(UTM, "ACE"), ("slope_distance",), noise=1.0)
+    network.add_point(IDS[1::2], latitude=SITE.lat[1::2], longitude=SITE.lon[1::2], height=SITE.height[1::2])
+    function, row = gj.as_function(network), 0
+    moved = function(function.value.at[row].add(0.05))
+    network = network.without([row])
+    value = float(function.value[row]) + 0.05
+    network.add(gj.slope_distance, "A", "B", value=value, sigma=gj.MM, instrument_height=1.5, target_height=3.0)
+    expected = adjusted(network).points.loc["B", ["east", "north", "height"]].to_numpy(float)
+    assert np.asarray(moved.space("B")) == pytest.approx(expected, abs=EXACT)

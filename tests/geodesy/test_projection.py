@@ -133,6 +133,17 @@ def test_a_geoid_grid_gives_its_height_and_its_slope(tmp_path):
     assert geoid[1] == pytest.approx([47, *geoid[0, 1:]], rel=0.03) and np.isnan(geoid[2]).all()
 
 
+def test_a_geoid_grid_may_be_a_geotiff(tmp_path):
+    from PIL import Image
+
+    # One sample for each pixel, 1° apart, from 75° W and 42° N; geographic, with the values at the nodes.
+    tags = {277: 1, 33550: (1.0, 1.0, 0.0), 33922: (0.0, 0.0, 0.0, -75.0, 42.0, 0.0)}
+    tags[34735] = (1, 1, 0, 2, 1024, 0, 1, 2, 1025, 0, 1, 2)
+    Image.fromarray((2.0 * np.indices((3, 3))[0] - 30).astype("f4")).save(tmp_path / "geoid.tif", tiffinfo=tags)
+    geoid = geoid_at(str(tmp_path / "geoid.tif"), GRS80, *np.radians([[41.25], [-74.0]]))
+    assert geoid[0] == pytest.approx([-28.5, 2 / 111_060, 0], abs=1e-8)
+
+
 @pytest.mark.parametrize(("content", "words"), [(None, "does not exist"), (b"no grid", "cannot read")])
 def test_a_missing_or_damaged_geoid_grid_is_an_error(tmp_path, content, words):
     if content:
