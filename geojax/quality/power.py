@@ -34,16 +34,17 @@ def passing_steps(w: Any, per_r: Any, critical: Any) -> tuple[jax.Array, jax.Arr
     return -w * per_r - critical * jnp.abs(per_r), -w * per_r + critical * jnp.abs(per_r)
 
 
-def crossing_slopes(xp: Any, r: Any) -> tuple[Any, Any]:
-    """A row's |q + t r| equals |t| where t is q times either of these. They are 0 for a row that always ties."""
-    ties = abs(r) > 1 - _TIE
-    return xp.where(ties, 0.0, 1 / xp.where(ties, 1.0, 1 - r)), xp.where(ties, 0.0, -1 / xp.where(ties, 1.0, 1 + r))
+def left_variance(xp: Any, r: Any) -> Any:
+    """1 − r², the variance of q. It is infinite for a row whose |w| always ties with |t|, which then bounds nothing."""
+    return xp.where(abs(r) > 1 - _TIE, xp.inf, 1 - r**2)
 
 
-def leading_bounds(xp: Any, q: Any, slopes: tuple[Any, Any]) -> tuple[Any, Any]:
-    """The t below which, and the t above which, |t| is the largest |w|. The rows run along the last axis."""
-    first, second = q * slopes[0], q * slopes[1]
-    return xp.minimum(first, second).min(axis=-1), xp.maximum(first, second).max(axis=-1)
+def leading_bounds(q: Any, r: Any, per_variance: Any) -> tuple[Any, Any]:
+    """The t below which, and the t above which, |t| is the largest |w|. The rows run along the last axis.
+
+    A row's |q + t r| equals |t| at t = (q r ± |q|) / (1 − r²). The arrays are NumPy's or JAX's.
+    """
+    return ((q * r - abs(q)) * per_variance).min(axis=-1), ((q * r + abs(q)) * per_variance).max(axis=-1)
 
 
 def missed_rates(w: jax.Array, correlation: jax.Array, means: jax.Array, critical: Any) -> jax.Array:

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from geojax.linalg.threads import one_thread
-from geojax.quality.power import crossing_slopes, leading_bounds
+from geojax.quality.power import leading_bounds, left_variance
 from geojax.simulation.correlations import chunks
 from geojax.simulation.setting import Setting
 
@@ -85,11 +85,11 @@ def _growing(setting: Setting, dof: int | None, trials: int) -> Iterator[_Leads]
                 for samples in chunks(np.arange(last - first), correlations.count):
                     rows, w = random.choice(checked, len(samples)), drawn.w[: correlations.count, samples].T
                     r, t = correlations.columns(rows).T, w[np.arange(len(rows)), rows]
-                    slopes = crossing_slopes(np, r)
-                    sizes = np.abs(leading_bounds(np, w - t[:, None] * r, slopes))
+                    per_variance = 1 / left_variance(np, r)
+                    sizes = np.abs(leading_bounds(w - t[:, None] * r, r, per_variance))
                     if dof is not None:
                         # The bounds over the sigma0 of the other rows are independent of it, and so of Student's t.
                         sizes /= np.sqrt(np.maximum(drawn.squares[samples] - t**2, 1e-300) / dof)
                     bounds.append(sizes)
-                    weights.append(len(checked) / np.maximum((slopes[0] == 0).sum(axis=1), 1))
+                    weights.append(len(checked) / np.maximum((per_variance == 0).sum(axis=1), 1))
         yield _Leads(np.hstack(bounds), np.hstack(weights), len(checked), dof)

@@ -20,7 +20,7 @@ from scipy.special import ndtr
 
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.estimators.snooping import DataSnooping
-from geojax.quality.power import crossing_slopes, leading_bounds, normal_mass, passing_steps, reciprocal
+from geojax.quality.power import leading_bounds, left_variance, normal_mass, passing_steps, reciprocal
 from geojax.simulation.judging import picked
 from geojax.simulation.model import Array, filled_up, padded_size
 from geojax.simulation.noise import Drawn, Noise
@@ -31,6 +31,7 @@ from geojax.simulation.setting import Setting
 _UNIT = 2.0**-32
 MOST_TRIALS = 2**31 - 1  # whose sums fit 64 bits
 _CPU_BLOCK = 64  # samples; more would leave the cache, and be wasted on a short range
+_LAST = 37.0  # Φ(-37) is 6e-300; an underflow beyond it is slow
 _FAR = 1e9  # stands for an infinite t
 _PRODUCTS = ((0, 0), (0, 1), (1, 1), (2, 2))  # of shares; `apart` is 0 wherever the others are not
 
@@ -50,11 +51,9 @@ class _Line(NamedTuple):
 
 def _removed_alone(line: _Line) -> tuple[Any, ...]:
     """Snooping removes the row first. What is then left of the other w does not depend on t."""
-    slopes, per_root = jax.lax.optimization_barrier(
-        (crossing_slopes(jnp, line.r), jax.lax.rsqrt(jnp.maximum(1 - line.r**2, 1e-12)))
-    )
-    below, above = leading_bounds(jnp, line.q, slopes)
-    end = jnp.where((jnp.abs(line.q) * per_root).max(axis=1) <= line.critical, _FAR, 0.0)
+    per_variance = jax.lax.optimization_barrier(1 / left_variance(jnp, line.r))
+    below, above = leading_bounds(line.q, line.r, per_variance)
+    end = jnp.where((line.q**2 * per_variance).max(axis=1) <= line.critical**2, _FAR, 0.0)
     return -end, jnp.minimum(below, -line.critical), jnp.maximum(above, line.critical), end
 
 
@@ -162,15 +161,14 @@ class Lines(Job):
         """The (sizes, samples) chances that a window suspects nothing, and the faulty row alone, over their `most`."""
         q, critical = w - picked(w, jnp.arange(len(w)), place)[:, None] * r, jnp.asarray(self.critical)
         r = jnp.where(jnp.arange(len(r)) == place, 0.0, r)
-        # The barriers keep XLA from repeating the divisions for each sample, and the searches for each size.
+        # The barrier keeps XLA from repeating the divisions for each sample.
         lower, upper = passing_steps(q, jax.lax.optimization_barrier(reciprocal(r)), critical)
         line = _Line(q, r, critical, lower.max(axis=1), upper.min(axis=1))
-        ends = [jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical), *self.rule(line)]
-        ends = [end - picked(self.means, number)[:, None] for end in jax.lax.optimization_barrier(ends)]
-        missed, alone = normal_mass(*ends[:2]), normal_mass(*ends[2:4]) + normal_mass(*ends[4:])
+        ends = jnp.stack([jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical), *self.rule(line)])
+        ends = jnp.clip(ends[:, None] - picked(self.means, number)[:, None], -_LAST, _LAST)
+        missed, below, above = normal_mass(ends[::2], ends[1::2])
         per_most = 1 / jnp.maximum(picked(self.most, number), 1e-300)
-        masses = missed * per_most[:, :1], alone * per_most[:, 1:2] * picked(self.is_separable, number)
-        return jax.lax.optimization_barrier(masses)
+        return missed * per_most[:, :1], (below + above) * per_most[:, 1:2] * picked(self.is_separable, number)
 
     def shares(self, sums: np.ndarray, samples: int) -> Shares:
         """From its sums. This runs on the host."""
