@@ -232,3 +232,12 @@ def test_one_slip_of_the_keys_leaves_an_id_similar(name, data):
         assert are_similar(name, typed) and are_similar(typed, name)
     assert are_similar(name, head + name[at + 1] + name[at] + tail)
     assert not are_similar(name, head + "xy" + tail)
+
+
+@pytest.mark.parametrize("name", ["E15a", "E15.1", "E15_ck"])
+def test_a_check_shot_is_no_slip(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    book = FieldBook()
+    for kind in ("direction", "distance"):
+        book.row(kind, "D14", "E15")["to"] = name
+    assert not book.fit(capsys).hints

@@ -63,6 +63,7 @@ class Azimuth:
     target: str
     value: float
     is_keyed_in: bool  # False for a backsight's, which may as well be computed, or a dummy
+    sigma: float = 0.0
 
 
 @dataclass(slots=True, eq=False)

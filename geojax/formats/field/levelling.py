@@ -13,10 +13,10 @@ from typing import Any
 
 from geojax.errors import counted, listing
 from geojax.formats.field.book import FieldBook, StaffReading
+from geojax.formats.field.rounds import CRITICAL
 
 ASSUMED_SIGHT = 25.0  # metres, where a reading has no distance
 
-_CRITICAL = 3.29  # sigmas, as in the test of one observation
 _READING = 0.0002  # metres; the sigma of one reading of an ordinary staff
 
 
@@ -43,6 +43,7 @@ class Section:
     lines: list[int]
     set_ups: int = 1  # 0 for an intermediate sight
     use: bool = True
+    last_turn: Visit | None = None
 
     @property
     def length(self) -> float:
@@ -53,6 +54,9 @@ def sections_of(books: list[FieldBook], known: Collection[str], marks: Collectio
     """The sections and intermediate sights. `known` are the ids that the job has from elsewhere."""
     steps = [step for book in books for line in book.level_lines for step in _steps(book, line.line, line.set_ups)]
     _name_points(list(dict.fromkeys(visit for step in steps for visit in (step.start, step.end))), known, marks)
+    for section in _summed(steps, lambda visit: visit.id is None):
+        if section.start.id == section.end.id and (turn := section.last_turn):  # a loop needs two rows to be tested
+            turn.id = turn.book.new_id(turn.name or "point", turn.line)
     return _summed(steps, lambda visit: visit.id is None)
 
 
@@ -101,7 +105,7 @@ def _sight(book: FieldBook, readings: list[StaffReading]) -> float:
 
 def _check_station_difference(book: FieldBook, backs: list[StaffReading], fores: list[StaffReading]) -> None:
     rises = [back.value - fore.value for back, fore in zip(backs, fores, strict=False)]
-    if rises and max(rises) - min(rises) > (limit := _CRITICAL * 2 * _READING):
+    if rises and max(rises) - min(rises) > (limit := CRITICAL * 2 * _READING):
         text = f"the two height differences of a set-up are more than {1000 * limit:.1f} mm apart. Their mean is used."
         book.warn(text, min(backs[0].line, fores[0].line))
 
@@ -144,7 +148,7 @@ def _summed(steps: list[Section], is_passed: Callable[[Visit], bool]) -> list[Se
     ending: dict[Visit, Section] = {}
     for step in steps:
         if step.set_ups and is_passed(step.start) and (section := ending.pop(step.start, None)):
-            section.end, section.use = step.end, section.use and step.use
+            section.end, section.last_turn, section.use = step.end, step.start, section.use and step.use
             section.rise, section.set_ups = section.rise + step.rise, section.set_ups + step.set_ups
             section.back, section.fore = section.back + step.back, section.fore + step.fore
             section.lines += step.lines
@@ -167,7 +171,7 @@ def double_runs(sections: list[Section], sigma: float) -> list[dict[str, Any]]:
             continue
         del waiting[ends]
         difference = first.rise + (run.rise if run.start.id == first.end.id else -run.rise)
-        limit = _CRITICAL * sigma * math.sqrt((first.length + run.length) / 1000)
+        limit = CRITICAL * sigma * math.sqrt((first.length + run.length) / 1000)
         entries.append(
             {
                 "from": first.start.id,

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import fmean, median
 from typing import Any
 
@@ -16,7 +16,7 @@ from geojax.formats.field.options import DEFAULT_SIGMAS, USUAL_REFRACTION, Field
 from geojax.formats.field.rounds import (
     ANGLES,
     HORIZONTAL,
-    LEVEL,
+    KINDS,
     RISE,
     SLOPE,
     ZENITH,
@@ -27,20 +27,15 @@ from geojax.formats.field.rounds import (
 )
 from geojax.formats.field.sketch import Sketch
 from geojax.network.network import Network
-from geojax.network.records import FieldWork
+from geojax.network.records import FieldWork, Records, Sigma
 from geojax.observations.definition import ObservationType
 from geojax.observations.geodetic import grid_bearing
 from geojax.observations.terrestrial import (
     azimuth,
     direction,
-    distance,
     height_difference,
-    slope_distance,
-    zenith_angle,
 )
 from geojax.units import ANGLE
-
-KINDS = {HORIZONTAL: direction, ZENITH: zenith_angle, SLOPE: slope_distance, LEVEL: distance, RISE: height_difference}
 
 _HEIGHT_SLIP = 0.02  # metres; a smaller change may come of taping a height again
 _USUAL_SIGHT = 50.0  # metres, for the sigmas of a job with no distance at all
@@ -104,17 +99,24 @@ class Reduction:
         section_rows = {section: self._add_section(section) for section in sections}
 
         datum = Datum.given(self.network)
-        marks = _unlocated(all_rounds, sketch) - set(records.point_numbers)
+        unlocated = _unlocated(all_rounds, sketch)
+        from_tables = _take_azimuths(
+            records, {name: at for name, at in unlocated.items() if name not in datum.positions}
+        )
+        marks = unlocated.keys() - records.point_numbers.keys() | {given.target for _, given in from_tables}
         stored = datum.declare_stored(self.books, sketch)
         azimuths = datum.usable_azimuths(self.books, sketch, marks)
         sets_at = defaultdict(list)
         for book, own in by_book.items():
             for rounds in own:
                 sets_at[rounds.set_up.station].append((book, rounds))
+        for kind, given in from_tables:
+            for book, rounds in sets_at[given.station]:
+                self._orient_by_mark(book, rounds, kind, given, marks)
         for book, given in azimuths:
             if given.target in marks:
-                for own_book, rounds in sets_at[given.station]:
-                    self._orient_by_mark(own_book, rounds, given, marks)
+                for own_book, rounds in sets_at[given.station] if given.target not in records.point_numbers else ():
+                    self._orient_by_mark(own_book, rounds, self.bearing, given, marks)
             else:
                 sight = given.station, given.target
                 self.rows[book].append(Row([given.line], self.bearing, sight, given.value, self.sigmas["direction"]))
@@ -196,7 +198,9 @@ class Reduction:
             section.book.warn("this section ends where it starts, so it only checks itself.", section.lines[0])
         return row
 
-    def _orient_by_mark(self, book: FieldBook, rounds: Rounds, given: Azimuth, marks: set[str]) -> None:
+    def _orient_by_mark(
+        self, book: FieldBook, rounds: Rounds, kind: ObservationType, given: Azimuth, marks: set[str]
+    ) -> None:
         """The mark has no coordinates, so its azimuth is carried to the set's farthest target, by the angle between.
 
         That is exact, since the new row is correlated with the target's direction, which it contains.
@@ -212,11 +216,11 @@ class Reduction:
         length = self.sketch.length(rounds, target) or self.usual_sight
         variances = np.array([row.sigma**2 + 2 * (row.centring / length) ** 2 for row in to_target])
         covariance = np.diag([*variances, fmean(row.sigma**2 for row in to_mark) / len(to_mark)])
-        covariance[-1, -1] += variances.mean() / len(to_target)
+        covariance[-1, -1] += variances.mean() / len(to_target) + given.sigma**2
         covariance[-1, :-1] = covariance[:-1, -1] = variances / len(to_target)
         value = (given.value + directions[target].value - directions[given.target].value) % math.tau
         lines = sorted({line for row in (*to_mark, *to_target) for line in row.lines})
-        row = Row(lines, self.bearing, (given.station, target), value, math.sqrt(covariance[-1, -1]))
+        row = Row(lines, kind, (given.station, target), value, math.sqrt(covariance[-1, -1]))
         self.rows[book].append(row)
         self.correlations.append((book, [*to_target, row], covariance))
         for sighting in self.sights[rounds, given.target]:
@@ -280,11 +284,39 @@ def _check_heights(book: FieldBook, rounds: Rounds, sketch: Sketch) -> None:
                     book.warn(f"{text} Switch off those with the wrong height.", reading.pointing.line)
 
 
-def _unlocated(all_rounds: list[Rounds], sketch: Sketch) -> set[str]:
-    """The targets that have only angles, and those from one station."""
+def _unlocated(all_rounds: list[Rounds], sketch: Sketch) -> dict[str, str]:
+    """The targets that have only angles, and those from one station; and that station."""
     stations = defaultdict(set)
     for rounds in all_rounds:
         for target in sketch.directions[rounds]:
             stations[target].add(rounds.set_up.station)
-    located_ = {rounds.set_up.station for rounds in all_rounds} | {start for start, _ in sketch.lengths}
-    return {target for target, own in stations.items() if len(own) == 1 and target not in located_}
+    located = {rounds.set_up.station for rounds in all_rounds} | {start for start, _ in sketch.lengths}
+    return {target: own.pop() for target, own in stations.items() if len(own) == 1 and target not in located}
+
+
+def _take_azimuths(records: Records, unlocated: dict[str, str]) -> list[tuple[ObservationType, Azimuth]]:
+    """The other files' azimuths along the only sight to a mark that they do not locate either. Their rows go unused."""
+    points = [batch.points.ravel() for batch, _ in records.additions]
+    mentions, taken = np.bincount(np.concatenate([np.zeros(0, int), *points])), []
+    for position, (batch, rows) in enumerate(records.additions):
+        kind = batch.kind
+        if kind.measures != "bearing" or kind.parameters or len(kind.points) != 2:
+            continue
+        value, sigma, line, use = (
+            np.broadcast_to(own, batch.rows.shape).copy() for own in (rows.value, rows.sigma, rows.line, rows.use)
+        )
+        is_exact = np.isin(batch.rows, np.concatenate([np.zeros(0, int), *records.constraints]))
+        sigma = np.where(
+            is_exact, 0.0, np.nan_to_num(sigma, nan=records.default_sigmas.get(kind.name, Sigma(0.0)).constant)
+        )
+        for constant, given in zip(kind.constants, batch.constants, strict=True):
+            value += np.nan_to_num(given)[:, None] if constant.name == "correction" else 0.0
+        for at in np.flatnonzero(use & np.isfinite(value) & (mentions[batch.points[:, 1:]] == 1)).tolist():
+            station, target = (records.points[point].id for point in batch.points[at])
+            if unlocated.get(target) == station:
+                use[at] = False
+                taken.append(
+                    (kind, Azimuth(line[at].item(), station, target, value[at].item(), True, sigma[at].item()))
+                )
+        records.additions[position] = batch, replace(rows, use=use)
+    return taken

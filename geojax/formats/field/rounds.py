@@ -13,12 +13,14 @@ from statistics import fmean, median
 from geojax.formats.field.book import Pointing, SetUp
 from geojax.formats.field.values import wrapped
 from geojax.network.pointings import FACE_TOLERANCE, MOVED_CIRCLE, STEEPEST
+from geojax.observations.terrestrial import direction, distance, height_difference, slope_distance, zenith_angle
 from geojax.units import CC, MM
 
 HORIZONTAL, ZENITH, SLOPE, LEVEL, RISE = QUANTITIES = "horizontal", "zenith", "slope", "level", "rise"  # of a Pointing
 ANGLES = HORIZONTAL, ZENITH
+KINDS = {HORIZONTAL: direction, ZENITH: zenith_angle, SLOPE: slope_distance, LEVEL: distance, RISE: height_difference}
+CRITICAL = 3.29  # sigmas, as in the test of one observation
 
-_CRITICAL = 3.29  # sigmas, as in the test of one observation
 _AIM = 0.3 * MM  # how well a target is bisected, which is what counts on a short sight
 _TILT = 20 * CC  # a usual tilt of the trunnion axis, which parts the faces of a steep sight
 _UNKNOWN_ERROR = 200 * CC  # a collimation or index error that is still usual, where too few pairs show the true one
@@ -263,9 +265,9 @@ def _limit(sight: list[Reading], quantity: str, error: float | None, scatter: fl
     """How far two readings of a sight may be apart."""
     sigma, pointing = max(scatter, *(reading.sigma for reading in sight)), sight[0].pointing
     if quantity not in ANGLES:
-        return _CRITICAL * math.sqrt(2) * sigma
+        return CRITICAL * math.sqrt(2) * sigma
     length, steepness = pointing.slope or pointing.level, abs(sight[0].effect)
-    limit = _CRITICAL * math.sqrt(2) * math.hypot(sigma, _AIM / length if length else 0.0) * steepness
+    limit = CRITICAL * math.sqrt(2) * math.hypot(sigma, _AIM / length if length else 0.0) * steepness
     if any(reading.sense != sight[0].sense for reading in sight):
         limit += 2 * _TILT * math.sqrt(steepness**2 - 1) + (2 * _UNKNOWN_ERROR * steepness if error is None else 0.0)
     return limit
@@ -287,7 +289,7 @@ def _average(rounds: Rounds, quantity: str, common_error: float, pair_count: int
     if own and any(sum(reading.sense for reading in mean.readings) for mean in means):
         error, count = (fmean(own), len(own)) if len(own) >= _ENOUGH_PAIRS else (common_error, pair_count)
         # One pair cannot tell the instrument's error from its own, and an error within the noise is none.
-        is_shown = count > 1 and abs(error) > _CRITICAL * means[0].readings[0].sigma / math.sqrt(2 * count)
+        is_shown = count > 1 and abs(error) > CRITICAL * means[0].readings[0].sigma / math.sqrt(2 * count)
         error = rounds.corrected[quantity] = error if is_shown else 0.0
     cells: dict[Mean, list[tuple[int, float]]] = {}
     for mean in means:

@@ -8,18 +8,10 @@ from geojax.errors import listing
 from geojax.formats.field.book import FieldBook, place_of
 from geojax.formats.field.levelling import Section, double_runs, kilometre_sigma
 from geojax.formats.field.options import DEFAULT_SIGMAS
-from geojax.formats.field.rounds import ANGLES, HORIZONTAL, LEVEL, RISE, SLOPE, ZENITH, Dispute, Rounds
+from geojax.formats.field.rounds import ANGLES, HORIZONTAL, KINDS, SLOPE, ZENITH, Dispute, Rounds
 from geojax.units import JobUnits
 
 Content = dict[str, Any]
-
-_TYPES = {
-    HORIZONTAL: "direction",
-    ZENITH: "zenith_angle",
-    SLOPE: "slope_distance",
-    LEVEL: "distance",
-    RISE: "height_difference",
-}
 
 
 def empty() -> Content:
@@ -83,7 +75,7 @@ def _instrument(all_rounds: list[Rounds]) -> Content:
     for quantity in (HORIZONTAL, ZENITH, SLOPE):
         parts = [rounds.squares[quantity] for rounds in all_rounds if quantity in rounds.squares]
         dof = sum(dof for _, dof in parts)
-        entry[f"sigma_{_TYPES[quantity]}"] = math.sqrt(sum(total for total, _ in parts) / dof) if dof > 0 else None
+        entry[f"sigma_{KINDS[quantity].name}"] = math.sqrt(sum(total for total, _ in parts) / dof) if dof > 0 else None
     return entry
 
 
@@ -92,7 +84,7 @@ def disagreement(
 ) -> tuple[Content, str]:
     """The entry of a sight whose readings disagree, and the warning for its lines."""
     first = dispute.means[0]
-    style, name = units.angle if first.quantity in ANGLES else units.length, _TYPES[first.quantity]
+    style, name = units.angle if first.quantity in ANGLES else units.length, KINDS[first.quantity].name
     used, unused = (
         sorted(reading.pointing.line for mean in dispute.means if mean.use is use for reading in mean.readings)
         for use in (True, False)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from geojax.errors import InputError, listing, located, place
+from geojax.formats.field.options import USUAL_REFRACTION
 from geojax.formats.tables.observations import Entries
 from geojax.formats.tables.settings import Settings, implausible
 from geojax.geodesy.ellipsoid import EARTH_RADIUS
@@ -20,7 +21,6 @@ from geojax.network.sessions import HELMERT_PARAMETERS, SharingCodes, takes_sess
 from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE, LENGTH, MM, PPM, RATIO, JobUnits
 
-_USUAL_REFRACTION = 0.13
 _MAP_SCALE = 100 * PPM  # neither a distance meter nor the weather errs by so much
 _PRISM = 10 * MM  # a calibration finds a few mm, and prisms have -11.3 to -40
 _POSITIVE_PRISMS = (17.5, 23.1)  # mm: Leica's mini and 360° prisms, which it counts from its round one
@@ -190,7 +190,7 @@ def warn_of_curvature(records: Records) -> None:
             length = measured.get(frozenset(ends), 0.0) if math.isnan(length) else length
             default = records.default_sigmas.get(texts[groups[position]]) or records.default_sigmas.get(batch.kind.name)
             sigma = default.constant if math.isnan(sigmas[position]) and default else sigmas[position]
-            neglected = (1 - _USUAL_REFRACTION) * length / (2 * EARTH_RADIUS)
+            neglected = (1 - USUAL_REFRACTION) * length / (2 * EARTH_RADIUS)
             if sigma and neglected / sigma > worst[0]:
                 where = place(texts[int(np.ravel(rows.file)[0])], lines[position])
                 worst = neglected / sigma, length, neglected, where
@@ -200,7 +200,7 @@ def warn_of_curvature(records: Records) -> None:
         units = JobUnits.of(records.conventions.length_unit, written)
         text = (
             f"{_FLAT}. On this sight of {length / units.length.size:.0f} {units.length.unit} that neglects "
-            f"{units.angle.small_text(neglected, 1)}, or {ratio:.1f} sigmas. Give refraction: {_USUAL_REFRACTION} is "
+            f"{units.angle.small_text(neglected, 1)}, or {ratio:.1f} sigmas. Give refraction: {USUAL_REFRACTION} is "
             "usual, and 1 means flat."
         )
         records.warnings.append(located(where, text))

@@ -8,6 +8,7 @@ import pytest
 
 import geojax as gj
 from geojax.cli.main import main
+from geojax.formats.field import gsi
 from geojax.network.snapshot import snapshot_of
 from tests.formats.field import survey, write_gsi, write_sdr
 from tests.formats.field.survey import POINTS, between, changed, set_ups
@@ -180,26 +181,24 @@ def test_control_may_be_a_field_file_and_have_a_crs(file):
     assert between(result, "A", "C")[0] == pytest.approx(math.hypot(46, 92) * 0.9996 * (1 - 100 / 6.38e6), abs=0.001)
 
 
-def test_an_azimuth_to_a_mark_that_is_never_located_orients_the_job(file, monkeypatch):
-    from geojax.formats.field import gsi
-
-    def read(book, plain=gsi.read):
-        plain(book)
-        book.azimuth("B", "M", math.atan2(3000 - 83, 4000 - 21))
-
-    monkeypatch.setattr(gsi, "read", read)
+@pytest.mark.parametrize("is_keyed_in", [True, False])
+def test_an_azimuth_to_a_mark_that_is_never_located_orients_the_job(is_keyed_in, file, monkeypatch):
+    value, plain = math.atan2(3000 - 83, 4000 - 21), gsi.read
+    if is_keyed_in:  # GSI has no such record
+        monkeypatch.setattr(gsi, "read", lambda book: plain(book) or book.azimuth("B", "M", value))
+    table = [] if is_keyed_in else [file(f"type,from,to,value,sigma\nazimuth,B,M,{value} rad,5 cc\n", "azimuth.csv")]
     stations, points = set_ups(), POINTS | {"M": (4000, 6000, 300)}
     to_a = survey.shot("B", 1.634, "A", 1.3, 0.0, 1).horizontal - stations[1].shots[0].horizontal
     stations[1].shots.extend(
         replace(survey.shot("B", 0, "M", 0, to_a, face, points=points), slope=0) for face in (1, 2)
     )
     control = file("id,east,north,height,fixed\nA,1000,2000,100,yes\n", "control.csv")
-    result = gj.adjust(gj.read(file(stations), control))
+    result = gj.adjust(gj.read(file(stations), control, *table))
     assert_is_true(result)
     assert "M" not in coordinates(result) and not result.to_dict()["counts"]["defect"]
-    # The set's orientation is as good as the two pointings to the mark.
+    # The set's orientation is as good as the two pointings to the mark, and the azimuth.
     (orientation,) = (own for own in result.to_dict()["parameters"] if own["name"].endswith("at B"))
-    assert orientation["sigma"] / result.sigma0 == pytest.approx(10 * gj.CC / math.sqrt(2), rel=1e-3)
+    assert orientation["sigma"] / result.sigma0 == pytest.approx(math.sqrt(50 + 25 * len(table)) * gj.CC, rel=1e-3)
 
 
 def test_check_shots_raise_no_hint_and_can_be_joined(file):
@@ -257,6 +256,23 @@ def test_levelling_has_sections_double_runs_and_turning_points(file):
     assert [use for *_, use, _ in rows_of(gj.read(path, ignore=19))] == [True, True, True, False, True, True]
     lines[1][0] = replace(lines[1][0], back=replace(lines[1][0].back, reading=lines[1][0].back.reading + 0.01))
     assert "line 21: this run between A and B is 10.2 mm off" in " ".join(snapshot_of(gj.read(file(lines))).warnings)
+
+
+def test_a_loop_through_nameless_turning_points_keeps_its_misclosure(file):
+    loop = [
+        replace(
+            own,
+            **{
+                side: replace(sight, point="A" * (sight.point == "A"))
+                for side, sight in vars(own).items()
+                if side != "intermediate"
+            },
+            intermediate=[],
+        )
+        for own in survey.lines()[0] + survey.lines()[1]
+    ]
+    rises = [value for value, *_ in rows_of(gj.read(file([loop])))]
+    assert len(rises) == 2 and sum(rises) == pytest.approx(sum(own.back.reading - own.fore.reading for own in loop))
 
 
 def test_several_files_are_one_job_that_converts_saves_and_reports(file, tmp_path, capsys):
