@@ -237,6 +237,14 @@ def test_an_option_that_matters_and_is_not_applied_is_named(read, option, warnin
     assert warning in " ".join(read(dat=options(option), koo=koo).warnings)
 
 
+def test_geoid_heights_and_deflections_need_a_crs(tmp_path):
+    koo = coordinates().replace("500.0000", "500.0000LN95LV -0.3075    3P -41.7  16.2")
+    flat, curved = (read_texts(tmp_path, FILES | {"site.koo": koo}, crs=crs) for crs in (None, "EPSG:2056"))
+    assert "not applied (line 3)" in flat.warnings[-1] and "--network-crs" in flat.warnings[-1]
+    assert curved.points.geoid[0] == pytest.approx([-0.3075, 16.2 * gj.CC, -41.7 * gj.CC])
+    assert np.isnan(flat.points.geoid).all() and curved.warnings == flat.warnings[:-1]
+
+
 def test_harmless_options_make_no_noise(read):
     harmless = ["01KAT           0", "06AZI           1           3", "14PLOT          1", "15MATRIZEN      1"]
     koo = coordinates().replace("500.0000", "500.0000        1.2340")
