@@ -48,6 +48,7 @@ nav:
       - reference/instruments.md
       - reference/gama.md
       - reference/ltop.md
+      - reference/dynadjust.md
       - reference/starnet.md
       - reference/limits.md
       - reference/benchmarks.md

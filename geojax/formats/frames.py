@@ -213,6 +213,8 @@ class Frames:
         if len(grids) > 1 and not self.options.geoid:
             raise InputError(f"{listing(grids.values())} name different geoid grids: choose one, with --geoid")
         merged.geoid = self.options.geoid or next(iter(grids), None)
+        if not self._proposals and (self.options.transform or self.options.sinex_frame):
+            records.warnings.append("Nothing was transformed: only DynAdjust's files and SINEX have a reference frame.")
         for (file, frame, noun), strangers in self._strangers.items():
             remarks = self._remarks(frame, counted(strangers.count, noun), strangers.epochs)
             records.warnings += [located(place(file, strangers.line), text) for text in remarks]
@@ -242,8 +244,8 @@ class Frames:
             if operation is None:
                 remarks.append(f"{mixed}: they are mixed as they are. If both labels are right, give {_CURE}.")
             else:
-                steps = [step.name for step in operation.operations or ()] or [operation.description]
-                by = " + ".join(step for step in steps if not re.match("(Inverse of )?(Conversion|Null|axis)", step))
+                steps = operation.description.split(" + ")
+                by = " + ".join(step for step in steps if not re.match("(Inverse of )?(Conversion|axis)", step))
                 accuracy = f"{operation.accuracy:g} m" if operation.accuracy >= 0 else "not known"
                 remarks.append(f"{mixed}: transformed by {by}. Its accuracy for positions is {accuracy}.")
         if others := {epoch for epoch in epochs if self._is_at_other_epoch(Label(frame, epoch))}:

@@ -12,8 +12,7 @@ from geojax.formats import text as text_module
 from geojax.network.snapshot import snapshot_of
 from tests.formats.dynadjust.survey import COVARIANCE, STATIONS, TRUTH, A, B, Dna, xyz
 from tests.formats.networks import covariance_of, read_texts
-from tests.formats.test_sinex import COVARIANCE as SINEX_COVARIANCE
-from tests.formats.test_sinex import PLACES, sinex
+from tests.formats.test_sinex import COVARIANCE as SINEX_COVARIANCE, PLACES, sinex
 from tests.geodesy.test_projection import write_gtx
 
 DNA = Dna()
@@ -56,6 +55,12 @@ def test_stations_are_transformed_into_a_named_crs_and_keep_their_heights_above_
 def test_epochs_matter_only_in_a_frame_that_the_plates_move_in(tmp_path, frame, warnings):
     net = read_texts(tmp_path, {"s": Dna(frame=frame).stn(), "m": gnss(frame, "01.06.2015")}, transform_frames=True)
     assert ["2015-06-01" in text and "2020-01-01" in text for text in net.warnings] == [True] * warnings
+
+
+def test_what_cannot_be_transformed_is_named(tmp_path):
+    files = {"s": DNA.stn(), "m": Dna(frame="GDA94").file("MSR", [DNA.single("R", (B,), 428.2, 0.01)])}
+    assert "in GDA94 are taken as they are, in a network in GDA2020" in read_texts(tmp_path, files).warnings[0]
+    assert "Nothing was transformed" in read_texts(tmp_path, {"a": LEVELLING}, transform_frames=True).warnings[0]
 
 
 def test_a_transformation_that_does_not_hold_here_is_refused(tmp_path):
@@ -136,14 +141,15 @@ C,,,,,{x},{y},{z},8,,
     assert points.geoid[0] == pytest.approx([8, 6 * gj.ARCSEC, -9 * gj.ARCSEC])
     with pytest.raises(gj.InputError, match="line 6: latitude .* N or S"):
         read_texts(tmp_path, {"a": table.replace("00S", "00W")})
-    with pytest.raises(gj.InputError, match="line 2: crs '78'.* not known"):
+    with pytest.raises(gj.InputError, match="line 2: value '78'.* not known"):
         read_texts(tmp_path, {"a": table.replace("7855", "78")})
 
 
 def test_a_geoid_grid_is_found_beside_its_table_and_survives_convert(tmp_path):
     (tmp_path / "job").mkdir()
     write_gtx(tmp_path / "job" / "n.gtx", -37, 143, 1, np.full((3, 3), 8.0))
-    table = "setting,value\ncrs,7855\nangle_unit,deg\ngeoid,n.gtx\n\nid,latitude,longitude,ellipsoidal_height\nA,-36.5,144,308"
+    table = "setting,value\ncrs,7855\nangle_unit,deg\ngeoid,n.gtx\n\n"
+    table += "id,latitude,longitude,ellipsoidal_height\nA,-36.5,144,308"
     assert read_texts(tmp_path / "job", {"a": table}).points.coordinates[0, 2] == 300
     other = write_gtx(tmp_path / "other.gtx", -37, 143, 1, np.full((3, 3), 9.0))
     assert main(["convert", str(tmp_path / "job" / "a"), "--geoid", other, "-o", str(tmp_path / "b.csv")]) == 0

@@ -15,7 +15,7 @@ _LOOKS = {  # of a station, a measurement, and a line of a cluster
     DNA: rf"{_NAME}{{20}}{_STATION}|[A-Z][ *]{_NAME}{{60}}[ \d.+-]{{27}}| {{62}}[ \d-]+\.",
     OLD_MEASUREMENTS: rf"([A-Z][ *]\S|D[ *] ){_NAME}{{29}}[ \d.+-]{{29}}| {{32}}[ \d.eE+-]{{15}}",
 }
-_OTHER_HEADER = re.compile(r"^\$\$|\b(id|type|group|name|first|setting)\b", re.IGNORECASE)  # LTOP's, or a table's
+_TABLE_HEADER = re.compile(r"\b(id|type|group|value|first)\b", re.IGNORECASE)
 
 
 def kind_of(head: str) -> str | None:
@@ -31,13 +31,14 @@ def kind_of(head: str) -> str | None:
     if head.lstrip().startswith("!#=DNA"):
         return DNA
     lines = [line.rstrip() for line in [title, *rest[:50]] if line.strip() and not line.startswith("*")]
-    if any(_OTHER_HEADER.search(line) and not re.search(r"\d\.\d", line) for line in lines) or title.startswith("$$"):
+    records = lines[1:] if lines and lines[0] == title.rstrip() else lines
+    is_geoid = (all(re.fullmatch(_NUMBER, part) for part in (line[40:50], line[50:69], line[69:])) for line in records)
+    headings = " ".join(line for line in lines if not re.search(r"\d\.\d", line))
+    if title.startswith("$$") or _TABLE_HEADER.search(headings):  # LTOP's header, or a table's
         return None
     for kind, pattern in _LOOKS.items():
         if sum(bool(re.match(pattern, line)) for line in lines) > len(lines) / 2 and re.search(r"\d\.\d", head):
             return kind
-    records = lines[1:] if lines and lines[0] == title.rstrip() else lines
-    is_geoid = (all(re.fullmatch(_NUMBER, part) for part in (line[40:50], line[50:69], line[69:])) for line in records)
     return GEOID if sum(is_geoid) > len(records) / 2 else None
 
 

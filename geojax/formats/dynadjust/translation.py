@@ -87,10 +87,19 @@ class Translation:
                 name = kind.parameter_name(kind.parameters[0], station, str(sets[station]) if sets[station] > 1 else "")
                 for direction in record:
                     _add_measurement(direction, collector, orientation=name)
+        self._warn_of_frame(content)
         clusters = [record for record in content.measurements if isinstance(record, Cluster) and record.letter != "Y"]
         if lines := [own.lines[0] for own in clusters if own.factors[0] != 1 and set(own.factors[1:]) != {1}]:
             text = "the factor v is applied once. DynAdjust 1.2.8 applies it twice where p, l or h is not 1"
             collector.warn(lines[0], f"{text}, as in {counted(len(lines), 'record')} from here on.")
+
+    def _warn_of_frame(self, content: Content) -> None:
+        """One coordinate alone cannot be transformed."""
+        singles = [own for own in content.measurements if isinstance(own, Measurement) and own.letter in "PQR"]
+        if singles and content.label and (frame := content.label.frame) and (network := self._frames.label.frame):
+            text = f"P, Q and R measurements in {frame.name} are taken as they are, in a network in {network.name}."
+            if frame != network:
+                content.collector.warn(singles[0].line, text)
 
     @cached_property
     def _given(self) -> dict[Collector, np.ndarray]:

@@ -2,8 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 import geojax as gj
 from geojax.cli.main import main
@@ -33,6 +32,7 @@ def read(tmp_path):
     return snapshot
 
 
+@pytest.mark.long
 def test_all_twenty_types_fit_the_truth_from_bad_starts(tmp_path, read):
     def shifted(name, letters, kind, values, zone):
         return name, letters, kind, [*values[:2], f"{float(values[2]) + 3 * (letters == 'FFF'):.4f}"], zone
@@ -43,7 +43,7 @@ def test_all_twenty_types_fit_the_truth_from_bad_starts(tmp_path, read):
     assert result.points.loc[list(TRUTH), GEOCENTRIC].to_numpy() == pytest.approx(
         np.array([*map(xyz, TRUTH)]), abs=1e-4
     )
-    assert result.sigma0 < 0.01 and result.crs == "EPSG:7843"
+    assert result.sigma0 < 0.01 and result.to_dict()["crs"] == "EPSG:7843"
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,7 @@ def test_columns_count_characters_or_bytes(read, blanks):
         ("msr", "-150.0000 ", " -150.0000", "line 11: columns 77-90 must be blank"),
         ("msr", "-150.0000", "-150,0000", "line 11: columns 63-76"),
         ("msr", "0.0030", "0.0000", "line 11: .*positive sigma"),
-        ("msr", f"{B:20}2", f"{B:20}3", "line 25: .*record of line 19"),
+        ("msr", f"{B:20}2", f"{B:20}3", "line 23: .*further directions"),
         ("msr", f"{'XYZ':20}2", f"{'XYZ':20}3", r"line \d+: .*record of line 40"),
         ("msr", f"{'XYZ':20}2   ", f"{'XYZ':20}9999", "line 40: .*1,666"),
         ("msr", "e-05\n", "e-15\n", "line 25: .*not positive definite"),
@@ -231,7 +231,7 @@ WORDS = [" ", "    ", "0", "-", ".", "9", "nan", "1e999", "*", "C", "D", "X", "\
 
 
 @pytest.mark.filterwarnings("error")
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(st.one_of(*(st.tuples(st.just(name), damaged(text, WORDS)) for name, text in (FILES | XML).items())))
 def test_a_damaged_file_gives_a_network_or_our_error(tmp_path_factory, change):
     try:

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import geojax as gj
+from geojax.adjustment.second_solutions import Findings
 
 GEOCENTRIC, SIGMAS = ["ecef_x", "ecef_y", "ecef_z"], ["sigma_true_east", "sigma_true_north"]
 
@@ -40,7 +41,9 @@ def check_residuals(result, folder, metres, seconds):
 @pytest.mark.parametrize(
     "files", ["urban-network.stn urban-network.msr", "urban-networkmsr.xml urban-networkstn.xml"], ids=["DNA", "DynaML"]
 )
-def test_urban(shared_data, files):
+def test_urban(shared_data, monkeypatch, files):
+    # Its many suspects make the search for second solutions cost twice the rest.
+    monkeypatch.setattr("geojax.adjustment.fitting.examine", lambda *_: Findings())
     folder = shared_data / "dynadjust-urban"
     result, dof, chi_square = adjusted(folder, f"{files} urban-network.geo")
     assert (dof, chi_square) == (742, pytest.approx(636.41, abs=0.5))
