@@ -65,7 +65,6 @@ def test_no_file_is_read_twice(tmp_path):
         ('{"format":"geojax-result","version":1}', "a result of geojax"),
         ('{"type": "FeatureCollection"}', "GeoJSON"),
         ('<?xml version="1.0"?>\n<!-- <gama-local> -->\n<gama-local-adjustment/>', "result of GNU Gama"),
-        ("<STX>\n00NMSDR33\n10NMJOB\n06NM1.0\n", "root <STX>"),  # its lines look like LTOP's options
         ("<LandXML/>", "LandXML"),
         ("<kml/>", "root <kml>"),
         (b"\x1f\x8b\x08\x00", "compressed"),

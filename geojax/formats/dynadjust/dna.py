@@ -90,9 +90,8 @@ class _Line:
         return Field(text, self.collector, self.number, where)
 
     def name(self, span: Span) -> Field:
-        if re.search(r"   \S{1,3}$", self.text[span[0] - 1 : span[1]].ljust(span[1] - span[0] + 1)) and (
-            " " in self[span].text
-        ):
+        """Behind a name and its blanks, the start of the next field shows that the line has slid to the left."""
+        if len(self.text) >= span[1] and re.search(r"\S {3,}\S{1,3}$", self.text[span[0] - 1 : span[1]]):
             raise self[span].misfit("one name, and the next field in its own columns,")
         return self[span]
 
@@ -114,7 +113,7 @@ def parse_dna(data: bytes, collector: Collector, kind: str) -> Content:
     text, guess = decoded(data, collector.file)
     if guess:
         collector.warn(None, guess)
-    known = len(collector.records.warnings)
+    text, known = text.replace("\xa0", " "), len(collector.records.warnings)
     try:
         return _parsed(text, collector, kind, counts_bytes=False)
     except InputError:

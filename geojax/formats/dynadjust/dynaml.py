@@ -66,7 +66,7 @@ def parse_dynaml(data: bytes, collector: Collector) -> Content:
     text, guess = xml_text(data, collector.file)
     if guess:
         collector.warn(None, guess)
-    content = Content(collector)
+    text, content = text.replace("\xa0", " "), Content(collector)
 
     def take(root: _Element, record: _Element | None) -> None:
         if record is None:

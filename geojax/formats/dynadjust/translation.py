@@ -96,10 +96,10 @@ class Translation:
     def _warn_of_frame(self, content: Content) -> None:
         """One coordinate alone cannot be transformed."""
         singles = [own for own in content.measurements if isinstance(own, Measurement) and own.letter in "PQR"]
-        if singles and content.label and (frame := content.label.frame) and (network := self._frames.label.frame):
+        frame, network = (content.label.frame, self._frames.label.frame) if singles and content.label else (None, None)
+        if frame and network and frame != network:
             text = f"P, Q and R measurements in {frame.name} are taken as they are, in a network in {network.name}."
-            if frame != network:
-                content.collector.warn(singles[0].line, text)
+            content.collector.warn(singles[0].line, text)
 
     @cached_property
     def _given(self) -> dict[Collector, np.ndarray]:

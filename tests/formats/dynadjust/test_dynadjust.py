@@ -69,7 +69,10 @@ def test_any_order_any_name_and_any_line_end(tmp_path, read):
 
     whole = described(read())
     for texts in itertools.permutations(FILES.values()):
-        files = {name: text.replace("\n", "\r\n").rstrip() for name, text in zip("xyz", texts, strict=True)}
+        files = {
+            name: text.replace("\n", "\r\n").replace(B, "HILL\xa02").rstrip()
+            for name, text in zip("xyz", texts, strict=True)
+        }
         files = {name: text.replace("# DNA geoid file.", "My own title") for name, text in files.items()}
         np.testing.assert_equal(described(read_texts(tmp_path, files)), whole)
 
