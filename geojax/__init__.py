@@ -7,6 +7,8 @@ import lazy_loader as _lazy_loader
 
 from geojax import _x64, process as _process
 
+__version__ = "0.2.0"
+
 _x64.enable()
 _process.watch_forks()
 __getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

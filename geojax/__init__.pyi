@@ -112,3 +112,5 @@ from .units import (
     USFT as USFT,
     Quantity as Quantity,
 )
+
+__version__: str

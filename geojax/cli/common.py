@@ -156,7 +156,17 @@ def read_network(arguments: argparse.Namespace, files: Sequence[str], outputs: I
         field_options = _field_options(arguments) if hasattr(arguments, "station_code") else {}
         network = read(*files, **input_options(arguments), **field_options)
     check_outputs(outputs, [*files, *network._records.conventions.files, *arguments.models])
+    for file in arguments.models:
+        note_input(network, file)
     return network
+
+
+def note_input(network: "Network", file: str) -> None:
+    """List a further file, with its checksum, among those that the result comes from."""
+    from geojax.formats.text import checksum
+
+    if os.path.isfile(file):  # a pipe is empty by now
+        network._records.conventions.checksums[file] = checksum(file)
 
 
 def metres(arguments: argparse.Namespace, name: str) -> float | None:

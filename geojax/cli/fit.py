@@ -67,6 +67,7 @@ def _add_prior(network: Any, file: str, outputs: list[str | None]) -> None:
 
     check_outputs(outputs, [file])
     network.add_prior(load_result(file))
+    common.note_input(network, file)
 
 
 def run(arguments: argparse.Namespace) -> None:

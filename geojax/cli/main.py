@@ -7,6 +7,7 @@ import io
 import sys
 from collections.abc import Sequence
 
+from geojax import __version__
 from geojax.cli.common import show, tell
 from geojax.errors import GeojaxError, NoSolutionError
 from geojax.process import check_process, is_out_of_memory
@@ -83,6 +84,7 @@ def parser_of(name: str, prog: str) -> argparse.ArgumentParser:
 
 def _chosen_command(first_word: list[str]) -> str:
     parser = argparse.ArgumentParser("geojax", description="Adjust geodetic networks.", epilog=EXIT_CODES)
+    parser.add_argument("--version", action="version", version=f"geojax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", dest="command", required=True)
     for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)

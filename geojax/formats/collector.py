@@ -79,6 +79,12 @@ class Collector:
         declare_point(self.records, name, (None,) * 3, False, False, where, geoid_height=height, xi=xi, eta=eta)
         point.declared, point.place = before
 
+    def describe(self, name: str, code: str = "", description: str = "") -> None:
+        """Keep a point's code and description. Of each, the first holds."""
+        if code or description:
+            earlier = self.records.labels.get(name := self.aliases.get(name, name), ("", ""))
+            self.records.labels[name] = earlier[0] or code, earlier[1] or description
+
     def observe(
         self,
         line: int,

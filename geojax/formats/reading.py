@@ -2,6 +2,7 @@
 
 import dataclasses
 import gc
+import hashlib
 import os
 import re
 from collections import defaultdict
@@ -112,6 +113,7 @@ def read(
     conventions = network._records.conventions
     copies = set(opened) - set(conventions.files)
     conventions.files = [input_name(file, *copies) for file in conventions.files]
+    conventions.checksums = {source.file: hashlib.sha256(source.data).hexdigest() for source in sources}
     return network
 
 

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import hashlib
 import io
 import os
 import re
@@ -92,6 +93,12 @@ def unpacked(data: bytes, file: str) -> bytes:
     if total > LARGEST_FILE:
         raise InputError(f"{file}: unpacked, the file is larger than the limit of {LARGEST_FILE // 2**20} MB")
     return b"".join(chunks)
+
+
+def checksum(path: str | os.PathLike[str]) -> str:
+    """SHA-256, as `sha256sum` prints it."""
+    with open(path, "rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
 
 
 def decoded(data: bytes, file: str) -> tuple[str, str | None]:

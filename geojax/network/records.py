@@ -128,7 +128,6 @@ class FieldWork:
 
     content: dict[str, Any]  # as the JSON's `field_work`
     lines: dict[int, list[int]]  # by row, all the lines that it comes from
-    codes: dict[str, str] = field(default_factory=dict)  # by point, its code or description
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
@@ -150,6 +149,7 @@ class Conventions:
     instrument_errors: bool | None = None  # False keeps index and collimation errors from being estimated
     pairs: list[tuple[str, str]] = field(default_factory=list)  # for relative ellipses
     files: list[str] = field(default_factory=list)
+    checksums: dict[str, str] = field(default_factory=dict)  # SHA-256, of these and of any further inputs
     crs: str | None = None  # as `crs_text` gives it; None for a flat network
     geoid: str | None = None  # the path of a geoid grid
     centre: tuple[float, float] | None = None  # of the grid that a snapshot has chosen for a CRS that has none
@@ -162,6 +162,7 @@ class Records:
 
     points: list[PointRecord] = field(default_factory=list)
     point_numbers: dict[str, int] = field(default_factory=dict)
+    labels: dict[str, tuple[str, str]] = field(default_factory=dict)  # by id, a point's code and description
     parameters: list[ParameterRecord] = field(default_factory=list)
     parameter_numbers: dict[str | float, int] = field(default_factory=dict)
     sizes: dict[str, int] = field(default_factory=dict)  # of the unknowns that have entries, by name

@@ -40,6 +40,7 @@ class Points:
     declared: np.ndarray  # (p,)
     places: list[str]
     geoid: np.ndarray  # (p, 3) N, ξ and η as each point has them; NaN where not given
+    labels: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)  # by id, a code and a description
 
 
 @dataclass(frozen=True)
@@ -153,8 +154,9 @@ def snapshot_of(network: Network) -> Snapshot:
     _fill_default_sigmas(records, batches, columns)
     _mark_constraints(records, batches, columns)
     conventions = copy.deepcopy(records.conventions)
+    points = _points(records.points, grid_coordinates(records.points, conventions, batches, columns["value"]))
     snapshot = Snapshot(
-        _points(records.points, grid_coordinates(records.points, conventions, batches, columns["value"])),
+        dataclasses.replace(points, labels=dict(records.labels)),
         _parameters(records.parameters),
         batches,
         Rows(**columns),
@@ -197,7 +199,7 @@ def network_of(snapshot: Snapshot) -> Network:
     for batch in snapshot.batches:
         records.additions.append((batch, Rows(**{name: column[batch.rows] for name, column in columns.items()})))
     records.correlations, records.inherited = list(snapshot.correlations), snapshot.inherited
-    records.row_count = snapshot.row_count
+    records.row_count, records.labels = snapshot.row_count, dict(points.labels)
     records.texts = {text: number for number, text in enumerate(snapshot.texts)}
     records.conventions = copy.deepcopy(snapshot.conventions)
     records.warnings = list(snapshot.warnings)

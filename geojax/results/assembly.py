@@ -22,6 +22,8 @@ from geojax.results import remarks, tables
 from geojax.results.constraints import constraint_entries, constraint_remarks
 from geojax.results.earth import earth_content, earth_remarks
 from geojax.results.hypotheses import hypotheses_content, prior_remarks
+from geojax.results.joins import join_entries
+from geojax.results.record import record_of
 from geojax.results.schema import FORMAT, VERSION
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.weighting import correlation_times
@@ -43,6 +45,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     weakness = remarks.weakness_remarks(fit, assessment)
     hypotheses = hypotheses_content(analysis)
     constraints = constraint_entries(analysis)
+    joins = join_entries(analysis)
     if assessment is not None:
         assessment.cofactors.release()
     ambiguous = remarks.ambiguous_names(fit, assessment)
@@ -57,6 +60,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "version": VERSION,
         "title": conventions.title,
         "files": list(conventions.files),
+        "record": record_of(analysis),
         "axes": conventions.axes,
         **earth_content(snapshot),
         "clockwise": conventions.clockwise,
@@ -82,6 +86,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "points": points,
         "parameters": parameters,
         "observations": tables.observation_table(analysis),
+        "joins": joins,
         "sight_effects": sight_effects(solution),
         "groups": group_table(fit, assessment),
         "variance_components": variance_content(fit),

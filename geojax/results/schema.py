@@ -66,7 +66,7 @@ POINT = {
     "ellipsoid": (dict.fromkeys(("major", "middle", "minor", "bearing", "elevation"), NUMBER), None),
     "fixed": _PART,
     "datum": _PART,
-    "code": Optional(TEXT),
+    **dict.fromkeys(("code", "description"), Optional(TEXT)),
 }
 PARAMETER = {"name": str, "value": NUMBER, "sigma": NUMBER, "quantity": str, "unit": TEXT, "fixed": bool}
 OBSERVATION = {
@@ -80,6 +80,7 @@ OBSERVATION = {
     "used": bool,
     "line": (COUNT, None),
     "lines": Optional((None, [COUNT])),
+    **dict.fromkeys(("instrument_height", "target_height", "face"), Optional(NUMBER)),
 }
 _TESTS = {
     "global": {**_TEST, "dof": int},
@@ -169,6 +170,20 @@ _FIELD_WORK = {
     ],
     "sigma_kilometre": NUMBER,
 }
+_RECORD = {
+    "version": str,
+    "date": str,
+    "inputs": [{"file": str, "sha256": str}],
+    "reductions": [{"type": str, "name": str, "quantity": TEXT, "count": COUNT, "range": [NUMBER]}],
+    "sigmas": [
+        {
+            **dict.fromkeys(("type", "group", "quantity"), str),
+            "count": COUNT,
+            **{key: [NUMBER] for key in ("constant", "proportional", "centring")},
+        }
+    ],
+}
+_JOIN = {**_ENDS, **{f"{sigma}{key}": NUMBER for key in ("bearing", "distance", "rise") for sigma in ("", "sigma_")}}
 _COFACTORS = {
     **{key: [str] for key in ("unknowns", "datum_motions", "unobserved", "local", "datum_parameters")},
     "lower_triangle": str,
@@ -182,6 +197,7 @@ RESULT: dict[str, Any] = {
     "planned": Optional(bool),
     "title": Optional(str, ""),
     "files": Optional([str], []),
+    "record": Optional(_RECORD),
     "axes": Optional(_AXES, None),
     "crs": Optional(str),
     "earth": Optional(_EARTH),
@@ -207,6 +223,7 @@ RESULT: dict[str, Any] = {
     "points": [POINT],
     "parameters": [PARAMETER],
     "observations": [OBSERVATION],
+    "joins": Optional(([_JOIN], None)),
     "sight_effects": Optional({str: ("along", "across")}, {}),
     "groups": [{"name": str, "count": COUNT, **dict.fromkeys(("redundancy", "ratio", "sigma_ratio"), NUMBER)}],
     "variance_components": Optional((_VARIANCES, None)),

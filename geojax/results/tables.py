@@ -12,6 +12,7 @@ from geojax.quality.precision import point_cofactors
 from geojax.quality.readmission import error_sigmas
 from geojax.results.columns import Columns
 from geojax.results.earth import earth_columns
+from geojax.results.record import pointing_columns
 from geojax.solver.linearisation import wrapped
 
 
@@ -42,8 +43,9 @@ def point_table(fit: Fit, assessment: Assessment | None, scale: float) -> Column
     table["datum"] = _parts(problem.layout.coordinates(fit.solution.cofactors.datum.serving), known)
     if fit.snapshot.projection is not None:
         table |= earth_columns(fit, covariance)
-    if (work := fit.snapshot.conventions.field_work) and work.codes:
-        table["code"] = np.array([work.codes.get(name) for name in points.ids], object)
+    for place, key in enumerate(("code", "description") if points.labels else ()):
+        if any(texts := [points.labels.get(name, ("", ""))[place] or None for name in points.ids]):
+            table[key] = np.array(texts, object)
     listed = known.any(axis=1)
     return {key: column[listed] for key, column in table.items()}
 
@@ -120,6 +122,7 @@ def observation_table(adjustment: Adjustment) -> Columns:
         "file": np.where(texts == "", None, texts)[rows.file],  # type: ignore[call-overload]
         "line": np.where(rows.line > 0, rows.line, None),  # type: ignore[call-overload]
     }
+    table |= pointing_columns(fit.snapshot)
     if work := fit.snapshot.conventions.field_work:
         # Each list is one cell, since a section's hundreds of lines would widen all rows.
         own = (work.lines.get(row, [line] if line else None) for row, line in enumerate(rows.line.tolist()))

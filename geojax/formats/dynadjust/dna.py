@@ -181,7 +181,8 @@ def _station(line: _Line, layout: _Layout) -> records.Station:
     name, letters, kind = layout.station
     in_place = line[letters]._replace(text=line.text[letters[0] - 1 : letters[1]])
     coordinates = [line[span] for span in layout.coordinates]
-    return records.station_of(line.name(name), in_place, line[kind], coordinates, line[layout.zone])
+    station = records.station_of(line.name(name), in_place, line[kind], coordinates, line[layout.zone])
+    return replace(station, description=line.text[layout.zone[1] :].strip())
 
 
 def _measurement(letter: str, line: _Line, stations: list[Field], layout: _Layout, in_use: bool = True) -> Measurement:

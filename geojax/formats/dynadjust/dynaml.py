@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from geojax.errors import listing
 from geojax.formats.collector import Collector
@@ -120,7 +120,8 @@ def _station(record: _Element) -> records.Station:
     if place["Name"].text not in ("", name.text):
         raise place["Name"].misfit(f"the station's name {name.text[:40]!r}")
     coordinates = [place[tag] for tag in ("XAxis", "YAxis", "Height")]
-    return records.station_of(name, record["Constraints"], record["Type"], coordinates, place["HemisphereZone"])
+    station = records.station_of(name, record["Constraints"], record["Type"], coordinates, place["HemisphereZone"])
+    return replace(station, description=record["Description"].text)
 
 
 def _add_measurement(letter: str, record: _Element, content: Content) -> None:

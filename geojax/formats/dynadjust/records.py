@@ -81,6 +81,7 @@ class Station:
     kind: str  # LLH, LLh, UTM or XYZ
     coordinates: tuple[float, float, float]  # in metres and radians
     zone: int | None
+    description: str = ""
 
 
 @dataclass(frozen=True)

@@ -124,6 +124,7 @@ class Translation:
         positions = _geocentric(self._frames.ellipsoid, places)
         for station, (latitude, longitude, height), position in zip(stations, places.tolist(), positions, strict=True):
             first, second, third = station.held
+            collector.describe(station.name, description=station.description)
             if station.kind == "XYZ":
                 position = position if is_moved else np.array(station.coordinates)
                 geocentric = dict(zip(geodetic.geocentric_position.components, position.tolist(), strict=True))

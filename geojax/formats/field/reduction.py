@@ -130,8 +130,10 @@ class Reduction:
             summary.add_book(content, book, by_book[book])
         content["sigmas"] = summary.sigmas(self.books, self.from_tables, options.sigmas)
         content |= summary.levelling({own: row.number for own, row in section_rows.items()}, self.sigmas)
-        codes = {name: code for book in reversed(self.books) for name, code in book.codes.items()}
-        records.conventions.field_work = FieldWork(content, earlier.lines | lines, codes)
+        for book in self.books:
+            for name, code in book.codes.items():
+                book.collector.describe(name, code)
+        records.conventions.field_work = FieldWork(content, earlier.lines | lines)
 
     def _sigma_of(self, set_up: SetUp, pointing: Pointing, quantity: str) -> float:
         sigmas = self.sigmas_at[set_up]

@@ -88,8 +88,17 @@ class Data:
                     self._record(code.upper(), items)
             except InputError as error:
                 raise collector.error(line, str(error)) from None
+            if self.is_on and (description := re.fullmatch("[^#']*'([^#]*).*", content)):
+                self._describe(code.upper(), items, description[1].strip())
             if included:
                 self.include(content, collector)
+
+    def _describe(self, code: str, items: list[str], description: str) -> None:
+        """It is that of the line's last station."""
+        if items and code in _KNOWN:
+            is_single = code in ("C", "E", "DB", "DN", "DM", "T", "TB", "TE")
+            name = items[0] if is_single else items[0].split(self.settings.separator)[-1]
+            self.place[0].describe(name, description=description)
 
     def unconfirmed(self, reading: str) -> None:
         text = f"it is assumed that {reading}. No real file has confirmed this: check the result."

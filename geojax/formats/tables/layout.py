@@ -9,6 +9,7 @@ from geojax.observations.definition import ObservationType
 from geojax.units import ANGLE
 
 POINTS = ("id", *AXES, "x", "y", "z", "fixed", "datum", "unit")
+LABELS = ("code", "description")  # of a point
 GEODETIC_ANGLES = ("latitude", "longitude", "xi", "eta")  # the other GEODETIC_NAMES of a point are lengths
 EXACT = "fixed"  # in place of a sigma, it makes the row a constraint
 OBSERVATIONS = (

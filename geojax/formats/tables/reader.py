@@ -12,7 +12,7 @@ from geojax.errors import InputError, counted, listing, located
 from geojax.formats.collector import Collector
 from geojax.formats.field.book import FieldBook
 from geojax.formats.tables import headings, layout
-from geojax.formats.tables.cells import as_name, flag, quantity_of
+from geojax.formats.tables.cells import as_name, flag, quantity_of, text_of
 from geojax.formats.tables.covariances import read_covariances
 from geojax.formats.tables.field import complete_field_data, name_session_parameters, warn_of_signs
 from geojax.formats.tables.field_book import read_readings, read_shots
@@ -143,7 +143,7 @@ def _on(sheet: Sheet, collector: Collector) -> Iterator[None]:
 
 
 def _read_points(sheet: Sheet, collector: Collector, settings: Settings) -> None:
-    sheet.check_columns((*layout.POINTS, *GEODETIC_NAMES), ("id",))
+    sheet.check_columns((*layout.POINTS, *GEODETIC_NAMES, *layout.LABELS), ("id",))
     has = {name for name, cells in sheet.columns.items() if any(cells)}
     for own, other in (({"east", "north"}, {"x", "y"}), ({"height"}, {"z"})):
         if has & own and has & other:
@@ -160,9 +160,11 @@ def _read_points(sheet: Sheet, collector: Collector, settings: Settings) -> None
     fixed, datum = (sheet.parsed(name, lambda cell: flag(cell, "plane", "height")) for name in ("fixed", "datum"))
     rows = zip(sheet.lines, sheet.texts("id", required=True), zip(*coordinates, strict=True), fixed, datum, strict=True)
     geodetic = {name: _geodetic_column(sheet, name, settings) for name in GEODETIC_NAMES if name in has}
+    labels = [sheet.cells(column) for column in layout.LABELS]
     for row, (line, name, position, is_fixed, is_datum) in enumerate(rows):
         on_earth = {column: values[row] for column, values in geodetic.items()}
         collector.point(line, name, position, is_fixed or False, is_datum or False, **on_earth)
+        collector.describe(name, *(text_of(cells[row]) for cells in labels))
 
 
 def _geodetic_column(sheet: Sheet, column: str, settings: Settings) -> list[float | None]:

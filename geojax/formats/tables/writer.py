@@ -112,6 +112,9 @@ def _points(snapshot: Snapshot) -> Columns:
     for name, flags in (("fixed", points.fixed | is_all_given[:, None]), ("datum", points.datum)):
         if flags.any():
             columns[name] = [_STATUS[plane, height] for _, plane, height in flags.tolist()]
+    for place, name in enumerate(layout.LABELS):
+        if any(texts := [points.labels.get(id, ("", ""))[place] for id in points.ids]):
+            columns[name] = texts
     return columns
 
 

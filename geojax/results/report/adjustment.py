@@ -16,6 +16,7 @@ from geojax.results.report.hypotheses import (
     wholes_verdict,
 )
 from geojax.results.report.pictures import plan_of
+from geojax.results.report.record import applied_section, job_section, joins_section
 from geojax.results.report.reliability import reliability_sections
 from geojax.results.report.shown import (
     Content,
@@ -23,7 +24,6 @@ from geojax.results.report.shown import (
     constraint_facts,
     described,
     estimator_name,
-    foot_facts,
     job_units,
     naming_columns,
     numbers_of,
@@ -36,6 +36,7 @@ from geojax.results.report.shown import (
 from geojax.units import PPM
 
 _MOST_SUSPECTS_OF_LEAST_SQUARES = 20
+_MUCH_UNCHECKED = 0.01  # of the observations: one in a hundred is about as many as have gross errors
 _MOST_CONDITIONS = 40
 _MOST_REMOVED = 200
 _SINGLE_TESTS = {"w": "w test", "t": "t test", "v": "V test", "conditions": "Conditions"}
@@ -56,28 +57,33 @@ def document_of(content: Content, pictures: bool) -> Document:
         _removed_section(content),
         _suspects_section(content),
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        job_section(content),
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
         listings.points_section(content),
         earth_section(content),
+        *([] if is_blamed else [control]),
+        joins_section(content),
         *field_sections(content),
+        applied_section(content),
+        listings.observations_section(content),
         listings.parameters_section(content),
         listings.constraints_section(content),
+        # From here on, it is for the specialist.
+        _tests_section(content),
         listings.groups_section(content),
         _variances_section(content),
-        *([] if is_blamed else [control]),
         wholes_section(content),
         _nmax_section(content),
         _conditions_section(content),
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
-        listings.observations_section(content),
         *reliability_sections(content),
     ]
     return report_of("Adjustment", content, *_verdict(content), sections)
 
 
 def _verdict(content: Content) -> tuple[list[str], bool | None]:
-    """A few sentences, and whether all is well; None if nothing could be tested."""
+    """A few sentences, and whether all is well; None if much or all could not be tested."""
     test, suspects = content["tests"]["global"], int(content["observations"]["flagged"].sum())
     first_step = f" after {estimator_name(content, 'first_step')}" if content.get("first_step") else ""
     is_estimated, removed = bool(content.get("variance_components")), len(content["removed"])
@@ -100,7 +106,11 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         outcome = "passes" if test["passed"] else "FAILS"
         sentences.append(f"{subject} {outcome}{rest}: sigma0 = {test['statistic'] ** 0.5:.3f}.")
     if nmax_fails := content["tests"]["nmax"]["passed"] is False and not _includes_gross_errors(content):
-        sentences.append("The NMAX test FAILS.")
+        sentences.append("The residuals have a pattern that chance does not explain: the NMAX test FAILS.")
+    unchecked = int(unchecked_rows(content).sum()) if content["statistics"] and content["counts"]["dof"] else 0
+    if is_weak := unchecked > _MUCH_UNCHECKED * content["counts"]["observations"]:
+        verb = "is" if unchecked == 1 else "are"
+        sentences.append(f"{counted(unchecked, 'observation')} {verb} UNCHECKED, so that an error there cannot show.")
     if opposed := sum(entry["passed"] is False for entry in content.get("constraints", ())):
         sentences.append(f"The observations DISAGREE with {counted(opposed, 'constraint')}.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:
@@ -110,7 +120,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
     is_bad = (
         suspects or opposed or hypotheses or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
     )
-    return sentences, False if is_bad else (test["passed"] if content["statistics"] else None)
+    return sentences, False if is_bad else (test["passed"] if content["statistics"] and not is_weak else None)
 
 
 def _suspects_section(content: Content) -> Section:
@@ -150,7 +160,7 @@ def _suspects_section(content: Content) -> Section:
 
 
 def _summary_section(content: Content) -> Section:
-    """Counts, datum and tests."""
+    """Counts, datum and the global test."""
     counts, levels, observations = content["counts"], content["levels"], content["observations"]
     is_estimated = bool(content.get("variance_components"))
     unused = len(observations["used"]) - counts["observations"]
@@ -160,8 +170,6 @@ def _summary_section(content: Content) -> Section:
     datum_points = sum(part is not False for part in content["points"]["datum"].tolist())
     defect = f"{counts['defect']} ({listing(content['datum_freedoms'])}), closed over {counted(datum_points, 'point')}"
     entries = [
-        *([("Files", listing(content["files"]))] if content["files"] else []),
-        *foot_facts(content),
         ("Observations", f"{measured:,}" + (f" ({listing(notes)})" if notes else "")),
         *constraint_facts(content),
         *([("Equations", f"{counts['equations']:,}")] if "equations" in counts else []),
@@ -175,22 +183,28 @@ def _summary_section(content: Content) -> Section:
         entries.append(("sigma0", f"{content['sigma0']:.4f} (a posteriori over {over})"))
         if (test := content["tests"]["global"])["passed"] is not None:
             entries.append(("Global test", test_line(symbol, test, levels["confidence"])))
-    entries += _test_entries(content)
+    if content["statistics"]:
+        is_scaled = content["precision_scale"] == "aposteriori"
+        unscaled = f"a priori: from the {'estimated' if is_estimated else 'given'} sigmas"
+        entries.append(("Precision", "a posteriori: multiplied by sigma0" if is_scaled else unscaled))
+    return Section("Summary", [Facts(entries)])
+
+
+def _tests_section(content: Content) -> Section:
+    """The tests besides the global one, and their levels."""
+    levels, entries = content["levels"], _test_entries(content)
     if content["statistics"]:
         single = f"|w| <= {levels['critical']:.2f} (significance {100 * levels['significance']:.3g} %)"
         entries.append(
             ("Single test", f"{single}; detectable errors (mdb) at a power of {100 * levels['power']:.3g} %")
         )
-        is_scaled = content["precision_scale"] == "aposteriori"
-        unscaled = f"a priori: from the {'estimated' if is_estimated else 'given'} sigmas"
-        entries.append(("Precision", "a posteriori: multiplied by sigma0" if is_scaled else unscaled))
     if (factor := content.get("huber_factor")) is not None:
         entries.append(("Huber's factor", f"{factor:.3f} (for the covariances of least squares; not applied)"))
-    return Section("Summary", [Facts(entries)])
+    return Section("Statistical tests", [Facts(entries)] if entries else [])
 
 
 def _test_entries(content: Content) -> list[tuple[str, str]]:
-    """The summary's lines on NMAX, on the tests of single observations and on the conditions."""
+    """The lines on NMAX, on the tests of single observations and on the conditions."""
     tests, entries = content["tests"], []
     if not (content["statistics"] and content["counts"]["dof"]):
         return []

@@ -8,11 +8,11 @@ from geojax.results.report import listings
 from geojax.results.report.earth import earth_section
 from geojax.results.report.hypotheses import control_section, wholes_section
 from geojax.results.report.pictures import plan_of
+from geojax.results.report.record import applied_section, job_section, joins_section
 from geojax.results.report.reliability import detectable_columns, detectable_legend, point_sections
 from geojax.results.report.shown import (
     Content,
     constraint_facts,
-    foot_facts,
     job_units,
     naming_columns,
     report_of,
@@ -28,10 +28,13 @@ def design_document(content: Content, pictures: bool) -> Document:
     plan = plan_of(content) if pictures else None
     sections = [
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        job_section(content),
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
         listings.points_section(content),
         earth_section(content),
+        joins_section(content),
+        applied_section(content),
         *point_sections(content),
         listings.parameters_section(content),
         listings.constraints_section(content),
@@ -73,8 +76,6 @@ def _summary_section(content: Content) -> Section:
     planned = counts["observations"] - len(content.get("constraints", ()))
     freedoms = f" ({listing(content['datum_freedoms'])})" if counts["defect"] else ""
     entries = [
-        *([("Files", listing(content["files"]))] if content["files"] else []),
-        *foot_facts(content),
         ("Planned observations", f"{planned:,}" + (f" ({unused:,} more not used)" if unused else "")),
         *constraint_facts(content),
         *([("Equations", f"{counts['equations']:,}")] if "equations" in counts else []),

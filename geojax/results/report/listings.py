@@ -4,6 +4,7 @@ import numpy as np
 
 from geojax.geodesy.frame import AXES, COMPASS
 from geojax.rendering.document import Column, Item, Section, Table
+from geojax.results.columns import Columns
 from geojax.results.report.shown import (
     Content,
     Units,
@@ -43,7 +44,7 @@ def points_section(content: Content) -> Section:
             "role", [_role(*parts) for parts in zip(points["fixed"].tolist(), points["datum"].tolist(), strict=True)]
         ),
     ]
-    columns += [Column("code", points["code"])] if "code" in points else []
+    columns += [Column(key, points[key]) for key in ("code", "description") if key in points]
     if axes and np.isfinite(points["east"]).any():
         items.append(
             f"x points {_COMPASS_NAMES[axes[0]]} and y {_COMPASS_NAMES[axes[1]]}. Bearings run clockwise from north."
@@ -119,6 +120,19 @@ def groups_section(content: Content) -> Section:
     return Section("Groups", [Table(columns)])
 
 
+def _pointing_columns(content: Content, rows: Columns) -> list[Column]:
+    length = job_units(content).length
+    heights = (("HI", "instrument_height"), ("HT", "target_height"))
+    columns = [Column(title, rows[key] / length.size, 3, length.unit) for title, key in heights if key in rows]
+    return columns + ([Column("face", rows["face"], 0)] if "face" in rows else [])
+
+
+def _adjusted(rows: Columns) -> np.ndarray:
+    """A reading of the circle stays within one turn."""
+    adjusted = rows["value"] + rows["residual"]
+    return np.where((rows["quantity"] == "angle") & (rows["value"] >= 0), adjusted % (2 * np.pi), adjusted)
+
+
 def observations_section(content: Content) -> Section:
     """Every row, the stations in the order of their first appearance."""
     stations = content["observations"]["from"].tolist()
@@ -131,7 +145,9 @@ def observations_section(content: Content) -> Section:
     notes = notes[np.where(rows["used"], np.where(rows["sigma"] == 0, 4, unchecked), 2 + rows["flagged"])]
     columns = [
         *naming_columns(rows),
-        *units.values("value", rows["value"]),
+        *_pointing_columns(content, rows),
+        units.values("value", rows["value"])[0],
+        *units.values("adjusted", np.where(rows["used"], _adjusted(rows), np.nan)),
         units.small("sigma", rows["sigma"]),
         units.small("residual", rows["residual"], by_size=True),
         units.small("mdb", rows["mdb"]),
@@ -143,8 +159,14 @@ def observations_section(content: Content) -> Section:
     if (rows["weight"] < 1).any():
         columns += [Column("weight", rows["weight"], 3), units.small("robust residual", rows["robust_residual"])]
     legend = "A residual is adjusted less observed; mdb is the smallest error that the single test detects."
-    if np.isfinite(rows["t"]).any():
-        legend += " t is w over the sigma0 of the other observations."
+    if np.isfinite(rows["t"]).any() and np.isfinite(rows["robust_residual"]).any():
+        legend += (
+            " w is that of the robust fit. t is that of least squares without the other suspects, over its sigma0."
+        )
+    elif np.isfinite(rows["t"]).any():
+        legend += " w is the standardised residual, and t is w over the sigma0 of the other observations."
+    if "instrument_height" in rows or "target_height" in rows:
+        legend += " HI and HT are the heights of the instrument and the target."
     columns += [*place_columns(content, rows), Column("note", notes)]
     table = Table(columns, rows["flagged"], links=[rows["from"], rows["to"]])
     return Section("Observations by station", [legend, table])

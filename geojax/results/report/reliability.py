@@ -88,8 +88,8 @@ def _external_section(content: Content) -> Section:
     is_robust = np.isfinite(numbers(content["observations"], "mdb_robust")).any()
     test = estimator_name(content) if is_robust else "the single test"
     legend = (
-        f"The furthest that one error, just too small for {test} to detect, moves a point: NA in the plane, NB "
-        "across that, NH in height."
+        f"The furthest that one error, just too small for {test} to detect, moves a point: in the plane (NA), "
+        "across that (NB), and in height (NH)."
     )
     if is_unbounded.any():
         legend += " At a starred point an unchecked observation acts, so there is no bound: measure a check."
