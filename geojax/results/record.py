@@ -10,7 +10,7 @@ import numpy as np
 from geojax import __version__
 from geojax.adjustment.adjusted import Adjustment
 from geojax.formats.text import checksum
-from geojax.network.pointings import FACE, HEIGHTS, constant_of
+from geojax.network.pointings import DIRECTION, FACE, HEIGHTS, constant_of, reading_of
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
 from geojax.results.columns import Columns
@@ -89,4 +89,7 @@ def _range(values: np.ndarray) -> list[float]:
 def pointing_columns(snapshot: Snapshot) -> Columns:
     """The heights and faces of the observations, each if some row has one other than 0, or face 2."""
     columns = {name: constant_of(snapshot, name) for name in _OF_POINTINGS}
+    for rows in (batch.rows for batch in snapshot.batches if reading_of(batch.kind) == DIRECTION):
+        for name in HEIGHTS:  # they do not change a direction, so there a 0 says nothing
+            columns[name][rows] = np.where(columns[name][rows] == 0, np.nan, columns[name][rows])
     return {name: column for name, column in columns.items() if (np.abs(column) > (name == FACE)).any()}

@@ -45,7 +45,7 @@ def test_the_report_says_what_was_read_and_applied_and_a_saved_one_says_the_same
     ):
         assert row in applied
     observations = section(result, "Observations by station")
-    assert "A B direction 1.500 0.000 1 399.99990 0.00020 gon" in observations
+    assert "A B direction 1.500 1 399.99990 0.00020 gon" in observations
     assert "A P zenith_angle 1.500 1.300 2 300.00000 300.00000 gon" in observations
     assert "PIL pillar, north" in section(result, "Points")
 
@@ -83,7 +83,7 @@ def test_joins_have_the_precision_of_a_dense_propagation(fixed):
 
 
 def test_the_verdict_is_not_green_while_much_is_unchecked():
-    net = surveys.point_900()
+    net = surveys.point_900(second_distance=672.77)
     assert "verdict passed" in gj.adjust(net)._repr_html_()
     net.add(gj.direction, "900", "side", value=1.0, sigma=7 * gj.CC)
     net.add(gj.distance, "900", "side", value=10.0, sigma=gj.MM)
