@@ -12,13 +12,14 @@ from geojax.solver.cofactors import Cofactors
 NEIGHBOUR = 0.1 - 1e-6  # the |r| from which two rows are neighbours; rounding must not decide about 0.1 itself
 # A w that is displaced by d alarms more often by about d² φ(c) c. With d up to c r and c = 3.29, rows with this sum of
 # r² add 0.003 to the rate of an alarm, and fewer at a higher c.
-LEFT_OUT = 0.05
+_LEFT_OUT = 0.05
+_LARGE = 10_000  # rows above which twice that is left out, so that the windows take a third of the memory
 MOST_SURROUNDING = 1280  # rows
 
 _REGION, _HALO = 800, 3500  # rows that are searched for together, and among how many
 _HUB = 400  # rows of one unknown, such as a common scale, from which they are not near each other for that
 _PROBES = 32  # they estimate a sum of r² to a quarter of it
-_PROBE_MARGIN = 1.5
+_PROBE_MARGIN = 1.5  # two of their standard errors
 _BEYOND_HALO = 0.015  # of r²; a row with more is solved for in the whole network
 _ROUNDING = 1e-9  # of r; inseparable rows are told by 1 - r² < 2e-6
 _CHUNK_ENTRIES = 4_000_000
@@ -31,6 +32,7 @@ class Correlations:
         self._normal = cofactors.normal
         self.w_per_sigma = np.sqrt(cofactors.test_weight)
         self.count = len(self.w_per_sigma)
+        self.left_out = _LEFT_OUT * (2 if self.count > _LARGE else 1)
         self._per_w = np.divide(1.0, self.w_per_sigma, out=np.zeros(self.count), where=self.w_per_sigma > 0)
 
     def w(self, errors: np.ndarray) -> np.ndarray:
@@ -56,7 +58,7 @@ class Correlations:
         return (block + block.T) * (scale / 2) * scale[:, None]
 
     def surroundings(self, rows: np.ndarray) -> sparse.csr_array:
-        """(len(rows), n): of each row of R, its neighbours and the largest others, until `LEFT_OUT` is the rest.
+        """(len(rows), n): of each row of R, its neighbours and the largest others, until `left_out` is the rest.
 
         A row that would need more has `MOST_SURROUNDING` entries.
         """
@@ -87,10 +89,12 @@ class Correlations:
             block = self._between(region, halo)[0]
             beyond = ((answers[region] - block @ probes[halo]) ** 2).mean(axis=1)
             is_found = beyond <= _BEYOND_HALO
-            yield _largest(region[is_found], halo, block[is_found], _PROBE_MARGIN * beyond[is_found, None])
+            yield _largest(
+                region[is_found], halo, block[is_found], self.left_out - _PROBE_MARGIN * beyond[is_found, None]
+            )
             region = region[~is_found]
         for part in chunks(region, self.count):
-            yield _largest(part, np.arange(self.count), np.ascontiguousarray(self.columns(part).T), np.zeros(1))
+            yield _largest(part, np.arange(self.count), np.ascontiguousarray(self.columns(part).T), self.left_out)
 
     def _halo(self, region: np.ndarray) -> np.ndarray:
         """The region, and the rows that are fewest steps away from it."""
@@ -162,12 +166,12 @@ class Correlations:
 
 
 def _largest(
-    rows: np.ndarray, others: np.ndarray, block: np.ndarray, beyond: np.ndarray
+    rows: np.ndarray, others: np.ndarray, block: np.ndarray, spare: np.ndarray | float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The entries to keep of R[rows, others], as (row, other, r). `beyond` is each row's sum of r² elsewhere."""
+    """The entries to keep of R[rows, others], as (row, other, r). `spare` is the sum of r² that may be dropped."""
     squares = np.square(block, dtype=np.float32)
     rising = np.sort(squares, axis=1)
-    first_kept = (rising.cumsum(axis=1) > LEFT_OUT - beyond).argmax(axis=1)
+    first_kept = (rising.cumsum(axis=1) > spare).argmax(axis=1)
     is_kept = squares >= np.minimum(rising[np.arange(len(rows)), first_kept], 0.999 * NEIGHBOUR**2)[:, None]
     for at in np.flatnonzero(is_kept.sum(axis=1) > MOST_SURROUNDING):
         is_kept[at, np.argsort(np.where(others == rows[at], -2, -squares[at]), kind="stable")[MOST_SURROUNDING:]] = 0

@@ -182,8 +182,11 @@ def experiment_of(
         return robust_judge(loss, model, damage) if plain is None and loss else cast(Judge, plain)
 
     needs_whole = plain is not None and plain.needs_whole
-    # In a window, the damage is that of its own points only.
-    prefers_whole = setting.is_small or random_errors or has_kink or (damage and count <= model.LARGEST_SIZE)
+    # Windows are a little off where a verdict hangs on the variance or the weights of far rows, and their damage is
+    # that of their own points only. So these use the whole network as long as it fits.
+    is_rough = damage or (isinstance(procedure, DataSnooping) and procedure.estimated_variance)
+    is_rough |= bool(loss and not (loss.has_limit and loss.names_suspects))
+    prefers_whole = setting.is_small or random_errors or has_kink or (is_rough and count <= model.LARGEST_SIZE)
     if not (needs_whole or prefers_whole) and setting.windows.stacks:
         outline = setting.outline.padded(setting.draws.height)
         outline = outline if loss else outline._replace(noise_correlation=None)  # only a loss needs it

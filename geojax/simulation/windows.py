@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from geojax.errors import InputError, counted
-from geojax.simulation.correlations import LEFT_OUT, MOST_SURROUNDING, Correlations
+from geojax.simulation.correlations import MOST_SURROUNDING, Correlations
 from geojax.simulation.model import (
     LARGEST_SIZE,
     Array,
@@ -102,7 +102,7 @@ def windows_of(
     if cut:
         warnings.append(
             f"The network has no small windows: the w of {counted(cut, 'observation')} correlate with more than "
-            f"{MOST_SURROUNDING:,} others, and the rest is left out (a sum of r² above {LEFT_OUT:g}). Their rates "
+            f"{MOST_SURROUNDING:,} others, and the rest is left out. Their rates "
             "may be off by more than their sampling errors. Tie the network more closely, or study a part on its own."
         )
     if len(rest := np.setdiff1d(np.arange(count), surrounded)):

@@ -4,18 +4,24 @@ import functools
 import json
 import sys
 import time
+from unittest import mock
 
 import jax
 from jax._src import xla_bridge
 from jax.experimental import multihost_utils
 
 import geojax as gj
-from geojax.simulation import running
-from tests.simulation.studied import ten_lines
+from geojax.simulation import running, windows
+from tests.simulation.studied import meshed, ten_lines
 
 
 def study(method="plain"):
     return gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5, method=method)
+
+
+def in_windows():
+    with mock.patch.object(windows, "WHOLE_SIZE", 0):
+        return gj.simulate(meshed(), gj.LeastSquares(), sizes=[4], trials=601, observations=[8, 300])
 
 
 if __name__ == "__main__":
@@ -35,5 +41,5 @@ if __name__ == "__main__":
     running._of_all_processes = noting("finished", running._of_all_processes)
     multihost_utils.process_allgather = noting("exchanges", multihost_utils.process_allgather)
     devices = [jax.local_device_count(), jax.device_count()]
-    studies = [study(method).to_dict() for method in ("conditional", "plain")]
+    studies = [*(study(method).to_dict() for method in ("conditional", "plain")), in_windows().to_dict()]
     print(json.dumps({"devices": devices, "studies": studies, "times": times}))

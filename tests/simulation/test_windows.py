@@ -101,7 +101,9 @@ def test_the_local_rates_are_exact_for_least_squares(whole_size, cases, monkeypa
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("procedure", [gj.DataSnooping(), gj.Biber(3.29), gj.GlobalTest()], ids=lambda p: type(p))
+@pytest.mark.parametrize(
+    "procedure", [gj.DataSnooping(), gj.Biber(3.29), gj.GlobalTest()], ids=["snooping", "biber", "global"]
+)
 def test_windows_give_the_rates_of_the_whole_network(procedure, monkeypatch):
     options = {"sizes": [3, 6], "trials": 1500, "observations": [*range(0, 500, 25), 545, 546]}
     whole = gj.simulate(meshed(), procedure, **options)
