@@ -1,5 +1,8 @@
 """Coordinate reference systems: each of pyproj's traps, against pyproj's other routes and closed forms."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pyproj
 import pytest
@@ -150,3 +153,9 @@ def test_a_missing_or_damaged_geoid_grid_is_an_error(tmp_path, content, words):
         (tmp_path / "geoid.gtx").write_bytes(content)
     with pytest.raises(gj.InputError, match=words):
         snapshot_of(gj.Network(crs=25832, geoid=tmp_path / "geoid.gtx"))
+
+
+@pytest.mark.long
+def test_a_flat_network_imports_no_pyproj():
+    code = "import sys, geojax as gj; str(gj.adjust(gj.demo_network())); assert 'pyproj' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
