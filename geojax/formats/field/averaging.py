@@ -10,6 +10,7 @@ import numpy as np
 from geojax.formats.field import summary
 from geojax.formats.field.book import Pointing, SetUp, place_of
 from geojax.formats.field.rounds import HORIZONTAL, LEVEL, SLOPE, ZENITH, reduced
+from geojax.formats.field.values import on_the_circle
 from geojax.network import pointings
 from geojax.network.network import Network
 from geojax.network.readings import completed
@@ -34,7 +35,7 @@ def average_rows(network: Network) -> None:
             for mean in rounds.means:
                 members, first = [row_of[reading.pointing] for reading in mean.readings], mean.readings[0].pointing
                 row, is_kept[members[1:]] = members[0], False
-                rows.value[row] = mean.value % math.tau if mean.quantity == HORIZONTAL else mean.value
+                rows.value[row] = on_the_circle(mean.value) if mean.quantity == HORIZONTAL else mean.value
                 rows.sigma[row] *= mean.sigma / sigma[row]
                 rows.proportional[row] *= mean.sigma / sigma[row]
                 rows.use[row], lines[row] = mean.use, given.rows.line[members].tolist()

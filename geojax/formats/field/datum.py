@@ -14,7 +14,7 @@ from geojax.formats.collector import Collector
 from geojax.formats.field.book import Azimuth, FieldBook, StoredPoint
 from geojax.formats.field.options import FieldOptions
 from geojax.formats.field.sketch import NEAR, SHARE, Frame, Sketch, consensus
-from geojax.formats.field.values import wrapped
+from geojax.formats.field.values import on_the_circle, wrapped
 from geojax.network.network import Network
 from geojax.network.records import GEODETIC_NAMES, PointRecord, Records
 from geojax.network.snapshot import snapshot_of
@@ -241,7 +241,7 @@ class Datum:
                 continue
             sights = [sight for sight in frame.bearings if sight[0] == set_up.station and sight in sketch.lengths]
             for sight in sorted(sights, key=sketch.lengths.__getitem__)[-1:]:
-                value = (frame.bearings[sight] + self.turns.setdefault(frame, 0.0)) % math.tau
+                value = on_the_circle(frame.bearings[sight] + self.turns.setdefault(frame, 0.0))
                 text = "these set-ups could turn about their one common point, so they keep the instrument's north."
                 book_of[set_up].warn(text, set_up.line)
                 self.oriented.add(frame)

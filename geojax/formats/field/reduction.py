@@ -26,6 +26,7 @@ from geojax.formats.field.rounds import (
     unaveraged,
 )
 from geojax.formats.field.sketch import Sketch
+from geojax.formats.field.values import on_the_circle
 from geojax.network.network import Network
 from geojax.network.records import FieldWork, Records, Sigma
 from geojax.observations.definition import ObservationType
@@ -165,7 +166,7 @@ class Reduction:
             if quantity == HORIZONTAL:
                 circle = 0 if is_averaged else first.circle
                 sets[circle] = sets.get(circle) or self._new_set(set_up.station)
-                row.value = (row.value + math.pi * (face - 1)) % math.tau
+                row.value = on_the_circle(row.value + math.pi * (face - 1))
                 row.arguments = {"orientation": sets[circle], "face": face}
             elif quantity == ZENITH:
                 length = self.sketch.length(rounds, mean.target) or self.usual_sight
@@ -220,7 +221,7 @@ class Reduction:
         covariance = np.diag([*variances, fmean(row.sigma**2 for row in to_mark) / len(to_mark)])
         covariance[-1, -1] += variances.mean() / len(to_target) + given.sigma**2
         covariance[-1, :-1] = covariance[:-1, -1] = variances / len(to_target)
-        value = (given.value + directions[target].value - directions[given.target].value) % math.tau
+        value = on_the_circle(given.value + directions[target].value - directions[given.target].value)
         lines = sorted({line for row in (*to_mark, *to_target) for line in row.lines})
         row = Row(lines, kind, (given.station, target), value, math.sqrt(covariance[-1, -1]))
         self.rows[book].append(row)

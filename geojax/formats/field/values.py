@@ -35,6 +35,11 @@ def angle(text: str, unit: str) -> float | None:
     raise InputError(f"{text.strip()[:40]!r} is no angle in packed degrees, whose minutes and seconds are below 60")
 
 
+def on_the_circle(radians: float) -> float:
+    """The same angle from 0 to a full turn. What rounding has left of a mean of 0 is 0, which d-m-s can spell."""
+    return radians % math.tau if abs(wrapped(radians)) > 1e-11 else 0.0
+
+
 def wrapped(radians: float) -> float:
     """The same angle within half a turn of 0."""
     return math.remainder(radians, math.tau)

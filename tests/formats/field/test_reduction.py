@@ -291,3 +291,9 @@ def test_several_files_are_one_job_that_converts_saves_and_reports(file, tmp_pat
     np.testing.assert_allclose(
         [coordinates(again)[n] for n in POINTS], [coordinates(result)[n] for n in POINTS], atol=1e-8
     )
+
+
+def test_every_real_file_can_be_written_as_tables(shared_data, tmp_path):
+    paths = [path for name in ("m5", "nikon", "rw5", "sdr") for path in (shared_data / "field" / name).iterdir()]
+    for path in (path for path in paths if path.suffix != ".txt"):
+        assert gj.write(gj.read(path), tmp_path / "job.csv") == []  # it reads them back, and refuses any difference
