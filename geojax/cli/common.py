@@ -56,7 +56,7 @@ def add_input_flags(parser: argparse.ArgumentParser) -> None:
 
 def add_field_flags(parser: argparse.ArgumentParser) -> None:
     """What instruments' files lack. All but the sigmas, the refraction and the last two serve any file."""
-    group = parser.add_argument_group("field work (all flags but the switch and the numbers may be repeated)")
+    group = parser.add_argument_group("field work (the first six may be repeated)")
     for flag, metavar, text in (
         ("--control", "FILE", "a further file, whose points are fixed"),
         ("--fix", "IDS", "fix these points, joined by commas, at their given or stored coordinates"),

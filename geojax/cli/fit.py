@@ -9,7 +9,7 @@ from geojax.formats.output import check_outputs
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("files", metavar="FILE", nargs="*", help="Gama XML, LTOP or tables (CSV, TSV, xlsx)")
+    parser.add_argument("files", metavar="FILE", nargs="*", help="instruments' files, other programs' input, or tables")
     parser.add_argument("--demo", action="store_true", help="show a simulated network with six gross errors")
     parser.add_argument("--strict", action="store_true", help="refuse, instead of leaving out what is undetermined")
     parser.add_argument("--no-statistics", action="store_true", help="coordinates and residuals only, sooner")
