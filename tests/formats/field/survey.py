@@ -5,7 +5,7 @@ A module `write_NAME.py` beside this one joins the common tests with functions t
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -115,7 +115,8 @@ def changed(stations, station, number, **readings):
 def book_of(path, **options):
     """A file's field book, as its reader leaves it."""
     data, books = path.read_bytes(), []
-    context = Context(None, None, None, None, list, FieldOptions(**options), books)
+    unneeded = dict.fromkeys(field.name for field in fields(Context))
+    context = Context(**unneeded | {"field_options": FieldOptions(**options), "books": books})
     format_of(data, str(path)).feeds([(data, Collector(gj.Network(), str(path)))], context)[0]()
     return books[0]
 
