@@ -37,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_estimator_flags(parser)
     parser.set_defaults(estimator=None)  # coordinates take none
     common.add_input_flags(parser)
+    common.add_field_flags(parser)
     output = exports.add_flags(parser)
     output.add_argument("--csv", metavar="FILE", help="write the displacements as a table")
     output.add_argument(
@@ -52,7 +53,11 @@ def run(arguments: argparse.Namespace) -> int:
     outputs, alarm = exports.paths(arguments), common.metres(arguments, "alarm")
     check_outputs(outputs, [*(file for own in files for file in own), *arguments.models])
     estimator = common.chosen_estimator(arguments.estimator or "ls", arguments.limit, common.load_all_models(arguments))
-    epochs = [_epoch(arguments, own, outputs) for own in files]
+    ignored = _ignored_lines(arguments.ignore, files)
+    epochs = [
+        _epoch(argparse.Namespace(**vars(arguments) | {"ignore": lines}), own, outputs)
+        for own, lines in zip(files, ignored, strict=True)
+    ]
     options = {name: getattr(arguments, name) for name in ("freedom", "confidence", "precision_scale")}
     options["estimator"] = estimator if arguments.estimator else None
     options["stable"] = None if arguments.stable is None else common.point_ids(arguments.stable)
@@ -84,6 +89,19 @@ def _dates_and_files(arguments: argparse.Namespace) -> tuple[list[str], list[lis
     if arguments.alarm is not None:
         raise InputError("--alarm is for a dated series, also of two epochs: give each as --epoch DATE FILE")
     return [], files
+
+
+def _ignored_lines(flags: list[str], files: list[list[str]]) -> list[list[str]]:
+    """Those of `--ignore` for each epoch."""
+    from geojax.formats.field.options import is_named
+
+    entries = [entry.strip() for text in flags for entry in text.split(",")]
+    by_epoch = [
+        [own for own in entries if any(is_named(file, own.rpartition(":")[0]) for file in its)] for its in files
+    ]
+    if strays := set(entries).difference(*by_epoch):
+        raise InputError(f"--ignore {listing(sorted(strays))} names no epoch's file: write it as {files[0][-1]}:31")
+    return by_epoch
 
 
 def _epoch(arguments: argparse.Namespace, files: list[str], outputs: list[str | None]) -> Any:

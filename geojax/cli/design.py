@@ -16,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_reliability_flags(parser)
     optimize.add_flags(parser)
     common.add_input_flags(parser)
+    common.add_field_flags(parser)
     exports.add_network_flags(parser)
 
 

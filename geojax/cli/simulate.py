@@ -56,6 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--damage", action="store_true", help="how far the points are left from their places")
     group.add_argument("--power", type=float, metavar="P", help="the smallest errors detected and identified so often")
     common.add_input_flags(parser)
+    common.add_field_flags(parser)
     output = exports.add_flags(parser)
     output.add_argument("--plot", metavar="FILE", help="draw the power curves and the map as .png, .svg or .pdf")
 

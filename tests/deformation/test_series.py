@@ -130,6 +130,15 @@ def test_bad_dates_are_refused(dates, cause):
         gj.compare_series(dict.fromkeys(dates, levelled([0] * 5)))
 
 
+def test_field_files_are_compared_with_the_lines_of_one_switched_off(tmp_path, capsys):
+    (tmp_path / "later.gsi").write_bytes((EXAMPLES / "rounds.gsi").read_bytes())
+    line = ["compare", str(EXAMPLES / "rounds.gsi"), str(tmp_path / "later.gsi"), "--ignore"]
+    assert main([*line, "25"]) == 2 and "rounds.gsi:31" in capsys.readouterr().err
+    assert main([*line, "rounds.gsi:25"]) == 0
+    told = capsys.readouterr().err
+    assert "later.gsi, line 25" in told and "rounds.gsi, line 25" not in told
+
+
 def test_the_command_follows_networks_and_makes_an_alarm_its_exit_code(tmp_path):
     points, spring, autumn = (str(EXAMPLES / f"dam-{name}.csv") for name in ("points", "spring", "autumn"))
     line = ["compare", points, "--epoch", "2025-04-01", spring, "--epoch", "2025-10-01", autumn, "--check"]
