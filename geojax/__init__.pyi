@@ -92,6 +92,8 @@ from .sensitivity.derived import Derived as Derived, derive as derive
 from .sensitivity.estimates import Estimates as Estimates
 from .sensitivity.function import AdjustmentFunction as AdjustmentFunction, as_function as as_function
 from .simulation.calibration import critical_value as critical_value, smallest_errors as smallest_errors
+from .simulation.faults import Fault as Fault
+from .simulation.own_procedure import Procedure as Procedure
 from .simulation.procedures import GlobalTest as GlobalTest, NmaxTest as NmaxTest
 from .simulation.simulating import simulate as simulate
 from .simulation.smallest import SmallestErrors as SmallestErrors

@@ -182,8 +182,11 @@ def metres(arguments: argparse.Namespace, name: str) -> float | None:
         raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None
 
 
-def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType]) -> Any:
-    """The estimator of this name, built in or a user's class, with `limit` as its first setting."""
+def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType], also: tuple[type, ...] = ()) -> Any:
+    """The estimator of this name, built in or a user's class, with `limit` as its first setting.
+
+    A user's class may `also` have one of these bases.
+    """
     import dataclasses
 
     from geojax.estimators.base import Estimator
@@ -199,7 +202,11 @@ def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType
     }
     for module in models:
         for member in vars(module).values():
-            if isinstance(member, type) and issubclass(member, Estimator) and member.__module__ == module.__name__:
+            if (
+                isinstance(member, type)
+                and issubclass(member, (Estimator, *also))
+                and member.__module__ == module.__name__
+            ):
                 classes[member.__name__.lower()] = member
     if name.lower() not in classes:
         raise InputError(f"there is no estimator {name!r}: use one of {listing(classes)}")

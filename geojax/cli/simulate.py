@@ -31,7 +31,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--estimated-variance", action="store_true", help="snooping divides w by the others' sigma0")
     group = parser.add_argument_group("trials")
     group.add_argument(
-        "--sizes", type=_listed(float), nargs="+", metavar="SIZE", help="of the error, in sigmas (3 5 7)"
+        "--sizes",
+        type=_listed(size),
+        nargs="+",
+        metavar="SIZE",
+        help="of the error in sigmas, or a range as 3:6 (3 5 7)",
     )
     group.add_argument("--trials", type=number, default=10_000, metavar="N", help="per observation and size (10000)")
     group.add_argument("--seed", type=int, default=0, help="of the noise (0)")
@@ -80,12 +84,12 @@ def run(arguments: argparse.Namespace) -> None:
     drawing = {"seed": arguments.seed, "noise": arguments.contamination and _contaminated(*arguments.contamination)}
     if arguments.false_alarm is not None:
         check_probability("--false-alarm", arguments.false_alarm)
-        # Normal noise has importance sampling. Any other must show the alarm often enough.
-        trials = int(max(200_000, 1000 / arguments.false_alarm)) if arguments.contamination else 200_000
 
-        def limit_for(estimated_variance: bool) -> float:
-            rate = arguments.false_alarm
-            return float(critical_value(network, rate, estimated_variance=estimated_variance, trials=trials, **drawing))
+        def limit_for(**test: Any) -> float:
+            # The largest |w| of normal noise has importance sampling. Anything else must show the alarm often enough.
+            rate, is_plain = arguments.false_alarm, arguments.contamination or "procedure" in test
+            trials = int(max(200_000, 1000 / rate)) if is_plain else 200_000
+            return float(critical_value(network, rate, trials=trials, **test, **drawing))
 
         procedures = [_calibrated(procedure, arguments.false_alarm, limit_for) for procedure in procedures]
     options: dict[str, Any] = drawing | {
@@ -113,7 +117,12 @@ def number(text: str) -> float:
     return int(text) if text.isdecimal() else float(text)
 
 
-def _listed(kind: type) -> Callable[[str], list[Any]]:
+def size(text: str) -> Any:
+    """A number, or a range such as 3:6."""
+    return tuple(map(float, text.split(":", 1))) if ":" in text else float(text)
+
+
+def _listed(kind: Callable[[str], Any]) -> Callable[[str], list[Any]]:
     def numbers(text: str) -> list[Any]:
         return [kind(part) for part in text.split(",")]
 
@@ -122,6 +131,7 @@ def _listed(kind: type) -> Callable[[str], list[Any]]:
 
 def _procedure(word: str, arguments: argparse.Namespace, models: Sequence[ModuleType]) -> Any:
     from geojax.estimators.snooping import DataSnooping
+    from geojax.simulation.own_procedure import Procedure
     from geojax.simulation.procedures import GlobalTest, NmaxTest
 
     name, colon, setting = word.partition(":")
@@ -135,7 +145,7 @@ def _procedure(word: str, arguments: argparse.Namespace, models: Sequence[Module
         procedure = test() if limit is None else test(limit)
     else:
         try:
-            procedure = common.chosen_estimator(name, limit, models)
+            procedure = common.chosen_estimator(name, limit, models, (Procedure,))
         except InputError as error:
             raise InputError(
                 f"{error}, global, nmax" if "there is no estimator" in str(error) else str(error)
@@ -147,19 +157,23 @@ def _procedure(word: str, arguments: argparse.Namespace, models: Sequence[Module
     return procedure
 
 
-def _calibrated(procedure: Any, false_alarm: float, limit_for: Callable[[bool], float]) -> Any:
+def _calibrated(procedure: Any, false_alarm: float, limit_for: Callable[..., float]) -> Any:
     """The procedure with the setting that gives this rate. Only these raise an alarm at a limit that is known."""
     from geojax.estimators.losses import Biber
     from geojax.estimators.snooping import DataSnooping
+    from geojax.simulation.own_procedure import Procedure, with_limit
     from geojax.simulation.procedures import GlobalTest, NmaxTest, described
 
     if isinstance(procedure, GlobalTest | NmaxTest):
         return type(procedure)(1 - false_alarm)
     if isinstance(procedure, DataSnooping):
-        return dataclasses.replace(procedure, critical=limit_for(procedure.estimated_variance))
+        return dataclasses.replace(procedure, critical=limit_for(estimated_variance=procedure.estimated_variance))
     if type(procedure) is Biber:
-        return Biber(limit_for(False))
-    raise InputError(f"--false-alarm can set snooping, biber, global and nmax, but not {described(procedure)['name']}")
+        return Biber(limit_for())
+    if isinstance(procedure, Procedure):
+        return with_limit(procedure, limit_for(procedure=procedure))
+    name = described(procedure)["name"]
+    raise InputError(f"--false-alarm can set snooping, biber, global, nmax and a Procedure, but not {name}")
 
 
 def _contaminated(share: float, factor: float) -> Callable[..., Any]:

@@ -140,12 +140,7 @@ def tested(
     if significance is not None and not (isinstance(significance, numbers.Real) and 0 < significance < levels.power):
         raise InputError(f"significance is a probability below the power, {levels.power:g}, not {significance!r}")
     warnings: list[str] = []
-    if point is not None:
-        names, pattern_of = _displaced(fits, point, warnings)
-    elif station is not None:
-        names, pattern_of = _miscentred(fits, station, rows, warnings)
-    else:
-        names, pattern_of = _stated(fits.whole, rows, matrix)
+    names, pattern_of = hypothesis_of(fits.whole, fits.at, point, station, rows, matrix, warnings)
     changed = np.flatnonzero(abs(pattern_of(fits.whole, fits.at)).sum(axis=1))
     residuals = fits.keeping(changed)
     pattern = pattern_of(residuals.problem, residuals.normal.at)
@@ -181,9 +176,18 @@ def tested(
 _Hypothesis = tuple[list[str], Callable[[Problem, Linearisation], scipy.sparse.csc_array]]
 
 
+def hypothesis_of(
+    whole: Problem, at: Linearisation, point: object, station: object, rows: Any, matrix: Any, warnings: list[str]
+) -> _Hypothesis:
+    """For the arguments of `Result.test`. What there is to say of it is added to the `warnings`."""
+    if point is not None:
+        return _displaced(whole, at, point, warnings)
+    return _stated(whole, rows, matrix) if station is None else _miscentred(whole, at, station, rows, warnings)
+
+
 def _point_number(problem: Problem, name: object) -> int:
     if (own := as_id(name)) not in problem.snapshot.points.ids:
-        raise InputError(f"test: the network has no point {own!r}; check the spelling")
+        raise InputError(f"the network has no point {own!r}; check the spelling")
     return problem.snapshot.points.ids.index(own)
 
 
@@ -197,9 +201,9 @@ def prior_remarks(snapshot: Snapshot) -> list[str]:
     ]
 
 
-def _displaced(fits: _Fits, name: object, warnings: list[str]) -> _Hypothesis:
-    warnings += prior_remarks(fits.whole.snapshot)
-    point, control = _point_number(fits.whole, name), Control(fits.whole, fits.at)
+def _displaced(whole: Problem, at: Linearisation, name: object, warnings: list[str]) -> _Hypothesis:
+    warnings += prior_remarks(whole.snapshot)
+    point, control = _point_number(whole, name), Control(whole, at)
     if point not in control.points:
         raise InputError(
             f"{name} is no control point: no used observation rests on its given coordinates, so an error in them "
@@ -214,8 +218,10 @@ def _displaced(fits: _Fits, name: object, warnings: list[str]) -> _Hypothesis:
     return [AXES[axis] for axis in axes], pattern
 
 
-def _miscentred(fits: _Fits, name: object, rows: ArrayLike | None, warnings: list[str]) -> _Hypothesis:
-    whole, point = fits.whole, _point_number(fits.whole, name)
+def _miscentred(
+    whole: Problem, at: Linearisation, name: object, rows: ArrayLike | None, warnings: list[str]
+) -> _Hypothesis:
+    point = _point_number(whole, name)
     chosen = np.zeros(whole.snapshot.row_count, bool)
     if rows is not None:
         chosen[_used_rows(whole, rows)] = True
@@ -234,7 +240,7 @@ def _miscentred(fits: _Fits, name: object, rows: ArrayLike | None, warnings: lis
         moved = of_moved_points(problem, at.state, np.array([point]))[:, :UP]
         return scipy.sparse.csc_array(moved.multiply(chosen[problem.rows, None]))
 
-    if not abs(pattern(whole, fits.at)).sum():
+    if not abs(pattern(whole, at)).sum():
         raise InputError(f"no used observation from {name} depends on its centring; rows= names others, as to it")
     return list(AXES[:UP]), pattern
 

@@ -34,19 +34,34 @@ def precision(dtype: Any, nonlinear: bool) -> str:
     return name
 
 
-def error_sizes(sizes: Any, dtype: str) -> np.ndarray:
-    """(sizes,) in sigmas."""
+def error_sizes(sizes: Any) -> np.ndarray:
+    """(sizes,); or (sizes, 2) if any of them is a range."""
     try:
-        checked = np.atleast_1d(np.array(sizes, float))
+        each = [
+            np.array(size, float) for size in (sizes if np.iterable(sizes) and not isinstance(sizes, str) else [sizes])
+        ]
     except (TypeError, ValueError):
-        checked = np.zeros(0)
-    if checked.ndim != 1 or not checked.size or not np.isfinite(checked).all():
-        raise InputError(f"sizes must be a list of numbers, in sigmas, such as [3, 5, 7], not {sizes!r}")
-    if np.abs(checked).max() > LARGEST_SIZES[dtype]:
+        each = []
+    if not each or not all(size.shape in ((), (2,)) and np.isfinite(size).all() for size in each):
         raise InputError(
-            f"in {dtype}, sizes are limited to {LARGEST_SIZES[dtype]:,.0f} sigmas, or rounding would decide"
+            "sizes must be a list of numbers, in sigmas, such as [3, 5, 7], or of ranges, such as [(3, 6), (6, 9)], "
+            f"not {sizes!r}"
         )
-    return checked
+    if not any(size.ndim for size in each):
+        return np.array(each)
+    ranges = np.array([np.broadcast_to(size, 2) for size in each])
+    if (backwards := ranges[ranges[:, 0] > ranges[:, 1]]).size:
+        raise InputError(f"a range of sizes starts at its lower end, unlike {tuple(backwards[0].tolist())}")
+    return ranges
+
+
+def check_largest(sigmas: float, dtype: str) -> None:
+    """Refuse a study whose largest error has so many sigmas that it drowns the noise."""
+    if sigmas > LARGEST_SIZES[dtype]:
+        raise InputError(
+            f"in {dtype}, sizes are limited to {LARGEST_SIZES[dtype]:,.0f} sigmas, or rounding would decide; these "
+            f"reach {sigmas:,.0f}"
+        )
 
 
 def faulty_rows(observations: Any, snapshot: Snapshot) -> np.ndarray:

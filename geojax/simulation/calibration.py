@@ -1,5 +1,6 @@
 """Two questions the other way round: the critical value for a false-alarm rate, and the error for a power."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -13,14 +14,16 @@ from geojax.results.remarks import untestable_remarks
 from geojax.simulation import arguments, kernel
 from geojax.simulation.content import network_content, run_remarks, standard_error
 from geojax.simulation.false_alarms import rare_critical_value
-from geojax.simulation.model import Array, padded_size
+from geojax.simulation.model import Array, Model, padded_size
 from geojax.simulation.noise import Drawn, Noise, Sampler
-from geojax.simulation.procedures import Procedure, check_probability, checked_procedures, described
+from geojax.simulation.own_procedure import OwnTest, Procedure, with_limit
+from geojax.simulation.procedures import AnyProcedure, check_probability, checked_procedures, described
 from geojax.simulation.running import Job, fitting, is_on_cpu, summed
-from geojax.simulation.setting import Setting, experiment_of, setting_of, tallies_of
+from geojax.simulation.setting import Setting, experiment_of, need_whole, own_judge, setting_of, tallies_of
 from geojax.simulation.smallest import SmallestErrors
 
 _BINS, _LOWEST, _HIGHEST = 1 << 17, 1e-3, 1e6  # each bin is 0.016 % wide
+_BIN_EFFECT = 0.01  # of a rate; more than it changes within a bin, even for a limit of a χ² with thousands of terms
 _RARE = 0.01  # from this rate down, importance sampling needs a hundredth of the samples, or fewer
 _FEWEST_BEYOND = 10  # samples on either side of a quantile
 _COARSE = np.array([1, 2, 3, 4, 5, 6, 7.5, 10, 14, 22, 45, 200])  # errors, as the mean of their own w
@@ -61,9 +64,33 @@ class _DenseMaxima(_Maxima):
             numbers = start + number * self.block + jnp.arange(self.block)
             errors = self.noise.errors(numbers)
             w, is_counted = errors @ self.response, (numbers < stop) & jnp.isfinite(errors).all(axis=1)
-            return self.counted(counts, jnp.abs(w).max(axis=1), (errors * self.w_per_sigma * w).sum(axis=1), is_counted)
+            return self.counted(counts, self.largest(w), (errors * self.w_per_sigma * w).sum(axis=1), is_counted)
 
         return jax.lax.fori_loop(0, -((start - stop) // self.block), with_block, jnp.zeros(_BINS, jnp.int32))
+
+    def largest(self, w: jax.Array) -> jax.Array:
+        """For (samples, n) w with their signs turned, the limit below which each raises an alarm."""
+        return jnp.abs(w).max(axis=1)
+
+
+class _OwnMaxima(_DenseMaxima):
+    """For a user's procedure. Each sample's limit is found by bisection, to half a bin."""
+
+    judge: OwnTest
+    model: Model
+
+    def largest(self, w: jax.Array) -> jax.Array:
+        def limit_of(w: jax.Array) -> jax.Array:
+            def halved(_: jax.Array, ends: tuple) -> tuple:
+                middle = jnp.sqrt(ends[0] * ends[1])
+                judge = dataclasses.replace(self.judge, procedure=with_limit(self.judge.procedure, middle))
+                alarms = judge.suspects(self.model, -w).any()
+                return jnp.where(alarms, middle, ends[0]), jnp.where(alarms, ends[1], middle)
+
+            low, high = jax.lax.fori_loop(0, _BINS.bit_length(), halved, (_LOWEST, _HIGHEST))
+            return jnp.sqrt(low * high)
+
+        return jax.vmap(limit_of)(w)
 
 
 class _FedMaxima(_Maxima):
@@ -89,6 +116,7 @@ def critical_value(
     network: Network,
     false_alarm: float = 0.05,
     *,
+    procedure: Procedure | None = None,
     estimated_variance: bool = False,
     trials: int = 200_000,
     seed: int = 0,
@@ -101,12 +129,19 @@ def critical_value(
     as 1e-3, and stops early once the rate is known to one part in √trials.
 
     Args:
+        procedure: your own `Procedure`, whose first field is then found, by plain sampling. It must lie between 0.001
+            and a million, and raise fewer alarms as it grows.
         estimated_variance: as in `DataSnooping`.
         trials, seed, noise: as in `simulate`.
     """
     check_probability("false_alarm", false_alarm)
     trials, rarer = arguments.whole_number("trials", trials, 1), min(false_alarm, 1 - false_alarm)
-    is_rare = false_alarm < _RARE and noise is None
+    if procedure is not None and (estimated_variance or not isinstance(procedure, Procedure)):
+        raise InputError(
+            "procedure= takes an instance of your own gj.Procedure, and no estimated_variance. For DataSnooping and "
+            "Biber, leave it out"
+        )
+    is_rare = false_alarm < _RARE and noise is None and procedure is None
     if trials * rarer < _FEWEST_BEYOND and not is_rare:
         raise InputError(f"a rate of {false_alarm:g} needs at least {np.ceil(_FEWEST_BEYOND / rarer):,.0f} trials")
     setting = setting_of(network, None, seed, noise)
@@ -117,14 +152,29 @@ def critical_value(
         )
     if is_rare:
         return _estimate(*rare_critical_value(setting, false_alarm, bool(estimated_variance), trials))
-    counts = _maxima(setting, np.array(dof) if estimated_variance else None, trials)
+    counts = _maxima(setting, np.array(dof) if estimated_variance else None, trials, procedure)
     if lost := trials - int(counts.sum()):
         raise InputError(f"the noise is not finite in {lost:,} of {trials:,} trials: mend its sampler")
     edges, below = np.geomspace(_LOWEST, _HIGHEST, _BINS + 1), np.append(0, counts.cumsum()) / trials
     # The quantiles two standard errors to either side show how steep the distribution is here.
     margin = 2 * np.sqrt(false_alarm * (1 - false_alarm) / trials)
     low, middle, high = np.interp(1 - false_alarm + margin * np.array([-1, 0, 1]), below, edges)
+    if procedure is not None:
+        _check_rate(setting, with_limit(procedure, float(middle)), false_alarm, trials)
     return _estimate(middle, (high - low) / 4)
+
+
+def _check_rate(setting: Setting, procedure: Procedure, wanted: float, trials: int) -> None:
+    """Bisection has assumed that alarms fade as the limit grows. If so, the same noise now gives the rate."""
+    experiment = experiment_of(setting, procedure, np.zeros((1, 1), int), np.zeros(1), dtype="float64")
+    outcomes = _complete(tallies_of(setting, [experiment], trials, None, 1), trials).outcomes
+    rate = 1 - outcomes[0, kernel.MISSED] / trials
+    if abs(rate - wanted) > 2 * np.sqrt(wanted * (1 - wanted) / trials) + _BIN_EFFECT * wanted:
+        raise InputError(
+            f"no limit of {type(procedure).__name__} was found for false alarms at {wanted:g}: the nearest gives "
+            f"{rate:.3g}. Its first field must be a limit between {_LOWEST:g} and {_HIGHEST:,.0f} that raises fewer "
+            "alarms as it grows, such as a critical value and unlike a significance level"
+        )
 
 
 def _estimate(value: float, error: float) -> Estimate:
@@ -133,7 +183,14 @@ def _estimate(value: float, error: float) -> Estimate:
     return estimate
 
 
-def _maxima(setting: Setting, dof: np.ndarray | None, trials: int) -> np.ndarray:
+def _maxima(setting: Setting, dof: np.ndarray | None, trials: int, procedure: Procedure | None) -> np.ndarray:
+    if procedure is not None:
+        need_whole(setting, "the critical value of a Procedure")
+        model = setting.watched.model
+        dense = setting.noise, model.w_per_sigma[:, None] * model.correlation, model.w_per_sigma
+        block = fitting(2 * len(model.w_per_sigma), is_on_cpu())
+        own = _OwnMaxima(None, *dense, block, own_judge(setting, procedure), model)
+        return _complete(summed([own], trials, None, 1), trials)
     if not setting.is_small:
         return _complete(summed([_FedMaxima(dof)], trials, setting.draws.samples, 1, setting.draws.blocks), trials)
     model = setting.watched.model.padded(size := padded_size(len(setting.input_rows)))
@@ -144,7 +201,7 @@ def _maxima(setting: Setting, dof: np.ndarray | None, trials: int) -> np.ndarray
 
 def smallest_errors(
     network: Network,
-    procedure: Procedure,
+    procedure: AnyProcedure,
     *,
     power: float = 0.8,
     trials: int = 2000,
@@ -180,7 +237,7 @@ def smallest_errors(
 class _Search:
     """Brackets each crossing on a coarse scale of sizes, and then looks inside the bracket, all on the same noise."""
 
-    def __init__(self, setting: Setting, procedure: Procedure, rows: np.ndarray, trials: int, options: dict) -> None:
+    def __init__(self, setting: Setting, procedure: AnyProcedure, rows: np.ndarray, trials: int, options: dict) -> None:
         self._setting, self._procedure, self._rows, self._trials = setting, procedure, rows, trials
         self._options = options
         self.unconverged: list[np.ndarray] = []

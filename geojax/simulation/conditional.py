@@ -38,12 +38,16 @@ _HELD = {
 _OWN_NOISE = 1000  # is folded into the key; no purpose of `Noise.keys` has this number
 
 
-def check_conditional(procedures: list, trials: int, errors: int, nonlinear: bool, noise: Any) -> None:
+def check_conditional(
+    procedures: list, trials: int, errors: int, nonlinear: bool, noise: Any, sizes: np.ndarray, faults: Any
+) -> None:
     """Refuse a study whose verdicts have no closed form along a line."""
     others = [described(each)["name"] for each in procedures if rule_of(each, 0.0) is None]
     obstacles = {
         f"serves snooping with a known variance factor, biber and ls, not this {listing(others)}": bool(others),
         "integrates over one gross error, not over several": errors > 1,
+        "integrates over the w of one observation, so it takes no faults": faults is not None,
+        "gives the rates at given sizes, not over a range": sizes.ndim > 1,
         "integrates along a straight line, so it cannot be nonlinear": nonlinear,
         "integrates over normal noise, so it takes no other": noise is not None,
         f"takes up to {MOST_TRIALS:,} trials": trials > MOST_TRIALS,

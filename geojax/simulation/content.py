@@ -14,8 +14,9 @@ from geojax.simulation import kernel
 from geojax.simulation.blame import Blame
 from geojax.simulation.correlations import chunks
 from geojax.simulation.model import LARGEST_SIZE, point_columns, point_shifts
-from geojax.simulation.procedures import Procedure, described
+from geojax.simulation.procedures import AnyProcedure, described
 from geojax.simulation.setting import Setting
+from geojax.simulation.statistic import Statistic
 
 FORMAT, VERSION = "geojax-study", 1
 RATES = ("correct", "missed", "wrong", "several", "found")
@@ -62,7 +63,13 @@ def network_content(setting: Setting) -> dict[str, Any]:
     }
 
 
-def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, settings: dict[str, Any]) -> dict[str, Any]:
+def content_of(
+    setting: Setting,
+    procedure: AnyProcedure,
+    tally: kernel.Tally,
+    settings: dict[str, Any],
+    statistic: Statistic | None,
+) -> dict[str, Any]:
     """Arrays are by case and size. An unused row has no cells of its own, and gets the last, which has no error."""
     is_used, width = setting.model_rows[:, 0] >= 0, len(settings["sizes"])
     cell = np.where(is_used[:, None], (np.cumsum(is_used)[:, None] - 1) * width + np.arange(width), -1)
@@ -77,10 +84,14 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
     counts = zip(RATES + LOCAL_RATES, (correct, missed, wrong, several + among, correct + among, *local), strict=True)
     answers = {name: count / divisor for name, count in counts} | {"false_alarm": (settled - missed) / divisor}
     errors = {name: standard_error(rate, settled) for name, rate in answers.items()}
+    means, squares = np.hsplit(tally.damage / divisor[:, None], 2)
+    of_means = np.sqrt(np.maximum(squares - means**2, 0) / np.where(settled > 1, settled - 1, np.nan)[:, None])
     if settings["damage"]:
-        answers["damage"], squares = tally.damage.T / divisor
-        errors["damage"] = np.sqrt(
-            np.maximum(squares - answers["damage"] ** 2, 0) / np.where(settled > 1, settled - 1, np.nan)
+        answers["damage"], errors["damage"] = means[:, 0], of_means[:, 0]
+    if statistic is not None:
+        of_means = standard_error(means, settled[:, None]) if statistic.is_rate else of_means
+        answers["statistic"], errors["statistic"] = (
+            own[:, 1:].reshape(-1, *statistic.shape) for own in (means, of_means)
         )
 
     def by_case(values: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -92,6 +103,8 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
         is_unseen, remark = _beyond_the_points(setting)
         found["damage"][is_unseen] = sampling_errors["damage"][is_unseen] = np.nan
         remarks += [remark] if remark else []
+    if not np.isfinite(tally.damage[:, 1:]).all() and statistic is not None:
+        remarks.append("The statistic is not finite in some trials, and so neither is its mean.")
     elsewhere, counted_rows = np.zeros(setting.fit.snapshot.row_count), setting.input_rows
     if tally.blamed_rows is None:
         rows = np.broadcast_to(counted_rows, (len(cell), len(counted_rows)))
@@ -105,7 +118,7 @@ def content_of(setting: Setting, procedure: Procedure, tally: kernel.Tally, sett
 
 def study_content(
     setting: Setting,
-    procedure: Procedure,
+    procedure: AnyProcedure,
     answers: dict[str, Any],
     sampling_errors: dict[str, Any],
     unconverged: np.ndarray,

@@ -13,6 +13,7 @@ from geojax.simulation.model import Array, Model
 
 _DEEPEST = 1024  # suspects of one trial; one that has more counts as not converged
 _SINGLE_ROUNDING = 5e-7  # of the terms of a short sum in float32
+_UNROLLED = 8  # terms of a sum; more are a product of matrices
 _INDEX_BITS = 13  # at least; values that differ only in these last bits count as equal
 
 
@@ -50,12 +51,18 @@ class Trial(NamedTuple):
 
     def view(self, *at: jax.Array) -> jax.Array:
         """What the procedure sees, whole or at one position: the w, unless its `response` is another."""
-        gross = (size * picked(self.response, row, *at) for row, size in zip(self.rows, self.sizes, strict=True))
-        return sum(gross, picked(self.samples.view, self.sample, *at))
+        if len(self.rows) > _UNROLLED:
+            gross = jnp.tensordot(self.sizes, picked(self.response, self.rows, *at), 1)
+            return picked(self.samples.view, self.sample, *at) + gross
+        parts = (size * picked(self.response, row, *at) for row, size in zip(self.rows, self.sizes, strict=True))
+        return sum(parts, picked(self.samples.view, self.sample, *at))
 
     def squares(self, model: Model) -> jax.Array:
         """vᵀPv, if the view is w."""
         squares = picked(self.samples.squares, self.sample)
+        if len(self.rows) > _UNROLLED:
+            both = picked(self.samples.view, self.sample, self.rows) + picked(self.view(), self.rows)
+            return squares - (self.sizes * picked(model.w_per_sigma, self.rows) * both).sum()
         for row, size in zip(self.rows, self.sizes, strict=True):
             squares -= (
                 size * picked(model.w_per_sigma, row) * (picked(self.samples.view, self.sample, row) + self.view(row))
@@ -71,6 +78,7 @@ class Verdict(NamedTuple):
     taken: jax.Array | None = None  # in the shape of `suspects`: the part of each error that is taken out, in sigmas
     moved: jax.Array | None = None  # (axes, points) in metres, from an engine that adjusts the coordinates itself
     is_elsewhere: jax.Array | None = None  # the one suspect is beyond the window, from a judge that is not local
+    errors: jax.Array | None = None  # (unknowns,) the estimates less the truth, from an engine that gives `moved`
 
 
 class Stage(NamedTuple):
@@ -153,7 +161,7 @@ def deepening(model: Model, expected: float, most: int, quick: bool) -> tuple[St
 
 def combined(matrix: Array, rows: jax.Array, factors: jax.Array) -> jax.Array:
     """The sum of some rows of a matrix, each times its factor."""
-    if len(rows) > 8:
+    if len(rows) > _UNROLLED:
         return jnp.tensordot(factors, picked(matrix, rows), 1)
     return sum(factor * picked(matrix, row) for row, factor in zip(rows, factors, strict=True))  # type: ignore[return-value]
 

@@ -17,6 +17,7 @@ from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, com
 from geojax.simulation.model import Array, Model
 from geojax.simulation.noise import Noise
 from geojax.simulation.running import Job, fitting
+from geojax.simulation.statistic import Statistic
 
 # A trial has one of the first six outcomes, and may be isolated or confused besides. It is apart if only a false alarm
 # beyond its window keeps it from being correct.
@@ -34,7 +35,7 @@ class Tally(NamedTuple):
 
     outcomes: Any  # (cells, outcomes)
     blamed: Any  # (cells, k), or (cells, 0): how often each of the model's rows, or of `blamed_rows`, was a suspect
-    damage: Any  # (cells, 2): the largest shift of a point in metres, and its square
+    damage: Any  # (cells, 2 k): the largest shift of a point in metres and any statistic; then their squares
     blamed_rows: Any = None  # (cells, k) of the problem, filled up with -1, if the network is studied in windows
     falsely_blamed: Any = None  # (n,) then: how often each row was a suspect with no error
 
@@ -48,6 +49,21 @@ class Block(NamedTuple):
     is_finite: jax.Array | None = None  # (samples,) if that is in doubt
     candidates: jax.Array | None = None  # (samples, errors) distinct rows, for the random errors
     signs: jax.Array | None = None  # (samples, random errors)
+    fractions: jax.Array | None = None  # (samples,) if the sizes are ranges
+    directions: jax.Array | None = None  # (samples, q) normal values, if the errors have patterns
+
+
+class Patterns(NamedTuple):
+    """For each cell, the errors of its rows under a fault ∇ of unit length."""
+
+    errors: Array  # (cells, rows, q) in sigmas
+    dimensions: Array  # (cells,) of ∇; the further columns are padding
+
+    def along(self, cell: jax.Array, normal: jax.Array) -> jax.Array:
+        """(rows,) for the direction of (q,) normal values. One dimension has only the positive one."""
+        dimension = picked(self.dimensions, cell)
+        normal = jnp.where(jnp.arange(len(normal)) < dimension, jnp.where(dimension > 1, normal, 1), 0)
+        return picked(self.errors, cell) @ (normal / jnp.linalg.norm(normal))
 
 
 class Batch(NamedTuple):
@@ -66,9 +82,11 @@ class Bench(eqx.Module):
     response: Array
     cells: Array  # how many there are; the arrays have room for more
     rows: Array  # (room, named errors)
-    sizes: Array  # (room,) in sigmas
+    sizes: Array  # (room,) in sigmas, or (room, 2) ranges
     senses: Array  # (n,) -1 where the file counts a value the other way
     point_shifts: Array | None  # (n, axes, points), if the damage is wanted
+    patterns: Patterns | None = None
+    statistic: Statistic | None = None
 
 
 class Staged(Job):
@@ -145,7 +163,7 @@ class Experiment(Staged):
         empty = Tally(
             jnp.zeros((room, len(OUTCOMES)), jnp.int32),
             jnp.zeros((room, count * self.counts_blame), jnp.int32),
-            jnp.zeros((room, 2)),
+            jnp.zeros((room, 2 + 2 * (self.bench.statistic.size if self.bench.statistic else 0))),
         )
         with jax.default_matmul_precision("highest"):
             return jax.lax.fori_loop(0, (stop - start + samples - 1) // samples, with_block, empty)
@@ -174,7 +192,11 @@ class Experiment(Staged):
             samples = samples._replace(
                 prepared=jax.lax.map(prepare, view) if self.is_on_cpu else jax.vmap(prepare)(view)
             )
-        return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs)
+        fractions, directions = noise.fractions(numbers) if bench.sizes.ndim > 1 else None, None
+        if bench.patterns is not None:
+            normal = functools.partial(jax.random.normal, shape=bench.patterns.errors.shape[2:])
+            directions = jax.vmap(normal)(noise.keys(numbers, 5)).astype(errors.dtype)
+        return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs, fractions, directions)
 
 
 def outcome_counts(codes: jax.Array, in_window: jax.Array | None = None) -> jax.Array:
@@ -246,7 +268,7 @@ def _through(bench: Bench, block: Block, batch: Batch, before: _Progress, is_las
         line = cell if len(blamed) == room else jnp.where(cell == 0, room + sample, cell)
         blamed = _with_blame(blamed, line, suspects, is_settled)
         if damage is not None:
-            sums = sums.at[cell].add(jnp.where(is_settled[:, None], jnp.stack([damage, damage**2], axis=1), 0))
+            sums = sums.at[cell].add(jnp.where(is_settled[:, None], jnp.hstack([damage, damage**2]), 0))
         if not is_last:
             is_left = is_real & ~is_settled
             ends = waiting + jnp.cumsum(is_left, dtype=jnp.int32)
@@ -261,9 +283,13 @@ def _through(bench: Bench, block: Block, batch: Batch, before: _Progress, is_las
 def _judged(
     bench: Bench, stage: Stage, block: Block, sample: jax.Array, cell: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array | None]:
-    """One trial's code, suspects and damage."""
+    """One trial's code, its suspects, and its damage with any statistic."""
     rows, size = picked(bench.rows, cell), picked(bench.sizes, cell)
+    if block.fractions is not None:
+        size = size[0] + (size[1] - size[0]) * picked(block.fractions, sample).astype(size.dtype)
     sizes = size * picked(bench.senses, rows)
+    if bench.patterns is not None and block.directions is not None:
+        sizes = size * bench.patterns.along(cell, picked(block.directions, sample))
     if block.candidates is not None and block.signs is not None:
         candidates, signs = block.candidates[sample], block.signs[sample]
         free_first = jnp.argsort((candidates[:, None] == rows).any(axis=1), stable=True)
@@ -280,13 +306,20 @@ def _judged(
         count, has_all = (suspects >= 0).sum(dtype=jnp.int32), (suspects[:, None] == rows).any(axis=0).all()
         is_innocent = (suspects >= 0) & (suspects != rows[:, None]).all(axis=0)
         closeness = picked(correlation, rows[:, None], jnp.maximum(suspects, 0))
+    is_correct = has_all & (count == len(rows))
+    if bench.patterns is not None:  # the suspicion of any row that a fault changes leads to it
+        innocent = is_innocent.sum(dtype=jnp.int32)
+        has_all, is_correct = innocent < count, innocent == 0
     outcome = jnp.where(count == 1, WRONG, jnp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))
-    outcome = jnp.where(count == 0, MISSED, jnp.where(has_all & (count == len(rows)), CORRECT, outcome))
+    outcome = jnp.where(count == 0, MISSED, jnp.where(is_correct, CORRECT, outcome))
     outcome = outcome if verdict.is_elsewhere is None else jnp.where(verdict.is_elsewhere, WRONG, outcome)
     code = outcome + NEAR * (is_innocent & (jnp.abs(closeness) >= NEIGHBOUR)).any()
     is_settled = verdict.is_settled if block.is_finite is None else verdict.is_settled & picked(block.is_finite, sample)
     code = jnp.where(is_settled, code, UNCONVERGED).astype(jnp.int8)
-    return code, suspects, _damage(bench.point_shifts, trial, verdict)
+    damage = _damage(bench.point_shifts, trial, verdict)
+    if bench.statistic is not None:
+        return code, suspects, jnp.append(0.0 if damage is None else damage, bench.statistic(trial, verdict))
+    return code, suspects, None if damage is None else damage[None]
 
 
 def _damage(point_shifts: Array | None, trial: Trial, verdict: Verdict) -> jax.Array | None:

@@ -42,6 +42,10 @@ class Noise(eqx.Module):
             errors = jnp.pad(errors, ((0, 0), (0, len(self.senses) - self.count))) * self.senses
         return errors if self.colour is None else errors @ self.colour.T
 
+    def fractions(self, numbers: jax.Array) -> jax.Array:
+        """(trials,) from 0 to 1: where each trial's size lies in a range."""
+        return jax.vmap(jax.random.uniform)(self.keys(numbers, 4))
+
     def padded(self, size: int) -> "Noise":
         """The same errors, and further ones. JAX's first normal values do not depend on how many follow."""
         colour = None if self.colour is None else filled_up(self.colour, size, size)

@@ -74,7 +74,8 @@ class Nonlinear(Judge):
             state, converged = solution.state, solution.converged & is_settled
         # XLA drops this second adjustment unless the damage is wanted.
         change = (state - solve_densely(self._with_errors(trial.noise)).state)[problem.unknowns]
-        return Verdict(suspects, converged, moved=jnp.append(change, 0.0)[self.point_columns])
+        errors = (state - self.problem.state)[problem.unknowns]
+        return Verdict(suspects, converged, moved=jnp.append(change, 0.0)[self.point_columns], errors=errors)
 
     def _with_errors(self, errors: jax.Array) -> DenseProblem:
         errors = errors.at[self.problem.exact].set(0.0) if len(self.problem.exact) else errors

@@ -1,4 +1,4 @@
-"""The procedures that can be studied: data snooping, any estimator, and two tests of the whole network."""
+"""The procedures that can be studied: data snooping, any estimator, two tests of the network, and a user's own."""
 
 import numbers
 from collections.abc import Sequence
@@ -12,6 +12,7 @@ from geojax.estimators.base import Estimator, description_of
 from geojax.estimators.snooping import DataSnooping
 from geojax.simulation.judging import Judge, Stage, Trial, Verdict, largest, picked, with_inseparable
 from geojax.simulation.model import Array, Model
+from geojax.simulation.own_procedure import Procedure
 
 
 class GlobalTest(eqx.Module):
@@ -34,7 +35,7 @@ class NmaxTest(eqx.Module):
         check_probability("confidence", self.confidence)
 
 
-Procedure = DataSnooping | Estimator | GlobalTest | NmaxTest
+AnyProcedure = DataSnooping | Estimator | GlobalTest | NmaxTest | Procedure
 
 
 def check_probability(name: str, value: Any) -> None:
@@ -43,14 +44,14 @@ def check_probability(name: str, value: Any) -> None:
         raise InputError(f"{name} is a probability between 0 and 1, not {value!r}")
 
 
-def checked_procedures(given: Any) -> list[Procedure]:
+def checked_procedures(given: Any) -> list[AnyProcedure]:
     """One procedure or several, as a list."""
     procedures = list(given) if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     for procedure in procedures or [given]:
-        if not isinstance(procedure, Procedure):
+        if not isinstance(procedure, AnyProcedure):
             raise InputError(
-                "the procedure must be an instance of DataSnooping, Estimator, GlobalTest or NmaxTest, such as "
-                f"DataSnooping() or Biber(), not {procedure!r}"
+                "the procedure must be an instance of DataSnooping, Estimator, GlobalTest, NmaxTest or Procedure, "
+                f"such as DataSnooping() or Biber(), not {procedure!r}"
             )
     return procedures
 

@@ -1,6 +1,6 @@
 """A study as a document: the verdict, the weakest observations, power curves and a map."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from geojax.results.report.shown import (
 from geojax.simulation.content import LOCAL_RATES, RATES
 
 WEAK = 0.5
+_SHOWN_ENTRIES = 3  # of a statistic
 _RARE = 5e-4  # a rate that would be shown as 0.0 %
 _SWAMPING = 0.5  # the rate of false alarms from which they halve `correct`, however good the network is
 
@@ -93,12 +94,12 @@ def document_of(content: Content, pictures: bool) -> Document:
     """The report. With `pictures` it also lists every observation."""
     order, top = weakest_first(content), telling_size(content)
     sections = [Section("Warnings", [Notes(content["warnings"])])] if content["warnings"] else []
-    sections.append(Section("The study", [_facts(content)]))
+    sections.append(Section("The study", [facts(content)]))
     if len(order):
         sections.append(Section("Mean over the observations", [_means(content), _LEGEND]))
         if content["method"] == "conditional":
             sections.append(Section("The rate of missed errors", [_rare_misses(content, order)]))
-        title = f"The weakest observations, with an error of {content['sizes'][top]:g} sigma"
+        title = f"The weakest observations, with an error of {size_names(content)[top]} sigma"
         sections.append(Section(title, [_listing(content, order[:_WEAKEST])]))
     if pictures and len(order):
         sections.append(Section("Power curves", [power_curves(content)]))
@@ -129,7 +130,7 @@ def _comparison(contents: Sequence[Content], pictures: bool) -> Section:
     columns = [
         Column("procedure", np.repeat(np.array(names, object), len(sizes))),
         Column("false alarm", 100 * np.repeat(alarms, len(sizes)), 1, "%"),
-        _size_column(np.tile(sizes, len(names))),
+        _size_column(contents[0], len(names)),
         *(Column(name, 100 * mean.ravel(), 1, "%") for name, mean in means.items()),
     ]
     items: list[Item] = [Table(columns)]
@@ -153,7 +154,7 @@ def _rare_misses(content: Content, cases: np.ndarray) -> Table:
     worst = list(enumerate(cases[missed[cases].argmax(axis=0)].tolist()))
     return Table(
         [
-            _size_column(content["sizes"]),
+            _size_column(content),
             Column("median", [f"{rate:.2e}" for rate in np.median(missed[cases], axis=0)]),
             Column("worst", [f"{missed[case, at]:.2e} ± {errors[case, at]:.0e}" for at, case in worst]),
             Column("in", [case_name(content, case) for _, case in worst]),
@@ -161,14 +162,14 @@ def _rare_misses(content: Content, cases: np.ndarray) -> Table:
     )
 
 
-def _percent(rate: float) -> str:
+def percent(rate: float) -> str:
     if 0 < rate < _RARE:
         return f"{100 * rate:.2g} %"
     return "no trial that converged" if np.isnan(rate) else f"{100 * rate:.1f} %"
 
 
 def _verdict(content: Content, order: np.ndarray) -> str:
-    alarm = f"With no gross error, there is a false alarm in {_percent(content['answers']['false_alarm'])}."
+    alarm = f"With no gross error, there is a false alarm in {percent(content['answers']['false_alarm'])}."
     if not len(order):
         return f"None of the chosen observations is used. {alarm}"
     top, answers = telling_size(content), content["answers"]
@@ -176,24 +177,25 @@ def _verdict(content: Content, order: np.ndarray) -> str:
     unchecked = int((~content["observations"]["checked"][content["cases"][order]].all(axis=1)).sum())
     alone, other = ("isolated", "neighbour suspected") if is_swamped(content) else ("correct", "other suspect")
     return (
-        f"{what} of {content['sizes'][top]:g} sigma is found in {_percent(mean_of(content, 'found')[top])} on average, "
-        f"and with no {other} in {_percent(mean_of(content, alone)[top])}. The weakest is "
-        f"{case_name(content, order[0])}, with {_percent(answers['found'][order[0], top])} and "
-        f"{_percent(answers[alone][order[0], top])}. {alarm}"
+        f"{what} of {size_names(content)[top]} sigma is found in {percent(mean_of(content, 'found')[top])} on average, "
+        f"and with no {other} in {percent(mean_of(content, alone)[top])}. The weakest is "
+        f"{case_name(content, order[0])}, with {percent(answers['found'][order[0], top])} and "
+        f"{percent(answers[alone][order[0], top])}. {alarm}"
     ) + (f" Nothing checks {counted(unchecked, 'observation')}." if unchecked else "")
 
 
-def _facts(content: Content) -> Facts:
+def facts(content: Content) -> Facts:
     answers, errors = content["answers"], content["sampling_errors"]
     cells = len(weakest_first(content)) * len(content["sizes"]) + 1
     largest = max(np.nan_to_num(errors[name]).max() for name in RATES)
+    case = "fault" if content["faults"] else "observation"
     engine = "nonlinear" if content["nonlinear"] else "linearised once"
     engine += f", in windows of up to {content['window']:,} observations" if content["window"] else ""
     return Facts(
         [
             ("Procedure", procedure_name(content["procedure"])),
             ("Engine", f"{engine}, {content['dtype']}"),
-            ("Trials", f"{content['trials']:,} for each observation and size, {content['trials'] * cells:,} in all"),
+            ("Trials", f"{content['trials']:,} for each {case} and size, {content['trials'] * cells:,} in all"),
             *([("Method", "conditional sampling")] if content["method"] == "conditional" else []),
             ("Seed", str(content["seed"])),
             ("False alarm", _with_error(answers["false_alarm"], errors["false_alarm"])),
@@ -202,14 +204,33 @@ def _facts(content: Content) -> Facts:
     )
 
 
-def _size_column(sizes: np.ndarray) -> Column:
+def size_names(content: Content) -> list[str]:
+    """`5`, or `3 to 6` for a range."""
+    ranges = np.column_stack([content["sizes"]] * 2) if content["size_ranges"] is None else content["size_ranges"]
+    return [f"{low:g}" if low == high else f"{low:g} to {high:g}" for low, high in ranges]
+
+
+def further_columns(content: Content, values_of: Callable[[str], np.ndarray]) -> list[Column]:
+    """The damage and the first entries of the statistic, as far as the study has them."""
+    columns = [small_column(content, "damage", values_of("damage").ravel())] if content["damage"] else []
+    if "statistic" in content["answers"]:
+        entries = (values := values_of("statistic")).reshape(len(values), -1).T
+        for at, entry in enumerate(entries[:_SHOWN_ENTRIES]):
+            columns.append(Column("statistic" + f" {at}" * (len(entries) > 1), [f"{value:.4g}" for value in entry]))
+    return columns
+
+
+def _size_column(content: Content, times: int = 1) -> Column:
+    if content["size_ranges"] is not None:
+        return Column("error", size_names(content) * times, unit="sigma")
+    sizes = np.tile(content["sizes"], times)
     return Column("error", sizes, 0 if (sizes == sizes.round()).all() else 2, "sigma")
 
 
 def _means(content: Content) -> Table:
-    columns = [_size_column(content["sizes"])]
+    columns = [_size_column(content)]
     columns += [Column(name, 100 * mean_of(content, name), 1, "%") for name in shown_rates(content)]
-    return Table(columns + ([small_column(content, "damage", mean_of(content, "damage"))] if content["damage"] else []))
+    return Table(columns + further_columns(content, lambda name: mean_of(content, name)))
 
 
 def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> Table:
@@ -221,8 +242,8 @@ def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> T
     listed = (*LOCAL_RATES, "found") if is_swamped(content) else RATES
     columns += [Column(name, 100 * answers[name][cases, top], 1, "%") for name in listed]
     if every_size:
-        others = [(at, size) for at, size in enumerate(content["sizes"]) if at != top]
-        columns += [Column(f"found at {size:g}", 100 * answers["found"][cases, at], 1, "%") for at, size in others]
+        others = [(at, size) for at, size in enumerate(size_names(content)) if at != top]
+        columns += [Column(f"found at {size}", 100 * answers["found"][cases, at], 1, "%") for at, size in others]
     if content["damage"]:
         columns.append(small_column(content, "damage", answers["damage"][cases, top]))
     blamed = [_scapegoat(content, case, top) for case in cases.tolist()]
@@ -280,7 +301,8 @@ def weakness_plan(content: Content) -> Plan | None:
     ]
     # A weak observation that joins no two points, such as an observed position, is marked at its point.
     alone = {*observations["from"][np.setdiff1d(np.flatnonzero(is_weak), rows)].tolist()}
-    size = f"{content['sizes'][top]:g} sigma"
+    size = f"{size_names(content)[top]} sigma"
+    largest = size_names(content)[np.abs(content["sizes"]).argmax()]
     return Plan(
         points["id"],
         east,
@@ -292,7 +314,7 @@ def weakness_plan(content: Content) -> Plan | None:
         lines=Lines(start, end, labels, marked=is_weak[rows], faint=~observations["used"][rows], shade=found[rows]),
         legend={
             "shade": f"An error of {size} is {name}: never (dark) to always (light)",
-            "marked": f"{np.abs(content['sizes']).max():g} sigma is found in less than {100 * WEAK:.0f} %",
+            "marked": f"{largest} sigma is found in less than {100 * WEAK:.0f} %",
         },
         to_scale=to_scale,
         unit=job_units(content).length_unit,

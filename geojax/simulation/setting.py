@@ -26,8 +26,8 @@ from geojax.quality.order_statistics import Nmax
 from geojax.results.remarks import datum_remarks, undetermined_remarks
 from geojax.simulation import arguments, model, windows
 from geojax.simulation.correlations import Correlations
-from geojax.simulation.judging import Judge
-from geojax.simulation.kernel import Bench, Experiment, Staged, brief
+from geojax.simulation.judging import Judge, Stage
+from geojax.simulation.kernel import Bench, Experiment, Patterns, Staged, brief
 from geojax.simulation.model import (
     Model,
     Watched,
@@ -41,10 +41,12 @@ from geojax.simulation.model import (
 )
 from geojax.simulation.noise import Draws, Noise, Sampler, colour_of
 from geojax.simulation.nonlinear import nonlinear_judge
-from geojax.simulation.procedures import EveryW, GlobalTest, LargestComponent, NmaxTest, Procedure, SumOfSquares
+from geojax.simulation.own_procedure import OwnTest, Procedure, whole_test
+from geojax.simulation.procedures import AnyProcedure, EveryW, GlobalTest, LargestComponent, NmaxTest, SumOfSquares
 from geojax.simulation.robust import robust_judge
 from geojax.simulation.running import is_on_cpu, summed
 from geojax.simulation.snooping import Snooping
+from geojax.simulation.statistic import Statistic
 from geojax.simulation.windowed import Part, WindowedExperiment, cells_by_stack, in_window
 from geojax.simulation.windows import Windows, noise_correlations, shifts_of_own_points, windows_of
 from geojax.solver.dense.loss import dense_loss
@@ -152,7 +154,7 @@ def need_whole(setting: Setting, wish: str) -> None:
 
 def experiment_of(
     setting: Setting,
-    procedure: Procedure,
+    procedure: AnyProcedure,
     rows: np.ndarray,
     sizes: np.ndarray,
     *,
@@ -161,8 +163,10 @@ def experiment_of(
     random_errors: int = 0,
     damage: bool = False,
     blame: bool = False,
+    patterns: Patterns | None = None,
+    statistic: Statistic | None = None,
 ) -> Staged:
-    """The job for cells with these (cells, errors) rows of the model and (cells,) sizes. The last has no error."""
+    """The job for cells with these (cells, errors) rows of the model and sizes or ranges. The last has no error."""
     count = len(setting.input_rows)
     loss = dense_loss(procedure) if isinstance(procedure, Estimator) else None
     if loss:
@@ -179,7 +183,7 @@ def experiment_of(
         plain = nonlinear_judge(setting.watched, loss, plain)
 
     def judge_of(model: Model) -> Judge:
-        return robust_judge(loss, model, damage) if plain is None and loss else cast(Judge, plain)
+        return robust_judge(loss, model, damage or bool(statistic)) if plain is None and loss else cast(Judge, plain)
 
     needs_whole = plain is not None and plain.needs_whole
     # Windows are a little off where a verdict hangs on the variance or the weights of far rows, and their damage is
@@ -187,7 +191,7 @@ def experiment_of(
     is_rough = damage or (isinstance(procedure, DataSnooping) and procedure.estimated_variance)
     is_rough |= bool(loss and not (loss.has_limit and loss.names_suspects))
     prefers_whole = setting.is_small or random_errors or has_kink or (is_rough and count <= model.LARGEST_SIZE)
-    if not (needs_whole or prefers_whole) and setting.windows.stacks:
+    if not (needs_whole or prefers_whole or patterns or statistic) and setting.windows.stacks:
         outline = setting.outline.padded(setting.draws.height)
         outline = outline if loss else outline._replace(noise_correlation=None)  # only a loss needs it
         return _in_windows(setting, judge_of(outline), outline, rows[:-1], sizes[:-1], dtype, damage, blame)
@@ -203,10 +207,16 @@ def experiment_of(
     if shifts is not None and not needs_whole:
         shifts = filled_up(shifts, size, shifts.shape[1], padded_size(shifts.shape[2]))
     cells = np.array(len(sizes), np.int32), filled_up(rows.astype(np.int32), room), filled_up(sizes, room)
-    bench = _in_precision(Bench(judge, whole, judge.response(whole), *cells, noise.senses, shifts), dtype)
+    own = jax.tree.map(lambda part: filled_up(part, room), patterns), statistic and statistic.padded(size)
+    bench = _in_precision(Bench(judge, whole, judge.response(whole), *cells, noise.senses, shifts, *own), dtype)
     can_err = filled_up(~setting.fit.snapshot.rows.exact[setting.input_rows], size)
-    stages = (judge.stages(whole),)
+    stages = (judge.stages(whole) if patterns is None else _for_patterns(judge.stages(whole), rows.shape[1] * size),)
     return Experiment(stages, blame, is_on_cpu(), False, bench, noise, np.array(count), can_err, random_errors)
+
+
+def _for_patterns(stages: tuple[Stage, ...], entries: int) -> tuple[Stage, ...]:
+    """A pattern puts its errors into many rows, so nothing is gained by a guess at a few."""
+    return tuple(stage._replace(entries=stage.entries + entries) for stage in stages if not stage.guesses)
 
 
 def _in_windows(
@@ -231,7 +241,8 @@ def _in_windows(
     filled = np.array([part.stack.filled for part in parts])
     stages = tuple(brief(own) if few else own for own, few in zip(every, filled < _FEW * filled.sum(), strict=True))
     arrays = (judge, outline, filled_up(setting.independent.senses, len(outline.w_per_sigma)), parts, np.array(count))
-    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision(arrays, dtype))
+    drawing = Noise(setting.independent.key, None, np.zeros(0), 0, None) if sizes.ndim > 1 else None
+    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision(arrays, dtype), drawing)
 
 
 def _in_precision(arrays: Any, dtype: str) -> Any:
@@ -247,11 +258,13 @@ def tallies_of(setting: Setting, jobs: list[Staged], trials: int, chunk: int | N
     return [job.tally(own) for job, own in zip(jobs, sums, strict=True)], done
 
 
-def _plain_judge(setting: Setting, procedure: Procedure) -> Judge:
+def _plain_judge(setting: Setting, procedure: AnyProcedure) -> Judge:
     """That of a procedure which rests on least squares."""
     solution = setting.fit.solution
     if isinstance(procedure, DataSnooping):
         return Snooping(np.array(procedure.critical, float), procedure.estimated_variance)
+    if isinstance(procedure, Procedure):
+        return own_judge(setting, procedure)
     if isinstance(procedure, GlobalTest):
         return SumOfSquares(np.array(chdtri(solution.dof, 1 - procedure.confidence)))
     if isinstance(procedure, NmaxTest):
@@ -261,6 +274,20 @@ def _plain_judge(setting: Setting, procedure: Procedure) -> Judge:
         pointed_to = weights >= (1 - _EQUAL_COEFFICIENTS) * weights.max(axis=1, keepdims=True)
         return LargestComponent(np.array(Nmax(solution.dof).quantile(procedure.confidence)), coefficients, pointed_to)
     return EveryW(np.array(setting.levels.critical))
+
+
+def own_judge(setting: Setting, procedure: Procedure) -> OwnTest:
+    """That of a user's procedure. It gets windows only where nothing else is possible."""
+    senses, count = setting.independent.senses, len(setting.input_rows)
+    if count <= model.LARGEST_SIZE:
+        return whole_test(procedure, setting.fit.solution.problem, setting.watched.model)
+    if not procedure.is_local:
+        raise InputError(
+            f"{type(procedure).__name__} sees the correlations of all w, which limits it to {model.LARGEST_SIZE:,} "
+            f"observations; this network has {count:,}. If an error changes its verdict only nearby, give the class "
+            "is_local = True, and it will see one window at a time; else study a part of the network"
+        )
+    return OwnTest(procedure, filled_up(senses, setting.draws.height))
 
 
 def _truth(given: Snapshot) -> tuple[Fit, list[str]]:

@@ -33,7 +33,7 @@ class Study(DrawnOutcome):
 
     @property
     def sizes(self) -> np.ndarray:
-        """(sizes,) of the errors, in sigmas."""
+        """(sizes,) of the errors, in sigmas; the middle of a range. Those of faults are in metres or radians."""
         return self._content["sizes"].copy()
 
     @property
@@ -93,6 +93,11 @@ class Study(DrawnOutcome):
         return self._answer("damage")
 
     @property
+    def statistic(self) -> np.ndarray:
+        """(observations, sizes, ...): the mean of the function that `simulate` was given; a rate for a boolean."""
+        return self._answer("statistic")
+
+    @property
     def blamed(self) -> np.ndarray:
         """(observations, sizes, rows of the network): how often each row is among the suspects."""
         if (blame := self._content["blame"]) is None:
@@ -116,14 +121,30 @@ class Study(DrawnOutcome):
         return self._frame("rates")
 
     def _tables(self) -> dict[str, Columns]:
-        content = self._content
-        rows = np.repeat(content["cases"][:, 0], len(self.sizes))
-        table = {"row": rows} | {key: content["observations"][key][rows] for key in ("type", "from", "to", "component")}
-        table["size"] = np.tile(self.sizes, len(content["cases"]))
-        for name, values in content["answers"].items():
-            if name != "false_alarm":
-                table |= {name: values.ravel(), f"{name}_error": content["sampling_errors"][name].ravel()}
+        content, count = self._content, self.unconverged.size
+        table = {key: np.repeat(values, len(self.sizes)) for key, values in self._naming().items()}
+        table["size"] = np.resize(self.sizes, count)
+        if (ranges := content["size_ranges"]) is not None:
+            table |= {"size_from": np.resize(ranges[:, 0], count), "size_to": np.resize(ranges[:, 1], count)}
+        for name, values in self._answers().items():
+            errors = content["sampling_errors"][name].reshape(count, -1)
+            for at, column in enumerate(values.reshape(count, -1).T):
+                title = name if values.ndim == 2 else f"{name}_{at}"
+                table |= {title: column, f"{title}_error": errors[:, at]}
         return {"rates": table | {"unconverged": self.unconverged.ravel()}}
+
+    def _answers(self) -> dict[str, np.ndarray]:
+        """Those that are by case and size."""
+        return {name: values for name, values in self._content["answers"].items() if name != "false_alarm"}
+
+    def _naming(self) -> dict[str, np.ndarray]:
+        """The columns that name each case in a table."""
+        rows, observations = self._content["cases"][:, 0], self._content["observations"]
+        return {"row": rows} | {key: observations[key][rows] for key in ("type", "from", "to", "component")}
+
+    def _entries(self) -> tuple[str, list[dict[str, Any]]]:
+        """The JSON's key for the cases, and what names each."""
+        return "observations", named_cases(self._content)
 
     def plot(self, ax: "Axes | None" = None, *, plan: bool = False) -> "Axes":
         """The power curves in matplotlib, or with `plan` the map of weak observations."""
@@ -141,7 +162,7 @@ class Study(DrawnOutcome):
         content = self._content
         answers, errors = (dict(content[key]) for key in ("answers", "sampling_errors"))
         alarm = {"false_alarm": answers.pop("false_alarm"), "false_alarm_error": errors.pop("false_alarm")}
-        entries = named_cases(content)
+        cases, entries = self._entries()
         for case, entry in enumerate(entries):
             entry |= {"damage": None, "damage_error": None}
             for name in answers:
@@ -151,13 +172,15 @@ class Study(DrawnOutcome):
                 {"row": row, "rate": rate, "rate_error": standard_error(rate, self.trials - entry["unconverged"])}
                 for row, rate in report.most_blamed(content, case, _MOST_BLAMED)
             ]
-        head = {"format": FORMAT, "version": VERSION} | {key: content[key] for key in (*_SETTINGS, "method", "window")}
-        return plain(head | alarm | {"observations": entries, "warnings": self.warnings})
+        head = {"format": FORMAT, "version": VERSION} | {
+            key: content[key] for key in (*_SETTINGS, "method", "size_ranges", "window")
+        }
+        return plain(head | alarm | {cases: entries, "warnings": self.warnings})
 
     def __repr__(self) -> str:
         cases, sizes = self._content["unconverged"].shape
         name = report.procedure_name(self._content["procedure"])
-        return f"<Study of {name}: {cases:,} observations, {sizes} sizes, {self.trials:,} trials each>"
+        return f"<Study of {name}: {cases:,} {self._entries()[0]}, {sizes} sizes, {self.trials:,} trials each>"
 
     def _pictures(self) -> list[Picture]:
         return [report.power_curves(self._content)]
@@ -169,6 +192,8 @@ class Study(DrawnOutcome):
         answers = self._content[kind]
         if name == "damage" and name not in answers:
             raise InputError("this study has no damage: ask simulate for it with damage=True")
+        if name == "statistic" and name not in answers:
+            raise InputError("this study has no statistic: give simulate a function as statistic=")
         if name not in answers:
             raise InputError(f"a study has no answer {name!r}: choose among {listing([*answers, 'blamed'])}")
         return np.copy(answers[name]) if np.ndim(answers[name]) else answers[name]

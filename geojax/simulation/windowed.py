@@ -17,7 +17,7 @@ from geojax.simulation import kernel
 from geojax.simulation.judging import Judge, Stage, picked, samples_of
 from geojax.simulation.kernel import Bench, Block, Staged, Tally
 from geojax.simulation.model import Array, Model, filled_up, padded_size
-from geojax.simulation.noise import Drawn
+from geojax.simulation.noise import Drawn, Noise
 from geojax.simulation.windows import Stack, Windows
 
 _BLAMED_SHARE = 0.375  # of a window's rows, those closest to the faulty ones, whose blame is kept
@@ -29,7 +29,7 @@ class Cells(NamedTuple):
     starts: Array  # (windows + 1,)
     numbers: Array  # (cells,) among all; -1 for the spare ones
     rows: Array  # (cells, errors) of the window
-    sizes: Array  # (cells,)
+    sizes: Array  # (cells,), or (cells, 2) ranges
     closest: Array  # (cells, k) rows of the window
 
 
@@ -69,6 +69,7 @@ class WindowedExperiment(Staged):
     senses: Array
     parts: list[Part]
     row_count: Array
+    noise: Noise | None  # if the sizes are ranges
     drawn: Drawn | None = None
 
     @property
@@ -109,6 +110,7 @@ class WindowedExperiment(Staged):
         loudest_of_all = None if self.judge.is_local else jnp.abs(drawn.w).max(axis=0)
         lost = self.judge.lost_squares(self.outline, jnp.asarray(drawn.w), jnp.asarray(drawn.squares))
         left = jnp.asarray(drawn.squares) - (0 if lost is None else lost.sum(axis=0))
+        fractions = None if self.noise is None else self.noise.fractions(drawn.first + jnp.arange(samples))
         shifted = jnp.cumsum(jnp.diff(cells.starts) > 0) - 1
 
         def with_window(at: jax.Array, so_far: _Pass) -> _Pass:
@@ -137,7 +139,7 @@ class WindowedExperiment(Staged):
             w, squares = w.astype(dtype), left + (0 if lost is None else picked(lost, rows).sum(axis=0))
             noise = samples_of(w[:, :0], w, squares.astype(dtype), model)._replace(elsewhere=elsewhere)
             empty = jnp.zeros((1 + room + samples, width), jnp.int32), jnp.zeros((1 + room, 2))
-            block = Block(noise, start, stop, jnp.asarray(drawn.is_finite))
+            block = Block(noise, start, stop, jnp.asarray(drawn.is_finite), fractions=fractions)
             codes, blamed, damage = kernel.judged(bench, block, self._batches(stages, samples), *empty)
             is_false = blamed[1 + room :]
             is_own_false = is_false * picked(stack.is_own, at)

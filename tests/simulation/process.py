@@ -24,6 +24,21 @@ def in_windows():
         return gj.simulate(meshed(), gj.LeastSquares(), sizes=[4], trials=601, observations=[8, 300])
 
 
+class Largest(gj.Procedure):
+    critical: float = 3.0
+
+    def suspects(self, w, model):
+        return (abs(w) == abs(w).max()) & (abs(w) > self.critical)
+
+
+def own_study(**options):
+    def statistic(trial):
+        return (abs(trial.errors[:, 2]) > 0.003) & ~trial.alarm
+
+    options |= {"faults": [gj.Fault(rows=[0, 4, 5]), gj.Fault(rows=[9])], "sizes": [(0.005, 0.02)], "trials": 1001}
+    return gj.simulate(ten_lines(), Largest(), statistic=statistic, **options)
+
+
 if __name__ == "__main__":
     address = f"127.0.0.1:{sys.argv[1]}"
     # Gloo would listen on whatever address the machine's name has.
@@ -42,4 +57,5 @@ if __name__ == "__main__":
     multihost_utils.process_allgather = noting("exchanges", multihost_utils.process_allgather)
     devices = [jax.local_device_count(), jax.device_count()]
     studies = [*(study(method).to_dict() for method in ("conditional", "plain")), in_windows().to_dict()]
+    studies.insert(0, own_study().to_dict())
     print(json.dumps({"devices": devices, "studies": studies, "times": times}))

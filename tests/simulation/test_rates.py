@@ -139,9 +139,8 @@ def test_the_reference_critical_values(references):
 def test_the_reference_rates(references):
     networks, _, table = references
     for row in table.itertuples():
-        # The midpoints stand for sizes that are uniform in the range.
-        sizes = np.linspace(row.size_from_sigma, row.size_to_sigma, 25)[1::2]
-        study = gj.simulate(networks[row.network], gj.DataSnooping(row.critical_value), sizes=sizes, trials=2000)
+        sizes = [(row.size_from_sigma, row.size_to_sigma)]
+        study = gj.simulate(networks[row.network], gj.DataSnooping(row.critical_value), sizes=sizes, trials=20_000)
         expected = np.array([row.correct, row.missed, row.wrong_exclusion, row.several_removed])
         names = ("correct", "missed", "wrong", "several")
         errors = np.array([study.sampling_error(name).mean() for name in names])

@@ -51,6 +51,7 @@ def test_two_processes_with_two_devices_each_change_no_count():
     answers = [json.loads(output[output.index('{"devices"') :].splitlines()[0]) for output in outputs]
     times = [answer.pop("times") for answer in answers]
     studies = [process.study(method).to_dict() for method in ("conditional", "plain")]
+    studies.insert(0, process.own_study(chunk=77).to_dict())
     assert answers == 2 * [{"devices": [2, 4], "studies": [*studies, process.in_windows().to_dict()]}]
     # The exchange has a deadline, so nobody may start it before the last has finished.
     assert min(each["exchanges"] for each in times) >= max(each["finished"] for each in times)
