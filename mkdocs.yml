@@ -37,6 +37,7 @@ nav:
       - guides/matrices.md
       - guides/gradients.md
       - guides/monte-carlo.md
+      - guides/own-studies.md
       - guides/rare-events.md
       - guides/order-statistics.md
   - Reference:

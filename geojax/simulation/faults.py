@@ -82,6 +82,10 @@ def _pattern(fault: Fault, number: int, solution: Solution, warnings: list[str])
     if fault.direction is not None:
         direction = _unit_vector(fault.direction, name, names)
         pattern = pattern @ direction[:, None]
+    elif fault.rows is not None and fault.station is None:
+        units = {part.batch.kind.quantity.unit for part in problem.parts if pattern[part.span].any()}
+        if len(units) > 1:
+            raise InputError(f"the rows of {name} have different units, so a random direction means nothing: give one")
     reach = np.abs(pattern).max(axis=1)
     if not len(rows := np.flatnonzero(reach > _UNTOUCHED * reach.max())):
         raise InputError(f"the fault of {name} changes no used observation, so there is nothing to simulate")

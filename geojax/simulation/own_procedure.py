@@ -48,9 +48,9 @@ class Procedure(eqx.Module):
 class _Seen(NamedTuple):
     """The model as a procedure gets it."""
 
-    correlation: jax.Array
-    redundancy: jax.Array
-    dof: jax.Array
+    correlation: Array
+    redundancy: Array
+    dof: Array
 
 
 def _seen(model: Model, rows: Array, senses: Array) -> _Seen:

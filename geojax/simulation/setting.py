@@ -242,7 +242,7 @@ def _in_windows(
     stages = tuple(brief(own) if few else own for own, few in zip(every, filled < _FEW * filled.sum(), strict=True))
     arrays = (judge, outline, filled_up(setting.independent.senses, len(outline.w_per_sigma)), parts, np.array(count))
     drawing = Noise(setting.independent.key, None, np.zeros(0), 0, None) if sizes.ndim > 1 else None
-    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision(arrays, dtype), drawing)
+    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision((*arrays, drawing), dtype))
 
 
 def _in_precision(arrays: Any, dtype: str) -> Any:

@@ -19,7 +19,7 @@ from geojax.solver.gauss_newton import Solution
 _MOST_VALUES = 10_000
 
 
-class Estimates:
+class AdjustedTrial:
     """One trial, as a `statistic` gets it. Errors are the estimates less the truth; what is no unknown has 0."""
 
     def __init__(self, solution: Solution, suspects: jax.Array, errors_at: Callable[[Any], jax.Array]) -> None:
@@ -94,7 +94,7 @@ def statistic_of(function: Any, solution: Solution) -> Statistic:
 
 def _called(function: Callable, solution: Solution, suspects: jax.Array, errors_at: Callable) -> jax.Array:
     with users_code("the statistic"):
-        answer = function(Estimates(solution, suspects, errors_at))
+        answer = function(AdjustedTrial(solution, suspects, errors_at))
     if not eqx.is_array_like(answer) or jnp.iscomplexobj(answer):
         raise InputError(
             f"the statistic must return a number, a boolean or one array of them, not {kind_of(answer)}: "

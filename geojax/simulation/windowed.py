@@ -110,7 +110,7 @@ class WindowedExperiment(Staged):
         loudest_of_all = None if self.judge.is_local else jnp.abs(drawn.w).max(axis=0)
         lost = self.judge.lost_squares(self.outline, jnp.asarray(drawn.w), jnp.asarray(drawn.squares))
         left = jnp.asarray(drawn.squares) - (0 if lost is None else lost.sum(axis=0))
-        fractions = None if self.noise is None else self.noise.fractions(drawn.first + jnp.arange(samples))
+        fractions = None if self.noise is None else self.noise.fractions(jnp.arange(samples) + drawn.first)
         shifted = jnp.cumsum(jnp.diff(cells.starts) > 0) - 1
 
         def with_window(at: jax.Array, so_far: _Pass) -> _Pass:

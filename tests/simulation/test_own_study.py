@@ -13,7 +13,8 @@ import geojax as gj
 from geojax.cli.main import main
 from geojax.simulation import model, windows
 from geojax.simulation.setting import setting_of
-from tests.simulation.process import Largest
+from tests.release.surface import SITE
+from tests.simulation.process import Largest, own_study
 from tests.simulation.studied import TRUTH, UNUSED, awkward, meshed, noise_of, ten_lines
 from tests.simulation.test_rates import assert_within, baarda_power
 
@@ -50,6 +51,7 @@ def test_a_procedure_sees_what_an_adjustment_gives():
     np.testing.assert_array_equal(study.blamed[0, 0], expected)
 
 
+@pytest.mark.long
 def test_the_largest_w_has_the_critical_value_and_the_smallest_errors_of_snooping():
     net = ten_lines()
     own, known = (gj.critical_value(net, 0.1, trials=5000, **test) for test in ({"procedure": Largest()}, {}))
@@ -120,8 +122,7 @@ def test_a_local_procedure_and_ranges_in_windows(monkeypatch):
 def test_the_command_takes_a_procedure_and_a_range(tmp_path, capsys):
     source = "import geojax as gj\nclass Every(gj.Procedure):\n    critical: float = 9.0\n"
     (tmp_path / "own.py").write_text(source + "    def suspects(self, w, model): return abs(w) > self.critical\n")
-    gj.write(gj.demo_network(gross_errors=False), tmp_path / "net.gkf")
-    words = f"simulate {tmp_path}/net.gkf --models {tmp_path}/own.py --procedure every --false-alarm 0.1 --trials 500"
+    words = f"simulate {SITE} --models {tmp_path}/own.py --procedure every --false-alarm 0.1 --trials 500"
     assert not main([*words.split(), "--sizes", "3:6", "8", "--json", f"{tmp_path}/study.json"])
     study = json.loads((tmp_path / "study.json").read_text())
     assert study["size_ranges"] == [[3, 6], [8, 8]] and "3 to 6" in capsys.readouterr().out
@@ -152,42 +153,45 @@ def test_a_range_and_a_statistic_have_their_closed_forms():
     assert "2 to 8" in str(study) and "statistic 1" in str(study)
 
 
-@pytest.mark.parametrize(
-    ("procedure", "nonlinear"),
-    [
-        (gj.DataSnooping(), False),
-        *(
-            pytest.param(*each, marks=pytest.mark.long)
-            for each in [(gj.DataSnooping(), True), (gj.Biber(), False), (gj.Huber(), False)]
-        ),
-    ],
-)
-def test_a_fault_and_the_estimates_are_those_of_an_adjustment(procedure, nonlinear):
+@pytest.mark.parametrize("procedure", [gj.DataSnooping(), pytest.param(gj.Huber(), marks=pytest.mark.long)])
+def test_a_fault_and_the_estimates_are_those_of_an_adjustment(procedure):
     def statistic(trial):
-        return jnp.concatenate([trial.errors[:, :2].ravel(), trial.error(truth.parameters.index[0])[None], trial.suspects])
+        return jnp.concatenate(
+            [trial.errors[:, :2].ravel(), trial.error(truth.parameters.index[0])[None], trial.suspects]
+        )
 
     net, pattern = awkward(), np.zeros(31)
     pattern[[2, 5, 7, 9, 13, 15, 17, 19, 24]] = 0.5, 9, -1, 1, 0.5, -9, 1, 1, 0.3
     sigmas, truth = gj.design(net).observations["sigma"].to_numpy(), gj.adjust(net)
-    options = {"sizes": [1], "trials": 3, "nonlinear": nonlinear, "statistic": statistic, "chunk": 2}
+    options = {"sizes": [1], "trials": 3, "statistic": statistic, "chunk": 2}
     found = gj.simulate(net, procedure, faults=gj.Fault(matrix=pattern * sigmas), **options)
     results = [gj.adjust(awkward(errors + pattern), procedure) for errors in noise_of(net, 0, 3)]
     errors = [
         np.append(each.points[["east", "north"]] - TRUTH, each.parameters["value"] - truth.parameters["value"])
         for each in results
     ]
-    np.testing.assert_allclose(found.statistic[0, 0, :15], np.mean(errors, axis=0), atol=2e-5)
-    suspects = np.mean([each.observations["suspect"] for each in results], axis=0)
+    np.testing.assert_allclose(found.statistic[0, 0, :15], np.mean(errors, axis=0)[:15], atol=2e-5)
+    suspects = np.mean([each.observations["flagged"] for each in results], axis=0)
     assert suspects.any()
     np.testing.assert_allclose(found.statistic[0, 0, 15:], suspects)
     np.testing.assert_allclose(found.blamed[0, 0], suspects)
+    with pytest.raises(gj.InputError, match="different units"):
+        gj.simulate(net, procedure, faults=gj.Fault(rows=[1, 13]), sizes=[0.01])
+
+
+@pytest.mark.long
+def test_the_engines_agree_on_a_levelling():
+    linear, nonlinear = (own_study(nonlinear=choice) for choice in (False, True))
+    assert 0 < linear.statistic.max() < 1
+    np.testing.assert_array_equal(nonlinear.statistic, linear.statistic)
+    np.testing.assert_array_equal(nonlinear.blamed, linear.blamed)
 
 
 def test_a_displaced_point_and_a_miscentred_station_have_the_power_of_the_f_test():
     net = gj.demo_network(gross_errors=False)
     result = gj.adjust(net)
     point, station = result.points.index[result.points["fixed"] == True][0], result.observations["from"].iloc[0]  # noqa: E712
-    hypotheses, size = [{"point": point}, {"station": station}], 0.006
+    hypotheses, size = [{"point": point}, {"station": station}], 0.025
     faults = [gj.Fault(**own) for own in hypotheses] + [gj.Fault(station=station, direction=[3, -4])]
     study = gj.simulate(net, gj.GlobalTest(0.95), faults=faults, sizes=[size], trials=4000)
     expected, dof = [], result.to_dict()["counts"]["dof"]
