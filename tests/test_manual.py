@@ -40,6 +40,7 @@ def exit_code(line):
     return 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_the_snippets_run_and_print_what_is_shown(page, checkout, capsys):
     names, printed = {"__name__": "__main__"}, ""
@@ -67,6 +68,7 @@ def test_shown_output_must_match_to_the_last_digit():
     assert not is_shown("a 1.5\n", "a 1.55\n") and not is_shown("c 3 ... a 1.5", "a 1.5 c 3")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda script: script.name)
 def test_the_examples_run(script, checkout, capsys):
     runpy.run_path(str(script), run_name="__main__")

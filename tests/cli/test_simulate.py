@@ -43,10 +43,10 @@ def test_ctrl_c_reports_the_finished_trials(capsys, monkeypatch):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job starts with it ignored
     call = running._Runner.__call__
 
-    def with_ctrl_c(runner, start, stop):
+    def with_ctrl_c(runner, start, stop, block):
         if start <= 3000 < stop:
             signal.raise_signal(signal.SIGINT)
-        return call(runner, start, stop)
+        return call(runner, start, stop, block)
 
     monkeypatch.setattr(running._Runner, "__call__", with_ctrl_c)
     assert main(["simulate", *FILES, "--procedure", "global", "--trials", "100000", "--json", "s.json"]) == 130

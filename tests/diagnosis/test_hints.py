@@ -166,6 +166,7 @@ def test_slips_with_zenith_angles(change, words):
     assert words in hint and "zenith_angle" in hint
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("slip", [slips.all_swapped, slips.mm_as_metres, slips.mistyped, slips.other_face])
 def test_a_large_network_is_tried_in_part(slip):
     spoilt, words = slip(snapshot_of(simulated_grid(10).network()))

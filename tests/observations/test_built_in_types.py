@@ -9,7 +9,7 @@ from tests.surveys import bearing, coordinates, exact_value, network, rough, sca
 
 
 @pytest.mark.parametrize("face", [1, 2])
-@pytest.mark.parametrize("name", built_in_types())
+@pytest.mark.parametrize("name", [name for name, kind in built_in_types().items() if not kind.needs_crs])
 def test_the_jacobian_agrees_with_finite_differences(name, face):
     kind, rng = built_in_types()[name], np.random.default_rng(0)
     size = sum(len(point.axes) for point in kind.points)

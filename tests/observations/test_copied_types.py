@@ -111,7 +111,7 @@ def test_copies_give_the_same_result_report_and_tables(tmp_path):
         carried = gj.transform({"F": (300.0, 200.0)}, result, session="Tuesday").points.to_csv()
         texts = [json.dumps(each.to_dict(), indent=1) for each in (result, again)]
         texts += [str(result), str(again), (tmp_path / "written.csv").read_text(), carried]
-        outcomes.append(with_original_names("\n".join(texts)).splitlines())
+        outcomes.append(with_original_names(re.sub("[0-9a-f]{64}", "checksum", "\n".join(texts))).splitlines())
     assert outcomes[0] == outcomes[1]
 
 

@@ -142,6 +142,7 @@ def test_a_notebook_shows_a_result_with_no_script(open_page):
     assert page.locator(".plan .drawing").is_visible() and "522300.0025" in page.locator(".geojax").text_content()
 
 
+@pytest.mark.long
 def test_the_railway_survey_stays_readable(shared_data, show):
     page = show(gj.adjust(gj.read(shared_data / "gama" / "exact" / "gama-railway-survey-with-aproximate-xy.gkf")))
     table = section(page, "Observations by station")

@@ -65,7 +65,22 @@ def triangles():
     return net
 
 
+def field_work():
+    Path("list.csv").write_text("id,code,description\nB,PEG,by the gate\n")
+    files = (Path(EXAMPLE[0]).with_name(name) for name in ("rounds.gsi", "levelling.gsi"))
+    return gj.read(*files, "list.csv", average=False)
+
+
+def on_earth():
+    net = gj.Network(crs="EPSG:32632")
+    net.add_point("A", 500_000.0, 5_200_000.0, 400.0, fixed=True)
+    net.add(gj.geocentric_vector, "A", "B", value=[[10, 20, 30], [10, 20, 30.001]], sigma=0.001)
+    return net
+
+
 RESULTS = {
+    "field work": lambda: gj.adjust(field_work()),
+    "on the Earth": lambda: gj.adjust(on_earth()),
     "conditions": lambda: gj.adjust(triangles()),
     "constrained": lambda: gj.adjust(constrained()),
     "robust": lambda: gj.adjust(point_900(673.78), gj.Biber()),
@@ -190,7 +205,7 @@ def keys_of(entry, path=""):
         return keys_of(entry.kind, path)
     if isinstance(entry, list | tuple):
         return {path}.union(*(keys_of(inner, path) for inner in entry))
-    is_open = path in (".estimator", ".first_step", ".sight_effects", ".columns")
+    is_open = path in (".estimator", ".first_step", ".sight_effects", ".columns", ".field_work.same")
     if isinstance(entry, dict) and not is_open:
         return {path}.union(*(keys_of(inner, f"{path}.{key}") for key, inner in entry.items()))
     return {path}

@@ -55,6 +55,7 @@ def test_critical_values_of_independent_tests_and_of_student():
     assert_within(critical, stats.t.ppf(1 - 0.025 / 5, 4), critical.sampling_error)
 
 
+@pytest.mark.long
 def test_smallest_errors_have_their_power():
     net, procedure = ten_lines(), gj.DataSnooping(3.0)
     smallest = gj.smallest_errors(net, procedure, power=0.8, trials=2000)

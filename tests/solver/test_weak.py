@@ -153,7 +153,7 @@ def on_ellipsoid(point, xp):
 
 
 @gj.observation(gj.LENGTH)
-def chord(station: gj.Plane, target: gj.Plane):
+def weak_chord(station: gj.Plane, target: gj.Plane):
     return jnp.linalg.norm(on_ellipsoid(target, jnp) - on_ellipsoid(station, jnp))
 
 
@@ -164,7 +164,7 @@ def curved(extent, factor=1.0):
     places = on_ellipsoid(truth.T, np).T
     values = np.linalg.norm(places[first] - places[second], axis=1) + rng.normal(0, 0.002, 15)
     net.add_point(range(6), *start.T, datum=True)
-    net.add(chord, first, second, value=values, sigma=0.002 * factor)
+    net.add(weak_chord, first, second, value=values, sigma=0.002 * factor)
     return net, start, truth
 
 
@@ -194,7 +194,7 @@ def test_the_traced_back_end_finds_the_same_curved_datum():
 def test_a_loose_point_costs_a_curved_network_nothing_else():
     net, start, _ = curved(30e3)
     net.add_point("X", *(start[0] + [300, 400]))
-    net.add(chord, 0, "X", value=500.0, sigma=0.002)
+    net.add(weak_chord, 0, "X", value=500.0, sigma=0.002)
     result = gj.adjust(net)
     assert [entry["id"] for entry in result.to_dict()["undetermined"]] == ["X"] and counts(result) == (3, 6)
 

@@ -106,7 +106,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         outcome = "passes" if test["passed"] else "FAILS"
         sentences.append(f"{subject} {outcome}{rest}: sigma0 = {test['statistic'] ** 0.5:.3f}.")
     if nmax_fails := content["tests"]["nmax"]["passed"] is False and not _includes_gross_errors(content):
-        sentences.append("The residuals have a pattern that chance does not explain: the NMAX test FAILS.")
+        sentences.append("The NMAX test FAILS: the residuals have a pattern that chance does not explain.")
     unchecked = int(unchecked_rows(content).sum()) if content["statistics"] and content["counts"]["dof"] else 0
     if is_weak := unchecked > _MUCH_UNCHECKED * content["counts"]["observations"]:
         verb = "is" if unchecked == 1 else "are"
