@@ -198,12 +198,7 @@ def read_arguments(
         role, default = meaning.role, None if argument.default is argument.empty else argument.default
         if role is None:
             _check_default(function, argument.name, default)
-            dtype = meaning.plain if meaning.plain is int or meaning.plain is bool else float
-            is_refraction = meaning.is_refraction or (
-                argument.name == "refraction" and np.array_equal(argument.default, 1)
-            )
-            own = meaning.quantity or (LENGTH if meaning.above else None)
-            constants.append(ConstantArgument(argument.name, own, default, dtype, meaning.above, is_refraction))
+            constants.append(_constant(argument, meaning))
         elif role.is_measured and not meaning.container:
             raise InputError(f"{function.__name__}: {argument.name} is Measured, so decorate it with @condition")
         elif meaning.container is tuple or (meaning.container and not role.axes):
@@ -215,6 +210,20 @@ def read_arguments(
             held = _held_default(function, argument.name, default, role.shape)
             parameters.append(ParameterArgument(argument.name, own, held, None, shape=role.shape))
     return tuple(points), _with_owners(function, parameters, points, owners), _with_lifts(function, constants, points)
+
+
+def constants_of(function: Callable, points: list[PointArgument]) -> tuple[ConstantArgument, ...]:
+    """Those of a plain function, which need not keep the rules of a type."""
+    meanings = [(each, meaning_of(function, each, {})) for each in inspect.signature(function).parameters.values()]
+    return _with_lifts(function, [_constant(each, meaning) for each, meaning in meanings if not meaning.role], points)
+
+
+def _constant(argument: inspect.Parameter, meaning: Meaning) -> ConstantArgument:
+    default = None if argument.default is argument.empty else argument.default
+    dtype = meaning.plain if meaning.plain is int or meaning.plain is bool else float
+    is_refraction = meaning.is_refraction or (argument.name == "refraction" and np.array_equal(argument.default, 1))
+    quantity = meaning.quantity or (LENGTH if meaning.above else None)
+    return ConstantArgument(argument.name, quantity, default, dtype, meaning.above, is_refraction)
 
 
 def _with_lifts(

@@ -25,6 +25,10 @@ class OnEarth(ObservationType):
         return on_earth, (self.flat,)
 
     @property
+    def stated_constants(self) -> tuple[ConstantArgument, ...]:
+        return self.flat.stated_constants
+
+    @property
     def differentiable(self) -> ObservationType:
         return on_earth(self.flat.differentiable)
 
@@ -49,31 +53,36 @@ class OnEarth(ObservationType):
         station, remaining = None, iter(coordinates)
         for point, patch in zip(self.points, constants[0], strict=True):
             state = [next(remaining) for _ in point.axes]
-            if EAST not in point.axes or point.view is View.GRID:
-                received += [state[0] + patch[GEOID_HEIGHT]] if point.view is View.ELLIPSOID else state
-                continue
-            east, north, height = state if UP in point.axes else (*state, patch[HELD_HEIGHT])
-            if point.view is View.ELLIPSOID:
-                received += list(place_at(patch, east, north, height, jnp).packed(jnp))
-                continue
-            _, plumb_line, _, position = vectors_at(patch, east, north, height, jnp)
-            if point.view is View.GEOCENTRIC:
-                received += position
-            elif station is None:
-                station, vertical, origin = position, plumb_line, (east, north, height)
-                received += state
-            else:
-                # The function adds a target's height along the station's plumb line, but it stands along its own.
-                lift = self._lift(point, constants)
-                sight = [position[at] - station[at] + lift * (plumb_line[at] - vertical[at]) for at in range(3)]
-                seen = in_horizon(vertical, sight, jnp)
-                received += [origin[axis] + seen[axis] for axis in point.axes]
+            numbers, station = as_seen(point, state, patch, station, self._lift(point, constants))
+            received += list(numbers)
         return received
 
     def _lift(self, point: PointArgument, constants: Sequence[jax.Array]) -> Any:
         name = point.name.partition("[")[0]
         lifts = [given for constant, given in zip(self.constants, constants, strict=True) if constant.above == name]
         return sum(lift[point.member] if lift.ndim else lift for lift in lifts)
+
+
+def as_seen(point: PointArgument, state: list[Any], patch: Any, station: Any, lift: Any) -> tuple[Any, Any]:
+    """The numbers that a function gets for a point, from its coordinates in the grid, and the station after it.
+
+    The station is None until a sighted point has become it. Coordinates, patches and lifts may be those of many points.
+    """
+    if EAST not in point.axes or point.view is View.GRID:
+        return [state[0] + patch[..., GEOID_HEIGHT]] if point.view is View.ELLIPSOID else state, station
+    east, north, height = state if UP in point.axes else (*state, patch[..., HELD_HEIGHT])
+    if point.view is View.ELLIPSOID:
+        return jnp.moveaxis(place_at(patch, east, north, height, jnp).packed(jnp), -1, 0), station
+    _, plumb_line, _, position = vectors_at(patch, east, north, height, jnp)
+    if point.view is View.GEOCENTRIC:
+        return position, station
+    if station is None:
+        return state, (position, plumb_line, (east, north, height))
+    start, vertical, origin = station
+    # The function adds a target's height along the station's plumb line, but it stands along its own.
+    sight = [position[at] - start[at] + lift * (plumb_line[at] - vertical[at]) for at in range(3)]
+    seen = in_horizon(vertical, sight, jnp)
+    return [origin[axis] + seen[axis] for axis in point.axes], station
 
 
 @functools.cache

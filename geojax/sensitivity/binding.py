@@ -12,10 +12,11 @@ import numpy as np
 from geojax.errors import GeojaxError, InputError, counted, listing
 from geojax.network.additions import is_sequence
 from geojax.network.points import as_id
-from geojax.observations.arguments import meaning_of
+from geojax.observations.arguments import PointArgument, View, meaning_of
 from geojax.observations.definition import ObservationType
 from geojax.observations.shapes import SCALAR, Shape
 from geojax.sensitivity.directory import Directory
+from geojax.sensitivity.viewing import viewed
 from geojax.solver.kernels import checked_indices
 
 _STEP, _MISS = 1e-3, 0.01  # of the finite differences that check a derivative
@@ -66,6 +67,7 @@ class _Argument:
     is_list: bool | None  # None if that is up to the caller
     default: Any = inspect.Parameter.empty
     shape: Shape = SCALAR  # a parameter's
+    view: View = View.HORIZON
 
 
 def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arguments: Mapping[str, Any]) -> Bound:
@@ -112,11 +114,15 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
             each[argument.name] = constants[argument.name]
     shaped = {argument.name: argument.shape for argument, _ in chosen if argument.axes == ()}
 
-    def call(given: dict[str, jax.Array]) -> jax.Array:
+    stated = [PointArgument(point.name, point.axes, bool(point.is_list), point.view) for point in points if point.axes]
+    viewer, patches = viewed(directory, function, name, stated, places)
+
+    def call(given: dict[str, jax.Array], patches: dict[str, np.ndarray]) -> jax.Array:
         positional = [] if annotated else [given[point.name] for point in points]
+        keywords = viewer(constants | given, patches) if annotated else constants
         try:
             with checked_indices():
-                return jnp.asarray(function(*positional, **(constants | given if annotated else constants)))
+                return jnp.asarray(function(*positional, **keywords))
         except IndexError as error:
             raise InputError(f"the function {name} asks for an entry that is not there: {error}") from error
 
@@ -124,8 +130,8 @@ def bind(directory: Directory, function: Callable, point_ids: Sequence[Any], arg
         given = {key: entries[np.searchsorted(slots, place)] for key, place in places.items()} | each
         given |= {key: shape.received(given[key]) for key, shape in shaped.items()}
         axes = {key: 0 if key in repeated or key in each else None for key in given}
-        value = jax.vmap(call, (axes,)) if repeated else call
-        result = value(given)
+        value = jax.vmap(call, (axes, {key: axes[key] for key in patches})) if repeated else call
+        result = value(given, patches)
         return result.ravel() if result.ndim else result
 
     try:
@@ -177,7 +183,9 @@ def _annotated_arguments(function: Callable) -> list[_Argument]:
     except (TypeError, ValueError):
         raise InputError(f"{function!r} has no signature: wrap it in a function of your own") from None
     if isinstance(function, ObservationType):  # its annotations were resolved where it was defined
-        found = [_Argument(point.name, point.axes, point.is_list) for point in function.point_arguments]
+        found = [
+            _Argument(point.name, point.axes, point.is_list, view=point.view) for point in function.point_arguments
+        ]
         for parameter in function.parameter_arguments:
             default = inspect.Parameter.empty if parameter.default is None else parameter.default
             found.append(_Argument(parameter.name, (), False, default, parameter.shape))
@@ -186,7 +194,9 @@ def _annotated_arguments(function: Callable) -> list[_Argument]:
     for argument in signature.parameters.values():
         meaning = meaning_of(function, argument, {})
         if role := meaning.role:
-            found.append(_Argument(argument.name, role.axes, bool(meaning.container), argument.default, role.shape))
+            found.append(
+                _Argument(argument.name, role.axes, bool(meaning.container), argument.default, role.shape, role.view)
+            )
     return found
 
 

@@ -40,7 +40,8 @@ def derive(result: Result, function: Callable, /, *point_ids: Any, **arguments: 
         result: of `adjust` or `design`, of any size.
         function: returns a number or a vector, and is annotated like an observation function, as `distance` is.
             `list[Plane]` and the like take a list of ids, stacked to one array. With no annotation at all, the first
-            arguments get all the coordinates that the points have.
+            arguments get all the coordinates that the points have. With a CRS, those are in the grid, and annotated
+            points are as an observation gets them: `distance` is on the ground, and `grid_distance` in the grid.
         point_ids: one for each point argument. Sequences of ids for single points repeat the function.
         arguments: its constants, and for each `Parameter` a name or a number.
 

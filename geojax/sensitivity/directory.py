@@ -8,6 +8,7 @@ import numpy as np
 from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError, listing
 from geojax.geodesy.frame import AXES
+from geojax.network.earth import patches_at
 from geojax.network.points import as_id
 from geojax.observations.shapes import ROTATION, SCALAR, Shape, VectorShape
 from geojax.units import ROTATION_VECTOR
@@ -20,6 +21,7 @@ class Directory:
         offset: (slots,) the whole turns by which a parameter's reported value differs from that in the state.
         rows: where the problem's rows stand in the input.
         held: the names of the parameters that are not estimated.
+        patches: (points, 16) where they have come to lie on the Earth; None in a flat network.
         names: for each unknown, (point id, axis) or (parameter name, "").
     """
 
@@ -34,6 +36,7 @@ class Directory:
         self._parameters = {self.name_of(slot)[0]: slot for slot in slots.tolist()}
         self.held = [name for name, slot in self._parameters.items() if adjustment.problem.column_of[slot] < 0]
         self._open = set(self.unknowns[adjustment.datum.open_parameters].tolist())
+        self.patches = snapshot.projection and patches_at(snapshot, self.layout.coordinates(state))
         self.offset = np.zeros(len(state))
         if not adjustment.fit.is_planned:  # a plan reports no values
             self.offset[slots] = np.nan_to_num(adjustment.parameter_values - state[slots])

@@ -15,6 +15,8 @@ from geojax.estimators.base import Estimator
 from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.network.snapshot import Snapshot, network_of, snapshot_of
+from geojax.observations.definition import ObservationType
+from geojax.observations.on_earth import OnEarth
 from geojax.results.adjusting import adjust
 from geojax.results.result import Result, adjustment_of
 from geojax.sensitivity.directory import Directory
@@ -90,7 +92,7 @@ class AdjustmentFunction:
             while key in self.constants:
                 key += "'"  # another function of the same name
             if names := [constant.name for constant in batch.kind.stated_constants]:
-                self.constants[key] = dict(zip(names, batch.constants, strict=False))
+                self.constants[key] = dict(zip(names, batch.constants[_patches(batch.kind) :], strict=False))
             self._members.append((key, np.searchsorted(batch.rows[:, 0], part.batch.rows[:, 0])))
 
         points = snapshot.points
@@ -126,7 +128,8 @@ class AdjustmentFunction:
         problem = self._problem
         parts = []
         for part, rows, (key, members) in zip(problem.parts, self._part_rows, self._members, strict=True):
-            own = tuple(constants[key][constant.name][members] for constant in part.kind.stated_constants)
+            own = tuple(part.constants[: _patches(part.kind)])
+            own += tuple(constants[key][constant.name][members] for constant in part.kind.stated_constants)
             if part.kind.condition_count:  # its surface is entered at the new values, which changes no result
                 own += (jax.lax.stop_gradient(value[rows]), part.constants[-1])
             parts.append(dataclasses.replace(part, constants=own))
@@ -170,6 +173,11 @@ class AdjustmentFunction:
             _directory=self._directory,
             _critical=self._levels.critical,
         )
+
+
+def _patches(kind: ObservationType) -> int:
+    """How many of its constants come before the user's."""
+    return int(isinstance(kind, OnEarth))
 
 
 def _merged(name: str, given: Any, own: Any) -> Any:
