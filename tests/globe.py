@@ -97,6 +97,13 @@ def ecef_of(result):
     return result.points.loc[IDS, ["ecef_x", "ecef_y", "ecef_z"]].to_numpy()
 
 
+def on_the_map(site, crs):
+    """(6, 2) coordinates in the CRS's own unit and axes, east first."""
+    system = pyproj.CRS(crs)
+    forward = pyproj.Transformer.from_crs(system.geodetic_crs, system, always_xy=True)
+    return np.column_stack(forward.transform(*np.degrees([site.lon, site.lat])))
+
+
 def write_gtx(path, south, west, step, heights):
     """A geoid grid from its corner and spacing in degrees, and its (rows, columns) heights."""
     path.write_bytes(struct.pack(">4d2i", south, west, step, step, *heights.shape) + heights.astype(">f4").tobytes())

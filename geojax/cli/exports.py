@@ -13,11 +13,6 @@ from geojax.formats.output import check_outputs, is_stream, write_whole
 if TYPE_CHECKING:
     from geojax.results.base import Outcome
 
-_LOCAL_FRAME = (
-    "The GeoJSON file has east and north in metres, not longitude and latitude, and says that its system is local. "
-    "If they are national coordinates, name their system with --crs, such as EPSG:2056."
-)
-
 
 def add_flags(parser: argparse.ArgumentParser) -> Any:
     """`--json` and `--html`. Returns their group, for a command's further outputs."""
@@ -35,18 +30,19 @@ def add_network_flags(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--csv-observations", metavar="FILE", help="write the observations as a table")
     group.add_argument("--point-list", metavar="FILE", help="write ids and rounded coordinates, in the job's unit")
     group.add_argument("--dxf", metavar="FILE", help="write the plan for CAD, at true coordinates and in layers")
-    group.add_argument("--geojson", metavar="FILE", help="write points and sights for a GIS, in east and north")
-    group.add_argument("--crs", metavar="EPSG:N", help="the projected system that --geojson names (a local one)")
+    group.add_argument("--geojson", metavar="FILE", help="write points and sights for a GIS")
+    group.add_argument("--crs", metavar="EPSG:N", help="only labels the east and north of --geojson; see --network-crs")
     group.add_argument("--plot", metavar="FILE", help="draw the plan as .png, .svg or .pdf")
 
 
 def paths(arguments: argparse.Namespace) -> list[str | None]:
     """Every file that `deliver` will write. What is wrong with these flags is refused here, before the job."""
-    from geojax.results.geojson import crs_name
+    from geojax.results.geojson import checked_label
 
     if arguments.crs is not None and arguments.geojson is None:
         raise InputError("--crs names the system of --geojson: add that, or leave it out")
-    crs_name(arguments.crs)
+    if arguments.crs is not None:
+        checked_label(arguments.crs)
     names = [arguments.json, arguments.html, *(path for path, *_ in _exports(arguments))]
     if names.count("-") > 1:
         raise InputError("only one output can go to standard output")
@@ -69,8 +65,11 @@ def deliver(
         with suppress(BrokenPipeError):  # that reader has all that it wants, and the others still get theirs
             write_whole(path, content)
     files.clear()  # the report needs the memory
-    is_local = arguments.geojson is not None and arguments.crs is None
-    common.tell_warnings([*remarks, *([_LOCAL_FRAME] if is_local else []), *result.warnings])
+    if arguments.geojson is not None:
+        from geojax.results.geojson import geojson_remarks
+
+        remarks = [*remarks, *geojson_remarks((exported or result)._content, arguments.crs)]
+    common.tell_warnings([*remarks, *result.warnings])
     if "-" not in paths(arguments):
         common.show(str(result))
 

@@ -22,6 +22,7 @@ from geojax.deformation.epochs import (
     epoch_of_sinex,
     varying,
 )
+from geojax.deformation.grids import in_one_grid
 from geojax.errors import GeojaxError, InputError, NoSolutionError, listing
 from geojax.estimators.base import Estimator
 from geojax.estimators.losses import LeastSquares
@@ -115,8 +116,9 @@ def epochs_of(
         else _epoch(source, name, estimator, release, precision_scale)
         for source, own, name in zip(sources, ids, names, strict=True)
     ]
+    epochs, of_grids = in_one_grid(epochs, names)
     stated = (epoch.confidence for epoch in epochs if epoch.confidence)
-    return epochs, confidence or next(stated, levels.confidence), remarks
+    return epochs, confidence or next(stated, levels.confidence), [*remarks, *of_grids]
 
 
 def _opened(given: Given, name: str) -> _Source:

@@ -15,6 +15,7 @@ from geojax.deformation.freedoms import motions_of, span, usual_families
 from geojax.errors import InputError, counted, listing
 from geojax.formats.output import input_name
 from geojax.formats.sinex import Solution
+from geojax.geodesy.projection import Projection
 from geojax.network.points import as_id
 from geojax.results.report.shown import described
 from geojax.results.result import Result, listed_observations, listed_points, solved_of, verdict_of
@@ -47,6 +48,8 @@ class Epoch:
     sigma0: float | None = None  # None if the cofactors are the covariance
     dof: int | None = None  # of the estimated variance factor, if there is one
     is_geocentric: bool = False
+    projection: Projection | None = None  # of east and north, if its network has a CRS
+    geoid_heights: np.ndarray | None = None  # (p,) those that its network was adjusted with
     has_constraints: bool = False
     confidence: float | None = None  # as its file states it
     units: JobUnits | None = None  # of its network
@@ -83,6 +86,8 @@ def epoch_of_result(result: Result, precision_scale: str | None) -> Epoch:
         tuple(name for name in verdict.freedoms if name != OF_PARAMETERS),
         result.sigma0 if is_scaled else None,
         verdict.dof if is_scaled else None,
+        projection=solved.projection,
+        geoid_heights=np.nan_to_num(solved.geoid[:, 0]),
         has_constraints=bool((listed_observations(result)["sigma"] == 0).any()),
         confidence=verdict.confidence,
         units=listed.units,

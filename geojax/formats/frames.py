@@ -13,12 +13,13 @@ import numpy as np
 
 from geojax.errors import InputError, counted, listing, located, place
 from geojax.formats.collector import Collector
-from geojax.geodesy.ellipsoid import Ellipsoid
+from geojax.geodesy.ellipsoid import GRS80, Ellipsoid
 from geojax.geodesy.projection import crs_text, projection_of
 from geojax.network.records import Conventions, Records
 
 _UNNAMED = "+proj=longlat +ellps=GRS80"  # serves positions whose frame nothing names
 _CURE = "--transform-frames, or read(transform_frames=True)"
+_HELMERT = ("x", "y", "z", "rx", "ry", "rz", "s")  # in the order of +towgs84
 _SAME_EPOCH = 7  # days, in which the fastest plate moves 2 mm, and most move less than 1 mm
 # Geographic CRSs, for the names that DynAdjust knows. Others are looked up, which is slow.
 _CODES = {"GDA94": 4939, "GDA2020": 7843, "AGD66": 4202, "AGD84": 4203, "WGS84": 4979, "ITRF2020": 9989}
@@ -267,6 +268,39 @@ class Frames:
             raise InputError(f"the way from {source.name} to {target.name} changes with time: give the epoch")
         year = 2000 + ((epoch or date(2000, 1, 1)) - date(2000, 1, 1)).days / 365.25
         return np.column_stack(operation.transform(*positions.T.tolist(), [year] * len(positions))[:3])
+
+
+def in_wgs84(crs: str, latitude: np.ndarray, longitude: np.ndarray, height: np.ndarray) -> np.ndarray:
+    """(p, 3) longitude and latitude in degrees and ellipsoidal height for a map, from (p,) places on a CRS's ellipsoid.
+
+    A frame on the ellipsoid of GNSS that nothing ties to WGS 84 is taken for it, which holds to a metre or two.
+    """
+    import pyproj
+
+    placed, ellipsoid = np.isfinite(latitude), projection_of(crs).ellipsoid
+    found = np.column_stack([np.degrees(longitude), np.degrees(latitude), height])
+    if not placed.any():
+        return found
+    a, b = ellipsoid.semi_axes
+    cartesian = pyproj.Transformer.from_pipeline(f"+proj=cart +a={a!r} +b={b!r}")
+    positions = np.column_stack(cartesian.transform(*np.nan_to_num(found[placed]).T.tolist()))
+    source = _frame_of(crs) or Frame("", projection_of(crs).name, crs, False)
+    try:
+        if (system := pyproj.CRS(crs)).is_bound and (stated := getattr(system.coordinate_operation, "towgs84", None)):
+            terms = " ".join(f"+{key}={value}" for key, value in zip(_HELMERT, stated, strict=False))
+            operation = pyproj.Transformer.from_pipeline(f"+proj=helmert {terms} +convention=position_vector")
+        else:
+            operation = _operation(source, frame_named("WGS84"), positions)
+        positions = np.column_stack(operation.transform(*positions.T.tolist()))
+    except InputError:
+        if not np.allclose((a, b), GRS80.semi_axes, rtol=0, atol=1.0):
+            raise InputError(
+                f"GeoJSON is in WGS 84, and PROJ has no way there from {source.name} that holds here and needs no grid "
+                "file: give the CRS with +towgs84=, or keep its east and north with --crs and its EPSG code"
+            ) from None
+    north, east, above = GRS80.geodetic(positions)
+    found[placed] = np.column_stack([np.degrees(east), np.degrees(north), above + 0 * height[placed]])
+    return found
 
 
 def _span(epochs: set[date]) -> str:

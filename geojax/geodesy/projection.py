@@ -35,6 +35,12 @@ def projection_of(crs: str, centre: tuple[float, float] | None = None) -> "Proje
     return Projection(crs, centre)
 
 
+def map_unit(crs: str) -> float | None:
+    """The unit of a projected CRS in metres, also if PROJ cannot compute it. None for any other CRS."""
+    system = _parsed(crs)
+    return system.axis_info[0].unit_conversion_factor if system.is_projected else None
+
+
 def _parsed(crs: Any) -> Any:
     import pyproj
 
@@ -55,7 +61,7 @@ class Projection:
             stands in for its map.
 
     Attributes:
-        is_projected: whether the CRS has a map of its own.
+        is_projected: whether the CRS has a map of its own. If not, it `is_geocentric` or geographic.
         axes: where that map's first and second axes point, such as "ne".
         unit, unit_name: of its coordinates; the first is in metres.
         vertical: the name of a compound CRS's height system, or None.
@@ -86,7 +92,8 @@ class Projection:
         self.is_projected: bool = system.is_projected
         area = system.area_of_use or whole.area_of_use
         self.area: tuple[float, ...] | None = area and area.bounds
-        self.grid = crs
+        self.is_geocentric: bool = system.is_geocentric
+        self.crs, self.grid, self._datum = crs, crs, system.datum
         if not self.is_projected:
             latitude, longitude = centre or (0.0, 0.0)
             self.grid = f"+proj=stere +lat_0={latitude:g} +lon_0={longitude:g} +a={a!r} +b={b!r}"
@@ -110,7 +117,11 @@ class Projection:
 
     def has_grid_of(self, other: "Projection") -> bool:
         """Whether east and north mean the same in both."""
-        return bool(self._system.equals(other._system, ignore_axis_order=True))
+        return self.has_datum_of(other) and bool(self._system.equals(other._system, ignore_axis_order=True))
+
+    def has_datum_of(self, other: "Projection") -> bool:
+        """Whether latitude and longitude mean the same in both."""
+        return bool(self._datum == other._datum)
 
     def to_grid(self, latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
         """(p, 2) east and north; NaN where the map has none."""

@@ -19,7 +19,7 @@ from geojax.geodesy.motions import GENERATORS, generators_of, velocities_of
 from geojax.geodesy.projection import projection_of
 from geojax.network.additions import Origin, add_observations
 from geojax.network.covariance import LARGEST_BLOCK, checked_correlation
-from geojax.network.records import Inherited, Records
+from geojax.network.records import GEODETIC_NAMES, Inherited, Records
 from geojax.network.solved import Solved
 from geojax.observations.coordinates import height, plane_position
 from geojax.observations.definition import ObservationType
@@ -53,6 +53,7 @@ def add_prior(records: Records, solved: Solved, parameters: Sequence[str] | None
     while group in records.texts:
         group = f"{PRIOR_GROUP} {(number := number + 1)}"
     _carry_points(records, solved)
+    _carry_geoid(records, solved)
     _carry_parameters(records, solved, carried)
     if parameters is None and (doubtful := _left_behind(solved)):
         records.warnings.append(
@@ -182,6 +183,16 @@ def _carry_points(records: Records, solved: Solved) -> None:
         point.datum = point.datum if has_datum else (bool(datum[EAST]), bool(datum[UP]))
         point.is_provisional = (point.is_provisional or not point.declared) and not is_fixed.any()
         point.declared, point.place = True, point.place or "the prior"
+
+
+def _carry_geoid(records: Records, solved: Solved) -> None:
+    """The prior's heights rest on its geoid. The network's own values, and its grid, go first."""
+    if records.conventions.crs is None or records.conventions.geoid is not None:
+        return
+    for number in np.flatnonzero(np.isfinite(solved.geoid).any(axis=1)):
+        point = records.points[records.point_number(solved.ids[number])]
+        own = point.geodetic or (np.nan,) * len(GEODETIC_NAMES)
+        point.geodetic = (*np.where(np.isnan(own[:3]), solved.geoid[number], own[:3]).tolist(), *own[3:])
 
 
 def _carry_parameters(records: Records, solved: Solved, carried: np.ndarray) -> None:

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from geojax.geodesy.frame import AXES
+from geojax.geodesy.projection import Projection, projection_of
 from geojax.network.layout import Layout
 from geojax.units import Quantity
 
@@ -33,12 +34,18 @@ class Solved:
     pieces: np.ndarray  # (3p,) labels of what moves as a whole
     is_planned: bool
     is_constrained: bool
+    geoid: np.ndarray  # (p, 3) N, ξ and η as they were applied; NaN where taken as zero
     crs: str | None
     centre: tuple[float, float] | None  # as in a network's conventions
 
     @property
     def layout(self) -> Layout:
         return Layout(len(self.ids), len(self.names))
+
+    @property
+    def projection(self) -> Projection | None:
+        """None if it is flat."""
+        return None if self.crs is None else projection_of(self.crs, self.centre)
 
     @cached_property
     def unknowns(self) -> np.ndarray:

@@ -36,6 +36,9 @@ def _listed(content: Content) -> dict[str, Any]:
         "fixed": layout.state(_marked(points, "fixed") & np.isfinite(coordinates), parameters["fixed"]),
         "datum": _marked(points, "datum") & np.isfinite(coordinates),
         "is_open": np.isnan(parameters["sigma"]) & ~parameters["fixed"],
+        "geoid": np.column_stack(
+            [points.get(key, np.full(len(coordinates), np.nan)) for key in ("geoid_height", "xi", "eta")]
+        ),
         "crs": content.get("crs"),
         "centre": tuple(content.get("earth", {}).get("centre") or ()) or None,
         "is_planned": bool(content.get("planned")),

@@ -8,9 +8,12 @@ import numpy as np
 from geojax.errors import InputError
 from geojax.rendering.layout import figure_exaggeration, point_spacing
 from geojax.rendering.text import printable
+from geojax.results.earth import projection_in
 from geojax.results.report.pictures import figures, sight_rows
 from geojax.results.report.shown import Content, job_units
+from geojax.units import DEG
 
+_DEGREES = ("deg", DEG, 9)  # the last digit is 0.1 mm
 _INSUNITS = {"m": 6, "ft": 2, "usft": 21}
 # Each layer's colour, in AutoCAD's index.
 _LAYERS = {"CONTROL": 5, "POINTS": 7, "NO_HEIGHT": 6, "IDS": 7, "HEIGHTS": 8, "CODES": 8}
@@ -25,12 +28,21 @@ def point_list_bytes(content: Content, suffix: str) -> bytes:
 
     points, style = content["points"], job_units(content).length
     columns: dict[str, Any] = {"id": points["id"]}
-    for axis in (*(("x", "y") if content["axes"] else ("east", "north")), "height"):
+    axes = (*(("x", "y") if content["axes"] else ("east", "north")), "height")
+    projection = projection_in(content)
+    if projection is not None and not projection.is_projected:
+        axes = ("latitude", "longitude", "height")
+        # A point with no height has no geocentric position, and would be listed blank.
+        if projection.is_geocentric and np.isfinite(points["ecef_x"]).all():
+            axes = ("ecef_x", "ecef_y", "ecef_z")
+    for axis in axes:
         if np.isfinite(points[axis]).any():
-            name = axis if style.unit == "m" else f"{axis} [{style.unit}]"
-            values = np.round(points[axis] / style.size, style.digits)
-            texts = [Verbatim(f"{value:z.{style.digits}f}" if np.isfinite(value) else "") for value in values]
-            columns[name] = values if suffix == "xlsx" else texts
+            unit, size, digits = (
+                _DEGREES if axis in ("latitude", "longitude") else (style.unit, style.size, style.digits)
+            )
+            values = np.round(points[axis] / size, digits)
+            texts = [Verbatim(f"{value:z.{digits}f}" if np.isfinite(value) else "") for value in values]
+            columns[axis if unit == "m" else f"{axis} [{unit}]"] = values if suffix == "xlsx" else texts
     columns |= {key: points[key] for key in ("code", "description") if any(points.get(key, ()))}
     return tables_bytes({"points": columns}, suffix)
 
@@ -54,6 +66,10 @@ def dxf_bytes(content: Content) -> bytes:
     _draw_sights(space, content, places)
     _draw_points(space, content, places, is_placed, _LETTER * spacing)
     _draw_ellipses(space, figures(points, "ellipse") / [style.size, style.size, 1], places, is_placed, spacing)
+    if projection := projection_in(content):
+        grid = projection.name if projection.is_projected else projection.grid
+        corner = places[is_placed].min(axis=0) - [0, spacing / 3, 0]
+        _write(space, f"X is east and Y north, in {grid}", corner, _LETTER * spacing, "IDS")
     # So that it opens on the network, and not on an origin that lies a country away.
     low, high = places[is_placed].min(axis=0), places[is_placed].max(axis=0)
     space.reset_extents(tuple(low), tuple(high))

@@ -16,6 +16,7 @@ from geojax.geodesy.patches import (
     place_at,
     scale_and_convergence,
 )
+from geojax.geodesy.projection import Projection, projection_of
 from geojax.network.earth import geoid_of, patches_at, points_seen
 from geojax.network.grid_coordinates import degrees_outside
 from geojax.network.records import Batch
@@ -69,6 +70,12 @@ def earth_content(snapshot: Snapshot) -> dict[str, Any]:
         "geoid": conventions.geoid,
     }
     return {"crs": conventions.crs, "earth": earth}
+
+
+def projection_in(content: dict[str, Any]) -> Projection | None:
+    """That of a result's east and north; None if it is flat."""
+    earth = content.get("earth")
+    return earth and projection_of(content["crs"], tuple(earth["centre"] or ()) or None)
 
 
 def earth_remarks(fit: Fit) -> list[str]:

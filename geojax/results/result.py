@@ -9,6 +9,7 @@ import numpy as np
 from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError
 from geojax.formats.output import write_whole
+from geojax.geodesy.projection import Projection
 from geojax.linalg.threads import one_thread
 from geojax.network.network import row_numbers
 from geojax.network.solved import Solved
@@ -27,6 +28,7 @@ from geojax.results.cofactors import (
 )
 from geojax.results.columns import TABLES, Columns, column_kinds, flat_columns, plain, row_chunks
 from geojax.results.deliverables import dxf_bytes, point_list_bytes
+from geojax.results.earth import projection_in
 from geojax.results.geojson import geojson_bytes
 from geojax.results.hypotheses import HypothesisTest, tested
 from geojax.results.report.adjustment import document_of
@@ -204,7 +206,8 @@ class Result(DrawnOutcome):
             path: its suffix chooses: .json (`load_result` opens it), .html or .txt for the report, .csv or .tsv for
                 one table, .xlsx for all, .geojson, or .dxf, .png, .svg or .pdf for the plan.
             table: "points" (the default), "observations", "parameters", or "point_list" for rounded coordinates alone.
-            crs: for GeoJSON, the projected system of east and north, such as "EPSG:2056". By default it is local.
+            crs: for GeoJSON, the projected system of east and north, such as "EPSG:2056". By default it is
+                local, or, if the network has a CRS, the file has WGS 84's longitude and latitude.
         """
         suffix = suffix_of(path, self._FORMATS)
         inputs = self._inputs if suffix == "json" else self._inputs + self._origin
@@ -306,13 +309,15 @@ class ListedPoints(NamedTuple):
     axes: str | None  # where the file's x and y point
     files: tuple[str, ...]
     units: JobUnits
+    projection: Projection | None
 
 
 def listed_points(result: Result) -> ListedPoints:
     """The table of points, without the wait for pandas."""
     content = result._content
+    files = result._inputs + result._origin
     return ListedPoints(
-        flat_columns(content["points"]), content["axes"], result._inputs + result._origin, job_units(content)
+        flat_columns(content["points"]), content["axes"], files, job_units(content), projection_in(content)
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from geojax.errors import InputError, listing, located
 from geojax.geodesy.frame import AXES
+from geojax.geodesy.projection import Projection
 from geojax.network.network import Network
 from geojax.network.points import LARGEST_MAGNITUDE, as_id
 from geojax.network.snapshot import snapshot_of
@@ -35,6 +36,7 @@ class PointSet:
     warnings: tuple[str, ...] = ()
     files: tuple[str, ...] = ()  # of the network that they belong to
     units: JobUnits = dataclasses.field(default_factory=JobUnits)  # for the report
+    projection: Projection | None = None  # of east and north, if their network has a CRS
 
     def take(self, members: Any) -> "PointSet":
         """The set of the points at these positions, or of this mask."""
@@ -67,15 +69,16 @@ def point_set(points: Any, name: str) -> PointSet:
     if isinstance(points, PointSet):
         return points
     if isinstance(points, Result):
-        columns, axes, files, units = listed_points(points)
-        return dataclasses.replace(from_columns(columns["id"], columns, name), axes=axes, files=files, units=units)
+        columns, axes, files, units, projection = listed_points(points)
+        found = from_columns(columns["id"], columns, name)
+        return dataclasses.replace(found, axes=axes, files=files, units=units, projection=projection)
     if isinstance(points, Network):
         snapshot = snapshot_of(points)
         placed = ~np.isnan(snapshot.points.coordinates).all(axis=1)
         columns = dict(zip(AXES, snapshot.points.coordinates[placed].T, strict=True))
         found = from_columns(np.array(snapshot.points.ids, object)[placed], columns, name)
         axes, files = snapshot.conventions.axes, tuple(snapshot.conventions.files)
-        return dataclasses.replace(found, axes=axes, files=files, units=snapshot.units)
+        return dataclasses.replace(found, axes=axes, files=files, units=snapshot.units, projection=snapshot.projection)
     if hasattr(points, "columns"):
         return from_columns(points["id"] if "id" in points.columns else points.index, dict(points.items()), name)
     rows = list(points.values()) if isinstance(points, Mapping) else points
@@ -135,6 +138,23 @@ def shared_labels(source: PointSet, labels: tuple[str, ...] | None) -> tuple[str
             "the columns, or say where a file's x and y point, as --axes ne does for x north and y east"
         )
     return labels or source.labels or AXES
+
+
+def grid_remarks(source: PointSet, target: PointSet) -> list[str]:
+    """Where a network's CRS makes east and north something else than the user may think."""
+    remarks = [
+        f"The CRS of {side.name} has no grid, so its east and north are in {own.grid}. To work in a map's "
+        "coordinates, adjust it with a projected CRS."
+        for side in (source, target)
+        if (own := side.projection) and not own.is_projected
+    ]
+    old, new = source.projection, target.projection
+    if old and new and not old.has_grid_of(new):
+        remarks.append(
+            f"The source is in {old.name}, and the target in {new.name}. A similarity does not reproject: it holds "
+            "only as far as the residuals show, and only among the common points."
+        )
+    return remarks
 
 
 def _checked_sigma(sigma: Any, dimensions: int, keyword: str) -> np.ndarray:

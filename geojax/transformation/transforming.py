@@ -19,7 +19,7 @@ from geojax.transformation.carrying import Carrier, Spreading, spreading_of
 from geojax.transformation.common_points import Common, Fitted, fit_common, fitted_session
 from geojax.transformation.consensus import FEWEST_POINTS
 from geojax.transformation.helmert import SITE
-from geojax.transformation.point_sets import PointSet, point_set, shared_labels
+from geojax.transformation.point_sets import PointSet, grid_remarks, point_set, shared_labels
 from geojax.transformation.transformed import Transformation, content_of
 
 
@@ -69,7 +69,7 @@ def transform(
     with one_thread():
         if session is None:
             new = point_set(target, "the target")
-            labels, axes, warnings = shared_labels(old, new.labels), new.axes, list(new.warnings)
+            labels, axes, warnings = shared_labels(old, new.labels), new.axes, [*new.warnings, *grid_remarks(old, new)]
             units = new.units.with_angles_of(old.units)
             common, covariances, parameters = _matched(old, new, parameters, exclude, source_sigma, sigma, warnings)
             old, files = old.take(~old.among(common.ids)), (*old.files, *new.files)
