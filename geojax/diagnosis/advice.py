@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from geojax.adjustment.fitting import Fit
-from geojax.diagnosis import conventions, heights, ids, readings
+from geojax.diagnosis import conventions, flatness, heights, ids, readings
 from geojax.diagnosis.evidence import (
     TRIAL_ROWS,
     neighbourhood,
@@ -52,6 +52,10 @@ def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
         return hints
     # A mended network may be refused, which only speaks against the mending.
     with np.errstate(all="ignore"), suppress(GeojaxError), limited(_SEARCHES, _FURTHER_ATTEMPTS):
+        # This spoils the whole network, and would be mistaken for other slips.
+        if flat := flatness.geocentric_vector_hints(given, fit):
+            return [f"Hint: {hint}" for hint in flat]
+        hints += flatness.map_scale_hints(given, fit) if fit is not None else []
         hints += sigma_hints(given, fit)
         if fit is None:
             hints += ids.unobserved_hints(given)

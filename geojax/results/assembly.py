@@ -9,6 +9,7 @@ from geojax.adjustment.adjusted import Adjustment
 from geojax.adjustment.failures import undetermined_entries
 from geojax.adjustment.fitting import Fit
 from geojax.diagnosis.advice import hints_for
+from geojax.diagnosis.flatness import geocentric_point_remarks
 from geojax.estimators.base import Estimator, description_of
 from geojax.network.conditions import condition_batches, is_hidden
 from geojax.progress import announce
@@ -122,6 +123,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
             *fit.remarks,
             *snapshot.warnings,
             *earth_remarks(fit),
+            *geocentric_point_remarks(fit),
             *remarks.rival_remarks(fit, assessment, levels),
             *remarks.datum_remarks(fit, analysis.given),
             *remarks.unused_parameter_remarks(snapshot),
