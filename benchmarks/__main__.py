@@ -9,6 +9,7 @@ import sys
 PARTS = (
     "peers",
     "large",
+    "earth",
     "commands",
     "field_files",
     "shapes",

@@ -26,9 +26,11 @@ class Grid:
     def ids(self) -> np.ndarray:
         return np.array([f"P{number}" for number in range(len(self.truth))], object)
 
-    def network(self, *, fixed: bool = True, starts: bool = True, scale: str | None = None) -> gj.Network:
+    def network(
+        self, *, fixed: bool = True, starts: bool = True, scale: str | None = None, crs: str | None = None
+    ) -> gj.Network:
         """The grid as a network: optionally free, without starting values, or with an unknown scale."""
-        net, ids = gj.Network("Simulated grid"), self.ids
+        net, ids = gj.Network("Simulated grid", crs=crs), self.ids
         given = self.fixed | starts
         net.add_point(ids[given], *self.start[given].T, fixed=self.fixed[given] & fixed)
         net.add_point(ids[~given])

@@ -8,14 +8,16 @@ from collections.abc import Callable
 Row = tuple[str, str, str]  # what, measured, target
 
 
-def best_times(*jobs: Callable[[], object], repeats: int = 3) -> list[float]:
-    """Each job's shortest wall time in seconds. They take turns, so that a slow spell of the machine hits all."""
+def best_times(
+    *jobs: Callable[[], object], repeats: int = 3, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
+    """Each job's shortest time in seconds. They take turns, so that a slow spell of the machine hits all."""
     best = [float("inf")] * len(jobs)
     for _ in range(repeats):
         for number, job in enumerate(jobs):
-            start = time.perf_counter()
+            start = clock()
             job()
-            best[number] = min(best[number], time.perf_counter() - start)
+            best[number] = min(best[number], clock() - start)
     return best
 
 
