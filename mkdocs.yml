@@ -19,6 +19,7 @@ nav:
       - tutorials/first-adjustment.md
   - Guides:
       - guides/field-files.md
+      - guides/national-grid.md
       - guides/report.md
       - guides/diagnosis.md
       - guides/output.md
