@@ -16,6 +16,7 @@ _SURFACE = 15e3  # metres between the polar and the equatorial radius and a poin
 _STEEP, _RISE = 0.2, 30.0  # of their lengths, and in metres
 _ROUGH = 0.02  # of a baseline: how far given coordinates may differ from it
 _LEAST_SCALE, _MOST_SCALE = 20 * PPM, 2000 * PPM  # less is an instrument's error, and more is no map's
+_OLD_CONTROL = 0.05  # metres across the network; control is often off by that much, and it passes for a scale
 _PLAIN, _EXPLAINED = 5.0, 0.75  # the scale's w, and its share of the squares
 
 
@@ -124,7 +125,8 @@ def map_scale_hints(given: Snapshot, fit: Fit) -> list[str]:
     squares = residual @ times(residual)
     distances = [batch for batch in given.batches if batch.kind.is_curved and batch.kind.quantity == LENGTH]
     is_distance = rows_where(given, [batch for batch in distances if batch.kind.width == 1])[problem.rows]
-    if squares < _PLAIN**2 or is_distance.sum() < 2 or len(problem.exact):
+    # With one degree of freedom, any slip explains everything.
+    if squares < _PLAIN**2 or solution.dof < 2 or is_distance.sum() < 2 or len(problem.exact):
         return []
     column = np.where(is_distance, given.rows.value[problem.rows] / problem.sigma, 0.0)
     design = solution.at.design
@@ -134,7 +136,9 @@ def map_scale_hints(given: Snapshot, fit: Fit) -> list[str]:
         return []
     scale, explained = gradient / weight, gradient**2 / weight
     is_plain = explained > max(_EXPLAINED * squares, _PLAIN**2 * max(1.0, (squares - explained) / solution.dof))
-    if not (is_plain and _LEAST_SCALE < abs(scale) < _MOST_SCALE):
+    plane = given.layout.coordinates(solution.at.state)[:, :UP]
+    extent = np.hypot(*(np.nanmax(plane, axis=0) - np.nanmin(plane, axis=0)))
+    if not (is_plain and max(_LEAST_SCALE, _OLD_CONTROL / extent) < abs(scale) < _MOST_SCALE):
         return []
     return [
         f"the distances agree with the control if all are {abs(scale) / PPM:.0f} ppm "

@@ -82,6 +82,13 @@ def test_the_crs_cures_the_scale_and_a_lone_error_is_no_scale():
     assert "ppm" not in hints(network)
 
 
+@pytest.mark.long
+def test_a_real_traverse_in_krovaks_grid_has_that_grids_scale(shared_data):
+    path = shared_data / "gama" / "awkward" / "acord-kokes-traverse-01.gkf"
+    assert "131 ppm shorter" in hints(gj.read(path))  # the grid has -100 ppm there, and 190 m of height have -30
+    assert "ppm shorter" not in hints(gj.read(path, crs="EPSG:5513"))
+
+
 def test_metres_under_a_label_in_feet_are_warned_of(tmp_path, capsys):
     path = baselines(tmp_path / "net.csv", [0], truth=GRID)
     main(["fit", str(path), "--axes", "en", "--geojson", str(tmp_path / "map.geojson"), "--crs", "EPSG:2263"])
