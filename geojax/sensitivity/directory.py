@@ -36,7 +36,7 @@ class Directory:
         self._parameters = {self.name_of(slot)[0]: slot for slot in slots.tolist()}
         self.held = [name for name, slot in self._parameters.items() if adjustment.problem.column_of[slot] < 0]
         self._open = set(self.unknowns[adjustment.datum.open_parameters].tolist())
-        self.patches = snapshot.projection and patches_at(snapshot, self.layout.coordinates(state))
+        self.patches = patches_at(snapshot, self.layout.coordinates(state)) if snapshot.projection else None
         self.offset = np.zeros(len(state))
         if not adjustment.fit.is_planned:  # a plan reports no values
             self.offset[slots] = np.nan_to_num(adjustment.parameter_values - state[slots])
