@@ -32,35 +32,40 @@ nav:
       - guides/two-epochs.md
       - guides/transformations.md
       - guides/collocation.md
+      - guides/order-statistics.md
       - guides/extending.md
       - guides/conditions.md
       - guides/constraints.md
       - guides/matrices.md
       - guides/gradients.md
       - guides/monte-carlo.md
-      - guides/own-studies.md
       - guides/rare-events.md
-      - guides/order-statistics.md
+      - guides/own-studies.md
   - Reference:
       - reference/commands.md
       - reference/api.md
+      - reference/messages.md
+      - reference/glossary.md
       - reference/observations.md
       - reference/earth.md
+      - reference/own-types.md
       - reference/tables.md
       - reference/instruments.md
       - reference/gama.md
       - reference/ltop.md
-      - reference/dynadjust.md
       - reference/starnet.md
+      - reference/dynadjust.md
+      - reference/json.md
+      - reference/exports.md
       - reference/limits.md
       - reference/benchmarks.md
       - reference/architecture.md
   - Theory:
       - theory/methods.md
-      - theory/simulated-losses.md
-      - theory/earth.md
-      - theory/conditions.md
-      - theory/monte-carlo.md
+      - theory/starting-values.md
       - theory/field-work.md
-      - theory/series.md
+      - theory/earth.md
+      - theory/further-jobs.md
+      - theory/monte-carlo.md
+      - theory/simulated-losses.md
       - theory/rare-events.md
