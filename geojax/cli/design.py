@@ -2,7 +2,8 @@
 
 import argparse
 
-from geojax.cli import common, exports, optimize
+from geojax.cli import common, exports, optimize, tolerances
+from geojax.errors import InputError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -14,15 +15,25 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_estimator_flags(parser)
     common.add_level_flags(parser)
     common.add_reliability_flags(parser)
+    tolerances.add_flags(parser, has_closures=False)
     optimize.add_flags(parser)
     common.add_input_flags(parser)
     common.add_field_flags(parser)
     exports.add_network_flags(parser)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
+    limits = tolerances.options(arguments)
+    is_limited = any(limit is not None for limit in limits.values())
+    if arguments.check and not is_limited:
+        raise InputError("--check needs a tolerance to check, such as --point-tolerance 15mm")
     if arguments.optimize:
-        return optimize.run(arguments)
+        if is_limited:
+            raise InputError(
+                "--optimize takes wishes, such as --max-sigma: --save its plan, and check tolerances on that"
+            )
+        optimize.run(arguments)
+        return 0
     from geojax.planning.preanalysis import design
 
     estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
@@ -35,5 +46,7 @@ def run(arguments: argparse.Namespace) -> None:
         nmax=arguments.nmax,
         strict=arguments.strict,
         **common.reliability_options(arguments),
+        **limits,
     )
-    return exports.deliver(arguments, result)
+    exports.deliver(arguments, result)
+    return tolerances.exit_code(arguments, result)

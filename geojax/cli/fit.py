@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from geojax.cli import common, exports
+from geojax.cli import common, exports, tolerances
 from geojax.errors import InputError
 from geojax.formats.output import check_outputs
 
@@ -25,6 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _add_method_flags(parser)
     common.add_level_flags(parser)
     common.add_reliability_flags(parser)
+    tolerances.add_flags(parser, has_closures=True)
     common.add_input_flags(parser)
     common.add_field_flags(parser)
     exports.add_network_flags(parser)
@@ -70,10 +71,12 @@ def _add_prior(network: Any, file: str, outputs: list[str | None]) -> None:
     common.note_input(network, file)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> int:
     from geojax.results.adjusting import adjust
 
-    estimator = _estimator(arguments)
+    estimator, limits = _estimator(arguments), tolerances.options(arguments)
+    if arguments.check and arguments.no_statistics:
+        raise InputError("--check needs the statistics: leave out --no-statistics")
     if arguments.demo:
         from geojax.demo.network import demo_network
 
@@ -82,11 +85,12 @@ def run(arguments: argparse.Namespace) -> None:
         check_outputs(exports.paths(arguments), arguments.models)
         network = demo_network()
         # With an estimator or an output, the demo is a network like any other.
-        if arguments.estimator is None and not any(exports.paths(arguments)):
+        if arguments.estimator is None and not any([*exports.paths(arguments), *limits.values(), arguments.check]):
             from geojax.demo.tour import tour
             from geojax.rendering.text import as_text
 
-            return common.show(as_text(tour(network, estimator)))
+            common.show(as_text(tour(network, estimator)))
+            return 0
     else:
         network = common.read_network(arguments, arguments.files, exports.paths(arguments))
     for file in arguments.prior:
@@ -107,5 +111,7 @@ def run(arguments: argparse.Namespace) -> None:
         strict=arguments.strict,
         max_iterations=arguments.max_iterations,
         **common.reliability_options(arguments),
+        **limits,
     )
-    return exports.deliver(arguments, result)
+    exports.deliver(arguments, result)
+    return tolerances.exit_code(arguments, result)

@@ -102,18 +102,19 @@ class Collector:
         sign: Any = 1,
         order: Sequence[int] | None = None,
         labels: Sequence[str] | None = None,
+        length: float = 0.0,
     ) -> int:
         """Add one observation, and return the first of its rows.
 
         `value`, `sigma`, `use` and `sign` are one entry, or one per component in the type's order; None is "not given".
         The file's own value is `sign * value`, and it spells it in `unit`. Component j is the `order[j]`-th of the
-        observation's rows, and the file calls it `labels[j]`.
+        observation's rows, and the file calls it `labels[j]`. `length` is that of a levelled section.
         """
         point_ids = self.own_id(point_ids) if self.aliases else point_ids
         first = self.records.row_count
         self.records.row_count += kind.width
         entry = (line, first, point_ids, value, sigma, proportional, centring, group, use, unit, sign, order, labels)
-        self._pending.setdefault(kind, []).append((*entry, arguments or {}))
+        self._pending.setdefault(kind, []).append((*entry, length, arguments or {}))
         return first
 
     def correlate(self, line: int, rows: Sequence[int], covariance: np.ndarray) -> None:
@@ -129,7 +130,7 @@ class Collector:
     def _store(self, kind: ObservationType, entries: list[tuple[Any, ...]]) -> None:
         columns = list(zip(*entries, strict=True))
         lines, firsts, ids, values, sigmas, proportional, centring, groups, uses, units, signs = columns[:11]
-        orders, labels, arguments = columns[11:]
+        orders, labels, lengths, arguments = columns[11:]
         text_number = self.records.text_number
 
         def by_component(column: Sequence[Any]) -> list[Any]:
@@ -145,7 +146,7 @@ class Collector:
             rows = rows + np.array([range(kind.width) if order is None else order for order in orders])
             label = np.array([[text_number(name) for name in names or [""] * kind.width] for names in labels])
         unit = upright([text_number(name) for name in units])
-        origin = Origin(self.file, upright(lines), rows, upright(by_component(signs)), unit, label)
+        origin = Origin(self.file, upright(lines), rows, upright(by_component(signs)), unit, label, upright(lengths))
         names = dict.fromkeys(name for given in arguments for name in given)
         add_observations(
             self.records,

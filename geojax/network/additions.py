@@ -27,6 +27,7 @@ class Origin:
     sign: Any = 1
     unit: Any = 0
     label: Any = 0
+    length: Any = 0.0
 
 
 def is_sequence(thing: Any) -> TypeGuard[Any]:
@@ -117,6 +118,7 @@ def add_observations(
         label=np.asarray(origin.label),
         file=np.asarray(records.text_number(origin.file)),
         line=np.asarray(origin.line),
+        length=np.asarray(origin.length),
     )
     if count:
         joined = np.hstack([np.zeros((count, 0), np.int64), *points])

@@ -61,13 +61,14 @@ class Rows:
     file: np.ndarray
     line: np.ndarray
     exact: np.ndarray = field(default_factory=lambda: np.asarray(False))  # a constraint; its sigma is a stand-in
+    length: np.ndarray = field(default_factory=lambda: np.asarray(0.0))  # of a levelled section; 0 if not known
 
     def columns(self) -> dict[str, np.ndarray]:
         return {column.name: getattr(self, column.name) for column in fields(self)}
 
 
 ROW_DTYPES = {"value": float, "sigma": float, "proportional": float, "centring": float, "use": bool, "sign": np.int8}
-ROW_DTYPES["exact"] = bool
+ROW_DTYPES |= {"exact": bool, "length": float}
 
 
 @dataclass(frozen=True)

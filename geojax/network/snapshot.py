@@ -40,6 +40,7 @@ class Points:
     declared: np.ndarray  # (p,)
     places: list[str]
     geoid: np.ndarray  # (p, 3) N, ξ and η as each point has them; NaN where not given
+    provisional: np.ndarray  # (p,) its coordinates are starting values that the user did not give
     labels: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)  # by id, a code and a description
 
 
@@ -255,6 +256,7 @@ def _points(records: list[PointRecord], coordinates: np.ndarray) -> Points:
         declared=np.array([point.declared for point in records], bool),
         places=[point.place for point in records],
         geoid=geoid,
+        provisional=np.array([point.is_provisional for point in records], bool),
     )
 
 

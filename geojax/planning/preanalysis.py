@@ -18,6 +18,7 @@ from geojax.quality.levels import chosen_levels
 from geojax.results.adjusting import refuse_undetermined, result_of
 from geojax.results.reliability import ReliabilityRequest
 from geojax.results.result import Result
+from geojax.results.tolerances import Tolerances
 from geojax.solver.loss import Loss
 
 
@@ -32,6 +33,9 @@ def design(
     external: bool | Sequence[str] | None = None,
     relative: Sequence[tuple[str, str]] = (),
     tolerable_error: float | None = None,
+    point_tolerance: float | None = None,
+    height_tolerance: float | None = None,
+    relative_tolerance: tuple[float, float] | None = None,
     strict: bool = False,
 ) -> Result:
     """Find a network's precision and reliability from its geometry and its sigmas alone. It is not changed.
@@ -50,12 +54,13 @@ def design(
     given = snapshot_of(network)
     levels = chosen_levels(given.conventions, estimator, significance, power, confidence)
     request = ReliabilityRequest(external, relative, tolerable_error)
+    tolerances = Tolerances(point_tolerance, height_tolerance, relative_tolerance)
     with showing_progress(), one_thread():
         fit = fit_network(given, planned=True)
         if strict:
             refuse_undetermined(fit, given)
         adjustment = dataclasses.replace(analyse(given, fit, estimator, levels, "apriori", True, nmax), sigma0=None)
-        return result_of(adjustment, request, _loss(estimator, fit))
+        return result_of(adjustment, request, tolerances, _loss(estimator, fit))
 
 
 def _loss(estimator: Estimator | DataSnooping, fit: Fit) -> Loss | None:

@@ -23,9 +23,11 @@ from geojax.network.snapshot import Snapshot, snapshot_of
 from geojax.progress import showing_progress
 from geojax.quality.levels import chosen_levels
 from geojax.results.assembly import content_of
+from geojax.results.closures import closures_content
 from geojax.results.reliability import ReliabilityRequest, with_reliability
 from geojax.results.remarks import undetermined_remarks
 from geojax.results.result import Result
+from geojax.results.tolerances import LEVELLING_TOLERANCE, Tolerances, tolerances_content
 from geojax.solver.loss import Loss
 
 _MEASURED = ("value", "residual", "w", "gross_error", "robust_residual")
@@ -47,6 +49,10 @@ def adjust(
     external: bool | Sequence[str] | None = None,
     relative: Sequence[tuple[str, str]] = (),
     tolerable_error: float | None = None,
+    point_tolerance: float | None = None,
+    height_tolerance: float | None = None,
+    relative_tolerance: tuple[float, float] | None = None,
+    levelling_tolerance: float | None = None,
     statistics: bool = True,
     strict: bool = False,
     max_iterations: int = MAX_ITERATIONS,
@@ -70,6 +76,11 @@ def adjust(
             network is large.
         relative: pairs of points that get a relative ellipse.
         tolerable_error: in each observation's sigmas; the result gives the risk of missing an error of this size.
+        point_tolerance: in metres, for the major semi-axis of each point's 95 % ellipse.
+        height_tolerance: in metres, for the 95 % interval of each height, to either side.
+        relative_tolerance: a and b of a + b x length, such as `(0.02, 50 * PPM)`, for the major semi-axis of the
+            relative 95 % ellipse of each pair that an observation connects or `relative` names.
+        levelling_tolerance: k in metres, where a levelling loop may misclose by k √km; by default 0.012.
         statistics: False gives coordinates and residuals only, sooner.
         strict: refuse a network with anything undetermined, instead of leaving that out with a warning.
         max_iterations: of each Gauss-Newton run.
@@ -82,11 +93,12 @@ def adjust(
         estimator = Biber() if two_step else LeastSquares()
     procedure = Procedure(estimator, two_step, variance_components, length_parts, max_iterations)
     request = ReliabilityRequest(external, relative, tolerable_error)
+    tolerances = Tolerances(point_tolerance, height_tolerance, relative_tolerance, levelling_tolerance)
     with showing_progress(), one_thread():
         adjustment = adjusted(
             network, procedure, significance, power, confidence, precision_scale, nmax, conditions, statistics, strict
         )
-        return result_of(adjustment, request)
+        return result_of(adjustment, request, tolerances)
 
 
 def adjusted(
@@ -127,11 +139,15 @@ def refuse_undetermined(fit: Fit, given: Snapshot) -> None:
         raise no_solution(given, "not everything can be determined, and strict refuses to leave it out.", causes)
 
 
-def result_of(adjustment: Adjustment, request: ReliabilityRequest, planned_loss: Loss | None = None) -> Result:
+def result_of(
+    adjustment: Adjustment, request: ReliabilityRequest, tolerances: Tolerances, planned_loss: Loss | None = None
+) -> Result:
     """`planned_loss` is the one that a planned network will be adjusted with."""
     content = content_of(adjustment)
     content = _unmeasured(content) if adjustment.fit.is_planned else content
-    return Result(with_reliability(content, adjustment, request, planned_loss), adjustment)
+    content = with_reliability(content, adjustment, request, planned_loss)
+    content |= closures_content(adjustment, float(tolerances.levelling or LEVELLING_TOLERANCE))
+    return Result(content | tolerances_content(content, adjustment, tolerances), adjustment)
 
 
 def _unmeasured(content: dict[str, Any]) -> dict[str, Any]:

@@ -26,6 +26,7 @@ from geojax.results.hypotheses import hypotheses_content, prior_remarks
 from geojax.results.joins import join_entries
 from geojax.results.record import record_of
 from geojax.results.schema import FORMAT, VERSION
+from geojax.results.shifts import datum_test, shift_columns
 from geojax.solver.gauss_newton import Solution
 from geojax.solver.weighting import correlation_times
 
@@ -41,9 +42,10 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
     fit, assessment, levels = analysis.fit, analysis.assessment, analysis.levels
     solution, problem, snapshot = fit.solution, fit.solution.problem, fit.snapshot
     datum, conventions = solution.cofactors.datum, snapshot.conventions
-    points = tables.point_table(fit, assessment, analysis.scale)
+    points = tables.point_table(fit, assessment, analysis.scale) | shift_columns(analysis)
     parameters = tables.parameter_table(analysis)
     weakness = remarks.weakness_remarks(fit, assessment)
+    datum_points = datum_test(analysis)
     hypotheses = hypotheses_content(analysis)
     constraints = constraint_entries(analysis)
     joins = join_entries(analysis)
@@ -94,6 +96,7 @@ def content_of(analysis: Adjustment) -> dict[str, Any]:
         "tests": tests,
         "conditions": conditions,
         "hypotheses": hypotheses,
+        **datum_points,
         "constraints": constraints,
         "removed": [
             {

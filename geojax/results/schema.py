@@ -66,6 +66,7 @@ POINT = {
     "ellipsoid": (dict.fromkeys(("major", "middle", "minor", "bearing", "elevation"), NUMBER), None),
     "fixed": _PART,
     "datum": _PART,
+    "shift": Optional((dict.fromkeys(("east", "north", "height"), NUMBER), None)),
     **dict.fromkeys(("code", "description"), Optional(TEXT)),
 }
 PARAMETER = {"name": str, "value": NUMBER, "sigma": NUMBER, "quantity": str, "unit": TEXT, "fixed": bool}
@@ -115,6 +116,28 @@ _TALLY = dict.fromkeys(("count", "left_out", "beyond", "untestable"), COUNT)
 _HYPOTHESES = {
     "control": {**_TALLY, "entries": [{"id": str, "components": [str], **_HYPOTHESIS, **_RIVALS}]},
     "whole": {**_TALLY, "entries": [{"rows": [ROW, ...], **_HYPOTHESIS}]},
+}
+_STRAY = {
+    "id": str,
+    "components": [str],
+    "error": [NUMBER],
+    "size": NUMBER,
+    "rival_points": [str],
+    "rival_rows": [[ROW, ...]],
+}
+_CLOSURE = {
+    "kind": ("traverse", "levelling"),
+    "points": [str, ...],
+    "closed": bool,
+    **dict.fromkeys(("length", "angular", "east", "north", "height", "ratio"), NUMBER),
+    "limits": dict.fromkeys(("angular", "linear", "height"), NUMBER),
+    "passed": (bool, None),
+}
+_TOLERANCE = {
+    **dict.fromkeys(("constant", "proportional"), float),
+    **dict.fromkeys(("count", "beyond"), COUNT),
+    "passed": (bool, None),
+    "entries": [{"points": [str, ...], **dict.fromkeys(("length", "size", "limit"), NUMBER), "passed": bool}],
 }
 _CONSTRAINT = {
     "row": ROW,
@@ -230,6 +253,10 @@ RESULT: dict[str, Any] = {
     "tests": _TESTS,
     "conditions": Optional(([_CONDITION], None)),
     "hypotheses": Optional((_HYPOTHESES, None)),
+    "datum_test": Optional({"count": COUNT, "agree": (bool, None), "blamed": [_STRAY]}),
+    "closures": Optional([_CLOSURE]),
+    "closure_checks": Optional({"levelling_tolerance": float, "left_out": [str], "incomplete": COUNT}),
+    "tolerances": Optional(dict.fromkeys(("point", "height", "relative"), Optional(_TOLERANCE))),
     "constraints": Optional([_CONSTRAINT]),
     "removed": Optional([{"row": ROW, "statistic": NUMBER, "twins": [ROW]}], []),
     "inseparable": Optional([[ROW]], []),

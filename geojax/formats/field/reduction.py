@@ -55,6 +55,7 @@ class Row:
     use: bool = True
     arguments: dict[str, Any] = field(default_factory=dict)
     group: str | None = None
+    length: float = 0.0  # of a levelled section
     number: int = -1
 
 
@@ -194,7 +195,7 @@ class Reduction:
     def _add_section(self, section: Section) -> Row:
         sigma = self.sigmas["height_difference"] * math.sqrt(section.length / 1000)
         ids = str(section.start.id), str(section.end.id)
-        row = Row(section.lines, height_difference, ids, section.rise, sigma, use=section.use)
+        row = Row(section.lines, height_difference, ids, section.rise, sigma, use=section.use, length=section.length)
         if ids[0] != ids[1]:
             self.rows[section.book].append(row)
         else:
@@ -245,6 +246,7 @@ class Reduction:
                     group=row.group,
                     use=row.use,
                     unit=unit,
+                    length=row.length,
                 )
                 lines[row.number] = row.lines
             collector.finish()

@@ -162,7 +162,15 @@ class GroupReader:
                 )
                 sigma = stated * SIGMA_UNITS[unit]
             kind = SCALAR_TYPES[tag]
-            observe(line, kind, ids, sign * value, sigma, arguments, proportional=ratio, use=use, unit=unit, sign=sign)
+            length = 1000 * (values.optional(element, "dist") or 0.0) if tag == "dh" else 0.0
+            observe(
+                *(line, kind, ids, sign * value, sigma, arguments),
+                proportional=ratio,
+                use=use,
+                unit=unit,
+                sign=sign,
+                length=length,
+            )
         return factors
 
     def _new_set(self, station: str) -> dict[str, Any]:

@@ -54,6 +54,7 @@ def add_rows(data: Data, options: FieldOptions, has_crs: bool) -> None:
             group="trigonometric_height" if value.name == "rise" else None,
             use=value.weight != FREE or value in needed,
             unit=settings.angle_unit if value.name in ANGLES else settings.length_unit,
+            length=0.0 if settings.counts_set_ups else 1000 * value.section,
         )
         if value.weight == FIXED:
             collector.records.constraints.append(np.array([row]))

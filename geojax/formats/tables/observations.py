@@ -64,6 +64,7 @@ class Entries:
     proportional: list[list[float]]
     uses: list[list[bool]]
     exact: list[list[bool]]
+    lengths: list[float | None] = dataclasses.field(default_factory=list)  # the column `length`
     first_rows: list[int] = dataclasses.field(default_factory=list)  # in the network, once they are added
 
 
@@ -108,6 +109,7 @@ def add_entries(table: list[Entries], collector: Collector) -> None:
             sign=spelling.signs if kind.components else spelling.signs[0],
             order=spelling.order,
             labels=spelling.order and spelling.columns,
+            length=entries.lengths[len(entries.first_rows)] or 0.0,
         )
         entries.first_rows.append(first)
     for entries in table:
@@ -265,8 +267,9 @@ def _add_component(entries: Entries, sheet: Sheet, column: str, sign: int, setti
 def _by_length(entries: Entries, spreads: list[Spread | None], settings: Settings) -> list[Spread | None]:
     """The sigmas with the parts that depend on the `length` column worked out, those of the defaults included."""
     sheet, kind = entries.sheet, entries.kind
-    lengths = settings.lengths(sheet, "length")
-    used, is_levelling = [], kind.measures == "rise"
+    lengths = entries.lengths = settings.lengths(sheet, "length")
+    is_levelling = kind.measures == "rise"
+    used = [length for length in lengths if length and is_levelling]  # the limits of its loops rest on them
     for position, (parts, length, group) in enumerate(zip(spreads, lengths, entries.groups, strict=True)):
         default: Any = None if parts else settings.defaults.get(group or kind.name) or settings.defaults.get(kind.name)
         if default:

@@ -181,6 +181,9 @@ def _columns(snapshot: Snapshot, batch: Batch, places: np.ndarray, labels: dict[
     columns.update(zip(layout.point_columns(kind), ids, strict=True))
     columns["unit"] = [unit or None for unit in units]
     columns["centring"] = [size or None for size in _bare(snapshot, rows.centring[first]).tolist()]
+    if kind.measures == "rise":  # a length would change the meaning of a sigma in ppm
+        lengths = np.where(rows.proportional[first] > 0, 0.0, rows.length[first])
+        columns["length"] = [f"{length!r} m" if length > 0 else None for length in lengths.tolist()]
     columns["group"] = [
         None if snapshot.texts[group] == kind.name else snapshot.texts[group] for group in rows.group[first]
     ]

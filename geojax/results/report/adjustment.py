@@ -6,12 +6,14 @@ from geojax.errors import counted, listing
 from geojax.quality.components import DEFAULT_SIZE
 from geojax.rendering.document import Column, Document, Facts, Histogram, Item, Notes, Section, Table
 from geojax.results.report import listings
+from geojax.results.report.closures import closure_sections, closures_verdict
 from geojax.results.report.earth import earth_section
 from geojax.results.report.field_work import field_sections, field_verdict
 from geojax.results.report.hypotheses import (
     control_section,
     control_verdict,
     is_control_to_blame,
+    shifts_section,
     wholes_section,
     wholes_verdict,
 )
@@ -33,6 +35,7 @@ from geojax.results.report.shown import (
     unchecked_rows,
     units_of,
 )
+from geojax.results.report.tolerances import misses_a_tolerance, tolerances_section, tolerances_verdict
 from geojax.units import PPM
 
 _MOST_SUSPECTS_OF_LEAST_SQUARES = 20
@@ -60,9 +63,12 @@ def document_of(content: Content, pictures: bool) -> Document:
         job_section(content),
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
+        *closure_sections(content),
+        tolerances_section(content),
         listings.points_section(content),
         earth_section(content),
         *([] if is_blamed else [control]),
+        shifts_section(content),
         joins_section(content),
         *field_sections(content),
         applied_section(content),
@@ -100,6 +106,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
     else:
         sentences.append(f"No {'other ' if removed else ''}observation is suspect.")
     sentences += (hypotheses := [*field_verdict(content), *control_verdict(content), *wholes_verdict(content)])
+    sentences += [*(misclosed := closures_verdict(content)), *tolerances_verdict(content)]
     if test["passed"] is not None:
         rest = " without the gross errors" if removed or _includes_gross_errors(content) else ""
         subject = "The global test of the given sigmas" if is_estimated else "The global test"
@@ -120,6 +127,7 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
     is_bad = (
         suspects or opposed or hypotheses or left_out or content["ambiguous"] or test["passed"] is False or nmax_fails
     )
+    is_bad = is_bad or misclosed or misses_a_tolerance(content)
     return sentences, False if is_bad else (test["passed"] if content["statistics"] and not is_weak else None)
 
 

@@ -19,6 +19,7 @@ from geojax.results.report.shown import (
     unchecked_rows,
     units_of,
 )
+from geojax.results.report.tolerances import misses_a_tolerance, tolerances_section, tolerances_verdict
 
 _WEAK = 0.25  # a redundancy below this makes the detectable error twice the least possible
 
@@ -31,6 +32,7 @@ def design_document(content: Content, pictures: bool) -> Document:
         job_section(content),
         Section("Plan", [plan] if plan else []),
         _summary_section(content),
+        tolerances_section(content),
         listings.points_section(content),
         earth_section(content),
         joins_section(content),
@@ -43,7 +45,7 @@ def design_document(content: Content, pictures: bool) -> Document:
         wholes_section(content),
         _observations_section(content),
     ]
-    is_bad = content["undetermined"] or unchecked_rows(content).any()
+    is_bad = content["undetermined"] or unchecked_rows(content).any() or misses_a_tolerance(content)
     return report_of("Design", content, _verdict(content), not is_bad, sections)
 
 
@@ -67,7 +69,7 @@ def _verdict(content: Content) -> list[str]:
         sentences.append(f"{counted(weak, 'observation')} will be checked weakly, with a redundancy below {_WEAK}.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:
         sentences.append(f"{counted(len(left_out), 'point')} can NOT be determined.")
-    return sentences
+    return sentences + tolerances_verdict(content)
 
 
 def _summary_section(content: Content) -> Section:

@@ -1,4 +1,4 @@
-"""The report's tests of the control points, and of baselines and the like as wholes."""
+"""The report's tests and shifts of the control points, and the tests of baselines and the like as wholes."""
 
 import numpy as np
 
@@ -20,10 +20,22 @@ from geojax.results.report.shown import (
 _MOST_FAILING = 20
 _MOST_POINTS, _MOST_WHOLES = 10, 5  # rows to which a table is filled up with those that pass
 _MOST_IN_VERDICT = 3
+_MOST_SHIFTS = 50
+_DATUM_OUTCOMES = {
+    True: "The datum points agree with the observations.",
+    False: "The datum points shift by more than the observations' precision explains, but none stands out.",
+    None: "The datum points were not tested, for the size of the network.",
+}
 
 
 def _entries(content: Content, key: str) -> list[Content]:
     return content["hypotheses"][key]["entries"] if content.get("hypotheses") else []
+
+
+def _blamed(content: Content) -> list[Content]:
+    """The fixed or observed points that are to blame, and the datum points."""
+    strays = content["datum_test"]["blamed"] if "datum_test" in content else []
+    return [entry for entry in _entries(content, "control") if entry["blamed"]] + strays
 
 
 def is_control_to_blame(content: Content) -> bool:
@@ -33,7 +45,7 @@ def is_control_to_blame(content: Content) -> bool:
 
 def control_verdict(content: Content) -> list[str]:
     """The sentences on the control points that are to blame, and on those that may be."""
-    blamed = [entry for entry in _entries(content, "control") if entry["blamed"]]
+    blamed = _blamed(content)
     certain = [entry for entry in blamed if not entry["rival_rows"] and not entry["rival_points"]]
     length, sentences = job_units(content).length, []
     if len(certain) > _MOST_IN_VERDICT:
@@ -41,7 +53,10 @@ def control_verdict(content: Content) -> list[str]:
     for entry in certain if len(certain) <= _MOST_IN_VERDICT else ():
         size = "at least " * _is_partial(entry) + length.small_text(entry["size"] or 0.0, 1)
         sentences.append(f"Control point {entry['id']} FAILS: the observations put it {size} from its given position.")
-    if alike := [entry["id"] for entry in blamed if entry["rival_points"] and not entry["rival_rows"]]:
+    unsure = [entry for entry in blamed if entry["rival_points"] and not entry["rival_rows"]]
+    if alike := dict.fromkeys(
+        [*(entry["id"] for entry in unsure), *(name for entry in unsure for name in entry["rival_points"])]
+    ):
         sentences.append(f"The control FAILS, but the tests cannot tell at which point: {listing(alike, 5)}.")
     if doubtful := [entry["id"] for entry in blamed if entry["rival_rows"]]:
         sentences.append(f"The error may be in an observation, or in the CONTROL at {listing(doubtful, 5)}.")
@@ -59,7 +74,7 @@ def wholes_verdict(content: Content) -> list[str]:
 
 
 def _is_partial(entry: Content) -> bool:
-    return entry["dimension"] < len(entry["error"])
+    return entry.get("dimension", len(AXES)) < len(entry["error"])
 
 
 def _shown(entries: list[Content], filled_to: int) -> list[Content]:
@@ -150,6 +165,50 @@ def _control_notes(content: Content, entries: list[Content]) -> list[str]:
             "coordinates and its mark, or adjust with it as a new point."
         )
     return notes
+
+
+def shifts_section(content: Content) -> Section:
+    """Adjusted less given coordinates: the datum points first, and then by size."""
+    points, title = content["points"], "Shifts of the given points"
+    shifts = np.column_stack([points.get(f"shift.{axis}", np.full(len(points["id"]), np.nan)) for axis in AXES])
+    rows, sizes = np.flatnonzero(np.isfinite(shifts).any(axis=1)), np.sqrt(np.nansum(shifts**2, axis=1))
+    if not len(rows):
+        return Section(title, [])
+    test, is_datum = content.get("datum_test"), points["datum"].astype(bool)
+    strays = test["blamed"] if test else []
+    is_stray = np.isin(points["id"], [entry["id"] for entry in strays])
+    shown = rows[np.lexsort((-sizes[rows].round(7), ~is_datum[rows], ~is_stray[rows]))][:_MOST_SHIFTS]
+    text = "Adjusted less given. A starting value may be far off, and that does no harm."
+    if len(shown) < len(rows):
+        text += f" The JSON has all {len(rows):,}."
+    if test:
+        text += "" if strays else f" {_DATUM_OUTCOMES[test['agree']]}"
+    elif content["statistics"] and is_datum[rows].sum() > 2:
+        text += " To have control points tested in a free network, mark them as datum points."
+    ids = points["id"][shown]
+    columns = [
+        Column("point", ids),
+        *(small_column(content, axis, shifts[shown, number], 1) for number, axis in enumerate(AXES)),
+        small_column(content, "shift", sizes[shown], 1),
+        Column("role", np.where(is_datum[shown], "datum", "")),
+    ]
+    notes = [_stray_note(content, entry) for entry in strays]
+    return Section(title, [text, Table(columns, is_stray[shown], links=[ids]), *([Notes(notes)] if notes else [])])
+
+
+def _stray_note(content: Content, entry: Content) -> str:
+    length = job_units(content).length
+    parts = (
+        f"{length.small_text(size or 0.0, 1)} in {axis}"
+        for axis, size in zip(entry["components"], entry["error"], strict=False)
+    )
+    rivals = [f"point {other}" for other in entry["rival_points"]]
+    rivals += [name_of(content["observations"], rows[0]) for rows in entry["rival_rows"]]
+    doubt = f" Instead, the error may be in {' or in '.join(rivals[:4])}." if rivals else ""
+    return (
+        f"{entry['id']} disagrees with the other datum points. On them alone, it shifts {', '.join(parts)}.{doubt} "
+        "Check its coordinates and its mark, or take it out of the datum."
+    )
 
 
 def wholes_section(content: Content) -> Section:

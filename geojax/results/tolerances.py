@@ -1,0 +1,131 @@
+"""The tolerances that a job must meet, and whether its points and its connected pairs do."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from geojax.adjustment.adjusted import Adjustment
+from geojax.errors import InputError
+from geojax.geodesy.ellipses import ellipses
+from geojax.geodesy.frame import EAST, UP
+from geojax.quality.precision import confidence_factors
+from geojax.solver.problem import Problem
+from geojax.units import MM, PPM
+
+CONFIDENCE = 0.95  # as specifications state their tolerances, whatever the level of the tests
+LEVELLING_TOLERANCE = 12 * MM  # per √km: the third order of the US Federal Geodetic Control Committee (1984)
+MOST_LISTED = 1000  # in the JSON, of each kind
+
+_LARGEST_PROPORTION = 10_000 * PPM  # a larger one is a number of ppm that has lost its unit
+
+
+@dataclass(frozen=True)
+class Tolerances:
+    """The arguments of `adjust` that end in `_tolerance`."""
+
+    point: float | None = None
+    height: float | None = None
+    relative: tuple[float, float] | None = None
+    levelling: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("point", "height", "levelling"):
+            if (size := getattr(self, name)) is not None and not (_is_size(size) and size > 0):
+                raise InputError(f"the {name} tolerance is a positive length in metres, not {size!r}")
+        if (parts := self.relative) is not None:
+            is_pair = isinstance(parts, tuple | list) and len(parts) == 2 and all(map(_is_size, parts))
+            if not (is_pair and any(parts) and parts[1] <= _LARGEST_PROPORTION):
+                raise InputError(
+                    f"the relative tolerance is a length and a ratio, such as (0.02, 50 * gj.PPM), not {parts!r}"
+                )
+
+
+def _is_size(given: object) -> bool:
+    return isinstance(given, numbers.Real) and not isinstance(given, bool) and 0 <= float(given) < math.inf
+
+
+def tolerances_content(content: dict[str, Any], adjustment: Adjustment, asked: Tolerances) -> dict[str, Any]:
+    """The key `tolerances`, if any is asked for. The content must have its `relative` pairs."""
+    if adjustment.assessment is None and asked != Tolerances():
+        raise InputError("tolerances need the statistics: leave them on")
+    is_scaled = adjustment.precision_scale == "aposteriori"
+    factors = confidence_factors(content["tests"]["global"]["dof"] if is_scaled else None, CONFIDENCE)
+    points, found = content["points"], {}
+    heights = np.where([part in (True, "height") for part in points["fixed"]], np.nan, points["sigma_height"])
+    for name, limit, sizes in (
+        ("point", asked.point, factors["ellipse"] * points["ellipse.major"]),
+        ("height", asked.height, factors["interval"] * heights),
+    ):
+        if limit is not None:
+            found[name] = _judged(points["id"][:, None], sizes, np.zeros(len(sizes)), limit, 0.0)
+    if asked.relative is not None:
+        pairs, majors = _relative_axes(adjustment, content["relative"])
+        lengths = np.hypot(
+            *np.diff(adjustment.solution.at.state[adjustment.layout.slots_of(pairs)], axis=1)[:, 0, :UP].T
+        )
+        ids = np.array(adjustment.snapshot.points.ids, object)[pairs]
+        found["relative"] = _judged(ids, factors["ellipse"] * majors, lengths, *asked.relative)
+    return {"tolerances": found} if found else {}
+
+
+def _judged(
+    ids: np.ndarray, sizes: np.ndarray, lengths: np.ndarray, constant: float, proportional: float
+) -> dict[str, Any]:
+    """The tally of (m, 1) points or (m, 2) pairs, and the worst of them. One with no size is not judged."""
+    limits = constant + proportional * lengths
+    judged = np.flatnonzero(np.isfinite(sizes))
+    worst = judged[np.argsort(-(sizes / limits)[judged].round(9), kind="stable")][:MOST_LISTED]
+    beyond = int((sizes > limits).sum())
+    return {
+        "constant": float(constant),
+        "proportional": float(proportional),
+        "count": len(judged),
+        "beyond": beyond,
+        "passed": not beyond if len(judged) else None,
+        "entries": [
+            {"points": own, "length": length if len(own) > 1 else None, "size": size, "limit": limit}
+            | {"passed": size <= limit}
+            for own, length, size, limit in zip(
+                *(column[worst].tolist() for column in (ids, lengths, sizes, limits)), strict=True
+            )
+        ],
+    }
+
+
+def _relative_axes(adjustment: Adjustment, named: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
+    """(m, 2) connected or named pairs, and the major semi-axes of their relative standard ellipses."""
+    problem, cofactors = adjustment.problem, adjustment.cofactors
+    pairs = _connected_pairs(problem)
+    start, end = problem.layout.coordinates(problem.column_of)[pairs.T, :UP]
+
+    def block(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return cofactors.entries(first[:, :, None], second[:, None, :])
+
+    between = block(start, end)
+    majors = adjustment.scale * ellipses(block(start, start) + block(end, end) - between - between.mT)[:, 0]
+    cofactors.release()
+    number_of = {name: number for number, name in enumerate(adjustment.snapshot.points.ids)}
+    named = [entry for entry in named if entry["ellipse"]]
+    others = np.array([sorted((number_of[entry["from"]], number_of[entry["to"]])) for entry in named], int)
+    pairs, firsts = np.unique(np.vstack([pairs, others.reshape(-1, 2)]), axis=0, return_index=True)
+    return pairs, np.append(majors, [entry["ellipse"]["major"] for entry in named])[firsts]
+
+
+def _connected_pairs(problem: Problem) -> np.ndarray:
+    """(m, 2) each observation's first point with its others, unless both are fixed: all on the factor's pattern."""
+    count, keys = problem.layout.point_count, [np.zeros(0, np.int64)]
+    for batch in (part.batch for part in problem.parts):
+        points = batch.points[:, np.array([EAST in point.axes for point in batch.kind.points], bool)].astype(np.int64)
+        first, others = points[:, :1], points[:, 1:]
+        keys.append((np.minimum(first, others) * count + np.maximum(first, others))[first != others])
+    pairs = np.column_stack(np.divmod(np.unique(np.concatenate(keys)), count))
+    return pairs[~problem.snapshot.points.fixed[pairs, EAST].all(axis=1)]
+
+
+def has_failed(content: dict[str, Any]) -> bool:
+    """Whether a closure or a tolerance fails. So does a tolerance that nothing could be held against."""
+    is_open = any(entry["passed"] is False for entry in content.get("closures", ()))
+    return is_open or not all(tally["passed"] for tally in content.get("tolerances", {}).values())
