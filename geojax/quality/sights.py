@@ -72,7 +72,7 @@ class _Sight(NamedTuple):
     measured: float
     adjusted: float
     excess: Excess
-    count: int
+    repeats: int
 
 
 class Sights:
@@ -149,11 +149,13 @@ class Sights:
                 sine, cosine = math.sin(zenith.measured), math.cos(zenith.measured)
                 ratio = slope.measured * sine / (slope.adjusted * math.sin(zenith.adjusted))
                 terms = [(sine, slope.excess), (slope.measured * cosine, zenith.excess)]
-                found += [combined(terms, level * (ratio - 1))] * slope.count
+                found += [combined(terms, level * (ratio - 1))] * slope.repeats
             else:
                 # With no zenith angle of its own, it is reduced by the rise between the adjusted heights.
                 squared = max(level**2 + slope.measured**2 - slope.adjusted**2, 0.0)
-                found += [combined([(slope.measured / level, slope.excess)], math.sqrt(squared) - level)] * slope.count
+                found += [
+                    combined([(slope.measured / level, slope.excess)], math.sqrt(squared) - level)
+                ] * slope.repeats
         return _mean(found)
 
     def rise(self, start: int, end: int) -> Excess | None:
@@ -169,9 +171,9 @@ class Sights:
                 excess = combined([(cosine, slope.excess), (-slope.measured * sine, zenith.excess)], value)
             else:
                 level, longer = abs(self.plane[end] - self.plane[start]), self.length(line)
-                value = (level + longer.value) * cosine / sine - level / math.tan(zenith.adjusted)
+                value = (level + longer.value.real) * cosine / sine - level / math.tan(zenith.adjusted)
                 excess = combined([(cosine / sine, longer), (-level / sine**2, zenith.excess)], value)
-            found += [combined([(1 if key[0] == start else -1, excess)])] * zenith.count
+            found += [combined([(1 if key[0] == start else -1, excess)])] * zenith.repeats
         return _mean(found) if found else None
 
     def _by_pointing(self, kind: str, line: Line) -> dict[tuple[int, float], _Sight]:

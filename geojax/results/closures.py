@@ -101,7 +101,7 @@ def _readings(
     # The limits know nothing of an unknown scale, so a misclosure that contains it is not judged.
     sigma = np.where(is_calibrated, np.nan, np.where(rows.exact, 0.0, rows.sigma))
     others = [stated_clues(snapshot.with_rows(value=value), coordinates) for value in (predicted, rows.value + sigma)]
-    readings = defaultdict(list)
+    readings: dict[str, list[Reading]] = defaultdict(list)
     for (batch, clue), (_, adjusted), (_, larger) in zip(stated, *others, strict=True):
         own = batch.rows[:, 0]
         if wanted[own].any() and clue.kind in kinds:
@@ -157,7 +157,7 @@ def _sigmas(snapshot: Snapshot, excesses: list[Excess | None]) -> np.ndarray:
 def _entries(adjustment: Adjustment, found: list[tuple[str, Closure]], per_root_km: float) -> Iterator[dict[str, Any]]:
     ids, names = adjustment.snapshot.points.ids, ("angular", "linear", "height")
     excesses = [getattr(closure, name) for _, closure in found for name in names]
-    sigmas = _sigmas(adjustment.snapshot, excesses).reshape(-1, len(names)) if found else []
+    sigmas = _sigmas(adjustment.snapshot, excesses).reshape(-1, len(names))
     for (kind, closure), own in zip(found, sigmas, strict=True):
         sizes = {name: abs(excess.value) for name in names if (excess := getattr(closure, name))}
         limits = {
