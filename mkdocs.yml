@@ -21,6 +21,7 @@ nav:
       - guides/field-files.md
       - guides/national-grid.md
       - guides/report.md
+      - guides/closures.md
       - guides/diagnosis.md
       - guides/output.md
       - guides/starting-values.md
@@ -63,6 +64,11 @@ nav:
   - Theory:
       - theory/methods.md
       - theory/starting-values.md
+      - theory/closures.md
+      - theory/simulated-losses.md
+      - theory/earth.md
+      - theory/conditions.md
+      - theory/monte-carlo.md
       - theory/field-work.md
       - theory/earth.md
       - theory/further-jobs.md

@@ -37,8 +37,10 @@ def routes(lines: list[Line], is_fixed: np.ndarray, ids: list[str], first_rows: 
         if not is_fixed[points[0]]:
             begin = int(first_rows[points].argmin())
             points = points[begin:-1] + points[: begin + 1]
-        inward = int(points[0] == points[-1])
-        found.append(points if first_rows[points[inward]] <= first_rows[points[-1 - inward]] else points[::-1])
+        # The ends need not have been occupied, so the stations next to them decide first.
+        inward = [1, 0] if len(points) > 2 else [0]
+        is_forward = first_rows[points][inward].tolist() <= first_rows[points[::-1]][inward].tolist()
+        found.append(points if is_forward else points[::-1])
     return sorted(found, key=lambda points: first_rows[points].tolist())
 
 

@@ -124,7 +124,7 @@ LEVELLING = {
 @pytest.mark.parametrize("name", LEVELLING)
 def test_a_levelling_loop_is_held_against_the_root_of_its_length(tmp_path, name):
     (path := tmp_path / name).write_text(LEVELLING[name])
-    assert main(["convert", str(path), str(tmp_path / "again.csv")]) == 0
+    assert main(["convert", str(path), "-o", str(tmp_path / "again.csv")]) == 0
     for file in (path, tmp_path / "again.csv"):
         [loop] = gj.adjust(gj.read(file)).to_dict()["closures"]
         assert (loop["points"], loop["passed"]) == (list("ABC"), True)
