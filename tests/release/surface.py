@@ -87,7 +87,10 @@ def samples():
     result, dam = varied_result(), EXAMPLES / "dam-points.csv"
     yield from (result, gj.derive(result, gj.distance, "1", "6"))
     yield gj.adjust(gj.read(EXAMPLES / "rounds.gsi", EXAMPLES / "levelling.gsi"))
-    yield gj.design(gj.read(SITE), point_tolerance=0.01, height_tolerance=0.01, relative_tolerance=(0.02, 0.0))
+    free = gj.Network()  # its last datum point is a metre off
+    free.add_point(list("ABCD"), [0.0, 90.0, 0.0, 1.0], [0.0, 0.0, 80.0, 0.0], [0.0, 0.0, 0.0, 70.0], datum=True)
+    free.add(gj.vector, "A", list("BCD"), value=np.diag([90.0, 80.0, 70.0]), sigma=gj.MM)
+    yield gj.adjust(free, point_tolerance=0.01, height_tolerance=0.01, relative_tolerance=(0.02, 0.0))
     yield gj.design(gj.read(dam, EXAMPLES / "dam-planned.csv"), gj.Biber())
     yield gj.compare(*(gj.read(dam, EXAMPLES / f"dam-{season}.csv") for season in ("spring", "autumn")))
     small = gj.read(EXAMPLES / "point900-points.csv", EXAMPLES / "point900-observations.csv")
