@@ -6,7 +6,7 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be fetched from elsewhere
 extra_css: [manual.css]
-exclude_docs: generate.py
+exclude_docs: "*.py"
 markdown_extensions: [{codehilite: {noclasses: true, guess_lang: false}}, {toc: {permalink: true}}]
 validation:
   omitted_files: warn
@@ -17,6 +17,8 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/first-adjustment.md
+      - tutorials/new-observation-type.md
+      - tutorials/monte-carlo-study.md
   - Guides:
       - guides/field-files.md
       - guides/national-grid.md

@@ -1,6 +1,6 @@
 """`python docs/generate.py` writes the API reference from the docstrings, and the commands' flags from their parsers.
 
-Both pages are kept in the repository, so that the manual is whole as plain Markdown too.
+It also writes a tutorial as a notebook. All three are kept in the repository, so that the manual is whole unbuilt too.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import functools
 import importlib
 import inspect
 import itertools
+import json
 import re
 import textwrap
 from collections.abc import Iterator
@@ -34,6 +35,12 @@ _CHAPTERS = {
     "Units": ("units",),
     "Errors": ("errors",),
 }
+_NOTEBOOK_START = """import os
+
+from IPython.display import Image
+
+if not os.path.isdir("examples"):  # Jupyter starts in the notebook's own folder
+    os.chdir("../..")"""
 _LISTS = ("Args:", "Attributes:", "Raises:")
 
 
@@ -165,7 +172,24 @@ def _flag_row(action: argparse.Action) -> str:
     return f"| `{' '.join([', '.join(action.option_strings), value]).strip()}` | {text.replace('|', '&#124;')} |"
 
 
-PAGES = {"reference/api.md": api_page, "reference/commands.md": commands_page}
+def notebook() -> str:
+    """The Monte Carlo tutorial with no outputs. In place of a stored picture, a cell shows the one just saved."""
+    page = (Path(__file__).parent / "tutorials/monte-carlo-study.md").read_text("utf-8")
+    page = re.sub(r"```output\n.*?```\n", "", page, flags=re.DOTALL)
+    page = re.sub(r"!\[.*\]\(pictures/(.*)\)", r'```python\nImage("\1", width=700)\n```', page)
+    page = page.replace("\n## ", f"\n```python\n{_NOTEBOOK_START}\n```\n## ", 1)
+    kinds = [{"cell_type": "markdown"}, {"cell_type": "code", "execution_count": None, "outputs": []}]
+    parts = zip(itertools.cycle(kinds), re.split(r"```python\n(.*?)```", page, flags=re.DOTALL))
+    cells = [kind | {"metadata": {}, "source": text.strip().splitlines(True)} for kind, text in parts if text.strip()]
+    metadata = {"kernelspec": {"name": "python3", "display_name": "Python 3", "language": "python"}}
+    return json.dumps({"cells": cells, "metadata": metadata, "nbformat": 4, "nbformat_minor": 4}, indent=1) + "\n"
+
+
+PAGES = {
+    "reference/api.md": api_page,
+    "reference/commands.md": commands_page,
+    "tutorials/monte-carlo-study.ipynb": notebook,
+}
 
 if __name__ == "__main__":
     for path, page in PAGES.items():

@@ -1,5 +1,6 @@
 """Every snippet of the manual runs and prints the `output` block after it, and every link leads somewhere."""
 
+import json
 import re
 import runpy
 import shlex
@@ -14,6 +15,7 @@ from geojax.cli.main import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SCRIPTS = sorted((ROOT / "examples").glob("*.py"))
+NOTEBOOK = ROOT / "docs/tutorials/monte-carlo-study.ipynb"
 _BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 
 matplotlib.use("agg")
@@ -66,6 +68,34 @@ def is_shown(output, printed):
 def test_shown_output_must_match_to_the_last_digit():
     assert is_shown("a  1.5\n...\nc 3\n", "x\na 1.5\nb 2\nc   3\n") and is_shown("a 1.5 ...", "a 1.5 b")
     assert not is_shown("a 1.5\n", "a 1.55\n") and not is_shown("c 3 ... a 1.5", "a 1.5 c 3")
+
+
+def blocks_of_the_notebooks_page(language):
+    return [code for kind, code in _BLOCK.findall(NOTEBOOK.with_suffix(".md").read_text("utf-8")) if kind == language]
+
+
+def test_the_notebook_has_the_code_of_its_page_and_no_outputs():
+    cells = [cell for cell in json.loads(NOTEBOOK.read_text("utf-8"))["cells"] if cell["cell_type"] == "code"]
+    _, *sources = ["".join(cell["source"]) + "\n" for cell in cells]  # the first finds the project's folder
+    steps = [source for source in sources if not source.startswith("Image(")]
+    assert steps == blocks_of_the_notebooks_page("python"), "run `make docs`"
+    assert not any(cell["outputs"] for cell in cells)
+
+
+@pytest.mark.long
+def test_the_notebook_runs_from_its_folder_and_prints_what_its_page_shows(checkout):
+    import nbclient
+    import nbformat
+
+    folder = NOTEBOOK.parent.relative_to(ROOT)
+    folder.mkdir(parents=True)
+    notebook = nbformat.read(NOTEBOOK, as_version=4)
+    nbformat.validate(notebook)
+    nbclient.execute(notebook, cwd=str(folder))
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    printed = "".join(output.get("text", "") for output in outputs)
+    assert is_shown("...".join(blocks_of_the_notebooks_page("output")), printed), printed
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
 
 
 @pytest.mark.long
