@@ -77,7 +77,9 @@ def _pattern(fault: Fault, number: int, solution: Solution, warnings: list[str])
     if fault.point is not None or fault.station is not None:
         name = f"point {fault.point}" if fault.station is None else f"station {fault.station}"
     else:
-        name = f"matrix {number}" if fault.rows is None else " + ".join(names[:3]) + " + ..." * (len(names) > 3)
+        name = (
+            f"matrix {number}" if fault.rows is None else names[0] + f" and {len(names) - 1:,} more" * (len(names) > 1)
+        )
     pattern, direction = pattern_of(problem, at).toarray(), None
     if fault.direction is not None:
         direction = _unit_vector(fault.direction, name, names)
