@@ -349,7 +349,8 @@ def _with_unreached(whole: Snapshot, problem: Problem, left_out: dict[int, str])
                     if site in reasons and other in left_out:
                         reasons[site] = _HALF_LOST.format(name)
         reasons |= left_out
-    for point in np.flatnonzero(~known.any(axis=1)).tolist():
+    marks = whole.conventions.field_work.marks if whole.conventions.field_work else ()
+    for point in (own for own in np.flatnonzero(~known.any(axis=1)).tolist() if whole.points.ids[own] not in marks):
         if layout.position_of(point) not in reasons and layout.height_of(point) not in reasons:
             reasons[layout.position_of(point)] = _UNOBSERVED
     return reasons

@@ -129,6 +129,7 @@ class FieldWork:
 
     content: dict[str, Any]  # as the JSON's `field_work`
     lines: dict[int, list[int]]  # by row, all the lines that it comes from
+    marks: frozenset[str] = frozenset()  # the ids that only orient a set, and are not meant to get coordinates
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self

@@ -172,9 +172,12 @@ def datum_remarks(fit: Fit, given: Snapshot) -> list[str]:
         )
     serving &= given.points.datum | np.isfinite(points.coordinates)  # the search has named the local frames
     if serving.any() and not (given.points.fixed.any() or given.points.datum.any()):
+        served = np.flatnonzero(serving.any(axis=1))
+        subject = f"all {counted(served.size, 'point')} with given coordinates serve"
+        if served.size == 1:
+            subject = f"{points.ids[served[0]]}, the one point with given coordinates, serves"
         remarks.append(
-            f"No point is fixed or marked as a datum point, so all {counted(int(serving.any(axis=1).sum()), 'point')} "
-            f"with given coordinates serve as the datum ({listing(datum.freedoms)})."
+            f"No point is fixed or marked as a datum point, so {subject} as the datum ({listing(datum.freedoms)})."
         )
     if (computed := np.flatnonzero((serving & np.isnan(points.coordinates)).any(axis=1))).size:
         remarks.append(

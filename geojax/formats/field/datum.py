@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from geojax.errors import InputError, listing
+from geojax.errors import InputError, counted, listing
 from geojax.formats.collector import Collector
 from geojax.formats.field.book import Azimuth, FieldBook, StoredPoint
 from geojax.formats.field.options import FieldOptions
@@ -19,10 +20,12 @@ from geojax.network.network import Network
 from geojax.network.records import GEODETIC_NAMES, PointRecord, Records
 from geojax.network.snapshot import snapshot_of
 from geojax.observations.coordinates import height, plane_position
-from geojax.units import GON
+from geojax.units import GON, PPM
 
 _SAME_AZIMUTH = 0.1 * GON  # far above the drift of an unadjusted traverse, and far below a dummy's error
 _SAME_LEVEL = 0.002  # metres; on flat ground, a wider limit would take dummy heights for levelled ones
+_ON_A_MAP = 1e5  # metres from the origin; a site's own grid has smaller coordinates
+_STRETCHED, _MAP_SCALE = 0.01, 30 * PPM  # metres, and a ratio; less may be the error of the measurements
 
 Stored = tuple[FieldBook, StoredPoint]
 
@@ -54,8 +57,34 @@ def declare_control(
             point_.fixed = _given_parts(point_)
         elif name in wanted:
             raise InputError(f"the point {name} cannot be fixed: no file both observes it and gives its coordinates")
-    if options.control and books and observed.isdisjoint(point.id for point in records.points if point.declared):
-        raise InputError(f"{listing(options.control)}: no point of this control is observed. Check the ids")
+    for book in (own for own in books if own.file not in options.control and (own.set_ups or own.level_lines)):
+        if idle := list(dict.fromkeys(point.id for point in book.stored_points if point.id not in observed)):
+            text = f"{counted(len(idle), 'point')} with stored coordinates but no observation"
+            book.warn(f"the result leaves out {text}: {listing(idle, 12)}.", 0)
+    if options.control and books:
+        _check_control_ids(records, collectors, books, options)
+
+
+def _check_control_ids(
+    records: Records, collectors: list[Collector], books: list[FieldBook], options: FieldOptions
+) -> None:
+    """A list of control may have spare points. But one must be observed, and none should be lost by its spelling."""
+
+    def plain(name: str) -> str:
+        return re.sub(r"(?<!\d)0+(?=\d)|[\s_-]", "", name.casefold())
+
+    listed = [name for own in collectors if own.file in options.control for name in own.declared]
+    listed += [point.id for book in books if book.file in options.control for point in book.stored_points]
+    in_rows = {records.points[point].id for batch, _ in records.additions for point in np.unique(batch.points).tolist()}
+    observed = in_rows.union(*(book.ids() for book in books))
+    others = {plain(name): name for name in sorted(observed.difference(listed))}
+    pairs = [f"{others[plain(name)]}={name}" for name in listed if name not in observed and plain(name) in others]
+    cure = f"If ids that look alike are one point, give --same {','.join(dict.fromkeys(pairs))}"
+    if listed and observed.isdisjoint(listed):
+        ids = f"It has {listing(listed, 5)}, and the job has {listing(sorted(observed), 5)}"
+        raise InputError(f"{listing(options.control)}: no point of this control is observed. {cure if pairs else ids}")
+    if pairs:
+        records.warnings.append(f"Hint: some control is not observed. {cure}.")
 
 
 def _given_parts(point: PointRecord) -> tuple[bool, bool]:
@@ -147,28 +176,26 @@ class Datum:
     def _fitting_positions(self, stored: dict[str, list[Stored]], sketch: Sketch) -> dict[str, Stored]:
         """Those that fit a frame which the control places, or which is free to follow them."""
         controls = Counter(sketch.part_of[name] for name in self.positions.keys() & sketch.part_of.keys())
-        frames_at = Counter(name for frame in sketch.frames for name in frame.points)
-        known, done = dict(self.positions), set()
+        by_size = sorted(sketch.frames, key=lambda frame: -len(frame.positions))
+        parts = {frame: sketch.part_of.get(next(iter(frame.positions)), "") for frame in by_size}
+        largest = {parts[frame]: frame for frame in reversed(by_size)}
+        self.leading = {frame for part, frame in largest.items() if controls[part] < 2 and not self.is_oriented}
+        hinges = self._hinges(by_size)
+        self.hinged, known = set(hinges), dict(self.positions)
         fitting: dict[str, Stored] = {}
-        for frame in sorted(sketch.frames, key=lambda frame: -len(frame.positions)):
-            part, local = sketch.part_of.get(next(iter(frame.positions)), ""), frame.positions
+        for frame in (*(own for own in by_size if own not in hinges), *reversed(hinges)):
+            part, local, is_first = parts[frame], frame.positions, frame in self.leading
             given = [name for name in local if name in self.positions]
             own = [each for name in local for each in stored.get(name, ()) if each[1].east is not None]
             motion = consensus([local[name] for name in given], [self.positions[name] for name in given])
-            is_first = part not in done and controls[part] < 2 and not self.is_oriented
-            ties = [name for name in frame.points if frames_at[name] > 1 or name in self.positions]
-            if is_first or (len(ties) == 1 and ties[0] in local):
-                (self.leading if is_first else self.hinged).add(frame)
+            if is_first or frame in hinges:
                 motion = consensus([local[point.id] for _, point in own], [point.position for _, point in own])
                 if motion and (controls[part] or not is_first):
-                    misses = (
-                        abs(motion(local[name]) - known[name]) for name in ties if name in local and name in known
-                    )
+                    misses = (abs(motion(local[name]) - known[name]) for name in local if name in known)
                     motion = motion if min(misses, default=math.inf) < NEAR else None
                 if is_first and own and not motion and not controls[part]:
                     fitting[own[0][1].id] = own[0]
                     known[own[0][1].id] = own[0][1].position
-            done.add(part)
             if motion:
                 self.turns[frame] = cmath.phase(motion.turn)
                 known |= {name: motion(position) for name, position in local.items() if name not in known}
@@ -178,6 +205,24 @@ class Datum:
                     if gaps[point] < NEAR + SHARE * abs(local[point.id] - centre) and point.id not in self.positions:
                         fitting.setdefault(point.id, (book, point))
         return fitting
+
+    def _hinges(self, frames: list[Frame]) -> list[Frame]:
+        """The frames that hang on the rest by one point, as the links of a chain do; the outermost first."""
+        frames_at: dict[str, dict[Frame, None]] = defaultdict(dict)
+        for frame in frames:
+            for name in frame.points:
+                frames_at[name][frame] = None
+        hinged: dict[Frame, None] = {}
+        waiting = list(frames)
+        while waiting:
+            if (frame := waiting.pop()) in self.leading or frame in hinged:
+                continue
+            ties = [name for name in frame.points if len(frames_at[name]) > 1 or name in self.positions]
+            if len(ties) == 1 and ties[0] in frame.positions:
+                hinged[frame] = None
+                del (others := frames_at[ties[0]])[frame]
+                waiting += others if len(others) == 1 else ()
+        return list(hinged)
 
     def _fitting_heights(self, stored: dict[str, list[Stored]], sketch: Sketch) -> dict[str, Stored]:
         """In each part, those that agree on its level: with the control, or else with most others."""
@@ -219,7 +264,15 @@ class Datum:
             frame = frames[seen]
             turn = azimuth.value - frame.bearings[seen] + math.pi * (seen != sight)
             if (frame in self.leading or frame in self.hinged) and frame not in self.turns:
-                self.turns[frame], is_measured = turn, True
+                if not is_measured and self.positions:
+                    book.warn("north comes from this backsight's azimuth alone, which nothing checks.", azimuth.line)
+                self.turns[frame] = turn
+                is_loose = not any(seen[1] in own for own in (frame.positions, self.positions, marks))
+                is_loose = is_loose and sum(end == seen[1] for _, end in frame.bearings) == 1
+                if is_loose and self.positions and (far := _farthest(frame, seen[0], sketch)):
+                    # One ray may not locate it. Without the azimuth, the job could then turn about its control.
+                    sight, azimuth = far, Azimuth(azimuth.line, *far, on_the_circle(frame.bearings[far] + turn), False)
+                is_measured = True
             if is_measured and abs(wrapped(turn - self.turns.get(frame, math.nan))) < _SAME_AZIMUTH:
                 usable.setdefault(sight, (book, azimuth))
             elif is_measured:
@@ -239,8 +292,7 @@ class Datum:
             is_first = frame in self.leading and sketch.part_of.get(set_up.station) in parts
             if not (is_first or (frame in self.hinged and frame in self.turns)):
                 continue
-            sights = [sight for sight in frame.bearings if sight[0] == set_up.station and sight in sketch.lengths]
-            for sight in sorted(sights, key=sketch.lengths.__getitem__)[-1:]:
+            if sight := _farthest(frame, set_up.station, sketch):
                 value = on_the_circle(frame.bearings[sight] + self.turns.setdefault(frame, 0.0))
                 text = "these set-ups could turn about their one common point, so they keep the instrument's north."
                 book_of[set_up].warn(text, set_up.line)
@@ -262,7 +314,37 @@ class Datum:
             if frame not in self.oriented and (control := [point for point in known if point.id in self.positions]):
                 for point in points:
                     point.datum = not (point.fixed[0] or math.isnan(point.coordinates[0])), point.datum[1]
+                circle = f"the zero of the circle at {next(iter(frame.orientations)).set_up.station}"
                 records.warnings.append(
-                    f"{control[0].id} is the only control of its part, and no azimuth orients that, so north is as the "
-                    "instrument had it. To choose north, give a second point or an azimuth."
+                    f"{control[0].id} is the only control of its part, and no azimuth orients that, so north is "
+                    f"{'that of the stored coordinates' if frame in self.turns else circle}. To choose north, give a "
+                    "second point or an azimuth."
                 )
+
+    def check_control(self, records: Records, sketch: Sketch) -> None:
+        """Name the faults of the control as a whole, which the tests would blame on its single points."""
+        frame = max(sketch.frames, key=lambda own: len(own.positions.keys() & self.positions.keys()), default=Frame())
+        names = [name for name in frame.positions if name in self.positions]
+        local, given = ([own[name] for name in names] for own in (frame.positions, self.positions))
+        if len(names) < 2:
+            return
+        upright, mirrored = (consensus(local, own) for own in (given, [1j * each.conjugate() for each in given]))
+        if mirrored and mirrored.fits.all() and not (upright and upright.fits.all()):
+            records.warnings.append(
+                "Hint: the control is a mirror image of what was measured. Are its east and north swapped?"
+            )
+        elif upright and upright.fits.all() and not records.conventions.crs and min(map(abs, given)) > _ON_A_MAP:
+            start, end = np.array(local) - np.mean(local), np.array(given) - np.mean(given)
+            stretch = float(abs(np.vdot(start, end)) / np.vdot(start, start).real) - 1
+            before, after = (np.abs(own * upright.turn * start - end).max() for own in (1, 1 + stretch))
+            if before > max(_STRETCHED, 3 * after) and abs(stretch) > _MAP_SCALE:
+                records.warnings.append(
+                    f"Hint: the control's distances differ from the measured ones by {stretch / PPM:+.0f} ppm. If it "
+                    "is in a map projection, name that with --network-crs."
+                )
+
+
+def _farthest(frame: Frame, station: str, sketch: Sketch) -> tuple[str, str] | None:
+    """The station's longest sight that has a direction and a distance."""
+    sights = [sight for sight in frame.bearings if sight[0] == station and sight in sketch.lengths]
+    return max(sights, key=sketch.lengths.__getitem__, default=None)

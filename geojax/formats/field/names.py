@@ -1,18 +1,22 @@
 """The ids of a field book's points: those that are missing, that are second names, or that were used twice."""
 
+import cmath
 import math
 from collections import defaultdict
+from itertools import combinations
 
 from geojax.formats.field.book import FieldBook, Pointing, SetUp, StoredPoint
 from geojax.formats.field.sketch import consensus
 
 _ELSEWHERE = 1.0  # metres; no check shot misses by so much, nor does a prism pole lean
+_MOST_REUSES = 20  # of one id in a set-up; so many are rounds
 
 
 def settle_names(book: FieldBook) -> None:
     """Give each station and target an id that the network can take, and each backsight its pointing."""
     own_id = book.collector.own_id
     _part_reused_ids(book)
+    _part_side_shots(book)
     for set_up in book.set_ups:
         sight = set_up.backsight
         if sight and not any(own.target == sight.target and own.horizontal is not None for own in set_up.pointings):
@@ -69,3 +73,36 @@ def _part_reused_ids(book: FieldBook) -> None:
                 "the point is the same, say so with --same.",
                 pointing.line,
             )
+
+
+def _part_side_shots(book: FieldBook) -> None:
+    """Shots from one set-up, in one face, whose directions and distances all differ, are to different points.
+
+    If anything else knows the id, that can tell which of them is the right one, and they keep it.
+    """
+    known = {
+        *book.collector.records.point_numbers,
+        *book.options.same.values(),
+        *(own.id for own in book.stored_points),
+    }
+    shots = defaultdict(list)
+    for set_up in book.set_ups:
+        known |= {set_up.station, set_up.backsight.target if set_up.backsight else ""}
+        for pointing in (own for own in set_up.pointings if book.is_on(own.line)):
+            shots[pointing.target].append((set_up, pointing))
+
+    def are_apart(one: tuple[SetUp, Pointing], other: tuple[SetUp, Pointing]) -> bool:
+        (set_up, first), (again, second) = one, other
+        near, far = sorted(own.slope or own.level or 0.0 for own in (first, second))
+        if set_up is not again or first.horizontal is None or second.horizontal is None:
+            return False
+        across = near * abs(cmath.rect(1, first.horizontal) - cmath.rect(1, second.horizontal))
+        return first.is_face_two == second.is_face_two and min(far - near, across) > _ELSEWHERE
+
+    for name, own in shots.items():
+        if name not in known and len(own) <= _MOST_REUSES and all(are_apart(*pair) for pair in combinations(own, 2)):
+            for _, pointing in own[1:]:
+                pointing.target = book.new_id(name, pointing.line)
+                book.warn(
+                    "this set-up used the id before, for another point. It gets an @ and its line.", pointing.line
+                )

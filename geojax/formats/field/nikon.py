@@ -11,6 +11,7 @@ from geojax.units import ARCSEC, LENGTH_UNITS
 _COORDINATES = ("UP", "MP", "CC", "RE", "MC")
 _POINTINGS = {"F1": 1, "F2": 1, "SS": 1, "CP": 2, "SO": 2}  # with the number of their ids
 _ANGLES = {"dddmmss": "dms", "gon": "gon", "grad": "gon", "mil": "mil"}
+_SAME_CIRCLE = 60 * ARCSEC  # a second pointing differs by less, and a circle that is not yet set by far more
 
 
 def read(book: FieldBook) -> None:
@@ -138,6 +139,6 @@ class _Reader:
             return
         if self.turn is None:
             self.turn = wrapped(reading + math.pi * pointing.is_face_two - pointing.horizontal)
-        if abs(self.turn) > ARCSEC / 2:  # more than the rounding
+        if abs(self.turn) > _SAME_CIRCLE:
             self.book.unconfirmed("the backsight was read before the circle was set to the reading in ST")
             pointing.horizontal = (pointing.horizontal + self.turn) % math.tau

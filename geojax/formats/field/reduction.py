@@ -78,6 +78,7 @@ class Reduction:
         self.rows: dict[FieldBook, list[Row]] = {book: [] for book in books}
         self.sights: dict[tuple[Rounds, str], list[Row]] = defaultdict(list)  # the used rows of angles
         self.correlations: list[tuple[FieldBook, list[Row], np.ndarray]] = []
+        self.used_marks: set[str] = set()  # those that orient a set
         self.set_counts: dict[str, int] = defaultdict(int)
 
     def run(self) -> None:
@@ -106,6 +107,7 @@ class Reduction:
             records, {name: at for name, at in unlocated.items() if name not in datum.positions}
         )
         marks = unlocated.keys() - records.point_numbers.keys() | {given.target for _, given in from_tables}
+        datum.check_control(records, sketch)
         stored = datum.declare_stored(self.books, sketch)
         azimuths = datum.usable_azimuths(self.books, sketch, marks)
         sets_at = defaultdict(list)
@@ -135,7 +137,7 @@ class Reduction:
         for book in self.books:
             for name, code in book.codes.items():
                 book.collector.describe(name, code)
-        records.conventions.field_work = FieldWork(content, earlier.lines | lines)
+        records.conventions.field_work = FieldWork(content, earlier.lines | lines, frozenset(self.used_marks))
 
     def _sigma_of(self, set_up: SetUp, pointing: Pointing, quantity: str) -> float:
         sigmas = self.sigmas_at[set_up]
@@ -229,6 +231,7 @@ class Reduction:
         self.correlations.append((book, [*to_target, row], covariance))
         for sighting in self.sights[rounds, given.target]:
             sighting.use = False
+        self.used_marks.add(given.target)
         text = f"{given.target} is never located. Its azimuth orients the set, as an azimuth to another target."
         book.warn(text, to_mark[0].lines[0])
 

@@ -25,6 +25,10 @@ def add_rows(data: Data, options: FieldOptions, has_crs: bool) -> None:
     observed = {id for value in data.values for id in value.ids}
     for point in data.coordinates:
         _add_point(point, point.id in observed)
+        if point.id not in observed and point.id not in point.collector.declared:
+            data.remarks[point.collector, "no observation has this point, so the result leaves it out."].append(
+                point.line
+            )
     sets: dict[str, dict[int, str]] = defaultdict(dict)  # each station's
     for value in data.values:
         settings, collector = value.settings, value.collector

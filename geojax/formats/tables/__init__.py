@@ -6,6 +6,7 @@ from geojax.formats.collector import Collector
 from geojax.formats.protocol import Context, Feed, Files, Format
 from geojax.network.records import Records
 from geojax.network.snapshot import Snapshot
+from geojax.units import FEET
 
 
 class Tables(Format):
@@ -28,8 +29,16 @@ class Tables(Format):
             return context.books[-1]
 
         options = {"angle_unit": context.angle_unit, "axes": context.axes, "length_unit": context.length_unit}
-        read = partial(read_tables, header=stated_columns(context.columns), **options)  # type: ignore[arg-type]
-        return [partial(read, data, collector, new_book=partial(new_book, collector)) for data, collector in files]
+        header = stated_columns(context.columns)
+
+        def feed(data: bytes, collector: Collector) -> None:
+            """Control is read last, so the unit of the field books is known by then."""
+            units = {book.length_unit for book in context.books}
+            is_in_feet = collector.file in context.field_options.control and len(units) == 1 and units <= FEET.keys()
+            own = {"new_book": partial(new_book, collector), "job_foot": min(units) if is_in_feet else None}
+            read_tables(data, collector, header=header, **options, **own)  # type: ignore[arg-type]
+
+        return [partial(feed, data, collector) for data, collector in files]
 
     def review(self, records: Records) -> None:
         from geojax.formats.tables.field import warn_of_curvature

@@ -1,6 +1,9 @@
 """A field book as a spreadsheet: one row for each shot of a total station, or for each point or set-up of a level."""
 
 import math
+import re
+from collections import defaultdict
+from statistics import median
 from typing import Any
 
 from geojax.errors import InputError
@@ -9,12 +12,15 @@ from geojax.formats.tables import headings
 from geojax.formats.tables.cells import choice, measure
 from geojax.formats.tables.settings import Settings
 from geojax.formats.tables.sheets import Sheet
-from geojax.units import ANGLE, FEET, SHOWN_AS
+from geojax.units import ANGLE, FEET, GON, SHOWN_AS
 
 _FACES = {
     name: face for face, names in ((1, "1 i f1 l fl d left"), (2, "2 ii f2 r fr right")) for name in names.split()
 }
 _STEEP = math.radians(30)  # most zenith readings are farther from the vertical, and most elevation angles nearer to 0
+_MANY_ANGLES = 8  # so many decimal angles all look packed by chance once in 3500 times
+_LEVEL_SIGHT = 3  # degrees; on most ground, half the sights are flatter
+_BOOKED = 0.005  # metres; a reduced level differs by less through rounding, or a share of the misclosure
 
 
 def _rows(**columns: list[Any]) -> list[dict[str, Any]]:
@@ -33,11 +39,14 @@ def _codes(sheet: Sheet) -> list[str]:
 
 def read_shots(sheet: Sheet, book: FieldBook, settings: Settings) -> None:
     """A blank station or height is that of the row above. A new station, set, backsight or HI is a new set-up."""
-    sheet.check_columns(headings.SHOTS, ("from", "to"))
+    sheet.check_columns(headings.SHOTS, ("to",))
+    bare: dict[str, set[str]] = defaultdict(set)  # by column, the angles that are plain decimals
 
     def angle(cell: str, unit: str, column: str) -> float:
         value, written = measure(cell, sheet.marks[column], ANGLE, unit, settings.angle_unit)
         book.angle_unit = SHOWN_AS.get(written, book.angle_unit)
+        if written in ("deg", "gon") and cell[-1].isdigit():
+            bare[column].add(cell)
         return value
 
     angles = {
@@ -47,6 +56,7 @@ def read_shots(sheet: Sheet, book: FieldBook, settings: Settings) -> None:
     if max((abs(math.sin(own)) for own in angles["zenith"] if own is not None), default=1) < math.sin(_STEEP):
         cause = "these vertical angles are all near 0, and so hardly count from the zenith"
         raise sheet.error(sheet.line, f"{cause}: if they count from the horizon, call the column elevation_angle")
+    _check_angle_unit(book, bare, [own for own in angles["zenith"] if own is not None])
     rows = _rows(
         line=sheet.lines,
         code=_codes(sheet),
@@ -63,10 +73,26 @@ def read_shots(sheet: Sheet, book: FieldBook, settings: Settings) -> None:
             stated = {
                 key: row[key] for key in ("from", "set", "backsight", "instrument_height") if row[key] is not None
             }
+            if "from" not in sheet.columns:
+                stated["from"] = ""  # one station, which has no name
             if not stated.items() <= standing.items():
                 standing = (standing if stated.get("from") in (None, standing.get("from")) else {}) | stated
                 _set_up(sheet, book, standing)
             _shot(book, row, has_verticals)
+
+
+def _check_angle_unit(book: FieldBook, bare: dict[str, set[str]], zeniths: list[float]) -> None:
+    """Side shots check nothing, so only the look of the numbers can show that their unit is wrong."""
+    cells = {cell for own in bare.values() for cell in own}
+    digits = [
+        match[1].ljust(4, "0") for cell in cells if (match := re.search(r"[.,](\d{3,})$", cell)) and int(match[1])
+    ]
+    slopes = [min(abs(own / GON - 90), abs(own / GON - 270)) for own in zeniths]  # if they were degrees
+    if len(digits) >= _MANY_ANGLES and all(own[0] < "6" and own[2] < "6" for own in digits):
+        text = "all angles look like packed degrees, as 12.3045 for 12°30'45\", but were read as decimals"
+        book.warn(f"{text}. If they are packed, their unit is dmmss.", 0)
+    elif book.angle_unit == "gon" and len(bare["zenith"]) >= _MANY_ANGLES / 2 and median(slopes) < _LEVEL_SIGHT:
+        book.warn("the zenith readings lie around 90 or 270, but were read as gon. Check whether they are deg.", 0)
 
 
 def _set_up(sheet: Sheet, book: FieldBook, standing: dict[str, Any]) -> None:
@@ -119,6 +145,25 @@ def read_readings(sheet: Sheet, book: FieldBook, settings: Settings) -> None:
             else:
                 _level_point(book, row, is_start)
             end = row["to"]
+    if not is_by_set_up:
+        _check_heights(book, rows)
+
+
+def _check_heights(book: FieldBook, rows: list[dict[str, Any]]) -> None:
+    """A booked height that the readings do not give is a known one, or shows a slip in copying them."""
+    collimation = math.nan
+    for row in rows:
+        reading = row["intermediate"] if row["fore"] is None else row["fore"]
+        height = math.nan if reading is None else collimation - reading
+        if row["height"] is not None:
+            if abs(row["height"] - height) > _BOOKED:
+                text = (
+                    "this height does not follow from the readings, which are used. Check them, or give it as control."
+                )
+                book.warn(text, row["number"])
+            height = row["height"]
+        if row["back"] is not None:
+            collimation = height + row["back"]
 
 
 def _level_set_up(book: FieldBook, row: dict[str, Any]) -> None:

@@ -10,15 +10,26 @@ from geojax.formats.tables.sheets import Sheet
 from geojax.geodesy.frame import AXES
 from geojax.network.records import GEODETIC_NAMES
 
+
+def _joined(firsts: str, seconds: str) -> str:
+    """Each of the first words with each of the second, as `vert_angle`."""
+    return " ".join(f"{first}_{second}" for first in firsts.split() for second in seconds.split())
+
+
+_ID, _ANGLE, _DISTANCE = "id name no number point pt", "angle ang circle reading", "distance dist"
+_LEVEL = "horizontal horiz hor hz h"
 _POINT = "name point point_id point_name point_no point_number pt pt_id pt_no ptid pnt no nr number station punkt"
+_POINT += " stn sta bm benchmark mark " + _joined("station stn", "id name no")
 _TEXTS = {"code": "feature_code cod", "description": "desc descr"}
 _ENDS = {
-    "from": "station stn sta at st occupied occ instrument_point from_point station_id standpunkt",
-    "to": "target tgt to_point target_id target_point ziel zielpunkt",
+    "from": "station stn sta at st occupied occ standpunkt " + _joined("station stn occupied occ instrument from", _ID),
+    "to": "target tgt ziel zielpunkt " + _joined("target tgt to", _ID),
 }
 _HEIGHTS = {
-    "instrument_height": "hi ih inst_height instr_height inst_ht",
-    "target_height": "ht th hr hp rod rod_height prism_height reflector_height pole_height tgt_height tgt_ht",
+    "instrument_height": "hi ih height_of_instrument instrumentenhöhe "
+    + _joined("instrument instr inst", "height ht h"),
+    "target_height": "ht th hr rh hp zh rod height_of_target zielhöhe reflektorhöhe "
+    + _joined("target tgt rod prism reflector pole", "height ht h"),
 }
 _BACK, _FORE = "bs backsight back_sight rb", "fs foresight fore_sight rf"
 
@@ -29,13 +40,14 @@ SHOTS = {
     **_HEIGHTS,
     **_TEXTS,
     "from": _ENDS["from"],
-    "to": f"{_ENDS['to']} point pt point_id id fore {_FORE}",
-    "backsight": f"back {_BACK}",
-    "hz": "ha hc hcr har ar direction angle horizontal horizontal_angle hz_angle h_angle horizontal_circle",
-    "zenith": "v va vz za ze z vcr zenith_angle zenith_distance vertical vertical_angle v_angle",
+    "to": f"{_ENDS['to']} point pt id fore {_FORE} {_joined('point pt fs foresight', _ID)}",
+    "backsight": f"back {_BACK} {_joined('bs backsight', _ID)}",
+    "hz": "ha hc hcr har ar direction angle angle_right horizontal richtung " + _joined(_LEVEL, _ANGLE),
+    "zenith": "v va vz za ze z vcr zen zenith_distance vertical zenitwinkel "
+    + _joined("vertical vert v zenith zen", _ANGLE),
     "elevation_angle": "",
-    "slope_distance": "sd slope slope_dist s_dist",
-    "horizontal_distance": "hd horizontal_dist horiz_dist h_dist",
+    "slope_distance": "sd slope schrägdistanz schrägstrecke " + _joined("slope slant s", _DISTANCE),
+    "horizontal_distance": "hd horizontaldistanz horizontalstrecke " + _joined(_LEVEL, _DISTANCE),
     "distance": "dist",
     "set": "setup set_up",
     "round": "",
@@ -49,13 +61,13 @@ READINGS = {
     "back": f"{_BACK} back_reading bs_reading",
     "fore": f"{_FORE} fore_reading fs_reading",
     "intermediate": "is ifs rz inter int intermediate_sight",
-    "back_distance": "bs_dist bs_distance back_dist dist_bs dist_back db",
-    "fore_distance": "fs_dist fs_distance fore_dist dist_fs dist_fore df",
+    "back_distance": "dist_bs dist_back db " + _joined("bs back backsight", _DISTANCE),
+    "fore_distance": "dist_fs dist_fore df " + _joined("fs fore foresight", _DISTANCE),
     "distance": "dist length",
     "line": "run",
     "height": "h elevation elev rl level reduced_level",
     # They are computed from the readings.
-    "collimation_height": "hi hpc hoc",
+    "collimation_height": "hi hpc hoc height_of_instrument height_of_collimation",
     "rise": "dh",
     "fall": "",
 }

@@ -39,11 +39,12 @@ def read_tables(
     types: Iterable[ObservationType] | None = None,
     header: Sequence[str] = (),
     new_book: Callable[[], FieldBook] | None = None,
+    job_foot: str | None = None,
 ) -> None:
     """Feed every table in a file to its collector, and finish it.
 
     `types` are by default all that are known. `header` is that of a point list with none. Shots and staff readings
-    go into a `new_book`.
+    go into a `new_book`. `job_foot` is the unit of bare lengths if nothing states one.
     """
     kinds = {as_name(kind.name): kind for kind in (known_types().values() if types is None else types)}
     settings = Settings(kinds, checked_option("angle_unit", angle_unit), checked_option("axes", axes))
@@ -53,6 +54,8 @@ def read_tables(
     sheets = [sheet for own in tables.values() for sheet in own]
 
     read_settings(tables["settings"], collector, settings, has_observations=bool(tables["observations"]))
+    if job_foot and not settings.length_unit:
+        settings.length_unit, settings.is_unit_assumed = job_foot, True
     for sheet in tables["defaults"]:
         read_defaults(sheet, collector, settings)
     for sheet in tables["points"]:
@@ -111,7 +114,8 @@ def _understood(sheet: Sheet, known: set[str]) -> tuple[str, Sheet]:
         shots, readings = (headings.columns_of(sheet, kind) for kind in (headings.SHOTS, headings.READINGS))
         if {"back", "fore"} <= readings and "hz" not in shots:
             return "readings", headings.renamed(sheet, headings.READINGS)
-        if {"from", "to"} <= shots and shots & {"hz", "zenith", "slope_distance", "horizontal_distance", "distance"}:
+        measured = shots & {"hz", "zenith", "slope_distance", "horizontal_distance", "distance"}
+        if ({"from", "to"} <= shots and measured) or ("hz" in measured and len(measured) > 1):
             return "shots", headings.renamed(sheet, headings.SHOTS)
     elif "type" in sheet.columns and "value" in sheet.columns:
         sheet = headings.renamed(sheet, headings.OBSERVATIONS, known)

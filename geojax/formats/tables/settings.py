@@ -52,6 +52,7 @@ class Settings:
     constants: dict[str, float] = field(default_factory=dict)  # for the rows that leave them blank
     defaults: dict[str, Sigma] = field(default_factory=dict)  # by group or type, those of earlier files included
     usage: UnitUsage = field(default_factory=UnitUsage)
+    is_unit_assumed: bool = False  # `length_unit` is only that of the field files
 
     def fallback(self, quantity: Quantity | None) -> str | None:
         """The unit of a bare number, where the quantity has none of its own."""
@@ -62,6 +63,10 @@ class Settings:
         value, written = measure(cell, sheet.marks[column], quantity, unit, self.fallback(quantity))
         if written in FEET:
             self.usage.feet.setdefault(written, sheet.file)
+            if self.is_unit_assumed and not unit and cell[-1].isdigit():
+                sheet.warn(
+                    None, f"lengths with no unit are in {written}, as the field work is. If not, give --length-unit."
+                )
         elif written == "m" and value and not (unit or self.length_unit) and cell[-1].isdigit():
             self.usage.bare.setdefault(column, sheet.file)
         return value, written

@@ -170,7 +170,7 @@ def read_sheets(
     def header_score(cells: list[str]) -> float:
         if len(cells) > MOST_COLUMNS or any(cell[:1].isdigit() and is_numeric(cell) for cell in cells):
             return 0
-        found = names.intersection(_column(cell)[0] for cell in cells)
+        found = names.intersection(_column(cell)[0].replace(".", "") for cell in cells)  # B.S. is BS
         if len(found) > 1 and found & key_names:
             return len(found)
         return min(len(found) / 10, 0.9)
@@ -228,7 +228,7 @@ def _no_header(
     line, cells = max(filled, key=lambda row: score(row[1]))
     cause = "no header was found: a table starts with a row of two or more column names"
     cause += f", among them one of {listing(keys, 8)}" if keys else f", such as {listing(sorted(names))}"
-    if strangers := [cell[:40] for cell in cells if cell and _column(cell)[0] not in names]:
+    if strangers := [cell[:40] for cell in cells if cell and _column(cell)[0].replace(".", "") not in names]:
         cause += f". Not known here: {listing(map(repr, strangers), 5)}"
     if keys and sum(map(is_numeric, re.split(r"[\s,;]+", " ".join(cells)))) > 1:
         cause += ". If this is a list of points, give its order with --columns, such as PNEZD or id,east,north"
