@@ -75,5 +75,3 @@ nav:
       - theory/earth.md
       - theory/further-jobs.md
       - theory/monte-carlo.md
-      - theory/simulated-losses.md
-      - theory/rare-events.md
