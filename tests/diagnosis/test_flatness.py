@@ -6,6 +6,8 @@ import pytest
 
 import geojax as gj
 from geojax.cli.main import main
+from geojax.network.snapshot import snapshot_of
+from tests import slips
 from tests.globe import IDS, Site, ecef_of, on_the_map
 
 UTM = "EPSG:26918"
@@ -87,6 +89,13 @@ def test_a_real_traverse_in_krovaks_grid_has_that_grids_scale(shared_data):
     path = shared_data / "gama" / "awkward" / "acord-kokes-traverse-01.gkf"
     assert "131 ppm shorter" in hints(gj.read(path))  # the grid has -100 ppm there, and 190 m of height have -30
     assert "ppm shorter" not in hints(gj.read(path, crs="EPSG:5513"))
+
+
+@pytest.mark.parametrize("slip", [slips.gon_as_degrees, slips.mistyped, slips.other_face])
+def test_other_slips_are_named_with_a_crs_too(slip):
+    spoilt, words = slip(snapshot_of(on_the_ground(UTM)))
+    (hint,) = slips.hints_of(spoilt)
+    assert words in hint
 
 
 def test_metres_under_a_label_in_feet_are_warned_of(tmp_path, capsys):
