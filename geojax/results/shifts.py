@@ -8,11 +8,13 @@ from geojax.adjustment.adjusted import Adjustment
 from geojax.geodesy.frame import AXES
 from geojax.quality.datum_points import strays
 from geojax.quality.hypotheses import MOST_SOLVED, rows_at
+from geojax.quality.rectangles import cofactor_columns
 from geojax.results.columns import Columns
 from geojax.results.matrices import cofactor_block
 
 _MOST_TESTED = 600  # coordinates, whose covariance is dense
 _MOST_RIVALS = 10
+_NO_INFLUENCE = 1e-6  # of the largest; that of a side shot on its station is rounding error
 
 
 def _shifts(adjustment: Adjustment) -> np.ndarray:
@@ -50,8 +52,7 @@ def datum_test(adjustment: Adjustment) -> dict[str, Any]:
     test["agree"], found = strays(shifts[is_tested], covariance, defect, points, adjustment.levels)
     ids = adjustment.snapshot.points.ids
     for stray in found:
-        # Least squares has let a suspect observation move its points.
-        rows = problem.rows[rows_at(problem, np.array([stray.point])) & adjustment.assessment.flagged]
+        rows = _rival_rows(adjustment, stray.point, columns[points == stray.point])
         test["blamed"].append(
             {
                 "id": ids[stray.point],
@@ -59,7 +60,18 @@ def datum_test(adjustment: Adjustment) -> dict[str, Any]:
                 "error": stray.error.tolist(),
                 "size": float(np.linalg.norm(stray.error)),
                 "rival_points": [ids[other] for other in stray.rivals[:_MOST_RIVALS]],
-                "rival_rows": [[row] for row in rows[:_MOST_RIVALS].tolist() if fit.loss is None],
+                "rival_rows": [[row] for row in rows[:_MOST_RIVALS].tolist()],
             }
         )
     return {"datum_test": test}
+
+
+def _rival_rows(adjustment: Adjustment, point: int, columns: np.ndarray) -> np.ndarray:
+    """The rows at a point that may have moved it: unchecked ones, and the suspects that least squares has kept."""
+    assert adjustment.assessment is not None
+    problem, cofactors = adjustment.problem, adjustment.solution.cofactors
+    influence = np.abs(cofactors.normal.at.design @ cofactor_columns(cofactors, columns, np.full(len(columns), -1)))
+    has_influence = influence.max(axis=1) > _NO_INFLUENCE * influence.max()
+    is_doubtful = (cofactors.test_weight == 0) | (adjustment.assessment.flagged & (adjustment.fit.loss is None))
+    is_doubtful[problem.exact] = False
+    return problem.rows[rows_at(problem, np.array([point])) & has_influence & is_doubtful]

@@ -152,6 +152,13 @@ def test_a_bad_control_point_is_named(role, options):
     assert "Control point 1 FAILS" in text_of(gj.adjust(braced([0, 0, 0.04j + 0.03, 0, 0], **{role: True}), **options))
 
 
+def test_a_datum_point_on_an_unchecked_observation_is_only_suspected():
+    net = gj.Network()
+    net.add_point(list("ABCD"), [0.0, 90.0, 0.0, 1.0], [0.0, 0.0, 80.0, 0.0], [0.0, 0.0, 0.0, 70.0], datum=True)
+    net.add(gj.vector, "A", list("BCD"), value=np.diag([90.0, 80.0, 70.0]), sigma=gj.MM)
+    assert "The error may be in an observation, or in the CONTROL at D." in text_of(gj.adjust(net))
+
+
 def test_shifts_are_adjusted_less_given_and_starting_values_raise_no_alarm():
     content = gj.adjust(braced([0] * 5, fixed=True)).to_dict()
     shifts = {point["id"]: point["shift"] for point in content["points"]}
