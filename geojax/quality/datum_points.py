@@ -15,6 +15,7 @@ from geojax.quality.inseparable import ODDS
 from geojax.quality.levels import Levels
 
 _ZERO = 1e-9  # of the largest weight; below it, a direction is the datum's
+_MOST_LEFT = 0.1  # of Ω. Starting values scatter with long tails, but a few of them do not explain nearly all of it
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def strays(
         return True, []
 
     released: list[tuple[int, list[int]]] = []
-    blamed = 0
+    blamed, total = 0, squares
     for _ in range(min(MOST_STEPS, (len(members) - 1) // 2)):
         inverses, ranks = zip(*(_inverse(weight[np.ix_(own, own)], zero) for own in members.values()), strict=True)
         weighted = weight @ shifts
@@ -57,10 +58,12 @@ def strays(
         if excess[worst] <= 0 or dof <= 0:
             break
         # Where the rest agree within their precision, they are no starting values, and a milder level is safe.
-        level = 1 - levels.confidence if squares <= chdtri(dof, 1 - levels.confidence) else levels.significance
+        do_agree = squares <= chdtri(dof, 1 - levels.confidence)
+        level = 1 - levels.confidence if do_agree else levels.significance
         is_alike = excess > excess[worst] - 2 * np.log(ODDS) * max(1.0, squares / dof)
         released.append((names[worst], [names[other] for other in np.flatnonzero(is_alike) if other != worst]))
-        if statistics[worst] / ranks[worst] > fdtri(ranks[worst], dof, 1 - level / len(members)) * squares / dof:
+        limit = fdtri(ranks[worst], dof, 1 - level / len(members)) * squares / dof
+        if statistics[worst] / ranks[worst] > limit and (do_agree or squares < _MOST_LEFT * total):
             blamed = len(released)
         own = members[names[worst]]
         weight = weight - weight[:, own] @ inverses[worst] @ weight[own]

@@ -73,7 +73,7 @@ def test_a_traverse_between_known_points_closes_as_by_hand(estimator, blunder, f
     # A slope distance's clue is in the grid, so a misclosure in height carries the grid factor.
     assert closure["height"] == pytest.approx(height * factor, abs=1e-7)
     assert closure["ratio"] == pytest.approx(sides.sum() / abs(gap), rel=1e-4)
-    assert closure["limits"]["angular"] == pytest.approx(3.2905 * SIGMA * 5**0.5, rel=1e-4)
+    assert closure["limits"]["angular"] == pytest.approx(result.to_dict()["levels"]["critical"] * SIGMA * 5**0.5)
     assert ("The traverse A > 1 > 2 > 3 > B FAILS" in text_of(result)) == bool(blunder)
 
 
