@@ -66,12 +66,8 @@ nav:
   - Theory:
       - theory/methods.md
       - theory/starting-values.md
-      - theory/closures.md
-      - theory/simulated-losses.md
-      - theory/earth.md
-      - theory/conditions.md
-      - theory/monte-carlo.md
       - theory/field-work.md
+      - theory/closures.md
       - theory/earth.md
       - theory/further-jobs.md
       - theory/monte-carlo.md
