@@ -106,7 +106,9 @@ def _rounds_section(content: Content, work: dict[str, Any]) -> Section:
         *([_texts("file", entries)] if len({own["file"] for own in entries}) > 1 else []),
         Column("line", numbers_of(entries, "line"), 0),
     ]
-    legend = "s is the sigma of one round in both faces, from the rounds alone. It has no centring, and is no weight."
+    legend = "What each set-up's faces and rounds show."
+    if any(own["rounds"] > 1 for own in entries):
+        legend += " s is the sigma of one round in both faces. It has no centring, and is no weight."
     if any(sizes.any() for sizes in applied.values()):
         legend += " The collimation c and the index error i are applied to targets that were read in one face."
     return Section("Rounds", [legend, Table(columns, links=[[own["station"] for own in entries]])])

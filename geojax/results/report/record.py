@@ -35,7 +35,8 @@ def applied_section(content: Content) -> Section:
     title, record = "Reductions and sigmas", content.get("record")
     if not record:
         return Section(title, [])
-    items: list[Item] = ["No correction was applied to the observations' values, but for any heights beside them."]
+    others = "any heights beside the observations" + (", and what Field work lists" if "field_work" in content else "")
+    items: list[Item] = [f"No correction was applied, but for {others}."]
     if reductions := record["reductions"]:
         columns = [
             Column("type", [own["type"] for own in reductions]),
@@ -43,10 +44,7 @@ def applied_section(content: Content) -> Section:
             Column("value", [_span(content, own["range"], own["quantity"]) for own in reductions]),
             Column("observations", numbers_of(reductions, "count"), 0),
         ]
-        items = [
-            "These corrections were applied, and no others but the heights beside the observations.",
-            Table(columns),
-        ]
+        items = [f"These corrections were applied, and no others but {others}.", Table(columns)]
     sigmas = record["sigmas"]
     columns = [
         Column("type", [own["type"] for own in sigmas]),
