@@ -16,7 +16,7 @@ validation:
 nav:
   - index.md
   - Tutorials:
-      - tutorials/first-adjustment.md
+      - tutorials/field-to-report.md
       - tutorials/new-observation-type.md
       - tutorials/monte-carlo-study.md
   - Guides:
