@@ -3,6 +3,7 @@
 import datetime
 import hashlib
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -102,3 +103,10 @@ def test_after_a_robust_fit_t_is_what_its_caption_says():
         atol=1e-3,
     )
     assert robust.observations.t.iloc[-1] == pytest.approx(gj.adjust(net).observations.t.iloc[-1], rel=1e-3)
+
+
+def test_the_list_of_corrections_does_not_deny_those_of_the_field_work():
+    result = gj.adjust(gj.read(Path(__file__).parents[2] / "examples/traverse-simulated.gsi", ignore=[18]))
+    rounds = section(result, "Rounds")
+    assert "c applied" in rounds and "s is the sigma" not in rounds  # one round has no s
+    assert "what Field work lists" in section(result, "Reductions and sigmas")
