@@ -12,7 +12,7 @@ from geojax.errors import InputError
 from geojax.geodesy.ellipses import ellipses
 from geojax.geodesy.frame import EAST, UP
 from geojax.quality.precision import confidence_factors
-from geojax.solver.problem import Problem
+from geojax.results.joins import connected_pairs, difference_covariances
 from geojax.units import MM, PPM
 
 CONFIDENCE = 0.95  # as specifications state their tolerances, whatever the level of the tests
@@ -97,32 +97,15 @@ def _judged(
 
 def _relative_axes(adjustment: Adjustment, named: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
     """(m, 2) connected or named pairs, and the major semi-axes of their relative standard ellipses."""
-    problem, cofactors = adjustment.problem, adjustment.cofactors
-    pairs = _connected_pairs(problem)
-    start, end = problem.layout.coordinates(problem.column_of)[pairs.T, :UP]
-
-    def block(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return cofactors.entries(first[:, :, None], second[:, None, :])
-
-    between = block(start, end)
-    majors = adjustment.scale * ellipses(block(start, start) + block(end, end) - between - between.mT)[:, 0]
-    cofactors.release()
+    pairs = np.sort(connected_pairs(adjustment.problem, EAST))
+    pairs = pairs[~adjustment.snapshot.points.fixed[pairs, EAST].all(axis=1)]
+    majors = ellipses(difference_covariances(adjustment, pairs, slice(UP)))[:, 0]
+    adjustment.cofactors.release()
     number_of = {name: number for number, name in enumerate(adjustment.snapshot.points.ids)}
     named = [entry for entry in named if entry["ellipse"]]
     others = np.array([sorted((number_of[entry["from"]], number_of[entry["to"]])) for entry in named], int)
     pairs, firsts = np.unique(np.vstack([pairs, others.reshape(-1, 2)]), axis=0, return_index=True)
     return pairs, np.append(majors, [entry["ellipse"]["major"] for entry in named])[firsts]
-
-
-def _connected_pairs(problem: Problem) -> np.ndarray:
-    """(m, 2) each observation's first point with its others, unless both are fixed: all on the factor's pattern."""
-    count, keys = problem.layout.point_count, [np.zeros(0, np.int64)]
-    for batch in (part.batch for part in problem.parts):
-        points = batch.points[:, np.array([EAST in point.axes for point in batch.kind.points], bool)].astype(np.int64)
-        first, others = points[:, :1], points[:, 1:]
-        keys.append((np.minimum(first, others) * count + np.maximum(first, others))[first != others])
-    pairs = np.column_stack(np.divmod(np.unique(np.concatenate(keys)), count))
-    return pairs[~problem.snapshot.points.fixed[pairs, EAST].all(axis=1)]
 
 
 def has_failed(content: dict[str, Any]) -> bool:

@@ -86,7 +86,8 @@ def samples():
     """A result of every job."""
     result, dam = varied_result(), EXAMPLES / "dam-points.csv"
     yield from (result, gj.derive(result, gj.distance, "1", "6"))
-    yield gj.adjust(gj.read(EXAMPLES / "rounds.gsi", EXAMPLES / "levelling.gsi"))
+    yield gj.adjust(gj.read(EXAMPLES / "rounds.gsi", EXAMPLES / "levelling.gsi", average=False))
+    yield gj.adjust(gj.read(Path(__file__).with_name("tables-on-earth.csv")))
     free = gj.Network()  # its last datum point is a metre off
     free.add_point(list("ABCD"), [0.0, 90.0, 0.0, 1.0], [0.0, 0.0, 80.0, 0.0], [0.0, 0.0, 0.0, 70.0], datum=True)
     free.add(gj.vector, "A", list("BCD"), value=np.diag([90.0, 80.0, 70.0]), sigma=gj.MM)
@@ -95,10 +96,6 @@ def samples():
     yield gj.compare(*(gj.read(dam, EXAMPLES / f"dam-{season}.csv") for season in ("spring", "autumn")))
     small = gj.read(EXAMPLES / "point900-points.csv", EXAMPLES / "point900-observations.csv")
     yield gj.as_function(small)
-    on_earth = gj.Network(crs="EPSG:25832")
-    on_earth.add_point("A", 5e5, 55e5, 0.0)
-    on_earth.add(gj.height, "A", value=0.0, sigma=1.0)
-    yield gj.adjust(on_earth)
     yield gj.optimize(small, max_sigma=5 * gj.MM, movable={"900": 1.0})
     yield gj.collocate([0.0, 1.0, 3.0], [1.0, 2.0, 0.0], sigma=1.0, signal_sigma=1.0, length=1.0)
     corners = [[0.0, 0.0, 0.0], [90.0, 0.0, 0.0], [0.0, 80.0, 0.0], [0.0, 0.0, 70.0], [9.0, 9.0, 9.0]]
