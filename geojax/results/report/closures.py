@@ -50,6 +50,8 @@ def closures_verdict(content: Content) -> list[str]:
             style = units.angle if name == "angular" else units.length
             size, limit = (style.small_text(own[name], 1) for own in (_sizes(worst), worst["limits"]))
             sentences.append(f"{subject} miscloses by {size} in {_WORDS[name]}, where {limit} is allowed.")
+    if sentences and content["removed"]:
+        sentences.append("Closures are as measured, with what was removed; --ignore leaves a line out of them too.")
     return sentences
 
 

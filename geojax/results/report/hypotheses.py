@@ -130,7 +130,7 @@ def control_section(content: Content) -> Section:
     if not entries:
         return Section(title, [text])
     if not content.get("planned"):
-        text += " The shift is where the rest of the network puts a point, less its given position."
+        text += " The shift is where the rest of the network puts a point, less its given position, and T tests it."
     text += " A shift of the detectable size is found in any direction that is checked."
     shifts = [dict(zip(entry["components"], entry["error"], strict=False)) for entry in entries]
     ids = [entry["id"] for entry in entries]
