@@ -64,6 +64,14 @@ def show(open_page):
     return lambda document, **options: open_page(as_page(document), **options)
 
 
+def test_the_plan_survives_a_moment_with_no_width(page):
+    before = page.locator(".bar").all_text_contents()
+    size = page.viewport_size
+    resize(page, 1, 1)
+    resize(page, **size)
+    assert page.locator(".bar").all_text_contents() == before
+
+
 def test_the_script_draws_what_python_drew(page):
     def drawing():
         paths = page.locator(".layer path").evaluate_all("(paths) => paths.map((path) => path.getAttribute('d'))")

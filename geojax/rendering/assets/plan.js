@@ -12,12 +12,13 @@ const ARROW_KEYS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], Ar
 // Sets the size in `data`, and returns the scale of the whole view by the rule of layout.fit.
 function fitFrame(figure, data, designed) {
   const svg = figure.querySelector(".drawing");
-  const isNarrow = svg.clientWidth < NARROWEST_SHRUNK * designed.width;
+  const shown = svg.clientWidth || designed.width; // a hidden page has none, nor has one that is being captured
+  const isNarrow = shown < NARROWEST_SHRUNK * designed.width;
   const bars = [...figure.querySelectorAll(".bar")];
   const foot = isNarrow ? designed.oneRow + BAR_ROW * Math.max(bars.length - 1, 0) : designed.foot;
   const room = innerHeight - figure.querySelector(".toolbar").offsetHeight - SELECTION_BAR;
-  data.width = isNarrow ? svg.clientWidth : designed.width;
-  const tallest = Math.max(Math.floor((room * data.width) / svg.clientWidth) - foot, 160);
+  data.width = isNarrow ? shown : designed.width;
+  const tallest = Math.max(Math.floor((room * data.width) / shown) - foot, 160);
   data.height = Math.min(designed.height, Math.round(1.25 * data.width), tallest);
 
   svg.setAttribute("viewBox", `0 0 ${data.width} ${data.height + foot}`);
