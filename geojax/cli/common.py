@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING, Any, TextIO
 
 from geojax.errors import InputError, listing, located
 from geojax.formats.output import check_outputs, writing_to
-from geojax.units import LENGTH_STYLES, PACKED, spelled_unit
+from geojax.units import FEET, LENGTH_STYLES, PACKED, spelled_unit
 
 if TYPE_CHECKING:
     from geojax.network.network import Network
@@ -180,6 +181,27 @@ def metres(arguments: argparse.Namespace, name: str) -> float | None:
         return measure(text, Marks(), LENGTH, "", arguments.length_unit)[0]
     except InputError as error:
         raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None
+
+
+def length_unit_of(network: "Network") -> str:
+    """That of its report."""
+    return network._records.conventions.length_unit or "m"
+
+
+def bare_length(arguments: argparse.Namespace, names: Iterable[str], job_unit: str) -> str | None:
+    """What to say if one of these flags has a length with no unit, which means metres, and the job is in feet."""
+    if arguments.length_unit or job_unit not in FEET:
+        return None
+    for name in names:
+        given = getattr(arguments, name, None) or []
+        for text in [given] if isinstance(given, str) else given:
+            parts = (part.strip() for part in text.rpartition("=")[2].split("+"))
+            if bare := next((part for part in parts if re.fullmatch(r"[\d.,]*[1-9][\d.,]*([eE]-?\d+)?", part)), None):
+                return (
+                    f"--{name.replace('_', '-')} {text}: with no unit, {bare} means metres, but the job is in feet. "
+                    f"Write {bare}{job_unit} or {bare}m"
+                )
+    return None
 
 
 def chosen_estimator(name: str, limit: float | None, models: Sequence[ModuleType], also: tuple[type, ...] = ()) -> Any:

@@ -65,6 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
     result = series or compare(*epochs, **options)
     if isinstance(epochs[0], str):  # a solution has no network to take the flags
         result._show_in(arguments.output_unit, arguments.angle_unit)
+    if doubt := common.bare_length(arguments, ["alarm"], result._content["report_units"]["length"]):
+        raise InputError(doubt)
     exports.deliver(arguments, result)
     return common.LIMIT_EXCEEDED if arguments.check and series and series.alarms else 0
 

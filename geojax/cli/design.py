@@ -37,8 +37,10 @@ def run(arguments: argparse.Namespace) -> int:
     from geojax.planning.preanalysis import design
 
     estimator = common.chosen_estimator(arguments.estimator, arguments.limit, common.load_all_models(arguments))
+    network = common.read_network(arguments, arguments.files, exports.paths(arguments))
+    tolerances.check_units(arguments, network)
     result = design(
-        common.read_network(arguments, arguments.files, exports.paths(arguments)),
+        network,
         estimator,
         significance=arguments.significance,
         power=arguments.power,

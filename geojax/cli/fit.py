@@ -93,6 +93,7 @@ def run(arguments: argparse.Namespace) -> int:
             return 0
     else:
         network = common.read_network(arguments, arguments.files, exports.paths(arguments))
+    tolerances.check_units(arguments, network)
     for file in arguments.prior:
         _add_prior(network, file, exports.paths(arguments))
     result = adjust(

@@ -7,7 +7,10 @@ from geojax.cli import common
 from geojax.errors import InputError, located
 
 if TYPE_CHECKING:
+    from geojax.network.network import Network
     from geojax.results.result import Result
+
+_LENGTHS = ("point_tolerance", "height_tolerance", "levelling_tolerance")
 
 
 def add_flags(parser: argparse.ArgumentParser, *, has_closures: bool) -> None:
@@ -28,7 +31,7 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
     from geojax.formats.tables.cells import Marks, spread
     from geojax.units import LENGTH
 
-    names = [name for name in ("point_tolerance", "height_tolerance", "levelling_tolerance") if name in arguments]
+    names = [name for name in _LENGTHS if name in arguments]
     found: dict[str, Any] = {name: common.metres(arguments, name) for name in names}
     if (text := arguments.relative_tolerance) is not None:
         try:
@@ -39,6 +42,12 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
             raise InputError(located(f"--relative-tolerance {text}", str(error))) from None
         found["relative_tolerance"] = parts.constant, parts.proportional
     return found
+
+
+def check_units(arguments: argparse.Namespace, network: "Network") -> None:
+    """Refuse a limit that may be meant in feet: in metres it would pass three times too much."""
+    if doubt := common.bare_length(arguments, (*_LENGTHS, "relative_tolerance"), common.length_unit_of(network)):
+        raise InputError(doubt)
 
 
 def exit_code(arguments: argparse.Namespace, result: "Result") -> int:

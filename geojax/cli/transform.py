@@ -64,5 +64,9 @@ def run(arguments: argparse.Namespace) -> None:
         target = read_points(arguments.target[0], **common.input_options(arguments))
     plain = ("parameters", "exclude", "session", "spread", "significance", "confidence", "precision_scale")
     options = {name: getattr(arguments, name) for name in plain}
-    options |= {name: common.metres(arguments, name) for name in ("sigma", "source_sigma", "length", "signal_sigma")}
-    exports.deliver(arguments, transform(source, target, estimator, **options))
+    lengths = ("sigma", "source_sigma", "length", "signal_sigma")
+    options |= {name: common.metres(arguments, name) for name in lengths}
+    result = transform(source, target, estimator, **options)
+    if doubt := common.bare_length(arguments, lengths, result._content["report_units"]["length"]):
+        common.tell("warning", f"{doubt}.")
+    exports.deliver(arguments, result)

@@ -19,7 +19,9 @@ from geojax.quality.precision import confidence_factors
 from geojax.rendering.document import Column, Document, Facts, Notes, Plan, Section, Table
 from geojax.results.base import DrawnOutcome
 from geojax.results.columns import Columns
+from geojax.results.record import provenance
 from geojax.results.report.pictures import figures
+from geojax.results.report.record import provenance_section
 from geojax.results.report.shown import Content, bearing_column, foot_facts, job_units, small_column, test_line
 from geojax.results.tables import ellipse_columns, ellipsoid_columns
 from geojax.units import JobUnits, Style
@@ -107,6 +109,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
     return {
         "format": FORMAT,
         "version": VERSION,
+        "record": provenance(own for epoch in epochs for own in epoch.checksums),
         "epochs": [
             {"files": epoch.files, "sigma0": epoch.sigma0, "dof": epoch.dof, "scale": scale, "unmatched": own}
             for epoch, scale, own in zip(epochs, variances.scales, unmatched, strict=True)
@@ -126,6 +129,7 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
         "moved": points["id"][points["moved"]].tolist(),
         "points": points,
         "warnings": [
+            *choice_remarks(points["id"], finding.candidates, finding.stable, finding),
             *datum_remarks(pairing, finding, points),
             *frame_remarks(pairing, finding, units.length),
             *variances.warnings,
@@ -185,6 +189,27 @@ def bearings(vectors: np.ndarray) -> np.ndarray:
     return np.where(vectors[:, :2].any(axis=1), np.arctan2(vectors[:, 0], vectors[:, 1]) % (2 * np.pi), np.nan)
 
 
+def choice_remarks(ids: np.ndarray, candidates: np.ndarray, stable: np.ndarray | None, finding: Finding) -> list[str]:
+    """On the choice of the stable points, which a series makes once for all its epochs."""
+    if stable is None:
+        return []
+    rejected, remarks = candidates & ~stable, []
+    if finding.were_named and rejected.any():
+        remarks.append(f"Named as stable, but moved, and so not in the datum: {listing(ids[rejected], 50)}.")
+    if finding.judge.differences.motions.size:
+        if rejected.sum() >= stable.sum():
+            remarks.append(
+                "No more points are stable than have moved. A group that moved as one looks just as stable, so check "
+                "the choice, and name the points on firm ground with --stable (stable=)."
+            )
+    elif 2 * rejected.sum() > max(candidates.sum(), 2) and not finding.were_named:
+        remarks.append(
+            "Most points have moved against the given datum. If a fixed point may be the one that moved, release and "
+            "test them with --freedom shift (freedom='shift')."
+        )
+    return remarks
+
+
 def datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[str]:
     """Why the stable points may not be what they seem."""
     ids, remarks = points["id"], []
@@ -194,20 +219,6 @@ def datum_remarks(pairing: Pairing, finding: Finding, points: Columns) -> list[s
             f"{listing(ids[finding.candidates])} together, and only show that something has moved. Check the sigmas, "
             "or add stable points."
         ]
-    rejected = finding.candidates & ~finding.stable
-    if finding.were_named and rejected.any():
-        remarks.append(f"Named as stable, but moved, and so not in the datum: {listing(ids[rejected], 50)}.")
-    if finding.judge.differences.motions.size:
-        if rejected.sum() >= finding.stable.sum():
-            remarks.append(
-                "No more points are stable than have moved. A group that moved as one looks just as stable, so check "
-                "the choice, and name the points on firm ground with --stable (stable=)."
-            )
-    elif 2 * rejected.sum() > max(finding.candidates.sum(), 2) and not finding.were_named:
-        remarks.append(
-            "Most points have moved against the given datum. If a fixed point may be the one that moved, release and "
-            "test them with --freedom shift (freedom='shift')."
-        )
     if (weak := finding.stable & ~finding.datum).any():
         remarks.append(
             f"Not found to have moved, but too weakly determined to serve in the datum: {listing(ids[weak], 50)}. The "
@@ -253,6 +264,7 @@ def document_of(content: Content) -> Document:
     """The verdict, the plan, the tests and the displacements."""
     sections = [
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        provenance_section(content),
         Section("Plan", [plan] if (plan := plan_of(content)) else []),
         _summary_section(content),
         _displacements_section(content),

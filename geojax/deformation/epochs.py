@@ -18,7 +18,7 @@ from geojax.formats.sinex import Solution
 from geojax.geodesy.projection import Projection
 from geojax.network.points import as_id
 from geojax.results.report.shown import described
-from geojax.results.result import Result, listed_observations, listed_points, solved_of, verdict_of
+from geojax.results.result import Result, checksums_of, listed_observations, listed_points, solved_of, verdict_of
 from geojax.solver.datum import OF_PARAMETERS
 from geojax.units import JobUnits
 
@@ -54,6 +54,7 @@ class Epoch:
     confidence: float | None = None  # as its file states it
     units: JobUnits | None = None  # of its network
     files: list[str] = field(default_factory=list)
+    checksums: tuple[tuple[str, str], ...] = ()
     warnings: list[str] = field(default_factory=list)
 
 
@@ -92,6 +93,7 @@ def epoch_of_result(result: Result, precision_scale: str | None) -> Epoch:
         confidence=verdict.confidence,
         units=listed.units,
         files=list(listed.files),
+        checksums=checksums_of(result),
         warnings=[*_doubts(result, bool(fixed.any())), *result.warnings],
     )
 
@@ -118,7 +120,12 @@ def epoch_of_sinex(solution: Solution, ids: list[str]) -> Epoch:
     epoch = epoch_of_coordinates(Coordinates(ids, solution.coordinates, covariance, solution.file))
     warnings = [*epoch.warnings, *solution.warnings, *doubts]
     return dataclasses.replace(
-        epoch, dof=solution.dof, is_geocentric=True, files=[input_name(solution.file)], warnings=warnings
+        epoch,
+        dof=solution.dof,
+        is_geocentric=True,
+        files=[input_name(solution.file)],
+        checksums=((solution.file, solution.checksum),),
+        warnings=warnings,
     )
 
 

@@ -1,13 +1,22 @@
 """What a dated series of epochs returns: its content, as the JSON holds it, and its report."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from geojax.deformation.comparison import Finding, Movements, bearings, datum_remarks, frame_remarks, point_table
+from geojax.deformation.comparison import (
+    Finding,
+    Movements,
+    bearings,
+    choice_remarks,
+    datum_remarks,
+    frame_remarks,
+    point_table,
+)
 from geojax.deformation.differences import Pairing
 from geojax.deformation.epochs import Epoch, Variances
 from geojax.deformation.velocities import Velocities
@@ -17,6 +26,8 @@ from geojax.quality.precision import confidence_factors, fisher_limit
 from geojax.rendering.document import Column, Curves, Document, Facts, Notes, Plan, Section, Table
 from geojax.results.base import Picture
 from geojax.results.columns import Columns
+from geojax.results.record import provenance
+from geojax.results.report.record import provenance_section
 from geojax.results.report.shown import Content, bearing_column, foot_facts, job_units, small_column, test_line
 from geojax.units import JobUnits
 
@@ -92,10 +103,13 @@ def content_of(watch: Watch, alarm: float | None) -> dict[str, Any]:
     for date, epoch in zip(watch.dates, watch.epochs, strict=True):
         for text in epoch.warnings:
             remarks.setdefault(text, []).append(date)
+    stable = watch.candidates & ~watch.moved if any(own.stable is not None for own in watch.findings) else None
+    unfollowed = _unfollowed(watch, points["id"])
     freedoms = dict.fromkeys(name for pairing in watch.pairings for name in pairing.freedoms)
     return {
         "format": FORMAT,
         "version": VERSION,
+        "record": provenance(own for epoch in watch.epochs for own in epoch.checksums),
         "epochs": [
             {"date": date, "years": years, "files": own.files, "sigma0": own.sigma0, "dof": own.dof, "scale": scale}
             for date, years, own, scale in zip(
@@ -111,10 +125,12 @@ def content_of(watch: Watch, alarm: float | None) -> dict[str, Any]:
         "tests": {"variances": watch.variances.test},
         **{key: points["id"][points[key]].tolist() for key in ("stable", "moved")},
         "alarms": points["id"][points["alarm"]].tolist(),
+        "unfollowed": unfollowed,
         "points": points,
         "movements": movements,
         "warnings": [
-            *_series_remarks(watch, points, movements, alarm, factors["interval"]),
+            *_series_remarks(watch, points, movements, unfollowed, alarm, factors["interval"]),
+            *choice_remarks(np.array(first.ids, object), watch.candidates, stable, watch.findings[0]),
             *watch.variances.warnings,
             *(f"On {listing(dates, 4)}: {text}" for text, dates in remarks.items()),
         ],
@@ -175,19 +191,25 @@ def _point_table(watch: Watch, movements: Columns, numbers: np.ndarray) -> Colum
     }
 
 
-def _series_remarks(watch: Watch, points: Columns, movements: Columns, alarm: float | None, factor: float) -> list[str]:
-    """What the tables leave out, and where an alarm, or its absence, is not what it seems."""
-    ids = points["id"]
+def _unfollowed(watch: Watch, followed: np.ndarray) -> list[str]:
     known = {
         name
         for epoch in watch.epochs
         for name, coordinates in zip(epoch.ids, epoch.coordinates, strict=True)
         if np.isfinite(coordinates).any()
     }
+    return sorted(known - set(followed))
+
+
+def _series_remarks(
+    watch: Watch, points: Columns, movements: Columns, unfollowed: list[str], alarm: float | None, factor: float
+) -> list[str]:
+    """What the tables leave out, and where an alarm, or its absence, is not what it seems."""
+    ids = points["id"]
     reach = factor * np.fmax.reduce([movements[f"sigma_{axis}"] for axis in AXES])
     doubts = {
         "Not followed, since the first epoch and a later one must both determine them: {}. To follow a new point, "
-        "begin the series at its first epoch.": sorted(known - set(ids)),
+        "begin the series at its first epoch.": unfollowed,
         "Missing in the last epoch, so that their state may have changed: {}.": ids[
             ~points["fixed"] & (points["date"] != watch.dates[-1])
         ],
@@ -208,6 +230,7 @@ def document_of(content: Content) -> Document:
     """The verdict, the plots, the velocities and each epoch's displacements."""
     sections = [
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        provenance_section(content),
         Section("Movement over time", _curves(content)),
         Section("Plan", _plan(content)),
         _summary_section(content),
@@ -217,8 +240,17 @@ def document_of(content: Content) -> Document:
     is_quiet = not content["moved"] and bool(content["stable"] or not content["freedoms"])
     # Where there is a limit, a movement within it is neither a pass nor a failure.
     passed = False if content["alarms"] else True if is_quiet else None if content["alarm"] else False
+    if passed and _unknown_now(content):
+        passed = None
     title = f"Series of {len(content['epochs'])} epochs"
     return Document(title, _verdict(content), [section for section in sections if section.items], passed)
+
+
+def _unknown_now(content: Content) -> list[str]:
+    """The points that have no displacement in the last epoch. A prism that has fallen with its wall is one."""
+    points = content["points"]
+    is_missing = ~points["fixed"] & (points["date"] != content["epochs"][-1]["date"])
+    return [*points["id"][is_missing], *content["unfollowed"]]
 
 
 def _largest_first(points: Columns, mask: np.ndarray) -> np.ndarray:
@@ -229,24 +261,32 @@ def _largest_first(points: Columns, mask: np.ndarray) -> np.ndarray:
 def _verdict(content: Content) -> str:
     points, shown = content["points"], job_units(content).length.small_text
 
-    def named(mask: np.ndarray, key: str, words: str) -> str:
-        texts = (f"{points['id'][k]} {words.format(shown(points[key][k]))}" for k in _largest_first(points, mask))
+    def named(mask: np.ndarray, key: str, words: Callable[[int], str]) -> str:
+        texts = (f"{points['id'][k]} {words(k).format(shown(points[key][k]))}" for k in _largest_first(points, mask))
         return listing(texts, _MOST_NAMED)
+
+    def place(k: int) -> str:
+        return "at {}" if points["date"][k] == content["epochs"][-1]["date"] else f"at {{}} on {points['date'][k]}"
+
+    def speed(k: int) -> str:
+        return "by {} a year (not steadily)" if points["unsteady"][k] else "by {} a year"
 
     sentences = []
     if content["alarms"]:
         sentences.append(
-            f"ALARM beyond {shown(content['alarm'])}: {named(points['alarm'], 'displacement.length', 'at {}')}."
+            f"ALARM beyond {shown(content['alarm'])}: {named(points['alarm'], 'displacement.length', place)}."
         )
     elif content["alarm"]:
         sentences.append(f"No point is beyond the limit of {shown(content['alarm'])}.")
     if content["moved"]:
-        speeds = named(points["moved"], "velocity.length", "by {} a year")
+        speeds = named(points["moved"], "velocity.length", speed)
         sentences.append(f"{counted(len(content['moved']), 'point')} MOVED: {speeds}.")
     if content["freedoms"] and not content["stable"]:
         sentences.append("NO points were found to be stable throughout.")
     elif not content["moved"]:
         sentences.append("No point is found to have moved.")
+    if unknown := _unknown_now(content):
+        sentences.append(f"NOT checked in the last epoch: {listing(unknown, _MOST_NAMED)}.")
     if fixed := int(points["fixed"].sum()):
         sentences.append(f"{counted(fixed, 'fixed point')} {'is' if fixed == 1 else 'are'} trusted, not tested.")
     if content["warnings"]:
@@ -324,6 +364,7 @@ def _velocities_section(content: Content) -> Section:
     points = content["points"]
     states = {
         "fixed": points["fixed"],
+        "ALARM, moved not steadily": points["alarm"] & points["unsteady"],
         "ALARM": points["alarm"],
         "MOVED, not steadily": points["moved"] & points["unsteady"],
         "MOVED": points["moved"],

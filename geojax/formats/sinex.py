@@ -1,5 +1,6 @@
 """Station coordinates with their covariance, from a SINEX solution file: one epoch, or observed positions."""
 
+import hashlib
 import math
 import re
 from collections import Counter, defaultdict
@@ -69,6 +70,7 @@ class Solution:
     """A file's estimates. Its matrix is dense, and is only built when `covariance` is called."""
 
     file: str
+    checksum: str  # SHA-256
     stations: list[Station]
     coordinates: np.ndarray  # (p, 3) geocentric, in metres
     sigmas: np.ndarray  # (3p,) as SOLUTION/ESTIMATE gives them
@@ -153,7 +155,9 @@ def read_sinex(data: bytes, file: str) -> Solution:
         if " ".join(line.fields[:-1]).upper() == "NUMBER OF DEGREES OF FREEDOM" and line.real(-1) >= 1:
             dof = round(line.real(-1))
     warnings, matrix = [located(file, text) for text in warnings], blocks.get("SOLUTION/MATRIX_ESTIMATE")
-    return Solution(file, stations, coordinates, sigmas, dof, warnings, estimates, indices, matrix)
+    return Solution(
+        file, hashlib.sha256(data).hexdigest(), stations, coordinates, sigmas, dof, warnings, estimates, indices, matrix
+    )
 
 
 def shared_ids(*epochs: list[Station]) -> tuple[list[list[str]], list[str]]:

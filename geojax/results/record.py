@@ -2,6 +2,7 @@
 
 import datetime
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -25,15 +26,18 @@ def record_of(adjustment: Adjustment) -> dict[str, Any]:
     checksums = dict(conventions.checksums)
     with suppress(OSError):  # it was read a moment ago
         checksums |= {conventions.geoid: checksum(conventions.geoid)} if conventions.geoid else {}
-    return {
-        "version": __version__,
-        "date": _today(),
-        "inputs": [{"file": str(file), "sha256": digest} for file, digest in checksums.items()],
+    return provenance(checksums.items()) | {
         "reductions": [
             entry for batch in adjustment.snapshot.batches for entry in _reductions(adjustment.snapshot, batch)
         ],
         "sigmas": [entry for batch in given.batches for entry in _sigmas(given, batch)],
     }
+
+
+def provenance(checksums: Iterable[tuple[str, str]]) -> dict[str, Any]:
+    """The part of a `record` that other jobs have too, from the files and their SHA-256."""
+    inputs = [{"file": str(file), "sha256": digest} for file, digest in dict.fromkeys(checksums)]
+    return {"version": __version__, "date": _today(), "inputs": inputs}
 
 
 def _today() -> str:

@@ -321,6 +321,11 @@ def listed_points(result: Result) -> ListedPoints:
     )
 
 
+def checksums_of(result: Result) -> tuple[tuple[str, str], ...]:
+    """The files that it was adjusted from, each with its SHA-256 at that time."""
+    return tuple((own["file"], own["sha256"]) for own in result._content.get("record", {}).get("inputs", ()))
+
+
 def listed_observations(result: Result) -> Columns:
     """The table of observations, for another job's report to name and show them as the result's own does."""
     return result._content["observations"]

@@ -1,6 +1,7 @@
 """The points in a file: a table, a saved result, or a network."""
 
 import dataclasses
+import hashlib
 import re
 from typing import Any
 
@@ -29,7 +30,12 @@ def read_points(file: str, axes: str | None, **units: Any) -> PointSet:
 
     `units` are those of `read`.
     """
-    data, axes = file_bytes(file), checked_option("axes", axes)
+    data = file_bytes(file)
+    found = _points_in(data, file, checked_option("axes", axes), units)
+    return dataclasses.replace(found, checksums=((file, hashlib.sha256(data).hexdigest()),))
+
+
+def _points_in(data: bytes, file: str, axes: str | None, units: dict[str, Any]) -> PointSet:
     if re.match(rb"\W{0,4}?\s*\{", data[:200].replace(b"\0", b"")):
         found = point_set(result_from(data, file), file)
         return dataclasses.replace(found, units=_shown(found.units.length_unit, units, found.units.angle_unit))

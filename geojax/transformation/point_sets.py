@@ -14,7 +14,7 @@ from geojax.geodesy.projection import Projection
 from geojax.network.network import Network
 from geojax.network.points import LARGEST_MAGNITUDE, as_id
 from geojax.network.snapshot import snapshot_of
-from geojax.results.result import Result, listed_points
+from geojax.results.result import Result, checksums_of, listed_points
 from geojax.units import JobUnits
 
 XYZ = ("x", "y", "z")
@@ -35,6 +35,7 @@ class PointSet:
     axes: str | None = None  # where x and y point in the file that east and north came from
     warnings: tuple[str, ...] = ()
     files: tuple[str, ...] = ()  # of the network that they belong to
+    checksums: tuple[tuple[str, str], ...] = ()
     units: JobUnits = dataclasses.field(default_factory=JobUnits)  # for the report
     projection: Projection | None = None  # of east and north, if their network has a CRS
 
@@ -71,14 +72,23 @@ def point_set(points: Any, name: str) -> PointSet:
     if isinstance(points, Result):
         columns, axes, files, units, projection = listed_points(points)
         found = from_columns(columns["id"], columns, name)
-        return dataclasses.replace(found, axes=axes, files=files, units=units, projection=projection)
+        return dataclasses.replace(
+            found, axes=axes, files=files, checksums=checksums_of(points), units=units, projection=projection
+        )
     if isinstance(points, Network):
         snapshot = snapshot_of(points)
         placed = ~np.isnan(snapshot.points.coordinates).all(axis=1)
         columns = dict(zip(AXES, snapshot.points.coordinates[placed].T, strict=True))
         found = from_columns(np.array(snapshot.points.ids, object)[placed], columns, name)
         axes, files = snapshot.conventions.axes, tuple(snapshot.conventions.files)
-        return dataclasses.replace(found, axes=axes, files=files, units=snapshot.units, projection=snapshot.projection)
+        return dataclasses.replace(
+            found,
+            axes=axes,
+            files=files,
+            checksums=tuple(snapshot.conventions.checksums.items()),
+            units=snapshot.units,
+            projection=snapshot.projection,
+        )
     if hasattr(points, "columns"):
         return from_columns(points["id"] if "id" in points.columns else points.index, dict(points.items()), name)
     rows = list(points.values()) if isinstance(points, Mapping) else points

@@ -10,6 +10,7 @@ from geojax.estimators.base import Estimator, description_of
 from geojax.rendering.document import Column, Document, Facts, Item, Notes, Plan, Section, Table
 from geojax.results.base import DrawnOutcome, frame_of
 from geojax.results.columns import Columns
+from geojax.results.report.record import provenance_section
 from geojax.results.report.shown import estimator_name, foot_facts, job_units, length_column, small_column, test_line
 from geojax.transformation.carrying import Carrier
 from geojax.transformation.common_points import Fitted
@@ -80,7 +81,7 @@ class Transformation(DrawnOutcome):
         return super()._tables() | {"parameters": {key: np.array([row[key] for row in rows]) for key in rows[0]}}
 
 
-def content_of(fitted: Fitted, carrier: Carrier, points: Columns, units: JobUnits) -> dict[str, Any]:
+def content_of(fitted: Fitted, carrier: Carrier, points: Columns, units: JobUnits, record: Content) -> dict[str, Any]:
     """Everything in the result, in metres and radians."""
     adjustment, similarity = fitted.adjustment, fitted.similarity
     test, levels, estimated = adjustment.global_test, adjustment.levels, fitted.estimated_sigma
@@ -94,6 +95,7 @@ def content_of(fitted: Fitted, carrier: Carrier, points: Columns, units: JobUnit
     return {
         "format": FORMAT,
         "version": VERSION,
+        "record": record,
         "coordinates": list(carrier.labels),
         "axes": carrier.axes,
         "report_units": units.entry(),
@@ -149,6 +151,7 @@ def document_of(content: Content) -> Document:
     """The verdict, the parameters, the common points and the carried ones."""
     sections = [
         Section("Warnings", [Notes(content["warnings"])] if content["warnings"] else []),
+        provenance_section(content),
         Section("Plan", [_plan(content)]),
         Section("Summary", [_summary(content)]),
         Section("Parameters", _parameters(content)),

@@ -14,6 +14,7 @@ from geojax.linalg.threads import one_thread
 from geojax.network.network import Network
 from geojax.network.points import as_id
 from geojax.results.adjusting import adjust
+from geojax.results.record import provenance
 from geojax.results.result import Result
 from geojax.transformation.carrying import Carrier, Spreading, spreading_of
 from geojax.transformation.common_points import Common, Fitted, fit_common, fitted_session
@@ -70,7 +71,7 @@ def transform(
         if session is None:
             new = point_set(target, "the target")
             labels, axes, warnings = shared_labels(old, new.labels), new.axes, [*new.warnings, *grid_remarks(old, new)]
-            units = new.units.with_angles_of(old.units)
+            units, checksums = new.units.with_angles_of(old.units), new.checksums
             common, covariances, parameters = _matched(old, new, parameters, exclude, source_sigma, sigma, warnings)
             old, files = old.take(~old.among(common.ids)), (*old.files, *new.files)
             fitted = fit_common(common, covariances, parameters, old, units.length, estimator, options)
@@ -79,7 +80,7 @@ def transform(
                 raise InputError("the network decides on a session: leave out parameters, sigma, exclude and spread")
             fitted = fitted_session(_adjusted(target, estimator, options), session)
             conventions = fitted.adjustment.snapshot.conventions
-            labels, axes = shared_labels(old, AXES), conventions.axes
+            labels, axes, checksums = shared_labels(old, AXES), conventions.axes, tuple(conventions.checksums.items())
             files, units = (*old.files, *conventions.files), fitted.adjustment.snapshot.units
         size = fitted.common.source.shape[1]
         spreading = _spreading(fitted, warnings, length=length, signal_sigma=signal_sigma) if spread else None
@@ -93,7 +94,8 @@ def transform(
             warnings.append(f"The transformation is plane, so the source's heights are not carried.{cure}")
         fitted = dataclasses.replace(fitted, warnings=[*fitted.warnings, *old.warnings, *warnings])
         carried = carrier.table(old.take(whole), source_sigma)
-        return Transformation(content_of(fitted, carrier, carried, units), files, carrier)
+        record = provenance([*old.checksums, *checksums])
+        return Transformation(content_of(fitted, carrier, carried, units, record), files, carrier)
 
 
 def _matched(

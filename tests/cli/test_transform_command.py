@@ -37,7 +37,7 @@ def test_the_example_equals_the_python_route():
         LOCAL, NATIONAL, *["--estimator", "biber", "--csv", "new.csv", "--html", "a.html", "--plot", "a.svg"]
     )
     expected = gj.transform(table_of(LOCAL), table_of(NATIONAL), gj.Biber(), sigma=0.005, source_sigma=0.003)
-    assert content == expected.to_dict()
+    assert content | {"record": None} == expected.to_dict() | {"record": None}  # pandas tables are no files
     assert [point["id"] for point in content["common"] if point["flagged"]] == ["107"]
     assert expected.parameters.loc["rotation", "value"] / gj.GON == pytest.approx(37.25, abs=4e-4)
     np.testing.assert_allclose(pandas.read_csv("new.csv")[["east", "north"]], places(content), rtol=0, atol=1e-8)

@@ -160,3 +160,24 @@ def test_the_command_follows_networks_and_makes_an_alarm_its_exit_code(tmp_path)
         assert expected.displacement_bearing == pytest.approx(bearing)
         assert point["alarm"] == (expected.displacement_length > 0.003)
     assert "Alarm limit" in (tmp_path / "a.html").read_text("utf-8")
+
+
+def test_the_verdict_dates_an_old_alarm_and_tells_a_jump_from_a_creep():
+    heights = [[0, 0, 0, 0, 0, 0], [0, 0, 0, -6, 0, 9], [0, 0, 0, -12, 9]]
+    epochs = {2023 + k: levelled(own, IDS[: len(own)]) for k, own in enumerate(heights)}
+    verdict = gj.compare_series(epochs, alarm=8 * gj.MM)._document().verdict
+    for text in ("F at 9.00 mm on 2024", "D by 6.00 mm a year,", "E by 4.50 mm a year (not steadily)"):
+        assert text in verdict
+
+
+def test_a_series_with_a_lost_or_a_new_point_is_not_green():
+    epochs = {2023: levelled([0] * 5), 2024: levelled([0] * 5), 2025: levelled([0] * 5, [*IDS[:4], "new"])}
+    series = gj.compare_series(epochs, alarm=8 * gj.MM)
+    assert "NOT checked in the last epoch: E, new." in series._document().verdict
+    assert series._document().passed is None and series.to_dict()["unfollowed"] == ["new"]
+
+
+def test_a_pillar_that_moves_late_is_not_said_to_have_moved_before():
+    epochs = {2023 + k: levelled([0, 0, 0, 0, 5 * (k == 2)]) for k in range(3)}
+    warnings = gj.compare_series(epochs, stable=IDS[:5]).warnings
+    assert [text for text in warnings if "Named" in text] == ["Named as stable, but moved, and so not in the datum: E."]

@@ -122,7 +122,7 @@ def _traverses(content: Content, entries: list[Content]) -> tuple[str, list[Colu
 
 
 def _levelling(content: Content, entries: list[Content]) -> tuple[str, list[Column]]:
-    k = job_units(content).length.small_text(content["closure_checks"]["levelling_tolerance"], 1)
+    k = job_units(content).length.limit_text(content["closure_checks"]["levelling_tolerance"])
     text = "A misclosure is the sum of the meaned height differences, less what it should be."
     if any(entry["length"] for entry in entries):
         text += f" Its limit is {k} x sqrt(km); --levelling-tolerance sets another."

@@ -16,10 +16,8 @@ _ANGLES = {"gon": "gon, with 1 cc = 0.0001 gon", "deg": "decimal degrees", "dms"
 def job_section(content: Content) -> Section:
     """A result that was saved without its record has only the files' names."""
     record, units, observations = content.get("record"), job_units(content), content["observations"]
-    entries = [("Program", f"geojax {record['version']}"), ("Date", record["date"])] if record else []
-    if record:
-        entries += [("File", f"{own['file']}, SHA-256 {own['sha256']}") for own in record["inputs"]]
-    elif content["files"]:
+    entries = _provenance(record) if record else []
+    if not record and content["files"]:
         entries.append(("Files", listing(content["files"])))
     if content["files"] and (added := observations["file"].tolist().count(None)):
         entries.append(("From no file", f"{counted(added, 'observation')}, added by a program or a prior"))
@@ -28,6 +26,16 @@ def job_section(content: Content) -> Section:
     if (observations["quantity"] == "angle").any():
         entries.append(("Angles", _ANGLES[units.angle_unit]))
     return Section("Job", [Facts(entries)])
+
+
+def provenance_section(content: Content) -> Section:
+    """The section Job of a comparison or a transformation."""
+    return Section("Job", [Facts(_provenance(content["record"]))])
+
+
+def _provenance(record: dict[str, Any]) -> list[tuple[str, str]]:
+    files = [("File", f"{own['file']}, SHA-256 {own['sha256']}") for own in record["inputs"]]
+    return [("Program", f"geojax {record['version']}"), ("Date", record["date"]), *files]
 
 
 def applied_section(content: Content) -> Section:

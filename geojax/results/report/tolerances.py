@@ -21,7 +21,7 @@ def _tallies(content: Content) -> list[tuple[str, Content, str]]:
     for name in (name for name in _KINDS if name in content.get("tolerances", ())):
         tally = content["tolerances"][name]
         ppm = f" + {tally['proportional'] / PPM:.6g} ppm" if tally["proportional"] else ""
-        found.append((name, tally, style.small_text(tally["constant"], 1) + ppm))
+        found.append((name, tally, style.limit_text(tally["constant"]) + ppm))
     return found
 
 
