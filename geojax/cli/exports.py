@@ -40,7 +40,9 @@ def paths(arguments: argparse.Namespace) -> list[str | None]:
     from geojax.results.geojson import checked_label
 
     if arguments.crs is not None and arguments.geojson is None:
-        raise InputError("--crs names the system of --geojson: add that, or leave it out")
+        raise InputError(
+            "--crs names the system of --geojson: add that, or leave it out. To adjust in a CRS, give --network-crs"
+        )
     if arguments.crs is not None:
         checked_label(arguments.crs)
     names = [arguments.json, arguments.html, *(path for path, *_ in _exports(arguments))]

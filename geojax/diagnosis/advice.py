@@ -52,8 +52,8 @@ def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
         return hints
     # A mended network may be refused, which only speaks against the mending.
     with np.errstate(all="ignore"), suppress(GeojaxError), limited(_SEARCHES, _FURTHER_ATTEMPTS):
-        # This spoils the whole network, and would be mistaken for other slips.
-        if flat := flatness.geocentric_vector_hints(given, fit):
+        # These spoil the whole network, and would be mistaken for other slips.
+        if flat := flatness.geocentric_vector_hints(given, fit) or (flatness.zone_hints(given, fit) if fit else []):
             return [f"Hint: {hint}" for hint in flat]
         hints += flatness.map_scale_hints(given, fit) if fit is not None else []
         hints += sigma_hints(given, fit)

@@ -1,4 +1,4 @@
-"""The flat mistake: what belongs on the ellipsoid was adjusted in a flat frame."""
+"""The flat mistake: what belongs on the ellipsoid was adjusted in a flat frame, or in the wrong zone."""
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from geojax.geodesy.ellipsoid import GRS80
 from geojax.geodesy.frame import EAST, NORTH, UP
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
+from geojax.observations.arguments import View
 from geojax.units import LENGTH, PPM
 
 _NATIONAL = 1e5  # metres; a site's own coordinates seldom reach it, and a map's nearly always do
@@ -17,7 +18,8 @@ _STEEP, _RISE = 0.2, 30.0  # of their lengths, and in metres
 _ROUGH = 0.02  # of a baseline: how far given coordinates may differ from it
 _LEAST_SCALE, _MOST_SCALE = 20 * PPM, 2000 * PPM  # less is an instrument's error, and more is no map's
 _OLD_CONTROL = 0.05  # metres across the network; control is often off by that much, and it passes for a scale
-_PLAIN, _EXPLAINED = 5.0, 0.75  # the scale's w, and its share of the squares
+_LEAST_TURN = np.radians(1.0)  # zones lie 1.5 degrees apart or more, and frames differ by seconds
+_PLAIN, _EXPLAINED = 5.0, 0.75  # a common error's w, and its share of the squares
 
 
 def geocentric_vector_hints(given: Snapshot, fit: Fit | None) -> list[str]:
@@ -109,36 +111,16 @@ def geocentric_point_remarks(fit: Fit) -> list[str]:
 
 
 def map_scale_hints(given: Snapshot, fit: Fit) -> list[str]:
-    """Distances on the ground between a map's coordinates: one common scale explains the residuals.
-
-    Its estimate is s = cᵀ P v / cᵀ P Qvv P c, where c holds the distances. That takes one solve, and no trial.
-    """
+    """Distances on the ground between a map's coordinates: one common scale explains the residuals."""
     if given.projection or not _is_on_a_map(given):
         return []
-    if fit.removed or fit.loss is not None:
-        is_troubled = fit.removed or np.abs(fit.solution.at.residual).max() > 3
-        if not is_troubled or given.row_count > TRIAL_ROWS or (plain := trial(given, start_anew=False)) is None:
-            return []
-        fit = plain
-    solution = fit.solution
-    problem, residual, times = solution.problem, solution.at.residual, solution.problem.weighting.times
-    squares = residual @ times(residual)
     distances = [batch for batch in given.batches if batch.kind.is_curved and batch.kind.quantity == LENGTH]
-    is_distance = rows_where(given, [batch for batch in distances if batch.kind.width == 1])[problem.rows]
-    # With one degree of freedom, any slip explains everything.
-    if squares < _PLAIN**2 or solution.dof < 2 or is_distance.sum() < 2 or len(problem.exact):
+    is_distance = rows_where(given, [batch for batch in distances if batch.kind.width == 1])
+    if not (scale := _common_error(given, fit, np.where(is_distance, given.rows.value, 0.0), _MOST_SCALE)):
         return []
-    column = np.where(is_distance, given.rows.value[problem.rows] / problem.sigma, 0.0)
-    design = solution.at.design
-    left = column - design @ solution.cofactors.times(design.T @ times(column)[:, None])[:, 0]
-    weight, gradient = left @ times(left), left @ times(residual)
-    if weight * _MOST_SCALE**2 < _PLAIN**2:  # nothing gives the scale, or it is estimated already
-        return []
-    scale, explained = gradient / weight, gradient**2 / weight
-    is_plain = explained > max(_EXPLAINED * squares, _PLAIN**2 * max(1.0, (squares - explained) / solution.dof))
-    plane = given.layout.coordinates(solution.at.state)[:, :UP]
+    plane = given.layout.coordinates(fit.solution.at.state)[:, :UP]
     extent = np.hypot(*(np.nanmax(plane, axis=0) - np.nanmin(plane, axis=0)))
-    if not (is_plain and max(_LEAST_SCALE, _OLD_CONTROL / extent) < abs(scale) < _MOST_SCALE):
+    if abs(scale) <= max(_LEAST_SCALE, _OLD_CONTROL / extent):
         return []
     return [
         f"the distances agree with the control if all are {abs(scale) / PPM:.0f} ppm "
@@ -146,3 +128,45 @@ def map_scale_hints(given: Snapshot, fit: Fit) -> list[str]:
         "measured on the ground, name the points' CRS with --network-crs (crs=), and give rough heights. Otherwise "
         "check the control."
     ]
+
+
+def zone_hints(given: Snapshot, fit: Fit) -> list[str]:
+    """The CRS of another zone: that turns the control about the Earth's axis, which only baselines can tell."""
+    turned = np.zeros(given.row_count)
+    for batch in given.batches:
+        if [point.view for point in batch.kind.points] == [View.GEOCENTRIC] * 2 and batch.kind.width == 3:
+            turned[batch.rows] = np.cross([0, 0, 1], given.rows.value[batch.rows])
+    if abs(turn := _common_error(given, fit, turned, 1.0)) < _LEAST_TURN:
+        return []
+    return [
+        f"the baselines agree with the control if it lies about {np.degrees(np.arcsin(abs(turn))):.0f} degrees further "
+        f"{'west' if turn > 0 else 'east'}. Check that the CRS is that of the control's zone."
+    ]
+
+
+def _common_error(given: Snapshot, fit: Fit, pattern: np.ndarray, largest: float) -> float:
+    """The factor s on a (rows,) pattern c that the values lack, if that plainly explains the residuals; else 0.
+
+    Its estimate is s = cᵀ P v / cᵀ P Qvv P c. That takes one solve, and after least squares no trial.
+    """
+    if np.count_nonzero(pattern) < 2:
+        return 0.0
+    if fit.removed or fit.loss is not None:
+        is_troubled = fit.removed or np.abs(fit.solution.at.residual).max() > 3
+        if not is_troubled or given.row_count > TRIAL_ROWS or (plain := trial(given, start_anew=False)) is None:
+            return 0.0
+        fit = plain
+    solution = fit.solution
+    problem, residual, times = solution.problem, solution.at.residual, solution.problem.weighting.times
+    squares, column = residual @ times(residual), pattern[problem.rows] / problem.sigma
+    # With one degree of freedom, any slip explains everything.
+    if squares < _PLAIN**2 or solution.dof < 2 or np.count_nonzero(column) < 2 or len(problem.exact):
+        return 0.0
+    design = solution.at.design
+    left = column - design @ solution.cofactors.times(design.T @ times(column)[:, None])[:, 0]
+    weight, gradient = left @ times(left), left @ times(residual)
+    if weight * largest**2 < _PLAIN**2:  # nothing gives the factor, or it is estimated already
+        return 0.0
+    factor, explained = gradient / weight, gradient**2 / weight
+    is_plain = explained > max(_EXPLAINED * squares, _PLAIN**2 * max(1.0, (squares - explained) / solution.dof))
+    return float(factor) if is_plain and abs(factor) < largest else 0.0

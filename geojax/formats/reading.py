@@ -256,6 +256,13 @@ def _merge_units(records: Records, collectors: list[Collector]) -> None:
             f"The CRS counts in the unit {projection.unit_name}, but lengths with no unit were read as metres: "
             f"{listing(bare)}. Say what they are in, with --length-unit or the setting length_unit."
         )
+    if merged.crs and (foot := projection_of(merged.crs).foot):
+        for own in (own for own in collectors if own.usage.coordinates in FEET.keys() - {foot}):
+            records.warnings.append(
+                f"The coordinates of {own.file} were read in {own.usage.coordinates}, but the CRS counts in {foot}. "
+                "The two feet differ by 2 ppm, which moves the network on the Earth by 2 feet for each million. If "
+                f"they are the CRS's own coordinates, give them the unit {foot}, as with --length-unit {foot}."
+            )
     if feet and bare:
         records.warnings.append(
             f"Some lengths are in feet, but those with no unit were read as metres: {listing(bare)} in "

@@ -15,6 +15,7 @@ from geojax.errors import InputError
 from geojax.geodesy.ellipsoid import Ellipsoid
 from geojax.geodesy.frame import COMPASS
 from geojax.geodesy.patches import angles_of, horizon_of
+from geojax.units import FEET
 
 _STEP = 100.0  # metres, of central differences: truncation and rounding each leave about 1e-10 of a derivative
 _ROUND_TRIP = 1.0  # metres; approximate inverses lose a millimetre, and a place that is off the map loses far more
@@ -64,6 +65,7 @@ class Projection:
         is_projected: whether the CRS has a map of its own. If not, it `is_geocentric` or geographic.
         axes: where that map's first and second axes point, such as "ne".
         unit, unit_name: of its coordinates; the first is in metres.
+        foot: "ft" or "usft" if that is its unit, and else None.
         vertical: the name of a compound CRS's height system, or None.
         area: where it is meant to be used: west, south, east and north in degrees, or None.
         has_default_ellipsoid: whether it is a PROJ string that names none.
@@ -103,6 +105,7 @@ class Projection:
         base, first = system.geodetic_crs, system.axis_info[0]
         self.unit: float = first.unit_conversion_factor
         self.unit_name: str = first.unit_name
+        self.foot = next((name for name, size in FEET.items() if abs(self.unit - size) < 1e-12), None)
         self.axes, self._angles = _letters(system, self.name), _letters(base, self.name)
         self._angle_unit = base.axis_info[0].unit_conversion_factor
         self._meridian = base.prime_meridian.longitude * base.prime_meridian.unit_conversion_factor

@@ -17,7 +17,6 @@ from geojax.network.snapshot import Snapshot
 from geojax.observations.arguments import PointArgument, View
 from geojax.observations.definition import ObservationType
 from geojax.observations.on_earth import OnEarth, on_earth
-from geojax.units import FEET
 
 _NEIGHBOURS = 4
 _NEAR = 0.5  # metres; a patch errs by about d² / 2R, which is 2e-8 m there
@@ -164,11 +163,13 @@ def check_places(snapshot: Snapshot, coordinates: np.ndarray, *, are_final: bool
         on_earth & np.isfinite(coordinates[:, EAST]) & np.isnan(projection.to_geographic(coordinates[:, :UP])[0]),
         f"comes to lie off the map of the CRS {projection.name}: choose another, or check its observations",
     )
-    if snapshot.conventions.geoid is not None:
+    if (geoid := snapshot.conventions.geoid) is not None:
+        is_lacking = on_earth & np.isnan(geoid_of(snapshot, coordinates[:, :UP])[:, 0])
         refuse(
-            on_earth & np.isnan(geoid_of(snapshot, coordinates[:, :UP])[:, 0]),
-            f"has no place in the geoid grid {snapshot.conventions.geoid}: give its position or its geoid_height",
+            is_lacking & np.isfinite(coordinates[:, EAST]),
+            f"lies outside the geoid grid {geoid}: name one that covers it, check the CRS, or give its geoid_height",
         )
+        refuse(is_lacking, f"has no place in the geoid grid {geoid}: give its position or its geoid_height")
 
 
 def without_reductions(snapshot: Snapshot) -> Snapshot:
@@ -202,7 +203,6 @@ def shown_as_in_its_crs(snapshot: Snapshot) -> Snapshot:
     projection, own = snapshot.projection, snapshot.conventions
     if projection is None:
         return snapshot
-    foot = next((name for name, size in FEET.items() if abs(projection.unit - size) < 1e-12), None)
     axes = projection.axes if set(projection.axes) & set("ws") else None
-    conventions = dataclasses.replace(own, axes=own.axes or axes, length_unit=own.length_unit or foot)
+    conventions = dataclasses.replace(own, axes=own.axes or axes, length_unit=own.length_unit or projection.foot)
     return dataclasses.replace(snapshot, conventions=conventions)

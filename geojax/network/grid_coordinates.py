@@ -4,7 +4,7 @@ import numpy as np
 
 from geojax.errors import InputError, listing, located
 from geojax.geodesy.ellipsoid import Ellipsoid
-from geojax.geodesy.frame import EAST, UP
+from geojax.geodesy.frame import EAST, NORTH, UP
 from geojax.geodesy.geoid import geoid_at
 from geojax.geodesy.patches import angles_of, horizon_of
 from geojax.geodesy.projection import Projection, projection_of
@@ -13,6 +13,7 @@ from geojax.observations.arguments import View
 
 NAME_A_CRS = "Name it with Network(crs=), read(crs=), the setting crs or --network-crs"
 NO_POSITION = "with a CRS, one point at least needs a position: give a rough one, or leave out the CRS"
+_MOST_ZONES = 120  # of three degrees each
 _HIGHEST = 100e3  # metres from the ellipsoid; a geocentric position beyond that is in another unit, or is none
 
 
@@ -69,7 +70,8 @@ def grid_coordinates(
     _refuse_misread(projection, coordinates[is_given & ~is_geographic, :UP])
     coordinates[is_geographic, :UP] = projection.to_grid(latitude[is_geographic], longitude[is_geographic])
     latitude, longitude = projection.to_geographic(coordinates[:, :UP])
-    refuse(is_given & np.isnan(latitude), f"lies off the map of the CRS {projection.name}: check both")
+    if (is_off := is_given & np.isnan(latitude)).any():
+        refuse(is_off, f"lies off the map of the CRS {projection.name}: {_cure(projection, coordinates[is_off, :UP])}")
 
     if conventions.geoid is not None:
         in_grid = geoid_at(conventions.geoid, projection.ellipsoid, latitude, longitude)[:, 0]
@@ -110,6 +112,15 @@ def degrees_outside(projection: Projection, plane: np.ndarray) -> float:
     sideways = abs((longitude - west - width / 2 + 180) % 360 - 180) - width / 2
     furthest = np.max([0.0, south - latitude, latitude - north, sideways * np.cos(np.radians(latitude))])
     return float(np.nan_to_num(furthest, nan=180.0))
+
+
+def _cure(projection: Projection, plane: np.ndarray) -> str:
+    """What to do about (p, 2) east and north that are off the map."""
+    zones, rest = np.divmod(plane[:, EAST], 1e6)
+    has_zone = projection.area is not None and ((zones >= 1) & (zones <= _MOST_ZONES)).all()
+    if has_zone and not degrees_outside(projection, np.column_stack([rest, plane[:, NORTH]])):
+        return f"its east seems to have the zone's number {zones[0]:.0f} in front. Take it off, or name a CRS with it"
+    return "check both"
 
 
 def _refuse_misread(projection: Projection, plane: np.ndarray) -> None:

@@ -42,6 +42,7 @@ class Points:
     geoid: np.ndarray  # (p, 3) N, ξ and η as each point has them; NaN where not given
     provisional: np.ndarray  # (p,) its coordinates are starting values that the user did not give
     labels: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)  # by id, a code and a description
+    ellipsoidal: frozenset[str] = frozenset()  # the ids of those whose height was given above the ellipsoid
 
 
 @dataclass(frozen=True)
@@ -257,6 +258,9 @@ def _points(records: list[PointRecord], coordinates: np.ndarray) -> Points:
         places=[point.place for point in records],
         geoid=geoid,
         provisional=np.array([point.is_provisional for point in records], bool),
+        ellipsoidal=frozenset(
+            point.id for point in records if point.geodetic and np.isfinite(point.geodetic[5:]).any()
+        ),
     )
 
 

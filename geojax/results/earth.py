@@ -21,7 +21,7 @@ from geojax.network.earth import geoid_of, patches_at, points_seen
 from geojax.network.grid_coordinates import degrees_outside
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
-from geojax.observations.arguments import View
+from geojax.observations.arguments import PointArgument, View
 from geojax.observations.on_earth import OnEarth
 from geojax.results.columns import Columns
 from geojax.solver.linearisation import linearise
@@ -110,6 +110,12 @@ def earth_remarks(fit: Fit) -> list[str]:
             f"The geoid height of {named(lacking)} was taken as zero, although other points have one. That tears the "
             "heights apart: give it for each."
         )
+    if not has_geoid.any() and _mixes_heights(snapshot):
+        remarks.append(
+            "No geoid is given, so heights above the geoid were mixed with those above the ellipsoid, as GNSS has "
+            "them. New heights lack the geoid's slope, often centimetres per km. Name a grid with --geoid (geoid=), or "
+            "give each point a geoid_height. If the given heights are ellipsoidal, call them ellipsoidal_height."
+        )
     is_local = not np.allclose(projection.ellipsoid.semi_axes, GRS80.semi_axes, rtol=0, atol=_SAME_ELLIPSOID)
     if is_local and points_seen(snapshot, lambda kind, point: point.view is View.GEOCENTRIC).any():
         remarks.append(
@@ -122,6 +128,24 @@ def earth_remarks(fit: Fit) -> list[str]:
         for batch in snapshot.batches
         if _has_own_curvature(batch)
     ]
+
+
+def _mixes_heights(snapshot: Snapshot) -> bool:
+    """Whether geocentric values or ellipsoidal heights are observed, and heights above the geoid held or observed."""
+    points = snapshot.points
+    is_geometric = points_seen(snapshot, lambda kind, point: _is_geometric(point))
+    is_held = (points.fixed | points.datum)[:, UP] & np.isfinite(points.coordinates[:, UP])
+    is_held &= np.array([name not in points.ellipsoidal for name in points.ids], bool)
+    is_levelled = any(
+        snapshot.rows.use[batch.rows].any()
+        for batch in snapshot.batches
+        if any(point.axes == (UP,) and not _is_geometric(point) for point in batch.kind.points)
+    )
+    return bool(is_geometric.any() and (is_held.any() or is_levelled))
+
+
+def _is_geometric(point: PointArgument) -> bool:
+    return point.view is View.GEOCENTRIC or (point.view is View.ELLIPSOID and point.axes == (UP,))
 
 
 def _coordinates(fit: Fit) -> np.ndarray:

@@ -51,11 +51,10 @@ def _reductions(snapshot: Snapshot, batch: Batch) -> list[dict[str, Any]]:
     """The optional constants, and the parameters that are held, wherever they differ from the type's defaults."""
     kind, parameters, is_used = batch.kind.declared, snapshot.parameters, snapshot.rows.use[batch.rows].any(axis=1)
     held = np.where(parameters.fixed, parameters.values, np.nan)
+    # By name, since the batch's type may have constants of its own before and after the declared ones.
+    given = {own.name: values for own, values in zip(batch.kind.constants, batch.constants, strict=True)}
     columns: list[tuple[str, Quantity | None, Any, np.ndarray]] = [
-        *(
-            (own.name, own.quantity, own.default, values)
-            for own, values in zip(kind.constants, batch.constants, strict=False)
-        ),
+        *((own.name, own.quantity, own.default, given[own.name]) for own in kind.constants),
         *(
             (own.name, own.quantity, own.default, held[numbers])
             for own, numbers in zip(kind.parameters, batch.parameters.T, strict=False)

@@ -10,7 +10,7 @@ import pytest
 
 import geojax as gj
 from geojax.observations.definition import DEFINED_TYPES
-from tests.globe import GRS80, IDS, Site, ecef_of, write_gtx
+from tests.globe import GRS80, IDS, REFRACTION, Site, ecef_of, write_gtx
 
 UTM, FEET, GEOGRAPHIC = "EPSG:26918", "EPSG:2263", "EPSG:4269"
 SOUTH_WEST = "+proj=tmerc +lat_0=42 +lon_0=-70 +axis=swu +ellps=GRS80"
@@ -333,8 +333,47 @@ def test_a_geoid_grid_serves_the_points_wherever_they_come_to_lie(tmp_path):
     assert result.points.loc[IDS, "height"].to_numpy() == pytest.approx(site.height - geoid, abs=EXACT)
     assert "geoid.gtx" in str(result)
     network.add(gj.geocentric_vector, "A", "far", value=site.frames[0][1] * 3e5, sigma=0.01)
-    with pytest.raises(gj.InputError, match="point far has no place in the geoid grid"):
+    with pytest.raises(gj.InputError, match="point far lies outside the geoid grid"):
         adjusted(network)
+
+
+def test_the_record_lists_the_reductions_that_were_given(in_utm):
+    listed = [(own["type"], own["name"], own["range"]) for own in in_utm.to_dict()["record"]["reductions"]]
+    assert listed == [("zenith_angle", "refraction", [REFRACTION, REFRACTION])]
+
+
+def test_heights_of_two_kinds_with_no_geoid_are_warned_of():
+    site = Site(has_geoid=False)
+
+    def is_warned(what, **heights):
+        network = gj.Network(crs=UTM)
+        network.add_point("A", latitude=site.lat[0], longitude=site.lon[0], fixed=True, **heights)
+        return warned(adjusted(site.observe(network, ("geocentric_vector", *what))), "No geoid is given")
+
+    assert is_warned((), height=site.height[0])
+    assert is_warned(("height_difference",), ellipsoidal_height=site.height[0])
+    assert not is_warned((), ellipsoidal_height=site.height[0])
+    assert not is_warned((), height=site.height[0], geoid_height=0.0)
+
+
+@pytest.mark.parametrize(("crs", "words"), [(26917, "6 degrees further east"), (26919, "6 degrees further west")])
+def test_baselines_tell_the_wrong_zone(in_utm, crs, words):
+    def in_zone(zone):
+        network = gj.Network(crs=zone)
+        for name in "ABC":
+            network.add_point(name, *in_utm.points.loc[name, ["east", "north", "height"]], fixed=True)
+        return adjusted(SITE.observe(network, ("geocentric_vector",)))
+
+    assert warned(in_zone(crs), words) and not warned(in_zone(UTM), "zone")
+
+
+def test_coordinates_in_the_other_foot_than_that_of_the_crs_are_warned_of(tmp_path):
+    path = tmp_path / "control.csv"
+    path.write_text(
+        "id,east,north,fixed\nA,1000000,200000,yes\n\ntype,from,to,east,north,sigma\nplane_vector,A,B,5,5,1\n"
+    )
+    wrong, right = (adjusted(gj.read(path, crs=2263, length_unit=foot)) for foot in ("ft", "usft"))
+    assert warned(wrong, "--length-unit usft") and not warned(right, "feet")
 
 
 def test_a_geoid_that_only_some_points_have_is_warned_of():

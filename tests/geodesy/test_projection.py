@@ -108,6 +108,7 @@ def test_an_unusable_crs_is_refused(crs, words):
         (4978, {"ecef_x": 6378.0, "ecef_y": 0, "ecef_z": 0}, "far from", {"ecef_x": 6378e3, "ecef_y": 0, "ecef_z": 0}),
         (25832, {"latitude": 50.0, "longitude": 9.0}, "cannot be radians", {"latitude": 0.87, "longitude": 0.16}),
         (25832, {"east": 5e9, "north": 55e5}, "off the map", {"east": 5e5, "north": 55e5}),
+        (25832, {"east": 325e5, "north": 55e5}, "zone's number 32", {"east": 5e5, "north": 55e5}),
         (25832, {"xi": 5.0}, "cannot be radians", {"xi": 5 * gj.ARCSEC}),
         (25832, {"latitude": 0.87}, "only some", {"latitude": 0.87, "longitude": 0.16}),
         (25832, {"height": 1, "ellipsoidal_height": 48}, "two forms", {"geoid_height": 47, "ellipsoidal_height": 48}),
