@@ -164,7 +164,8 @@ class Lines(Job):
         # The barrier keeps XLA from repeating the divisions for each sample.
         lower, upper = passing_steps(q, jax.lax.optimization_barrier(reciprocal(r)), critical)
         line = _Line(q, r, critical, lower.max(axis=1), upper.min(axis=1))
-        ends = jnp.stack([jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical), *self.rule(line)])
+        passing = jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical)
+        ends = jnp.stack(jnp.broadcast_arrays(*passing, *self.rule(line)))
         ends = jnp.clip(ends[:, None] - picked(self.means, number)[:, None], -_LAST, _LAST)
         missed, below, above = normal_mass(ends[::2], ends[1::2])
         per_most = 1 / jnp.maximum(picked(self.most, number), 1e-300)

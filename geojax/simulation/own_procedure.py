@@ -24,13 +24,12 @@ class Procedure(eqx.Module):
     squares. On more than 5,000 observations, it must declare `is_local = True`: a gross error changes its verdict only
     on the rows whose w correlate with the faulty one. It then sees one window at a time in place of the network.
 
-    ```python
-    class Largest(gj.Procedure):
-        critical: float = 3.29
+    Example:
+        class Largest(gj.Procedure):
+            critical: float = 3.29
 
-        def suspects(self, w, model):
-            return (jnp.abs(w) == jnp.abs(w).max()) & (jnp.abs(w) > self.critical)
-    ```
+            def suspects(self, w, model):
+                return (jnp.abs(w) == jnp.abs(w).max()) & (jnp.abs(w) > self.critical)
     """
 
     is_local: ClassVar[bool] = False

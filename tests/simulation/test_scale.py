@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -44,7 +45,8 @@ def test_two_processes_with_two_devices_each_change_no_count():
     command = [sys.executable, "-m", process.__name__, str(port)]
     workers = [subprocess.Popen([*command, number], stdout=subprocess.PIPE, **options) for number in "01"]
     try:
-        outputs = [worker.communicate(timeout=300)[0] for worker in workers]
+        with ThreadPoolExecutor() as pool:  # one whose pipe is full would keep the other from ending
+            outputs = list(pool.map(lambda worker: worker.communicate(timeout=300)[0], workers))
     finally:
         for worker in workers:
             worker.kill()
