@@ -20,16 +20,17 @@ class _Round(NamedTuple):
     together: jax.Array  # (depth,) those that were just readmitted, if several were
     limit: jax.Array  # which they passed
     goes_on: jax.Array
+    is_ranked: jax.Array  # whether any choice so far went by the order of the robust residuals
 
 
 def suspects_of_fit(
-    model: Model, trial: Trial, loss: LossTraits, equivalent: jax.Array, depth: int
+    model: Model, trial: Trial, loss: LossTraits, equivalent: jax.Array, depth: int, is_rough: bool = False
 ) -> tuple[jax.Array, jax.Array]:
     """As `stay_out`, but by the estimator's own rule if it has one, and with the inseparable rows."""
     if loss.names_suspects:
         return with_inseparable(model, is_large(model, loss, equivalent)), jnp.array(True)
-    suspects, has_room = stay_out(model, trial.view(), trial.squares(model), equivalent, depth)
-    return with_inseparable(model, suspects), has_room
+    suspects, is_settled = stay_out(model, trial.view(), trial.squares(model), equivalent, depth, is_rough)
+    return with_inseparable(model, suspects), is_settled
 
 
 def is_large(model: Model, loss: LossTraits, equivalent: jax.Array) -> jax.Array:
@@ -42,13 +43,14 @@ def is_large(model: Model, loss: LossTraits, equivalent: jax.Array) -> jax.Array
 
 
 def stay_out(
-    model: Model, w: jax.Array, squares: jax.Array, equivalent: jax.Array, depth: int
+    model: Model, w: jax.Array, squares: jax.Array, equivalent: jax.Array, depth: int, is_rough: bool = False
 ) -> tuple[jax.Array, jax.Array]:
-    """The (n,) mask of suspects, and whether `depth` had room for all that were set aside.
+    """The (n,) mask of suspects, and whether it stands: `depth` must have room for all that were set aside.
 
     Args:
         w, squares: the (n,) w and vᵀPv of least squares.
         equivalent: the (n,) residuals of the robust fit, as `Loss.equivalent` gives them.
+        is_rough: they show which rows are large, but not in what order. A verdict that asks for it does not stand.
     """
     size = robust_w(equivalent, model.redundancy, jnp)
     rows, out = _listed(size > LIMIT, depth)
@@ -67,21 +69,23 @@ def stay_out(
         limit = readmission_limit(rest, dof, jnp, erf)
         passes = state.out & ~needed & (jnp.abs(shifts) <= limit * jnp.sqrt(variance))
         smallest = needed & (jnp.arange(depth) == jnp.where(needed, sizes, jnp.inf).argmin())
+        is_ranked = state.is_ranked | (~passes.any() & (needed.sum() > 1))
         passes = jnp.where(passes.any(), passes, smallest)
         together, left = passes & (passes.sum() > 1), state.out & ~passes
-        further = _Round(left, together, limit, together.any() | (passes.any() & left.any()))
+        further = _Round(left, together, limit, together.any() | (passes.any() & left.any()), is_ranked)
 
         inside = own - (correlation * shifts).sum(axis=1)
         inside_variance = jnp.diag(correlation) - ((correlation @ inverse) * correlation).sum(axis=1)
         clashing = state.together & (inside**2 > state.limit**2 * inside_variance)
         stays = clashing & ((clashing & is_before).sum(axis=1) < clashing.sum() // 2)
-        back = _Round(state.out | (clashing & ~stays), stays, state.limit, jnp.array(True))
+        is_ranked = state.is_ranked | (clashing.sum() > 1)
+        back = _Round(state.out | (clashing & ~stays), stays, state.limit, jnp.array(True), is_ranked)
         return jax.tree.map(lambda one, other: jnp.where(clashing.any(), one, other), back, further)
 
     has_room = (size > LIMIT).sum() <= depth
-    start = _Round(out, jnp.zeros_like(out), jnp.asarray(LIMIT, w.dtype), out.any() & has_room)
+    start = _Round(out, jnp.zeros_like(out), jnp.asarray(LIMIT, w.dtype), out.any() & has_room, jnp.array(False))
     end = jax.lax.while_loop(lambda state: state.goes_on, readmitted, start)
-    return jnp.zeros(len(w), bool).at[rows].max(end.out), has_room
+    return jnp.zeros(len(w), bool).at[rows].max(end.out), has_room & ~(end.is_ranked & is_rough)
 
 
 def _listed(mask: jax.Array, depth: int) -> tuple[jax.Array, jax.Array]:

@@ -17,6 +17,9 @@ from geojax.simulation.model import Array, Model
 # The next sweep moves a row's z by less than its largest correlation times the length of the last change of the shifts,
 # and mostly by a tenth of that. This factor allows for the sweeps after it.
 _AFTERMATH = 1.3
+# A rival's part of the worst w, and its correlation with it. Trials on a levelling ended at another minimum from 0.81
+# and 0.49.
+_RIVAL_SIZE, _RIVAL_CORRELATION = 0.75, 0.35
 
 
 class Relaxed(NamedTuple):
@@ -34,6 +37,17 @@ class _Rows(NamedTuple):
     shifts: jax.Array
     last_step: jax.Array  # of the residuals
     rise: jax.Array  # r + (1 - r)·ψ'(u)
+
+
+def has_rival(model: Model, w: jax.Array, bounds: Array) -> jax.Array:
+    """Whether another row explains the worst w nearly as well.
+
+    A loss that lets go then has a minimum for each, and sweeps need not end at the one that reweighting finds.
+    """
+    size = jnp.abs(w).astype(jnp.float32)
+    worst = largest(size)
+    is_close = jnp.abs(picked(model.correlation, worst)) > _RIVAL_CORRELATION
+    return (is_close & (size > jnp.maximum(bounds, _RIVAL_SIZE * picked(size, worst)))).sum(dtype=jnp.int32) > 1
 
 
 def relaxed(

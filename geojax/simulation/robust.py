@@ -27,7 +27,7 @@ from geojax.simulation.judging import (
 )
 from geojax.simulation.model import Array, Model
 from geojax.simulation.readmission import is_large, stay_out_plainly, suspects_of_fit
-from geojax.simulation.relaxation import relaxed
+from geojax.simulation.relaxation import has_rival, relaxed
 from geojax.simulation.simplex import simplex_judge
 from geojax.solver.loss import Loss, LossTraits
 from geojax.solver.weighting import Weighting
@@ -120,19 +120,21 @@ class Robust(Judge):
             return jax.vmap(self.loss.estimator.psi)(u, redundancy).astype(u.dtype) * per_slope
 
         fit = relaxed(model, w, self.bounds, None if self.loss.has_limit else psi, stage.sweeps)
-        is_finite = jnp.isfinite(fit.change)
+        is_usable = jnp.isfinite(fit.change)
+        if self.bounds is not None and not self.loss.has_limit:
+            is_usable &= ~has_rival(model, w, self.bounds)
         if stage.is_unrolled:
             aside = is_large(model, self.loss, jnp.maximum(-fit.lower, fit.upper))
             surely = is_large(model, self.loss, jnp.clip(0, fit.lower, fit.upper)) & self.is_lone
             rows, is_plain = stay_out_plainly(model, w, trial.squares(model), aside, surely, stage.depth)
-            return Verdict(rows, is_finite & is_plain)
+            return Verdict(rows, is_usable & is_plain)
         middle = (fit.lower + fit.upper) / 2
         lower, large, upper = (is_large(model, self.loss, u) for u in (fit.lower, middle, fit.upper))
-        is_sure = is_finite & ((lower == large) & (upper == large)).all()
+        is_sure = is_usable & ((lower == large) & (upper == large)).all()
         if self.gives_damage:
             is_sure &= fit.change < _DAMAGE_TOLERANCE
-        suspects, has_room = suspects_of_fit(model, trial, self.loss, middle.astype(w.dtype), stage.depth)
-        return Verdict(suspects, is_sure & has_room, -in_sigmas(model, fit.shifts.astype(w.dtype)))
+        suspects, stands = suspects_of_fit(model, trial, self.loss, middle.astype(w.dtype), stage.depth, is_rough=True)
+        return Verdict(suspects, is_sure & stands, -in_sigmas(model, fit.shifts.astype(w.dtype)))
 
     def _quickly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """It gives up at an inseparable row, and where a shifted row would have to be released.

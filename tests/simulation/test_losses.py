@@ -69,6 +69,19 @@ def test_the_first_sweeps_settle_most_trials_and_as_a_whole_fit_does(estimator, 
     assert np.array_equal(2 * study.blamed[settled], expected[settled])
 
 
+@pytest.mark.parametrize("estimator", [gj.Huber(1.5), pytest.param(Welsch(), marks=pytest.mark.long)])
+def test_sweeps_leave_two_rival_rows_to_the_whole_fit(estimator, monkeypatch):
+    """Of two lines nearly in series, the smaller is readmitted first; a loss that lets go has a minimum for each."""
+    cells = np.arange(25).reshape(5, 5)
+    lines = [*zip(cells[:, :-1].flat, cells[:, 1:].flat, strict=True)]
+    lines += zip(cells[:-1].flat, cells[1:].flat, strict=True)
+    net = levelling(lines, np.random.default_rng(2).uniform(0.5, 2, 40) * gj.MM)
+    whole = gj.simulate(net, estimator, sizes=[7], trials=100)
+    monkeypatch.setattr(Experiment, "briefer", lambda job: dataclasses.replace(job, stages=(job.stages[0][1:],)))
+    swept = gj.simulate(net, estimator, sizes=[7], trials=100)
+    assert np.array_equal(swept.blamed, whole.blamed)
+
+
 def test_a_multiple_of_the_absolute_value_gets_the_verdicts_of_a_linear_programme():
     def programme(design, redundancy, errors):
         return least_absolute(scipy.sparse.csr_array(design), errors)
