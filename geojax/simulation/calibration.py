@@ -16,7 +16,7 @@ from geojax.simulation.content import network_content, run_remarks, standard_err
 from geojax.simulation.false_alarms import rare_critical_value
 from geojax.simulation.model import Array, Model, padded_size
 from geojax.simulation.noise import Drawn, Noise, Sampler
-from geojax.simulation.own_procedure import OwnTest, Procedure, with_limit
+from geojax.simulation.own_procedure import OwnTest, Procedure, silence_remarks, with_limit
 from geojax.simulation.procedures import AnyProcedure, check_probability, checked_procedures, described
 from geojax.simulation.running import Job, fitting, is_on_cpu, summed
 from geojax.simulation.setting import Setting, experiment_of, need_whole, own_judge, setting_of, tallies_of
@@ -229,6 +229,7 @@ def smallest_errors(
     sizes[:, is_checked], errors[:, is_checked] = search.crossings(power)
     warnings = [*run_remarks(trials, trials, np.concatenate(search.unconverged)), *setting.warnings]
     warnings += untestable_remarks(procedure, setting.fit.solution.dof)
+    warnings += silence_remarks(procedure, search.has_suspected)
     settings = {"procedure": described(procedure), "power": float(power), "trials": trials, "seed": int(seed)}
     answers = {"sizes": sizes, "sampling_errors": errors, "false_alarm": search.false_alarm, "warnings": warnings}
     return SmallestErrors(network_content(setting) | settings | answers)
@@ -241,7 +242,7 @@ class _Search:
         self._setting, self._procedure, self._rows, self._trials = setting, procedure, rows, trials
         self._options = options
         self.unconverged: list[np.ndarray] = []
-        self.false_alarm = np.nan
+        self.false_alarm, self.has_suspected = np.nan, False
 
     def crossings(self, power: float) -> tuple[np.ndarray, np.ndarray]:
         """The (2, rows) sizes in sigmas at which detection and identification reach the power, and their errors."""
@@ -269,6 +270,7 @@ class _Search:
         counts = np.stack([settled - outcomes[:, kernel.MISSED], outcomes[:, kernel.CORRECT]])
         rates = counts / np.where(settled > 0, settled, np.nan)
         self.false_alarm = float(rates[0, -1])
+        self.has_suspected |= bool(counts[0].any())
         return rates[:, :-1].reshape(2, *sizes.shape)
 
 

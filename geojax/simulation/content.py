@@ -14,6 +14,7 @@ from geojax.simulation import kernel
 from geojax.simulation.blame import Blame
 from geojax.simulation.correlations import chunks
 from geojax.simulation.model import LARGEST_SIZE, point_columns, point_shifts
+from geojax.simulation.own_procedure import silence_remarks
 from geojax.simulation.procedures import AnyProcedure, described
 from geojax.simulation.setting import Setting
 from geojax.simulation.statistic import Statistic
@@ -85,7 +86,8 @@ def content_of(
     answers = {name: count / divisor for name, count in counts} | {"false_alarm": (settled - missed) / divisor}
     errors = {name: standard_error(rate, settled) for name, rate in answers.items()}
     means, squares = np.hsplit(tally.damage / divisor[:, None], 2)
-    of_means = np.sqrt(np.maximum(squares - means**2, 0) / np.where(settled > 1, settled - 1, np.nan)[:, None])
+    centred = means if statistic is None else means - np.append(0.0, statistic.centre)
+    of_means = np.sqrt(np.maximum(squares - centred**2, 0) / np.where(settled > 1, settled - 1, np.nan)[:, None])
     if settings["damage"]:
         answers["damage"], errors["damage"] = means[:, 0], of_means[:, 0]
     if statistic is not None:
@@ -99,6 +101,7 @@ def content_of(
 
     found, sampling_errors = by_case(answers), by_case(errors)
     remarks = run_remarks(settings["trials"], settings["trials_wanted"], unconverged)
+    remarks += silence_remarks(procedure, bool((settled > missed).any()))
     if settings["damage"]:
         is_unseen, remark = _beyond_the_points(setting)
         found["damage"][is_unseen] = sampling_errors["damage"][is_unseen] = np.nan

@@ -35,7 +35,7 @@ class Tally(NamedTuple):
 
     outcomes: Any  # (cells, outcomes)
     blamed: Any  # (cells, k), or (cells, 0): how often each of the model's rows, or of `blamed_rows`, was a suspect
-    damage: Any  # (cells, 2 k): the largest shift of a point in metres and any statistic; then their squares
+    damage: Any  # (cells, 2 k): the largest shift of a point in metres and any statistic; then centred squares
     blamed_rows: Any = None  # (cells, k) of the problem, filled up with -1, if the network is studied in windows
     falsely_blamed: Any = None  # (n,) then: how often each row was a suspect with no error
 
@@ -268,7 +268,8 @@ def _through(bench: Bench, block: Block, batch: Batch, before: _Progress, is_las
         line = cell if len(blamed) == room else jnp.where(cell == 0, room + sample, cell)
         blamed = _with_blame(blamed, line, suspects, is_settled)
         if damage is not None:
-            sums = sums.at[cell].add(jnp.where(is_settled[:, None], jnp.hstack([damage, damage**2]), 0))
+            centred = damage if bench.statistic is None else damage - jnp.append(0.0, bench.statistic.centre)
+            sums = sums.at[cell].add(jnp.where(is_settled[:, None], jnp.hstack([damage, centred**2]), 0))
         if not is_last:
             is_left = is_real & ~is_settled
             ends = waiting + jnp.cumsum(is_left, dtype=jnp.int32)

@@ -115,6 +115,17 @@ def with_limit(procedure: Procedure, limit: Any) -> Procedure:
     return eqx.tree_at(lambda own: getattr(own, fields[0].name), procedure, limit, is_leaf=lambda leaf: leaf is None)
 
 
+def silence_remarks(procedure: object, has_suspected: bool) -> list[str]:
+    """A comparison with NaN is false, so a slip in a user's test looks like a test with no power."""
+    if has_suspected or not isinstance(procedure, Procedure):
+        return []
+    return [
+        f"{type(procedure).__name__} suspects nothing in any trial. Unless the errors are too small for it, look for a "
+        "NaN: an unchecked or unused row has a w and a redundancy of 0, so divide by jnp.where(model.redundancy > 0, "
+        "model.redundancy, 1)."
+    ]
+
+
 @contextlib.contextmanager
 def users_code(name: str) -> Iterator[None]:
     """Report what goes wrong while a user's function is traced."""

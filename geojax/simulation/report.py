@@ -100,7 +100,7 @@ def document_of(content: Content, pictures: bool) -> Document:
         if content["method"] == "conditional":
             sections.append(Section("The rate of missed errors", [_rare_misses(content, order)]))
         title = f"The weakest observations, with an error of {size_names(content)[top]} sigma"
-        sections.append(Section(title, [_listing(content, order[:_WEAKEST])]))
+        sections.append(Section(title, [_listing(content, order[:_WEAKEST]), *_stars(content, order[:_WEAKEST])]))
     if pictures and len(order):
         sections.append(Section("Power curves", [power_curves(content)]))
         if plan := weakness_plan(content):
@@ -249,6 +249,12 @@ def _listing(content: Content, cases: np.ndarray, every_size: bool = False) -> T
     blamed = [_scapegoat(content, case, top) for case in cases.tolist()]
     columns.append(Column("most blamed instead", blamed))
     return Table(columns, marked=weak_cases(content)[cases], links=(shown["from"], shown["to"]))
+
+
+def _stars(content: Content, cases: np.ndarray) -> list[str]:
+    largest = size_names(content)[np.abs(content["sizes"]).argmax()]
+    legend = f"In a starred observation, even an error of {largest} sigma is found in less than {100 * WEAK:.0f} %."
+    return [legend] if weak_cases(content)[cases].any() else []
 
 
 def _scapegoat(content: Content, case: int, size: int) -> str:

@@ -49,6 +49,7 @@ class Statistic(eqx.Module):
     """The function's values for one trial and its verdict, flattened."""
 
     shifts: Array  # (n, unknowns + 1): what an error of one sigma in each row does to the estimates, and zeros
+    centre: Array  # (size,) typical values. Squares are summed about them, or a coordinate's would swallow its variance
     of: Callable[[jax.Array, Callable[[Any], jax.Array]], jax.Array] = eqx.field(static=True)
     shape: tuple[int, ...] = eqx.field(static=True)
     is_rate: bool = eqx.field(static=True)
@@ -59,7 +60,7 @@ class Statistic(eqx.Module):
 
     def padded(self, size: int) -> "Statistic":
         """For a model that is filled up."""
-        return Statistic(filled_up(self.shifts, size), self.of, self.shape, self.is_rate)
+        return Statistic(filled_up(self.shifts, size), self.centre, self.of, self.shape, self.is_rate)
 
     def __call__(self, trial: Trial, verdict: Verdict) -> jax.Array:
         suspects, left = verdict.suspects, trial.noise.at[trial.rows].add(trial.sizes)
@@ -72,8 +73,8 @@ class Statistic(eqx.Module):
 
         def errors_at(columns: Any) -> jax.Array:
             if verdict.errors is not None:
-                return jnp.append(verdict.errors, 0.0)[columns]
-            return jnp.tensordot(left, jnp.asarray(self.shifts)[:, columns], 1)
+                return jnp.append(verdict.errors, 0.0)[columns].astype(float)
+            return jnp.tensordot(left, jnp.asarray(self.shifts)[:, columns], 1).astype(float)
 
         return self.of(suspects, errors_at).astype(float).ravel()
 
@@ -85,11 +86,14 @@ def statistic_of(function: Any, solution: Solution) -> Statistic:
     # A new object is traced anew, so that the function sees the present values of the variables around it.
     of, problem = functools.partial(_called, function, solution), solution.problem
     count = len(problem.rows)
-    answer = jax.eval_shape(lambda mask, errors: of(mask, errors.__getitem__), np.zeros(count, bool), np.zeros(1))
+    shifts = point_shifts(solution, np.arange(count), np.arange(problem.size + 1))
+    typical = np.zeros(count, bool), np.random.default_rng(0).normal(size=count) @ shifts
+    answer = np.asarray(jax.jit(lambda mask, errors: of(mask, errors.__getitem__))(*typical))
     if not 0 < answer.size <= _MOST_VALUES:
         raise InputError(f"the statistic must return from 1 to {_MOST_VALUES:,} numbers, not {answer.size:,}")
-    shifts = point_shifts(solution, np.arange(count), np.arange(problem.size + 1))
-    return Statistic(shifts, of, answer.shape, answer.dtype == bool)
+    # Single precision is near enough, and is the same number in a study of either precision.
+    centre = np.where(np.abs(answer) < np.finfo(np.float32).max, answer, 0).astype(np.float32).ravel()
+    return Statistic(shifts, centre, of, answer.shape, answer.dtype == bool)
 
 
 def _called(function: Callable, solution: Solution, suspects: jax.Array, errors_at: Callable) -> jax.Array:

@@ -92,6 +92,36 @@ def test_a_wrong_answer_of_a_procedure_is_refused(answer, message):
         gj.simulate(ten_lines(), Odd(), trials=1)
 
 
+class PerRedundancy(gj.Procedure):
+    is_guarded: bool
+
+    def suspects(self, w, model):
+        redundancy = jnp.where(model.redundancy > 0, model.redundancy, 1) if self.is_guarded else model.redundancy
+        size = jnp.abs(w) / jnp.sqrt(redundancy)
+        return (size == size.max()) & (size > 4)
+
+
+def test_a_procedure_that_a_nan_silences_gets_a_warning_with_the_cure():
+    net = ten_lines().without([0])
+    silent, cured = gj.simulate(net, [PerRedundancy(False), PerRedundancy(True)], sizes=[20], trials=10)
+    assert "suspects nothing in any trial" in silent.warnings[0]
+    assert "In a starred observation, even an error of 20 sigma" in str(silent)
+    assert not cured.warnings and not cured.missed[1:].any()
+    assert "suspects nothing in any trial" in gj.smallest_errors(net, PerRedundancy(False), trials=10).warnings[0]
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.long)])
+def test_a_statistic_as_large_as_a_coordinate_keeps_its_mean_and_sampling_error(dtype):
+    def northing(trial):
+        return trial.errors[1, 2] + 5_400_000.3
+
+    options = {"sizes": [5], "observations": [0], "trials": 400, "dtype": dtype}
+    study = gj.simulate(ten_lines(), Largest(), statistic=northing, **options)
+    expected = np.linalg.norm(HEIGHTS[0]) / np.sqrt(400)
+    assert study.sampling_error("statistic") == pytest.approx(expected, rel=0.15)
+    assert study.statistic - 5_400_000.3 == pytest.approx(5 * HEIGHTS[0, 0], abs=4 * expected)
+
+
 class Local(gj.Procedure):
     is_local = True
 
