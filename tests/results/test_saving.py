@@ -78,7 +78,15 @@ def on_earth():
     return net
 
 
+def with_a_bad_datum_point():
+    net = gj.Network()
+    net.add_point(list("ABCD"), [0.0, 90.0, 0.0, 1.0], [0.0, 0.0, 80.0, 0.0], [0.0, 0.0, 0.0, 70.0], datum=True)
+    net.add(gj.vector, "A", list("BCD"), value=np.diag([90.0, 80.0, 70.0]), sigma=gj.MM)
+    return gj.adjust(net, point_tolerance=0.01, height_tolerance=0.01, relative_tolerance=(0.02, 0.0))
+
+
 RESULTS = {
+    "tolerances": with_a_bad_datum_point,
     "field work": lambda: gj.adjust(field_work()),
     "on the Earth": lambda: gj.adjust(on_earth()),
     "conditions": lambda: gj.adjust(triangles()),
@@ -221,11 +229,11 @@ def test_the_schema_states_all_that_is_written_and_no_more():
 
 
 def test_a_key_or_column_of_a_later_version_may_be_missing(stored, monkeypatch):
-    monkeypatch.setitem(schema.RESULT, "closures", schema.Optional([{"length": float}], []))
-    monkeypatch.setitem(schema.POINT, "shift", schema.Optional(({"east": schema.NUMBER}, None)))
-    assert opened(stored).to_dict() == stored | {"closures": []}
-    with pytest.raises(gj.InputError, match="closures.length in row 0 is 'far'"):
-        opened(stored | {"closures": [{"length": "far"}]})
+    monkeypatch.setitem(schema.RESULT, "later", schema.Optional([{"length": float}], []))
+    monkeypatch.setitem(schema.POINT, "drift", schema.Optional(({"east": schema.NUMBER}, None)))
+    assert opened(stored).to_dict() == stored | {"later": []}
+    with pytest.raises(gj.InputError, match="later.length in row 0 is 'far'"):
+        opened(stored | {"later": [{"length": "far"}]})
 
 
 def rows_of(name):
