@@ -63,6 +63,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.long
 @on_linux
 def test_a_child_forked_after_jax_has_started_is_told_to_spawn(tmp_path):
     (tmp_path / "forks.py").write_text(FORKS)

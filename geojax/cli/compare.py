@@ -49,6 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     dates, files = _dates_and_files(arguments)
     from geojax.deformation.comparing import compare
     from geojax.deformation.monitoring import compare_series
+    from geojax.results.base import length_unit_of
 
     outputs, alarm = exports.paths(arguments), common.metres(arguments, "alarm")
     check_outputs(outputs, [*(file for own in files for file in own), *arguments.models])
@@ -65,7 +66,7 @@ def run(arguments: argparse.Namespace) -> int:
     result = series or compare(*epochs, **options)
     if isinstance(epochs[0], str):  # a solution has no network to take the flags
         result._show_in(arguments.output_unit, arguments.angle_unit)
-    if doubt := common.bare_length(arguments, ["alarm"], result._content["report_units"]["length"]):
+    if doubt := common.bare_length(arguments, ["alarm"], length_unit_of(result)):
         raise InputError(doubt)
     exports.deliver(arguments, result)
     return common.LIMIT_EXCEEDED if arguments.check and series and series.alarms else 0

@@ -68,9 +68,9 @@ def deliver(
             write_whole(path, content)
     files.clear()  # the report needs the memory
     if arguments.geojson is not None:
-        from geojax.results.geojson import geojson_remarks
+        from geojax.results.base import geojson_remarks_of
 
-        remarks = [*remarks, *geojson_remarks((exported or result)._content, arguments.crs)]
+        remarks = [*remarks, *geojson_remarks_of(exported or result, arguments.crs)]
     common.tell_warnings([*remarks, *result.warnings])
     if "-" not in paths(arguments):
         common.show(str(result))

@@ -52,6 +52,6 @@ def check_units(arguments: argparse.Namespace, network: "Network") -> None:
 
 def exit_code(arguments: argparse.Namespace, result: "Result") -> int:
     """Under `--check`, whether a closure or a tolerance has failed."""
-    from geojax.results.tolerances import has_failed
+    from geojax.results.result import fails_tolerances
 
-    return common.LIMIT_EXCEEDED if arguments.check and has_failed(result._content) else 0
+    return common.LIMIT_EXCEEDED if arguments.check and fails_tolerances(result) else 0

@@ -48,6 +48,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Read, fit, carry and report."""
+    from geojax.results.base import length_unit_of
     from geojax.transformation.files import read_points
     from geojax.transformation.transforming import transform
 
@@ -67,6 +68,6 @@ def run(arguments: argparse.Namespace) -> None:
     lengths = ("sigma", "source_sigma", "length", "signal_sigma")
     options |= {name: common.metres(arguments, name) for name in lengths}
     result = transform(source, target, estimator, **options)
-    if doubt := common.bare_length(arguments, lengths, result._content["report_units"]["length"]):
+    if doubt := common.bare_length(arguments, lengths, length_unit_of(result)):
         common.tell("warning", f"{doubt}.")
     exports.deliver(arguments, result)

@@ -167,3 +167,15 @@ def _cells(columns: Columns) -> dict[str, Any]:
         quantity = cells["quantity"]
         cells["unit"] = np.select([quantity == "angle", quantity == "length"], ["rad", "m"], cells.pop("file_unit"))
     return cells
+
+
+def length_unit_of(outcome: Outcome) -> str:
+    """The unit in which its report gives lengths."""
+    return outcome._content["report_units"]["length"]
+
+
+def geojson_remarks_of(outcome: Outcome, crs: str | None) -> list[str]:
+    """What the reader of its GeoJSON must be told."""
+    from geojax.results.geojson import geojson_remarks
+
+    return list(geojson_remarks(outcome._content, crs))

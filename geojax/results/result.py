@@ -340,3 +340,10 @@ def detectable_errors_of(result: Result) -> np.ndarray:
 def ambiguous_names_of(result: Result) -> list[str]:
     """The points, or failing those the parameters, that other values would fit as well."""
     return result._content["ambiguous"]
+
+
+def fails_tolerances(result: Result) -> bool:
+    """Whether a tolerance that the user stated is exceeded."""
+    from geojax.results.tolerances import has_failed
+
+    return has_failed(result._content)

@@ -59,7 +59,8 @@ def test_64_bits_are_on_whichever_is_imported_first(order):
 def test_a_failed_test_is_still_exit_0_and_the_report_leads_with_the_suspect(capfd):
     assert main(["fit", "site.gkf"]) == 0
     report, errors = capfd.readouterr()
-    assert errors == "" and "FAILS" in report[:300]
+    verdict = " ".join(report.split("\n\n")[1].split())
+    assert errors == "" and "SUSPECT" in verdict and "The global test FAILS" in verdict
     places = [report.index(f"\n{title}\n") for title in ("Suspected observations", "Points", "Parameters")]
     assert places == sorted(places)
     first = next(line for line in report.splitlines()[1:] if " distance " in line).split()

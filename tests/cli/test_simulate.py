@@ -17,6 +17,7 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.long
 def test_the_command_equals_the_python_route(capsys):
     outputs = ["--json", "s.json", "--html", "s.html", "--plot", "s.svg"]
     options = ["--sizes", SIZES, "--trials", "3e2", "--seed", "2", "--false-alarm", "0.05", "--power", "0.7"]

@@ -101,7 +101,9 @@ def test_compare_takes_gzipped_sinex(tmp_path):
     (tmp_path / "b").write_text(sinex(PLACES + 0.001 * np.eye(4, 3)))
     plain = gj.compare(tmp_path / "a", tmp_path / "b").to_dict()
     (tmp_path / "b").write_bytes(gzip.compress((tmp_path / "b").read_bytes()))
-    assert gj.compare(tmp_path / "a", tmp_path / "b").to_dict() == plain
+    zipped = gj.compare(tmp_path / "a", tmp_path / "b").to_dict()
+    assert zipped.pop("record")["inputs"] != plain.pop("record")["inputs"]  # The checksum is that of the file's bytes.
+    assert zipped == plain
 
 
 def test_gzip_that_is_cut_off_or_too_large(tmp_path, monkeypatch):

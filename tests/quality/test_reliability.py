@@ -128,6 +128,7 @@ def test_an_error_of_the_detectable_size_is_found_with_the_stated_power_and_the_
             assert missed == pytest.approx(rows[f"risk_{name}"][row], abs=0.012)
 
 
+@pytest.mark.long
 def test_adjustments_find_the_detectable_error_and_their_regions_cover_the_truth():
     rng, trials, row = np.random.default_rng(5), 300, 4
     exact = surveys.sights(TRUTH[:3], noise=0.0)

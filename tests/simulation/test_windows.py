@@ -155,6 +155,7 @@ def test_few_rows_of_a_very_large_network_keep_their_rates(in_windows, monkeypat
     assert study.damage[:, 0] == pytest.approx(4 * np.abs(shifts).max(axis=0))
 
 
+@pytest.mark.long
 def test_a_changed_network_of_like_size_compiles_nothing():
     compiled = []
 

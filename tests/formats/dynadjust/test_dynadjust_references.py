@@ -53,6 +53,7 @@ def test_urban(shared_data, monkeypatch, files):
     assert any("in GDA94, and the network in GDA2020" in text for text in result.warnings) == ("xml" in files)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("files", ["islands.stn islands.msr", "islands.xml"])
 def test_islands(shared_data, files):
     folder = shared_data / "islands"
