@@ -183,8 +183,8 @@ def metres(arguments: argparse.Namespace, name: str) -> float | None:
         raise InputError(located(f"--{name.replace('_', '-')} {text}", str(error))) from None
 
 
-def length_unit_of(network: "Network") -> str:
-    """That of its report."""
+def report_unit_of(network: "Network") -> str:
+    """The unit in which its report will give lengths."""
     return network._records.conventions.length_unit or "m"
 
 

@@ -65,7 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
     shown = common.reliability_options(arguments) | {"nmax": arguments.nmax, "strict": arguments.strict}
     design(network, **levels, **shown)  # refuses what is wrong with these flags before the long job
     options = _options(arguments, models, network._records.point_numbers)
-    if doubt := common.bare_length(arguments, ("max_sigma", "max_shift", "movable"), common.length_unit_of(network)):
+    if doubt := common.bare_length(arguments, ("max_sigma", "max_shift", "movable"), common.report_unit_of(network)):
         common.tell("warning", f"{doubt}.")
     schedule = optimize(network, **options, **levels)
     shown["relative"] += wished_pairs(options["max_sigma"], options["max_shift"])

@@ -46,7 +46,7 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def check_units(arguments: argparse.Namespace, network: "Network") -> None:
     """Refuse a limit that may be meant in feet: in metres it would pass three times too much."""
-    if doubt := common.bare_length(arguments, (*_LENGTHS, "relative_tolerance"), common.length_unit_of(network)):
+    if doubt := common.bare_length(arguments, (*_LENGTHS, "relative_tolerance"), common.report_unit_of(network)):
         raise InputError(doubt)
 
 
