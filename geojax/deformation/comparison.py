@@ -147,16 +147,23 @@ def content_of(epochs: tuple[Epoch, Epoch], variances: Variances, pairing: Pairi
     }
 
 
-def point_table(pairing: Pairing, finding: Finding, factor: float, is_geocentric: bool) -> Columns:
-    """Each common point's displacement, its precision and its test. `factor` makes the confidence ellipse."""
+def point_table(
+    pairing: Pairing, finding: Finding, factor: float, is_geocentric: bool, turn: np.ndarray | None = None
+) -> Columns:
+    """Each common point's displacement, its precision and its test.
+
+    `factor` makes the confidence ellipse, and the (p, 3, 3) `turn` leads to another frame than the first epoch's.
+    """
     compared, judge = pairing.compared, finding.judge
     displacements, covariances = judge.differences.in_datum(finding.datum)
+    if turn is not None:
+        displacements, covariances = turned(turn, displacements, covariances)
     places, geocentric = np.where(np.isnan(pairing.first), pairing.second, pairing.first), {}
     if is_geocentric:
         geocentric = dict(zip("xyz", places.T, strict=True))
         geocentric |= {f"displacement.{axis}": column for axis, column in zip("xyz", displacements.T, strict=True)}
-        turn, places = horizons(places), on_tangent_plane(places)
-        displacements, covariances = np.einsum("pij,pj->pi", turn, displacements), turn @ covariances @ turn.mT
+        displacements, covariances = turned(horizons(places), displacements, covariances)
+        places = on_tangent_plane(places)
         compared = compared | compared.any(axis=1, keepdims=True)
     is_held = ~np.any(compared, axis=1)
     length = np.where(is_held, np.nan, np.linalg.norm(displacements, axis=1))
@@ -182,6 +189,11 @@ def point_table(pairing: Pairing, finding: Finding, factor: float, is_geocentric
         "stable": stable | is_held,
         "fixed": is_held,
     }
+
+
+def turned(turn: np.ndarray, vectors: np.ndarray, covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """(p, 3) vectors and their covariances, each by its own matrix."""
+    return np.einsum("pij,pj->pi", turn, vectors), turn @ covariances @ turn.mT
 
 
 def bearings(vectors: np.ndarray) -> np.ndarray:
@@ -355,28 +367,33 @@ def _summary_section(content: Content) -> Section:
     return Section("Summary", [Facts(entries)])
 
 
-def _displacements_section(content: Content) -> Section:
-    points = content["points"]
-    axes = [*(("x", "y", "z") if content["geocentric"] else ()), *AXES, "length"]
+def verdict_column(points: Columns, movements: dict[str, np.ndarray]) -> Column:
+    """Each point's state in words. Of the masks of the `movements`, the first that has a point speaks."""
     states = {
         "fixed": points["fixed"],
-        "MOVED": points["moved"] & points["significant"],
-        "MOVED against its neighbours": points["moved"],
+        **movements,
         "stable, but beyond its limit": points["stable"] & points["significant"],
         "stable": points["stable"],
     }
+    return Column("verdict", np.select(list(states.values()), list(states), "not significant"), is_outcome=True)
+
+
+def _displacements_section(content: Content) -> Section:
+    points = content["points"]
+    axes = [*(("x", "y", "z") if content["geocentric"] else ()), *AXES, "length"]
+    movements = {"MOVED": points["moved"] & points["significant"], "MOVED against its neighbours": points["moved"]}
     columns = [
         Column("point", points["id"]),
         *(small_column(content, axis, points[f"displacement.{axis}"]) for axis in axes),
         bearing_column(content, points["displacement.bearing"]),
         Column("F", points["statistic"], 2),
         Column("limit", points["limit"], 2),
-        Column("verdict", np.select(list(states.values()), list(states), "not significant")),
+        verdict_column(points, movements),
     ]
     legend = (
         "The second epoch less the first. F is beyond its limit where the displacement leaves its confidence region."
     )
-    if states["stable, but beyond its limit"].any():
+    if (points["stable"] & points["significant"]).any():
         legend += f" That happens by chance to {100 * (1 - content['confidence']):.3g} % of stable points."
     if content["geocentric"]:
         legend += " x, y and z are geocentric; east, north and height are in each point's own horizon."

@@ -184,12 +184,28 @@ class Pairing:
         offset = np.where(np.isfinite(self.second).any(axis=0), centre - self._second_centre, 0.0)
         self._fields = freedoms.joined(fields[0], fields[1], offset / self._size)
 
-    def differences(self, members: np.ndarray) -> Differences:
-        """With the second epoch moved along the freedoms until these points fit the first best."""
+    def _aligned(self, members: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The (p, 3, 4) motion that fits these points best, the second's places after it, and the first's."""
         target, moving = (self.first - self._centre) / self._size, (self.second - self._second_centre) / self._size
         target, moving = (np.nan_to_num(np.where(np.isnan(a), b, a)) for a, b in ((target, moving), (moving, target)))
         motion = freedoms.alignment(self._fields, moving, target, self.compared & members[:, None])
-        moved = np.einsum("pij,pj->pi", motion[:, :, :3], moving) + motion[:, :, 3]
+        return motion, np.einsum("pij,pj->pi", motion[:, :, :3], moving) + motion[:, :, 3], target
+
+    def into_first_frame(self, places: np.ndarray, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Any (q, 3) places of the second epoch in the first's frame, and the (q, 3, 3) matrices that turn vectors.
+
+        Parts of a network may move apart, so each goes with the nearest common point that has most of its axes.
+        """
+        gaps = np.nansum(np.square(places[:, None] - self.second), axis=2)
+        lacking = (np.isfinite(places)[:, None] & ~self.shared).sum(axis=2)
+        motion = self._aligned(members)[0][np.lexsort((gaps, lacking))[:, 0]]
+        moved = np.einsum("pij,pj->pi", motion[:, :, :3], np.nan_to_num(places - self._second_centre))
+        moved += self._centre + self._size * motion[:, :, 3]
+        return np.where(np.isfinite(places), moved, np.nan), motion[:, :, :3]
+
+    def differences(self, members: np.ndarray) -> Differences:
+        """With the second epoch moved along the freedoms until these points fit the first best."""
+        motion, moved, target = self._aligned(members)
         kept = np.flatnonzero(self.compared)
         count = len(moved)
         turn = scipy.sparse.bsr_array((motion[:, :, :3], np.arange(count), np.arange(count + 1))).tocsr()[kept][:, kept]

@@ -3,8 +3,8 @@
 import dataclasses
 import datetime
 import math
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from numbers import Real
 from typing import Any
 
@@ -17,7 +17,7 @@ from geojax.deformation.differences import Pairing
 from geojax.deformation.epochs import Epoch, Variances, common_variances
 from geojax.deformation.series import Series, Watch, content_of
 from geojax.deformation.velocities import Displacements, Velocities
-from geojax.errors import GeojaxError, InputError
+from geojax.errors import GeojaxError, InputError, NoSolutionError
 from geojax.estimators.base import Estimator
 from geojax.estimators.snooping import DataSnooping
 from geojax.linalg.threads import one_thread
@@ -38,7 +38,7 @@ def compare_series(
     confidence: float | None = None,
     precision_scale: str | None = None,
 ) -> Series:
-    """Follow each point of the earliest epoch through the later ones, and find its velocity with a test.
+    """Follow each point from the first epoch that has it through the later ones, and find its velocity with a test.
 
     Args:
         epochs: two or more independent ones, each as `compare` takes it, by their dates in any order. A date is a
@@ -58,8 +58,10 @@ def compare_series(
         opened, confidence, remarks = epochs_of(given, names, estimator, freedom, confidence, precision_scale)
         variances = common_variances(opened, confidence)
         variances = dataclasses.replace(variances, warnings=(*remarks, *variances.warnings))
-        watch = _watched(opened, dates, years, variances, named_points(stable, opened), freedom, confidence)
-        return Series(content_of(watch, alarm), [file for epoch in opened for file in epoch.files])
+        named = named_points(stable, opened)
+        watch = _watched(opened, dates, years, variances, named, freedom, confidence)
+        content = content_of(watch, _latecomers(watch, named, freedom), alarm)
+        return Series(content, [file for epoch in opened for file in epoch.files])
 
 
 def _in_order(epochs: Mapping[Any, Given]) -> tuple[list[str], np.ndarray, list[Given]]:
@@ -87,6 +89,14 @@ def _year(date: Any) -> float:
     )
 
 
+@contextmanager
+def _between(first: str, second: str) -> Iterator[None]:
+    try:
+        yield
+    except GeojaxError as error:
+        raise type(error)(f"between the epochs of {first} and {second}: {error}") from None
+
+
 def _watched(
     epochs: list[Epoch],
     dates: list[str],
@@ -101,14 +111,13 @@ def _watched(
     each_confidence = 1 - (1 - confidence) / (len(epochs) - 1)
     pairings, findings = [], []
     for epoch, date, scale in zip(epochs[1:], dates[1:], variances.scales[1:], strict=True):
-        try:
+        with _between(dates[0], date):
             pairings.append(Pairing(epochs[0], epoch, (variances.scales[0], scale), freedom))
             findings.append(finding_of(pairings[-1], named, variances.dof, each_confidence))
-        except GeojaxError as error:
-            raise type(error)(f"between the epochs of {dates[0]} and {date}: {error}") from None
     displacements = Displacements(epochs[0], variances.scales[0], pairings, [f.judge.differences for f in findings])
-    candidates, moved, weak = np.zeros((3, len(epochs[0].ids)), bool)
+    followed, candidates, moved, weak = np.zeros((4, len(epochs[0].ids)), bool)
     for pairing, finding in zip(pairings, findings, strict=True):
+        followed[pairing.numbers] = True
         candidates[pairing.numbers] |= finding.candidates
         if finding.stable is not None:
             moved[pairing.numbers] |= finding.candidates & ~finding.stable
@@ -136,7 +145,66 @@ def _watched(
         moved |= failing & (excess >= excess[failing].max()) if is_free else failing
     moved |= ~candidates & (excess > 1)
     compared = np.any(displacements.compared, axis=0)
-    return Watch(epochs, dates, years, variances, pairings, final, compared, candidates, moved, velocities)
+    frame = epochs[0].coordinates, np.tile(np.eye(3), (len(moved), 1, 1))
+    outcome = compared, candidates, moved, velocities, followed
+    return Watch(epochs, dates, years, variances, pairings, final, *outcome, *frame)
+
+
+def _latecomers(series: Watch, named: set[str] | None, freedom: str | None) -> Iterator[Watch]:
+    """For each later epoch in which points begin: their own series, in the datum that the first epoch's points give."""
+    followed = set(np.array(series.epochs[0].ids, object)[series.followed])
+    for begin, first in enumerate(series.epochs[1:-1], 1):
+        new = _determined(first) - followed
+        later = [k for k in range(begin + 1, len(series.epochs)) if new & _determined(series.epochs[k])]
+        pairs = {k: pair for k in later if (pair := _on_the_datum(series, begin, k, freedom))}
+        if pairs:
+            watch = _late_watch(series, begin, pairs, new, named)
+            followed.update(np.array(first.ids, object)[watch.followed])
+            yield watch
+
+
+def _determined(epoch: Epoch) -> set[str]:
+    return set(np.array(epoch.ids, object)[np.isfinite(epoch.coordinates).any(axis=1)])
+
+
+def _on_the_datum(series: Watch, one: int, other: int, freedom: str | None) -> tuple[Pairing, Finding] | None:
+    """Two later epochs, on the datum points that both have. None if those are too few, or all is fixed."""
+    scales, judge = series.variances.scales, series.findings[0].judge
+    ones, others = (
+        set(np.array(series.pairings[k - 1].ids, object)[series.findings[k - 1].datum]) for k in (one, other)
+    )
+    with _between(series.dates[one], series.dates[other]), suppress(NoSolutionError):
+        pairing = Pairing(series.epochs[one], series.epochs[other], (scales[one], scales[other]), freedom)
+        datum = np.array([name in ones and name in others for name in pairing.ids]) & pairing.compared.any(axis=1)
+        if not pairing.freedoms or datum.any():
+            judge = Judge(pairing.differences(datum), judge.dof, judge.confidence)
+            if judge.differences.closes_datum(datum):
+                is_stable = all(series.findings[k - 1].stable is not None for k in (one, other))
+                return pairing, Finding(
+                    judge, judge.congruence(datum), datum, False, datum if is_stable else None, datum
+                )
+    return None
+
+
+def _late_watch(
+    series: Watch, begin: int, pairs: dict[int, tuple[Pairing, Finding]], new: set[str], named: set[str] | None
+) -> Watch:
+    """The `new` points of the epoch `begin` are tested like the first epoch's, but never serve in the datum."""
+    first, numbers = series.epochs[begin], [begin, *pairs]
+    pairings, findings = [pair[0] for pair in pairs.values()], [pair[1] for pair in pairs.values()]
+    followed = np.zeros(len(first.ids), bool)
+    for pairing in pairings:
+        followed[pairing.numbers] = [name in new for name in pairing.ids]
+    candidates = followed & np.array([named is None or name in named for name in first.ids])
+    differences, years = [finding.judge.differences for finding in findings], series.years[numbers]
+    displacements = Displacements(first, series.variances.scales[begin], pairings, differences)
+    velocities = displacements.velocities(years[1:] - years[0], [finding.datum for finding in findings])
+    confidence = one_among(int(series.candidates.sum() + candidates.sum()), findings[0].judge.confidence)
+    moved = _excess(velocities, pairings, findings, confidence) > 1
+    frame = series.pairings[begin - 1].into_first_frame(first.coordinates, series.findings[begin - 1].datum)
+    epochs, dates = [series.epochs[k] for k in numbers], [series.dates[k] for k in numbers]
+    outcome = np.any(displacements.compared, axis=0), candidates, moved, velocities, followed
+    return Watch(epochs, dates, years, series.variances, pairings, findings, *outcome, *frame)
 
 
 def _in_datum(finding: Finding, stable: np.ndarray, weak: np.ndarray, confidence: float) -> Finding:

@@ -1,7 +1,7 @@
 """What a dated series of epochs returns: its content, as the JSON holds it, and its report."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,8 @@ from geojax.deformation.comparison import (
     datum_remarks,
     frame_remarks,
     point_table,
+    turned,
+    verdict_column,
 )
 from geojax.deformation.differences import Pairing
 from geojax.deformation.epochs import Epoch, Variances
@@ -28,7 +30,7 @@ from geojax.results.base import Picture
 from geojax.results.columns import Columns
 from geojax.results.record import provenance
 from geojax.results.report.record import provenance_section
-from geojax.results.report.shown import Content, bearing_column, foot_facts, job_units, small_column, test_line
+from geojax.results.report.shown import Content, bearing_column, chosen, foot_facts, job_units, small_column, test_line
 from geojax.units import JobUnits
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ class Series(Movements):
 
     @cached_property
     def movements(self) -> "pandas.DataFrame":
-        """One row for each point and later epoch: its displacement since the first, with a test."""
+        """One row for each point and later epoch: its displacement since the point's first, with a test."""
         return self._frame("movements")
 
     @property
@@ -71,11 +73,14 @@ class Series(Movements):
 
 @dataclass(frozen=True)
 class Watch:
-    """The outcome of the search. There is a pairing and a finding for each later epoch. Masks are of the first's."""
+    """The outcome of the search for the points that begin in one epoch, which is its first.
+
+    There is a pairing and a finding for each later epoch. Arrays are of the first's p points.
+    """
 
     epochs: list[Epoch]
     dates: list[str]
-    years: np.ndarray
+    years: np.ndarray  # since the series began
     variances: Variances
     pairings: list[Pairing]
     findings: list[Finding]
@@ -83,18 +88,20 @@ class Watch:
     candidates: np.ndarray
     moved: np.ndarray  # by the tests that all points share
     velocities: Velocities
+    followed: np.ndarray  # those that begin here, and are measured again
+    places: np.ndarray  # (p, 3) in the frame of the series' first epoch
+    turn: np.ndarray  # (p, 3, 3) from this first epoch's frame to that
 
 
-def content_of(watch: Watch, alarm: float | None) -> dict[str, Any]:
-    """Everything in a series."""
+def content_of(watch: Watch, latecomers: Iterable[Watch], alarm: float | None) -> dict[str, Any]:
+    """Everything in a series: the points of its first epoch, and those that begin later."""
     first, judge = watch.epochs[0], watch.findings[0].judge
     factors = confidence_factors(judge.dof, judge.confidence)
-    pairs = list(zip(watch.pairings, watch.findings, strict=True))
-    tables = [point_table(pairing, finding, factors["ellipse"], first.is_geocentric) for pairing, finding in pairs]
-    movements, numbers = _movement_table(watch, tables, alarm)
-    is_common = np.zeros(len(first.ids), bool)
-    is_common[np.concatenate([pairing.numbers for pairing in watch.pairings])] = True
-    points = {key: column[is_common] for key, column in _point_table(watch, movements, numbers).items()}
+    pairs, tables = list(zip(watch.pairings, watch.findings, strict=True)), _pair_tables(watch)
+    parts = [_followed(watch, tables, alarm), *(_followed(own, _pair_tables(own), alarm) for own in latecomers)]
+    points, movements = map(_joined, zip(*parts, strict=True))
+    if first.is_geocentric:
+        points |= dict(zip(AXES, on_tangent_plane(np.column_stack([points[axis] for axis in AXES])).T, strict=True))
     units = next((epoch.units for epoch in watch.epochs if epoch.units), JobUnits())
     remarks: dict[str, list[str]] = {}  # each with the dates that it holds for
     for date, (pairing, finding), table in zip(watch.dates[1:], pairs, tables, strict=True):
@@ -137,11 +144,28 @@ def content_of(watch: Watch, alarm: float | None) -> dict[str, Any]:
     }
 
 
+def _joined(tables: Sequence[Columns]) -> Columns:
+    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+
+def _pair_tables(watch: Watch) -> list[Columns]:
+    """Of each later epoch against the first. A series shows no ellipses, so their factor is of no account."""
+    return [
+        point_table(pairing, finding, 1.0, watch.epochs[0].is_geocentric, watch.turn[pairing.numbers])
+        for pairing, finding in zip(watch.pairings, watch.findings, strict=True)
+    ]
+
+
+def _followed(watch: Watch, tables: list[Columns], alarm: float | None) -> tuple[Columns, Columns]:
+    """The points that it follows, and their movements."""
+    movements, numbers = _movement_table(watch, tables, alarm)
+    return chosen(_point_table(watch, movements, numbers), watch.followed), chosen(movements, watch.followed[numbers])
+
+
 def _movement_table(watch: Watch, tables: list[Columns], alarm: float | None) -> tuple[Columns, np.ndarray]:
     """Point by point and then by date, with each row's point as a number of the first epoch's."""
     counts = [len(table["id"]) for table in tables]
-    joined = {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-    joined |= {
+    joined = _joined(tables) | {
         "date": np.repeat(np.array(watch.dates[1:], object), counts),
         "years": np.repeat(watch.years[1:], counts),
     }
@@ -157,10 +181,10 @@ def _movement_table(watch: Watch, tables: list[Columns], alarm: float | None) ->
 def _point_table(watch: Watch, movements: Columns, numbers: np.ndarray) -> Columns:
     """For all points of the first epoch."""
     first, found, judge = watch.epochs[0], watch.velocities, watch.findings[0].judge
-    places, velocity, covariance, compared = first.coordinates, found.velocity, found.covariance, watch.compared
+    places, compared = watch.places, watch.compared
+    velocity, covariance = turned(watch.turn, found.velocity, found.covariance)
     if first.is_geocentric:
-        turn, places = horizons(places), on_tangent_plane(places)
-        velocity, covariance = np.einsum("pij,pj->pi", turn, velocity), turn @ covariance @ turn.mT
+        velocity, covariance = turned(horizons(places), velocity, covariance)
         compared = compared | compared.any(axis=1, keepdims=True)
     is_held = ~compared.any(axis=1)
     length = np.where(is_held, np.nan, np.linalg.norm(velocity, axis=1))
@@ -174,6 +198,7 @@ def _point_table(watch: Watch, movements: Columns, numbers: np.ndarray) -> Colum
     latest[numbers[is_latest]] = np.flatnonzero(is_latest)
 
     table: Columns = {"id": np.array(first.ids, object)} | dict(zip(AXES, places.T, strict=True))
+    table["since"] = np.full(len(places), watch.dates[0], object)
     table["date"] = np.where(is_held, np.array(None), movements["date"][latest])
     table |= {key: np.where(is_held, np.nan, movements[key][latest]) for key in _DISPLACEMENT}
     table |= {f"velocity.{axis}": column for axis, column in zip(AXES, velocity.T, strict=True)}
@@ -207,9 +232,12 @@ def _series_remarks(
     """What the tables leave out, and where an alarm, or its absence, is not what it seems."""
     ids = points["id"]
     reach = factor * np.fmax.reduce([movements[f"sigma_{axis}"] for axis in AXES])
+    is_late = ~points["fixed"] & (points["since"] != watch.dates[0])
     doubts = {
-        "Not followed, since the first epoch and a later one must both determine them: {}. To follow a new point, "
-        "begin the series at its first epoch.": unfollowed,
+        "Not followed, since two epochs must determine them, with enough stable points in common: {}.": unfollowed,
+        "Followed only from a later epoch, so that an earlier movement does not count towards an alarm: {}.": [
+            f"{name} ({date})" for name, date in zip(ids[is_late], points["since"][is_late], strict=True)
+        ],
         "Missing in the last epoch, so that their state may have changed: {}.": ids[
             ~points["fixed"] & (points["date"] != watch.dates[-1])
         ],
@@ -254,8 +282,8 @@ def _unknown_now(content: Content) -> list[str]:
 
 
 def _largest_first(points: Columns, mask: np.ndarray) -> np.ndarray:
-    chosen = np.flatnonzero(mask)
-    return chosen[np.argsort(-points["displacement.length"][chosen], kind="stable")]
+    numbers = np.flatnonzero(mask)
+    return numbers[np.argsort(-points["displacement.length"][numbers], kind="stable")]
 
 
 def _verdict(content: Content) -> str:
@@ -304,11 +332,13 @@ def _curves(content: Content) -> list[Curves]:
     named = _largest_first(points, points["moved"] | points["alarm"])[:_MOST_NAMED]
     order = [*named, *np.setdiff1d(np.flatnonzero(~points["fixed"]), named)]
     labels = [*points["id"][named], *[""] * (len(order) - len(named))]
-    charts = []
+    dates = [epoch["date"] for epoch in content["epochs"]]
+    begins, charts = np.array([dates.index(date) for date in points["since"]]), []
     for part in ("length", *AXES):
         values = np.full((len(number_of), len(years)), np.nan)
         values[cells] = movements[f"displacement.{part}"]
-        values[np.isfinite(values).any(axis=1), 0] = 0.0
+        has_part = np.isfinite(values).any(axis=1)
+        values[has_part, begins[has_part]] = 0.0
         if np.isfinite(values).any():
             title = f"{'Displacement' if part == 'length' else part.capitalize()} [{length.small_unit}]"
             since = f"{unit} since {content['epochs'][0]['date']}"
@@ -362,19 +392,17 @@ def _vector_columns(content: Content, table: Columns, name: str, sigma: str) -> 
 
 def _velocities_section(content: Content) -> Section:
     points = content["points"]
-    states = {
-        "fixed": points["fixed"],
+    movements = {
         "ALARM, moved not steadily": points["alarm"] & points["unsteady"],
         "ALARM": points["alarm"],
         "MOVED, not steadily": points["moved"] & points["unsteady"],
         "MOVED": points["moved"],
-        "stable, but beyond its limit": points["stable"] & points["significant"],
-        "stable": points["stable"],
     }
     columns = [
         Column("point", points["id"]),
+        Column("since", np.where(points["since"] == content["epochs"][0]["date"], "", points["since"])),
         *_vector_columns(content, points, "velocity", "sigma_velocity"),
-        Column("verdict", np.select(list(states.values()), list(states), "not significant")),
+        verdict_column(points, movements),
     ]
     legend = (
         "Movement in a year of 365.25 days. F is beyond its limit where the velocity is significant, which happens by "
@@ -389,7 +417,10 @@ def _movements_section(content: Content) -> Section:
         Column("point", rows["id"]),
         Column("date", rows["date"]),
         *_vector_columns(content, rows, "displacement", "sigma"),
-        Column("verdict", np.select([rows["alarm"], rows["significant"]], ["ALARM", "significant"], "")),
+        Column(
+            "verdict", np.select([rows["alarm"], rows["significant"]], ["ALARM", "significant"], ""), is_outcome=True
+        ),
     ]
-    legend = f"Each epoch less that of {content['epochs'][0]['date']}."
+    legend = f"Each epoch less that of {content['epochs'][0]['date']}"
+    legend += "." if len(set(content["points"]["since"])) == 1 else ", or less the first that has the point."
     return Section("Displacements", [legend, Table(columns, rows["alarm"], [rows["id"]])])

@@ -17,6 +17,7 @@ class Column:
     digits: int | np.ndarray | None = None  # decimals, for all rows or for each; None for texts
     unit: str = ""
     by_size: bool = False  # the page sorts it without its sign, the largest first, as suits residuals and w
+    is_outcome: bool = False  # a last column of texts, which stays in view while a wide table scrolls
 
 
 @dataclass(frozen=True)

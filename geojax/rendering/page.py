@@ -150,6 +150,8 @@ def _cells(column: Column, rows: np.ndarray) -> list[str]:
 
 
 def _kind(column: Column) -> str:
+    if column.is_outcome:
+        return ' class="text outcome"'
     return ' class="text"' if column.digits is None else ""
 
 

@@ -115,7 +115,7 @@ def test_alarms_gaps_jumps_and_new_points_are_told():
     assert series.movements.years.max() == pytest.approx(1.0)
     assert series.movements.query("alarm").id.tolist() == ["D", "E"]
     assert str(series).split("\n\n")[1].startswith("ALARM beyond 8.00 mm: D at 12.00 mm.")
-    for text in ("determine them: new.", "may have changed: F.", "only a mean: E.", "within it now: E."):
+    for text in ("in common: new.", "may have changed: F.", "only a mean: E.", "within it now: E."):
         assert any(text in warning for warning in series.warnings), text
     weak = gj.compare_series({2024: levelled([0] * 5), 2025: levelled([0] * 5)}, alarm=0.1 * gj.MM)
     assert any("within their noise" in warning for warning in weak.warnings)
@@ -175,6 +175,51 @@ def test_a_series_with_a_lost_or_a_new_point_is_not_green():
     series = gj.compare_series(epochs, alarm=8 * gj.MM)
     assert "NOT checked in the last epoch: E, new." in series._document().verdict
     assert series._document().passed is None and series.to_dict()["unfollowed"] == ["new"]
+
+
+@pytest.mark.parametrize("angle", [0.0, 0.7])
+def test_a_point_that_begins_later_is_followed_in_the_datum_and_the_frame_of_the_first_epoch(angle):
+    whole = simulated(moving(F=(0, 9), H=(8, -6)), seed=3)
+    epochs = dict(whole)
+    for year, count in zip(YEARS, (6, 7, 8, 8, 8), strict=True):
+        turn = scipy.linalg.expm(np.array([[0, angle], [-angle, 0]]) * (year - 2020))
+        _, places, covariance = whole[year]
+        every = np.kron(np.eye(8), turn)[: 2 * count]
+        epochs[year] = IDS[:count], places[:count] @ turn.T + 1000 * (year - 2020), every @ covariance @ every.T
+    series = gj.compare_series(epochs, freedom="rigid", alarm=15 * gj.MM)
+    assert (series.moved, series.alarms, series.stable) == (["F", "H"], ["F", "H"], [*IDS[:5], "G"])
+    assert series.points.since.tolist() == ["2020.0"] * 6 + ["2020.4", "2021.1"]
+    assert series.movements.query("id == 'H'").years.tolist() == pytest.approx([1.5, 2.9])
+    assert any("towards an alarm: G (2020.4), H (2021.1)." in text for text in series.warnings)
+
+    east, north = (PLACES - PLACES.mean(axis=0)).T
+    motions = np.column_stack([np.tile(np.eye(2), (8, 1)), np.column_stack([north, -east]).ravel()])
+    rows = np.eye(16)[14:] - motions[14:] @ np.linalg.pinv(motions[:10]) @ np.eye(16)[:10]
+    values = np.concatenate([rows @ (whole[year][1] - PLACES).ravel() for year in YEARS[2:]])
+    weights = np.linalg.inv(scipy.linalg.block_diag(*(rows @ covariances()[2:] @ rows.T)))
+    design = np.kron(np.column_stack([np.ones(3), YEARS[2:] - 2020]), np.eye(2))
+    cofactors, point = np.linalg.inv(design.T @ weights @ design), series.points.loc["H"]
+    velocity = (cofactors @ design.T @ weights @ values)[2:]
+    np.testing.assert_allclose([point.velocity_east, point.velocity_north], velocity, atol=1e-6)
+    np.testing.assert_allclose([point.displacement_east, point.displacement_north], values[4:] - values[:2], atol=1e-6)
+    sigmas = [point.sigma_velocity_east, point.sigma_velocity_north]
+    np.testing.assert_allclose(sigmas, cofactors.diagonal()[2:] ** 0.5, rtol=1e-3)
+    np.testing.assert_allclose([point.east, point.north], whole[YEARS[2]][1][7], atol=0.005)
+    np.testing.assert_array_equal(series._pictures()[0].y[1, :3], [np.nan, np.nan, 0.0])
+
+
+def test_a_late_point_is_followed_against_fixed_points_and_not_without_a_datum():
+    def held(heights, ids):
+        return ids, 100 + gj.MM * np.array(heights, float), gj.MM**2 * np.diag([0.0] + [0.01] * (len(ids) - 1))
+
+    epochs = {2023: held([0, 0], ["A", "B"]), 2024: held([0, 0, 1], list("ABC")), 2026: held([0, 0, -5], list("ABC"))}
+    assert gj.compare_series(epochs).points.velocity_height["C"] == pytest.approx(-3 * gj.MM)
+    apart = {
+        2023: levelled([0] * 4, list("ABCD")),
+        2024: levelled([0] * 3, list("ABX")),
+        2025: levelled([0] * 3, list("CDX")),
+    }
+    assert gj.compare_series(apart).to_dict()["unfollowed"] == ["X"]
 
 
 def test_a_pillar_that_moves_late_is_not_said_to_have_moved_before():

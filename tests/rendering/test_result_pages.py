@@ -142,9 +142,25 @@ def test_a_notebook_shows_a_result_with_no_script(open_page):
     assert page.locator(".plan .drawing").is_visible() and "522300.0025" in page.locator(".geojax").text_content()
 
 
+def test_on_a_phone_the_outcomes_stay_in_view(show):
+    page = show(
+        gj.adjust(gj.read(Path(__file__).parents[2] / "examples" / "site-simulated.gkf"), point_tolerance=0.015)
+    )
+    page.set_viewport_size({"width": 390, "height": 800})
+    for title in ("Traverse closures", "Tolerances"):
+        box = section(page, title).get_by_role("cell", name="FAILS").first.bounding_box()
+        assert 195 < box["x"] < box["x"] + box["width"] <= 390 and box["height"] < 30
+    table = section(page, "Traverse closures")
+    table.get_by_role("button", name="outcome").click()
+    table.get_by_role("button", name="outcome").click()
+    assert table_column(table, "outcome")[0] == "passes"
+
+
 @pytest.mark.long
 def test_the_railway_survey_stays_readable(shared_data, show):
     page = show(gj.adjust(gj.read(shared_data / "gama" / "exact" / "gama-railway-survey-with-aproximate-xy.gkf")))
+    verdict = page.locator(".verdict:not(.passed)").text_content()
+    assert "162 observations are UNCHECKED" in verdict and "130 in 65 side shots" in verdict
     table = section(page, "Observations by station")
     assert "of 3,694" in table.locator(".status").text_content() and table.locator("tbody tr").count() == 50
     whole = len(symbols(page, "ellipses"))

@@ -136,7 +136,7 @@ function concerns(row, ids) {
 
 // Blank cells come last in both directions.
 function sortRows(rows, column, kind, sign) {
-  const numeric = kind !== "text";
+  const numeric = !kind.startsWith("text");
   const entries = rows.map((row) => {
     const text = row.children[column].textContent;
     const number = Number(text.replace("inf", "Infinity"));
