@@ -89,7 +89,7 @@ class Style:
     def limit_text(self, value: float) -> str:
         """A limit that the user has set: `20.0 mm`, with one digit more where that would round it, as `0.25 mm`."""
         digits = value / self.small_size * 10**self.small_digits
-        return self.small_text(value, 1 if round(digits) % 10 == 0 else 0)
+        return self.small_text(value, 1 if round(digits, 0) % 10 == 0 else 0)
 
     @property
     def decimal_unit(self) -> str:

@@ -22,8 +22,8 @@ def add_flags(parser: argparse.ArgumentParser, *, has_closures: bool) -> None:
     )
     if has_closures:
         group.add_argument("--levelling-tolerance", metavar="LENGTH", help="k of a loop's limit k sqrt(km) (12mm)")
-    failure = "a closure or a tolerance" if has_closures else "a tolerance"
-    group.add_argument("--check", action="store_true", help=f"exit with {common.LIMIT_EXCEEDED} if {failure} fails")
+    failure = "a suspect, or a failed test, closure or tolerance" if has_closures else "a failed tolerance"
+    group.add_argument("--check", action="store_true", help=f"exit with {common.LIMIT_EXCEEDED} on {failure}")
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -51,7 +51,6 @@ def check_units(arguments: argparse.Namespace, network: "Network") -> None:
 
 
 def exit_code(arguments: argparse.Namespace, result: "Result") -> int:
-    """Under `--check`, whether a closure or a tolerance has failed."""
-    from geojax.results.result import fails_tolerances
+    from geojax.results.result import passes_check
 
-    return common.LIMIT_EXCEEDED if arguments.check and fails_tolerances(result) else 0
+    return common.LIMIT_EXCEEDED if arguments.check and not passes_check(result) else 0

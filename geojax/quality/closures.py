@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from geojax.geodesy.frame import UP
 from geojax.quality.loops import GROUND, independent_loops
 from geojax.quality.sights import NORTH, Excess, Line, Sights, combined, line_of
 
@@ -19,22 +20,30 @@ class Closure:
     angular: Excess | None = None
     linear: Excess | None = None  # north + i east
     height: Excess | None = None
+    control: Excess | None = None  # what observed heights at the ends of a levelling line add to `height`
 
 
-def routes(lines: list[Line], is_fixed: np.ndarray, ids: list[str], first_rows: np.ndarray) -> list[list[int]]:
-    """The points of independent loops, and of lines between fixed points.
+def routes(
+    lines: list[Line], is_known: np.ndarray, ids: list[str], first_rows: np.ndarray, listed: list[list[int]]
+) -> list[list[int]]:
+    """The points of independent loops, and of lines between known points, that the `listed` routes do not cover.
 
     The ids choose among equally short ones. Each runs as it was measured, by the (points,) rows at which each point is
-    first a station, and a loop begins at its fixed point if it has one.
+    first a station, and a loop begins at its known point if it has one.
     """
     lines = sorted(
         ((a, b) if ids[a] < ids[b] else (b, a) for a, b in lines), key=lambda own: (ids[own[0]], ids[own[1]])
     )
-    nodes = np.where(is_fixed, GROUND, np.arange(len(ids))).tolist()
+    nodes = np.where(is_known, GROUND, np.arange(len(ids))).tolist()
+    steps = {
+        leg: (edge, leg == line) for edge, line in enumerate(lines if listed else ()) for leg in (line, line[::-1])
+    }
+    walks = [list(itertools.pairwise(points)) for points in listed if nodes[points[0]] == nodes[points[-1]]]
+    covered = [[steps[leg] for leg in legs] for legs in walks if steps.keys() >= set(legs)]
     found = []
-    for path in independent_loops([(nodes[a], nodes[b]) for a, b in lines]):
+    for path in independent_loops([(nodes[a], nodes[b]) for a, b in lines], covered):
         points = [lines[path[0][0]][not path[0][1]], *(lines[edge][forward] for edge, forward in path)]
-        if not is_fixed[points[0]]:
+        if not is_known[points[0]]:
             begin = int(first_rows[points].argmin())
             points = points[begin:-1] + points[: begin + 1]
         # The ends need not have been occupied, so the stations next to them decide first.
@@ -49,19 +58,17 @@ def levelling(sights: Sights, points: list[int]) -> Closure:
     runs = [sights.along["rise"][line_of(*section)] for section in itertools.pairwise(points)]
     lengths = [[run.length for run in own if run.length > 0] for own in runs]
     length = sum(sum(own) / len(own) for own in lengths) if all(lengths) else None
-    return Closure(points, length, height=_height(sights, points))
+    return Closure(points, length, height=_height(sights, points), control=sights.known_rise(points[0], points[-1]))
 
 
 def _height(sights: Sights, points: list[int]) -> Excess | None:
     rises = [sights.rise(*leg) for leg in itertools.pairwise(points)]
-    return combined((1, rise) for rise in rises if rise) if all(rises) else None
+    terms = [*((1, rise) for rise in rises if rise), (-1, sights.known_rise(points[0], points[-1]))]
+    return combined(terms) if all(rises) else None
 
 
-def traverse(sights: Sights, points: list[int], has_height: np.ndarray) -> Closure | None:
-    """With the angles balanced equally, if they close. None if an angle is missing on the way.
-
-    `has_height` marks the points whose height is fixed.
-    """
+def traverse(sights: Sights, points: list[int]) -> Closure | None:
+    """With the angles balanced equally, if they close. None if an angle is missing on the way."""
     legs, is_loop = list(itertools.pairwise(points)), points[0] == points[-1]
     inner = [sights.angle(at, back, fore) for back, at, fore in zip(points, points[1:], points[2:], strict=False)]
     if not all(inner):
@@ -93,11 +100,13 @@ def traverse(sights: Sights, points: list[int], has_height: np.ndarray) -> Closu
     arms = np.cumsum((lengths * headings)[::-1])[::-1]  # from each station to the end; a turn swings its arm
     terms = [*zip(headings.tolist(), longer, strict=True), *zip((1j * arms).tolist(), turns, strict=True)]
     terms += [(-1j * (parts @ arms), angular)] if angular else []
-    span = sights.plane[points[-1]] - sights.plane[points[0]]
+    span, known = sights.plane[points[-1]] - sights.plane[points[0]], sights.known_span(points[0], points[-1])
     linear = combined(terms, arms[0] - span)
     if not (start or is_loop):  # it is turned onto the line between its ends, and so can only miss along it
         along, swung = cmath.rect(1, cmath.phase(span)), cmath.rect(1, -cmath.phase(arms[0]))
         by_row = {row: along * (swung * change).real for row, change in linear.by_row.items()}
+        known = Excess(0.0, {row: along * (change / along).real for row, change in known.by_row.items()})
         linear = Excess(along * (abs(arms[0]) - abs(span)), by_row)
-    height = _height(sights, points) if is_loop or has_height[[points[0], points[-1]]].all() else None
+    linear = combined([(1, linear), (-1, known)])
+    height = _height(sights, points) if is_loop or sights.is_known[[points[0], points[-1]], UP].all() else None
     return Closure(points, float(lengths.sum()), angular, linear, height)

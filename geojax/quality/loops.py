@@ -1,6 +1,7 @@
-"""Independent loops of a graph, short ones by preference. All fixed points count as one node, the ground."""
+"""Independent loops of a graph, short ones by preference. All known points count as one node, the ground."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 GROUND = -1
 _SHORT = 8  # the other edges of a longer loop would mostly find it again
@@ -10,8 +11,14 @@ Path = list[tuple[int, bool]]  # edges, and whether each is walked from its firs
 _Links = dict[int, list[tuple[int, int, bool]]]
 
 
-def independent_loops(edges: Edges) -> list[Path]:
-    """A full set. One that passes the ground begins there. The order of the edges breaks ties."""
+def independent_loops(edges: Edges, listed: Sequence[Path] = ()) -> list[Path]:
+    """Those that make the `listed` independent ones a full set.
+
+    One that passes the ground begins there. The order of the edges breaks ties.
+    """
+    basis: dict[int, int] = {}
+    if listed and sum(_is_new(basis, path) for path in listed) == len(_closing_edges(edges, list(range(len(edges))))):
+        return []
     paths: list[Path] = []
     first_between: dict[frozenset[int], int] = {}
     for number, nodes in enumerate(edges):
@@ -20,6 +27,8 @@ def independent_loops(edges: Edges) -> list[Path]:
         elif (first := first_between.setdefault(frozenset(nodes), number)) != number:
             paths.append([(first, True), (number, nodes != edges[first])])
     paths += _among_distinct(edges, list(first_between.values()))
+    if listed:
+        paths = [path for path in sorted(paths, key=len) if _is_new(basis, path)]
     return [_from_the_ground(edges, path) for path in paths]
 
 

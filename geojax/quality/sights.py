@@ -5,17 +5,21 @@ the reductions in that difference, so faces, grid factors and the Earth need no 
 coordinates cancel.
 """
 
+import copy
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from geojax.geodesy.frame import EAST
+
 NORTH = -1  # the frame of the bearings that need no orientation, and the target in which they begin
 
 Line = tuple[int, int]
+PositionErrors = dict[int, dict[int, list[float]]]  # by point and row
 
 
 class Reading(NamedTuple):
@@ -76,11 +80,15 @@ class _Sight(NamedTuple):
 
 
 class Sights:
-    """Readings by the kind of their clues, at (points, 3) adjusted coordinates. `is_fixed` marks known positions."""
+    """Readings by the kind of their clues, at (points, 3) coordinates: the given ones of control, else the adjusted.
 
-    def __init__(self, readings: dict[str, list[Reading]], coordinates: np.ndarray, is_fixed: np.ndarray) -> None:
+    `errors` has, for each point whose position is observed, how far east, north and up one sigma in each row moves it.
+    No point counts as known until `between` names some.
+    """
+
+    def __init__(self, readings: dict[str, list[Reading]], coordinates: np.ndarray, errors: PositionErrors) -> None:
         self.plane: list[complex] = (coordinates[:, 1] + 1j * coordinates[:, 0]).tolist()
-        self._is_fixed = is_fixed
+        self.is_known, self._errors = np.zeros(coordinates.shape, bool), errors
         self.along: dict[str, dict[Line, list[Reading]]] = defaultdict(dict)
         for kind in ("distance", "slope_distance", "zenith", "rise"):
             for reading in readings[kind]:
@@ -102,10 +110,29 @@ class Sights:
             }
         self._sighted = {(at, target) for at, sets in self._sets.items() for own in sets.values() for target in own}
 
+    def between(self, is_known: np.ndarray) -> "Sights":
+        """The same, where these (points, 3) coordinates are known."""
+        other = copy.copy(self)
+        other.is_known = is_known
+        return other
+
+    def known_span(self, start: int, end: int) -> Excess:
+        """The error of the vector from one known point to another, in the plane."""
+        return self._between_known(start, end, lambda east, north, _: north + 1j * east)
+
+    def known_rise(self, start: int, end: int) -> Excess:
+        """Likewise in height."""
+        return self._between_known(start, end, lambda _, __, up: up)
+
+    def _between_known(self, start: int, end: int, part: Callable[..., complex]) -> Excess:
+        ends = ((1, end), (-1, start)) if start != end else ()
+        errors = [(sign, self._errors.get(point, {})) for sign, point in ends]
+        return Excess(0.0, {row: sign * by for sign, own in errors for row in own if (by := part(*own[row]))})
+
     def is_leg(self, line: Line) -> bool:
         """Whether a traverse can pass it: a bearing reaches it at both ends, unless one is a known point."""
         ends = (line, line[::-1])
-        return line in self.azimuths or all(sight in self._sighted or self._is_fixed[sight[0]] for sight in ends)
+        return line in self.azimuths or all(sight in self._sighted or self.is_known[sight[0], EAST] for sight in ends)
 
     def angle(self, station: int, backsight: int, target: int) -> Excess | None:
         """The clockwise angle: the mean over the sets that have both, or else a sum by way of other targets.
@@ -115,6 +142,8 @@ class Sights:
         sets = [{to: _mean(own) for to, own in targets.items()} for targets in self._sets[station].values()]
         ends = {target, backsight}.union(*sets) - {NORTH}
         known = {to: excess for to in ends if (excess := self._known_bearing(station, to))}
+        if any(not excess.by_row for excess in known.values()):  # observed control would only blur a fixed bearing
+            known = {to: own for to, own in known.items() if not (own.by_row and self.is_known[to, EAST])}
         if backsight == NORTH and target in known:
             return known[target]
         for own in sets:
@@ -134,8 +163,9 @@ class Sights:
         return None
 
     def _known_bearing(self, station: int, target: int) -> Excess | None:
-        if self._is_fixed[station] and self._is_fixed[target]:
-            return Excess(0.0, {})
+        if self.is_known[station, EAST] and self.is_known[target, EAST]:
+            sight, errors = self.plane[target] - self.plane[station], self.known_span(station, target).by_row
+            return Excess(0.0, {row: (change / sight).imag for row, change in errors.items() if sight})
         azimuths = self.azimuths.get(line_of(station, target))
         return _mean(azimuths) if azimuths else None
 

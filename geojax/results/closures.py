@@ -16,7 +16,8 @@ from geojax.network.snapshot import Snapshot
 from geojax.observations.rules import Clue
 from geojax.quality.closures import Closure, levelling, routes, traverse
 from geojax.quality.conditions import variances_of
-from geojax.quality.sights import NORTH, Excess, Reading, Sights
+from geojax.quality.sights import NORTH, Excess, PositionErrors, Reading, Sights
+from geojax.results.shifts import tested_datum
 from geojax.solver.weighting import Weighting, used_blocks
 from geojax.starting_values.clues import stated_clues
 
@@ -24,6 +25,9 @@ MOST_LOOPS = 500  # of one kind. More make a dense network, in which nobody read
 
 _LENGTHS, _BEARINGS = ("distance", "slope_distance"), ("bearing", "angle")
 _KINDS = {"traverse": (*_LENGTHS, *_BEARINGS, "zenith", "rise"), "levelling": ("rise",)}
+# The axis that known points must have, the clues that make a line, and those that make a station.
+_ROUTES = {"traverse": (EAST, _LENGTHS, _BEARINGS), "levelling": (UP, ("rise",), ("rise",))}
+_ROUNDING = 1e-6  # of a share that should be 1
 _EXACT = 1e-9  # metres or radians; a misclosure below this is rounding error
 
 _Stated = list[tuple[Batch, Clue]]
@@ -52,21 +56,69 @@ def closures_content(adjustment: Adjustment, per_root_km: float) -> dict[str, An
     if not wanted:
         return {"closures": [], "closure_checks": checks}
 
-    readings = _readings(adjustment, stated, takes_part, {clue for kind in wanted for clue in _KINDS[kind]})
-    sights = Sights(readings, coordinates, fixed[:, EAST])
+    is_control, coordinates, errors = _control(adjustment)
+    kinds = {clue for kind in wanted for clue in _KINDS[kind]}
+    readings = _readings(adjustment, coordinates, stated, takes_part, kinds)
+    sights = Sights(readings, coordinates, errors)
     found: list[tuple[str, Closure]] = []
-    if "traverse" in wanted:
-        legs = [line for line in {line for kind in _LENGTHS for line in sights.along[kind]} if sights.is_leg(line)]
-        first_rows = _first_rows([own for kind in _BEARINGS for own in readings[kind]], snapshot)
-        # One distance between two fixed points is no traverse.
-        for points in (own for own in routes(legs, fixed[:, EAST], ids, first_rows) if len(own) > 2):
-            closure = traverse(sights, points, fixed[:, UP])
-            found += [("traverse", closure)] if closure else []
-            checks["incomplete"] += closure is None
-    if "levelling" in wanted:
-        loops = routes(list(sights.along["rise"]), fixed[:, UP], ids, _first_rows(readings["rise"], snapshot))
-        found += [("levelling", levelling(sights, points)) for points in loops]
+    for kind in wanted:
+        axis, clues, stations = _ROUTES[kind]
+        first_rows = _first_rows([own for clue in stations for own in readings[clue]], snapshot)
+        lines = {line for clue in clues for line in sights.along[clue]}
+        # Control on the way cuts a route into pieces, which must not cost it its own closure.
+        tiers = [fixed] if fixed[:, axis].any() else []
+        if (is_control != fixed).any() and _fewest_loops(stated, takes_part, clues, is_control[:, axis]) <= MOST_LOOPS:
+            tiers.insert(0, is_control)
+        listed: list[list[int]] = []
+        for known in map(sights.between, [*tiers, np.zeros_like(fixed)]):
+            legs = [line for line in lines if kind == "levelling" or known.is_leg(line)]
+            listed += (new := routes(legs, known.is_known[:, axis], ids, first_rows, listed))
+            # One distance between two known points is no traverse.
+            for points in (own for own in new if kind == "levelling" or len(own) > 2):
+                closure = (levelling if kind == "levelling" else traverse)(known, points)
+                found += [(kind, closure)] if closure else []
+                checks["incomplete"] += closure is None
     return {"closures": list(_entries(adjustment, found, per_root_km)), "closure_checks": checks}
+
+
+def _control(adjustment: Adjustment) -> tuple[np.ndarray, np.ndarray, PositionErrors]:
+    """The (points, 3) mask of what is fixed, observed or a marked datum, and the coordinates with those as given."""
+    points, coordinates = adjustment.given.points, adjustment.coordinates
+    is_free = adjustment.known & ~points.fixed
+    is_datum = is_free & tested_datum(adjustment)
+    is_datum &= (is_free & ~is_datum).any(axis=0)  # where all points share the datum, none of them is control
+    is_observed, shifts, errors = _observed_positions(adjustment)
+    coordinates = np.where(is_observed, coordinates + shifts, np.where(is_datum, points.coordinates, coordinates))
+    return points.fixed | is_datum | is_observed, coordinates, errors
+
+
+def _observed_positions(adjustment: Adjustment) -> tuple[np.ndarray, np.ndarray, PositionErrors]:
+    """Which (points, 3) coordinates their own observations determine, and those less the adjusted ones."""
+    problem, at, shape = adjustment.problem, adjustment.solution.at, adjustment.known.shape
+    is_observed, shifts, errors = np.zeros(shape, bool), np.zeros(shape), PositionErrors()
+    point_of = np.full(len(problem.rows), -1)  # of the rows that depend on one point, and on no other unknown
+    for part in (part for part in problem.parts if len(part.batch.kind.points) == 1):
+        is_framed = np.append(~problem.is_coordinate, False)[part.columns].any(axis=1)
+        own = np.repeat(part.batch.points[:, 0], part.batch.kind.width)[part.used]
+        point_of[part.span] = np.where(is_framed, -1, own)
+    if not len(rows := np.flatnonzero(point_of >= 0)):
+        return is_observed, shifts, errors
+    points, numbers = np.unique(point_of[rows], return_inverse=True)
+    columns = adjustment.layout.coordinates(problem.column_of)[point_of[rows]]
+    design, (row, axis) = np.zeros(columns.shape), np.nonzero(columns >= 0)
+    if len(row):
+        design[row, axis] = at.design[rows[row], columns[row, axis]]
+    normal = np.zeros((len(points), 3, 3))
+    np.add.at(normal, numbers, design[:, :, None] * design[:, None])
+    inverse = np.linalg.pinv(normal, hermitian=True)
+    is_observed[points] = np.einsum("pij,pji->pi", inverse, normal) > 1 - _ROUNDING
+    is_observed[:, :UP] = is_observed[:, :UP].all(axis=1, keepdims=True)
+    gains = np.einsum("rij,rj->ri", inverse[numbers], design) * is_observed[point_of[rows]]
+    np.add.at(shifts, point_of[rows], -gains * at.residual[rows, None])
+    gains[adjustment.snapshot.rows.exact[problem.rows[rows]]] = 0.0
+    for point, number, gain in zip(point_of[rows].tolist(), problem.rows[rows].tolist(), gains.tolist(), strict=True):
+        errors.setdefault(point, {})[number] = gain
+    return is_observed, shifts, errors
 
 
 def _fewest_loops(stated: _Stated, takes_part: np.ndarray, kinds: tuple[str, ...], is_fixed: np.ndarray) -> int:
@@ -89,11 +141,12 @@ def _first_rows(readings: list[Reading], snapshot: Snapshot) -> np.ndarray:
 
 
 def _readings(
-    adjustment: Adjustment, stated: _Stated, takes_part: np.ndarray, kinds: set[str]
+    adjustment: Adjustment, coordinates: np.ndarray, stated: _Stated, takes_part: np.ndarray, kinds: set[str]
 ) -> dict[str, list[Reading]]:
-    """By the kind of clue. A type's rule is also asked about the adjusted values, and about those one sigma larger."""
-    snapshot, coordinates, rows = adjustment.snapshot, adjustment.coordinates, adjustment.snapshot.rows
+    """By the kind of clue. A type's rule is also asked about the computed values, and about those one sigma larger."""
+    snapshot, rows = adjustment.snapshot, adjustment.snapshot.rows
     state, is_calibrated = _uncalibrated(adjustment, stated)
+    adjustment.layout.coordinates(state)[np.isfinite(coordinates)] = coordinates[np.isfinite(coordinates)]
     wanted = np.zeros(snapshot.row_count, bool)
     for batch, clue in stated:
         wanted[batch.rows] |= takes_part[batch.rows] & (clue.kind in kinds and batch.kind.width == 1)
@@ -156,16 +209,19 @@ def _sigmas(snapshot: Snapshot, excesses: list[Excess | None]) -> np.ndarray:
 
 def _entries(adjustment: Adjustment, found: list[tuple[str, Closure]], per_root_km: float) -> Iterator[dict[str, Any]]:
     ids, names = adjustment.snapshot.points.ids, ("angular", "linear", "height")
-    excesses = [getattr(closure, name) for _, closure in found for name in names]
-    sigmas = _sigmas(adjustment.snapshot, excesses).reshape(-1, len(names))
-    for (kind, closure), own in zip(found, sigmas, strict=True):
-        sizes = {name: abs(excess.value) for name in names if (excess := getattr(closure, name))}
+    excesses = [getattr(closure, name) for _, closure in found for name in (*names, "control")]
+    sigmas = _sigmas(adjustment.snapshot, excesses).reshape(-1, len(names) + 1).tolist()
+    removed = sorted(step.row for step in adjustment.fit.removed)
+    for (kind, closure), (*own, of_control) in zip(found, sigmas, strict=True):
+        parts = {name: excess for name in names if (excess := getattr(closure, name))}
+        sizes = {name: abs(excess.value) for name, excess in parts.items()}
         limits = {
             name: max(adjustment.levels.critical * sigma, _EXACT) if name in sizes and math.isfinite(sigma) else None
-            for name, sigma in zip(names, own.tolist(), strict=True)
+            for name, sigma in zip(names, own, strict=True)
         }
         if kind == "levelling" and closure.length:
-            limits["height"] = per_root_km * math.sqrt(closure.length / 1000)
+            allowed = per_root_km * math.sqrt(closure.length / 1000)
+            limits["height"] = math.hypot(allowed, adjustment.levels.critical * of_control)
         outcomes = [bool(size <= limit) for name, size in sizes.items() if (limit := limits[name])]
         is_loop, linear = closure.points[0] == closure.points[-1], sizes.get("linear", 0.0)
         yield {
@@ -180,4 +236,5 @@ def _entries(adjustment: Adjustment, found: list[tuple[str, Closure]], per_root_
             "ratio": float(closure.length / linear) if closure.length and linear > _EXACT else None,
             "limits": limits,
             "passed": all(outcomes) if outcomes else None,
+            "removed": [row for row in removed if any(excess.by_row.get(row) for excess in parts.values())],
         }

@@ -31,10 +31,11 @@ from geojax.results.deliverables import dxf_bytes, point_list_bytes
 from geojax.results.earth import projection_in
 from geojax.results.geojson import geojson_bytes
 from geojax.results.hypotheses import HypothesisTest, tested
-from geojax.results.report.adjustment import document_of
+from geojax.results.report.adjustment import document_of, verdict
 from geojax.results.report.design import design_document
 from geojax.results.report.pictures import with_diagram
 from geojax.results.report.shown import job_units
+from geojax.results.report.tolerances import misses_a_tolerance
 from geojax.units import JobUnits
 
 if TYPE_CHECKING:
@@ -342,8 +343,13 @@ def ambiguous_names_of(result: Result) -> list[str]:
     return result._content["ambiguous"]
 
 
-def fails_tolerances(result: Result) -> bool:
-    """Whether a tolerance that the user stated is exceeded."""
-    from geojax.results.tolerances import has_failed
+def passes_check(result: Result) -> bool:
+    """What `--check` asks. A plan must determine all points and meet its tolerances.
 
-    return has_failed(result._content)
+    A measured job must have been tested, with nothing in its verdict that fails. Unchecked observations are no failure,
+    since a minimal datum has some.
+    """
+    content = result._content
+    if content.get("planned"):
+        return not (content["undetermined"] or misses_a_tolerance(content))
+    return content["tests"]["global"]["passed"] is True and verdict(content)[1] is not False

@@ -132,8 +132,10 @@ _CLOSURE = {
     **dict.fromkeys(("length", "angular", "east", "north", "height", "ratio"), NUMBER),
     "limits": dict.fromkeys(("angular", "linear", "height"), NUMBER),
     "passed": (bool, None),
+    "removed": Optional([ROW]),
 }
 _TOLERANCE = {
+    "precision_scale": Optional(("apriori", "aposteriori")),
     **dict.fromkeys(("constant", "proportional"), float),
     **dict.fromkeys(("count", "beyond"), COUNT),
     "passed": (bool, None),

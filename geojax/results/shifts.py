@@ -31,10 +31,16 @@ def shift_columns(adjustment: Adjustment) -> Columns:
     return {f"shift.{axis}": column for axis, column in zip(AXES, shifts.T, strict=True)}
 
 
+def tested_datum(adjustment: Adjustment) -> np.ndarray:
+    """(points, 3): the given coordinates that are marked as the datum, and serve as that."""
+    is_serving = adjustment.layout.coordinates(adjustment.datum.serving)
+    return is_serving & adjustment.given.points.datum & np.isfinite(_shifts(adjustment))
+
+
 def datum_test(adjustment: Adjustment) -> dict[str, Any]:
     """The key `datum_test`, if points are marked as the datum. Others may be starting values, and are not tested."""
     problem, layout, fit, shifts = adjustment.problem, adjustment.layout, adjustment.fit, _shifts(adjustment)
-    is_tested = layout.coordinates(adjustment.datum.serving) & adjustment.given.points.datum & np.isfinite(shifts)
+    is_tested = tested_datum(adjustment)
     points, axes = np.nonzero(is_tested)
     if adjustment.assessment is None or fit.is_planned or not len(points):
         return {}

@@ -1,5 +1,6 @@
 """The tolerances that a job must meet, and whether its points and its connected pairs do."""
 
+import dataclasses
 import math
 import numbers
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ from geojax.adjustment.adjusted import Adjustment
 from geojax.errors import InputError
 from geojax.geodesy.ellipses import ellipses
 from geojax.geodesy.frame import EAST, UP
-from geojax.quality.precision import confidence_factors
+from geojax.quality.precision import confidence_factors, point_cofactors
 from geojax.results.joins import connected_pairs, difference_covariances
+from geojax.results.matrices import cofactor_block
 from geojax.units import MM, PPM
 
 CONFIDENCE = 0.95  # as specifications state their tolerances, whatever the level of the tests
@@ -51,24 +53,42 @@ def tolerances_content(content: dict[str, Any], adjustment: Adjustment, asked: T
     """The key `tolerances`, if any is asked for. The content must have its `relative` pairs."""
     if adjustment.assessment is None and asked != Tolerances():
         raise InputError("tolerances need the statistics: leave them on")
-    is_scaled = adjustment.precision_scale == "aposteriori"
-    factors = confidence_factors(content["tests"]["global"]["dof"] if is_scaled else None, CONFIDENCE)
-    points, found = content["points"], {}
-    heights = np.where([part in (True, "height") for part in points["fixed"]], np.nan, points["sigma_height"])
-    for name, limit, sizes in (
-        ("point", asked.point, factors["ellipse"] * points["ellipse.major"]),
-        ("height", asked.height, factors["interval"] * heights),
+    if asked.point is None and asked.height is None and asked.relative is None:
+        return {}
+    unscaled, found = dataclasses.replace(adjustment, precision_scale="apriori"), {}
+    ids, cofactors = np.array(adjustment.snapshot.points.ids, object), adjustment.cofactors
+    blocks = point_cofactors(cofactors.normal.problem, cofactors.entries)
+    is_judged = adjustment.known & ~adjustment.snapshot.points.fixed
+    for name, limit, axis, region, sigmas in (
+        ("point", asked.point, EAST, "ellipse", ellipses(blocks[:, :UP, :UP])[:, 0]),
+        ("height", asked.height, UP, "interval", np.sqrt(blocks[:, UP, UP].clip(0))),
     ):
         if limit is not None:
-            found[name] = _judged(points["id"][:, None], sizes, np.zeros(len(sizes)), limit, 0.0)
+            scale, factor = _cautious_factor(adjustment, region)
+            sizes = np.where(is_judged[:, axis], factor * sigmas, np.nan)
+            found[name] = {"precision_scale": scale} | _judged(ids[:, None], sizes, np.zeros(len(ids)), limit, 0.0)
     if asked.relative is not None:
-        pairs, majors = _relative_axes(adjustment, content["relative"])
+        pairs, majors = _relative_axes(unscaled, content["relative"])
         lengths = np.hypot(
             *np.diff(adjustment.solution.at.state[adjustment.layout.slots_of(pairs)], axis=1)[:, 0, :UP].T
         )
-        ids = np.array(adjustment.snapshot.points.ids, object)[pairs]
-        found["relative"] = _judged(ids, factors["ellipse"] * majors, lengths, *asked.relative)
-    return {"tolerances": found} if found else {}
+        scale, factor = _cautious_factor(adjustment, "ellipse")
+        found["relative"] = {"precision_scale": scale} | _judged(ids[pairs], factor * majors, lengths, *asked.relative)
+    cofactors.release()
+    return {"tolerances": found}
+
+
+def _cautious_factor(adjustment: Adjustment, region: str) -> tuple[str, float]:
+    """The scale that is judged, and what turns an a priori sigma into the 95 % region on it.
+
+    It is the result's own, but never less than the a priori one: a lucky fit makes no survey more precise.
+    """
+    factors = {"apriori": confidence_factors(None, CONFIDENCE)[region]}
+    if adjustment.precision_scale == "aposteriori":
+        factors["aposteriori"] = (
+            adjustment.scale * confidence_factors(adjustment.global_test["dof"], CONFIDENCE)[region]
+        )
+    return max(factors.items(), key=lambda entry: entry[1])
 
 
 def _judged(
@@ -99,16 +119,11 @@ def _relative_axes(adjustment: Adjustment, named: list[dict[str, Any]]) -> tuple
     """(m, 2) connected or named pairs, and the major semi-axes of their relative standard ellipses."""
     pairs = np.sort(connected_pairs(adjustment.problem, EAST))
     pairs = pairs[~adjustment.snapshot.points.fixed[pairs, EAST].all(axis=1)]
-    majors = ellipses(difference_covariances(adjustment, pairs, slice(UP)))[:, 0]
-    adjustment.cofactors.release()
+    covariances = list(difference_covariances(adjustment, pairs, slice(UP)))
     number_of = {name: number for number, name in enumerate(adjustment.snapshot.points.ids)}
-    named = [entry for entry in named if entry["ellipse"]]
-    others = np.array([sorted((number_of[entry["from"]], number_of[entry["to"]])) for entry in named], int)
-    pairs, firsts = np.unique(np.vstack([pairs, others.reshape(-1, 2)]), axis=0, return_index=True)
-    return pairs, np.append(majors, [entry["ellipse"]["major"] for entry in named])[firsts]
-
-
-def has_failed(content: dict[str, Any]) -> bool:
-    """Whether a closure or a tolerance fails. So does a tolerance that nothing could be held against."""
-    is_open = any(entry["passed"] is False for entry in content.get("closures", ()))
-    return is_open or not all(tally["passed"] for tally in content.get("tolerances", {}).values())
+    others = [sorted((number_of[entry["from"]], number_of[entry["to"]])) for entry in named if entry["ellipse"]]
+    columns, difference = adjustment.layout.coordinates(adjustment.problem.column_of), np.kron([-1, 1], np.eye(UP))
+    for pair in others:  # the selected inverse lacks their blocks
+        covariances.append(difference @ cofactor_block(adjustment.cofactors, columns[pair, :UP].ravel()) @ difference.T)
+    pairs, firsts = np.unique(np.vstack([pairs, np.array(others, int).reshape(-1, 2)]), axis=0, return_index=True)
+    return pairs, ellipses(np.reshape(covariances, (-1, UP, UP)))[firsts, 0]

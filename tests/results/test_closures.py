@@ -1,10 +1,11 @@
 """Closures against hand computation, shifts, datum points and tolerances, on simulated data."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import chi2
+from scipy.stats import chi2, f, norm
 
 import geojax as gj
 from geojax.cli.main import main
@@ -19,11 +20,13 @@ def text_of(result):
     return " ".join(str(result).split())
 
 
-def surveyed(route, *, blunder=0.0, factor=1.0, fixed="RABS"):
+def surveyed(route, *, blunder=0.0, factor=1.0, fixed="RABS", datum=""):
     """Two faces at each inner point of the route. Also the meaned angles, and each leg's length and rise."""
     rng, net = np.random.default_rng(1), gj.Network()
     for name in dict.fromkeys(route):
-        net.add_point(name, PLACES[name].imag, PLACES[name].real, HEIGHTS[name], fixed=name in fixed)
+        net.add_point(
+            name, PLACES[name].imag, PLACES[name].real, HEIGHTS[name], fixed=name in fixed, datum=name in datum
+        )
     angles, lengths, rises = [], {}, {}
     for back, at, fore in zip(route, route[1:], route[2:], strict=False):
         zero, means = rng.uniform(0, 6), []
@@ -75,6 +78,76 @@ def test_a_traverse_between_known_points_closes_as_by_hand(estimator, blunder, f
     assert closure["ratio"] == pytest.approx(sides.sum() / abs(gap), rel=1e-4)
     assert closure["limits"]["angular"] == pytest.approx(result.to_dict()["levels"]["critical"] * SIGMA * 5**0.5)
     assert ("The traverse A > 1 > 2 > 3 > B FAILS" in text_of(result)) == bool(blunder)
+    assert bool(closure["removed"]) == ("removed FAILS" in text_of(result)) == (estimator is not None)
+    assert ("Closures are as measured, with what was removed" in text_of(result)) == (estimator is not None)
+
+
+def closures_of(net):
+    return {"".join(own["points"]): own for own in gj.adjust(net).to_dict()["closures"]}
+
+
+MISCLOSURES = ("angular", "east", "north", "height")
+
+
+def test_datum_points_end_a_traverse_at_their_given_coordinates():
+    fixed, free = (
+        closures_of(surveyed("RA123BS", blunder=2e-4, **roles)[0])["A123B"]
+        for roles in ({}, {"fixed": "", "datum": "RABS"})
+    )
+    assert [free[key] for key in MISCLOSURES] == pytest.approx([fixed[key] for key in MISCLOSURES], abs=1e-8)
+    assert free["limits"] == pytest.approx(fixed["limits"], rel=1e-4) and free["passed"] is False
+
+
+@pytest.mark.parametrize("route", ["RA123BS", "A123B"])
+def test_observed_points_end_a_traverse_and_widen_its_limits(route):
+    net, sigma = surveyed(route, fixed="")[0], 0.01
+    for name in set("RABS") & set(route):
+        net.add(gj.position, name, value=[PLACES[name].imag, PLACES[name].real, HEIGHTS[name]], sigma=sigma)
+    found, fixed = closures_of(net)["A123B"], closures_of(surveyed(route)[0])["A123B"]
+    assert [found[key] for key in MISCLOSURES] == pytest.approx([fixed[key] for key in MISCLOSURES], abs=1e-8)
+    added = {
+        name: (limit**2 - fixed["limits"][name] ** 2) / (norm.isf(0.0005) * sigma) ** 2
+        for name, limit in found["limits"].items()
+        if limit
+    }
+    expected = {"linear": 2, "height": 2}  # with no orientation it can only miss along the line between its ends
+    if "R" in route:
+        # The known bearings swing each leg by their mean, as the angles are balanced.
+        legs, shares = np.diff([PLACES[name] for name in "A123B"]), np.arange(1, 5) / 5
+        sights = PLACES["A"] - PLACES["R"], PLACES["S"] - PLACES["B"]
+        arms = 1j * legs @ (1 - shares), 1j * legs @ shares
+        changes = [
+            sign * (step / sight).imag * arm + step * own
+            for sight, arm, ends in zip(sights, arms, ((0, 1), (-1, 0)), strict=True)
+            for sign, own in zip((-1, 1), ends, strict=True)
+            for step in (1, 1j)
+        ]
+        expected |= {"angular": (2 / np.abs(sights) ** 2).sum(), "linear": (np.abs(changes) ** 2).sum()}
+    assert added == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.long
+def test_geocentric_positions_end_a_traverse_in_a_grid(tmp_path):
+    control, traverse = (Path(__file__).parents[2] / "examples" / f"utm-{name}.csv" for name in ("control", "traverse"))
+    fixed = gj.adjust(gj.read(control, traverse, crs="EPSG:25832"))
+    (released := tmp_path / "control.csv").write_text(control.read_text().replace("yes", ""))
+    net = gj.read(released, traverse, crs="EPSG:25832")
+    places = fixed.points.loc[["A", "B"], ["ecef_x", "ecef_y", "ecef_z"]].to_numpy()
+    net.add(gj.geocentric_position, ["A", "B"], value=places, sigma=0.01)
+    [found], [expected] = closures_of(net).values(), fixed.to_dict()["closures"]
+    assert [found[key] for key in MISCLOSURES] == pytest.approx([expected[key] for key in MISCLOSURES], abs=1e-6)
+
+
+def test_control_on_the_way_costs_no_route_its_own_closure():
+    free, tied = (closures_of(surveyed("3A123A", fixed=fixed)[0]) for fixed in ("", "A2"))
+    assert sorted(map(len, tied)) == [3, 3, 4]
+    assert tied["A123"]["angular"] == pytest.approx(wrapped((surveyed("3A123A")[1] + np.pi).sum()), abs=1e-9)
+    assert tied["A123"]["ratio"] == pytest.approx(free["A123"]["ratio"], rel=1e-4)
+    net = surveyed("RA123BS")[0]
+    before = closures_of(net)["A123B"]
+    net.add(gj.position, "2", value=[390.3, 60.0, 125.0], sigma=1.0)
+    after = closures_of(net)
+    assert list(after) == ["A12", "23B", "A123B"] and after["A123B"]["limits"] == pytest.approx(before["limits"])
 
 
 @pytest.mark.parametrize("route", ["A123B", "RA123B", "A123BS"])
@@ -135,6 +208,15 @@ def test_a_levelling_loop_is_held_against_the_root_of_its_length(tmp_path, name)
     assert [main(["fit", str(path), *own]) for own in flags] == [0, 0, 4]
 
 
+def test_a_levelling_line_ends_on_an_observed_height_and_the_loop_stays(tmp_path):
+    (path := tmp_path / "net.csv").write_text(LEVELLING["net.csv"])
+    net = gj.read(path)
+    net.add(gj.height, "C", value=13.02, sigma=0.005)
+    found = closures_of(net)
+    assert {name: own["height"] for name, own in found.items()} == pytest.approx({"ABC": 0.015, "AC": -0.03})
+    assert found["AC"]["limits"]["height"] == pytest.approx(np.hypot(0.012, norm.isf(0.0005) * 0.005))
+
+
 def braced(errors, **role):
     """All distances between the seven points, of which the first five are given with these errors."""
     rng, net = np.random.default_rng(2), gj.Network()
@@ -176,7 +258,9 @@ def test_shifts_are_adjusted_less_given_and_starting_values_raise_no_alarm():
 @pytest.mark.parametrize("role", ["datum", "fixed"])
 def test_relative_precisions_are_those_of_the_dense_covariance(role):
     net = braced([0] * 5, **{role: True})
-    result = gj.design(net, relative_tolerance=(0.0012, gj.PPM), point_tolerance=0.1, height_tolerance=0.1)
+    result = gj.design(
+        net, relative=[("B", "A")], relative_tolerance=(0.0012, gj.PPM), point_tolerance=0.1, height_tolerance=0.1
+    )
     tolerances = result.to_dict()["tolerances"]
     assert tolerances["relative"]["count"] == (21 if role == "datum" else 11)
     difference = np.hstack([-np.eye(2), np.eye(2)])
@@ -194,6 +278,48 @@ def test_check_makes_a_failed_tolerance_the_exit_code(tmp_path, command):
     gj.write(braced([0] * 5, datum=True), path := str(tmp_path / "net.csv"))
     flags = (["20mm+50ppm", "--check"], ["0.1mm+1ppm"], ["0.1mm+1ppm", "--check"])
     assert [main([command, path, "--relative-tolerance", *own]) for own in flags] == [0, 0, 4]
+
+
+def triangle(misclosure, sigma=0.002):
+    """A levelling loop with one degree of freedom, in which B and C have the variance 2/3 sigma²."""
+    net = gj.Network()
+    net.add_point("A", height=10.0, fixed=True)
+    net.add(gj.height_difference, list("ABC"), list("BCA"), value=[1.0, 1.0, misclosure - 2], sigma=sigma)
+    return net
+
+
+@pytest.mark.parametrize(
+    ("sigma0", "scale", "factor", "words"),
+    [
+        (0.0, "aposteriori", norm.isf(0.025), "a priori, from the given sigmas, since"),
+        (0.12, None, norm.isf(0.025), "a priori, from the given sigmas, since"),
+        (0.5, None, 0.5 * f.ppf(0.95, 1, 1) ** 0.5, "a posteriori, with sigma0 and the F factor for 1 degree"),
+        (1.5, "apriori", norm.isf(0.025), "a priori, from the given sigmas."),
+    ],
+)
+def test_a_lucky_fit_passes_no_tolerance(sigma0, scale, factor, words):
+    result = gj.adjust(triangle(sigma0 * 0.002 * 3**0.5), height_tolerance=0.003, precision_scale=scale)
+    tally = result.to_dict()["tolerances"]["height"]
+    assert [entry["size"] for entry in tally["entries"]] == pytest.approx([factor * 0.002 * (2 / 3) ** 0.5] * 2)
+    assert tally["passed"] is False and words in text_of(result)
+
+
+def test_check_passes_no_job_that_fails_a_test_or_has_none(tmp_path, capsys):
+    def code(net, *flags):
+        gj.write(net, path := str(tmp_path / "net.csv"))
+        return main(["fit", path, "--height-tolerance", "1m", "--check", *flags])
+
+    assert code(triangle(0.003)) == 0
+    assert code(triangle(0.009)) == 4 and "No observation is suspect. The height" in capsys.readouterr().out
+    assert code(triangle(0.009), "--confidence", "0.999") == 0
+    assert code(triangle(0.009), "--confidence", "0.999", "--significance", "0.05") == 4
+    spur = gj.Network()
+    spur.add_point("A", height=10.0, fixed=True)
+    spur.add(gj.height_difference, "A", "B", value=1.0, sigma=0.002)
+    assert code(spur) == 4
+    for error, expected in ((0, 0), (0.05, 4)):  # only the test of the datum points sees this
+        gj.write(braced([0, 0, error, 0, 0], datum=True), path := str(tmp_path / "free.csv"))
+        assert main(["fit", path, "--check"]) == expected
 
 
 @pytest.mark.parametrize(

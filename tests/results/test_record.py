@@ -83,13 +83,32 @@ def test_joins_have_the_precision_of_a_dense_propagation(fixed):
         assert [join[f"sigma_{key}"] for key in keys] == pytest.approx(sigmas, rel=1e-7, abs=1e-12)
 
 
-def test_the_verdict_is_not_green_while_much_is_unchecked():
+def test_side_shots_leave_the_verdict_green_and_a_weak_network_does_not():
+    def verdict():
+        document = gj.adjust(net)._document()
+        return document.passed, document.verdict.split(". ")[-1]
+
+    def shoot(station, target):
+        net.add(gj.direction, station, target, value=1.0, sigma=7 * gj.CC)
+        net.add(gj.distance, station, target, value=10.0, sigma=gj.MM)
+
     net = surveys.point_900(second_distance=672.77)
-    assert "verdict passed" in gj.adjust(net)._repr_html_()
-    net.add(gj.direction, "900", "side", value=1.0, sigma=7 * gj.CC)
-    net.add(gj.distance, "900", "side", value=10.0, sigma=gj.MM)
-    assert '"verdict">' in gj.adjust(net)._repr_html_()
-    assert "2 observations are UNCHECKED" in " ".join(str(gj.adjust(net)).split())
+    shoot("900", "side")
+    assert verdict() == (True, "2 observations are unchecked by design, in 1 side shot (side).")
+    net.add(gj.direction, "side", "900", value=3.0, sigma=7 * gj.CC)
+    shoot("side", "beyond")  # an open traverse, whose end rests on the leg before it
+    passed, sentence = verdict()
+    assert passed is None and sentence.startswith("5 observations are UNCHECKED")
+    assert sentence.endswith("2 in 1 side shot (beyond), and 3 in the network.")
+
+
+def test_a_mark_that_orients_the_network_is_no_side_shot():
+    net = gj.Network()
+    net.add_point("A", 0.0, 0.0, fixed=True)
+    net.add(gj.direction, "A", ["mark", "B", "B"], value=[0.0, 1.0, 1.00001], sigma=7 * gj.CC)
+    net.add(gj.distance, "A", ["mark", "B", "B"], value=[50.0, 80.0, 80.001], sigma=gj.MM)
+    net.add(gj.azimuth, "A", "mark", value=0.5, sigma=7 * gj.CC)
+    assert "3 observations are UNCHECKED, so that an error there cannot show." in gj.adjust(net)._document().verdict
 
 
 def test_after_a_robust_fit_t_is_what_its_caption_says():

@@ -36,10 +36,10 @@ from geojax.results.report.shown import (
     units_of,
 )
 from geojax.results.report.tolerances import misses_a_tolerance, tolerances_section, tolerances_verdict
+from geojax.results.report.unchecked import unchecked_verdict
 from geojax.units import PPM
 
 _MOST_SUSPECTS_OF_LEAST_SQUARES = 20
-_MUCH_UNCHECKED = 0.01  # of the observations: one in a hundred is about as many as have gross errors
 _MOST_CONDITIONS = 40
 _MOST_REMOVED = 200
 _SINGLE_TESTS = {"w": "w test", "t": "t test", "v": "V test", "conditions": "Conditions"}
@@ -85,11 +85,11 @@ def document_of(content: Content, pictures: bool) -> Document:
         Section("Standardised residuals", [histogram] if pictures and len(histogram.values) else []),
         *reliability_sections(content),
     ]
-    return report_of("Adjustment", content, *_verdict(content), sections)
+    return report_of("Adjustment", content, *verdict(content), sections)
 
 
-def _verdict(content: Content) -> tuple[list[str], bool | None]:
-    """A few sentences, and whether all is well; None if much or all could not be tested."""
+def verdict(content: Content) -> tuple[list[str], bool | None]:
+    """A few sentences, and whether all is well; None if more than side shots could not be tested."""
     test, suspects = content["tests"]["global"], int(content["observations"]["flagged"].sum())
     first_step = f" after {estimator_name(content, 'first_step')}" if content.get("first_step") else ""
     is_estimated, removed = bool(content.get("variance_components")), len(content["removed"])
@@ -114,10 +114,8 @@ def _verdict(content: Content) -> tuple[list[str], bool | None]:
         sentences.append(f"{subject} {outcome}{rest}: sigma0 = {test['statistic'] ** 0.5:.3f}.")
     if nmax_fails := content["tests"]["nmax"]["passed"] is False and not _includes_gross_errors(content):
         sentences.append("The NMAX test FAILS: the residuals have a pattern that chance does not explain.")
-    unchecked = int(unchecked_rows(content).sum()) if content["statistics"] and content["counts"]["dof"] else 0
-    if is_weak := unchecked > _MUCH_UNCHECKED * content["counts"]["observations"]:
-        verb = "is" if unchecked == 1 else "are"
-        sentences.append(f"{counted(unchecked, 'observation')} {verb} UNCHECKED, so that an error there cannot show.")
+    unchecked, is_weak = unchecked_verdict(content)
+    sentences += unchecked
     if opposed := sum(entry["passed"] is False for entry in content.get("constraints", ())):
         sentences.append(f"The observations DISAGREE with {counted(opposed, 'constraint')}.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:

@@ -11,6 +11,7 @@ from geojax.results.report.shown import Content, job_units, numbers_of, small_co
 _MOST_SHOWN = 40
 _MOST_NAMED = 8  # points of one route
 _NOUNS = {"traverse": "traverse", "levelling": "levelling loop"}
+_AS_MEASURED = "Closures are as measured, with what was removed; --ignore leaves a line out of them too."
 _WORDS = {"angular": "angle", "linear": "position", "height": "height"}
 
 
@@ -50,8 +51,8 @@ def closures_verdict(content: Content) -> list[str]:
             style = units.angle if name == "angular" else units.length
             size, limit = (style.small_text(own[name], 1) for own in (_sizes(worst), worst["limits"]))
             sentences.append(f"{subject} miscloses by {size} in {_WORDS[name]}, where {limit} is allowed.")
-    if sentences and content["removed"]:
-        sentences.append("Closures are as measured, with what was removed; --ignore leaves a line out of them too.")
+    if any(entry["passed"] is False and entry.get("removed") for entry in content.get("closures", ())):
+        sentences.append(_AS_MEASURED)
     return sentences
 
 
@@ -74,13 +75,37 @@ def closure_sections(content: Content) -> list[Section]:
             text, columns = describe(content, shown)
             if len(shown) < len(entries):
                 text += f" The worst {len(shown)} stand here; the JSON has all {len(entries)}."
+            text += _notes(content, shown)
+            removed = Column(
+                "includes", [f"{len(own['removed'])} removed" if own.get("removed") else "" for own in shown]
+            )
             outcomes = [{True: "passes", False: "FAILS", None: ""}[entry["passed"]] for entry in shown]
-            columns = [Column("route", list(map(_route, shown))), *columns, Column("outcome", outcomes)]
+            columns = [
+                Column("route", list(map(_route, shown))),
+                *columns,
+                removed,
+                Column("outcome", outcomes, is_outcome=True),
+            ]
             items += [text, Table(columns, np.array([entry["passed"] is False for entry in shown]))]
         if kind == "traverse" and checks["incomplete"]:
             items.append(f"Not checked, for want of an angle: {counted(checks['incomplete'], 'loop')} of distances.")
         sections.append(Section(title, items))
     return sections
+
+
+def _notes(content: Content, entries: list[Content]) -> str:
+    """Which observations and which coordinates the closures rest on."""
+    points, text = content["points"], ""
+    if content["removed"]:
+        text += f" {_AS_MEASURED}"
+    elif (content["observations"]["weight"] < 1).any():
+        text += " Closures are as measured: what the estimator has weighted down counts in full."
+    ends = {name for entry in entries if not entry["closed"] for name in (entry["points"][0], entry["points"][-1])}
+    if ends - set(points["id"][points["fixed"].astype(bool)]):
+        text += (
+            " Observed and datum points count at their given coordinates, and a limit includes an observed one's sigma."
+        )
+    return text
 
 
 def _limits(entries: list[Content], name: str) -> np.ndarray:

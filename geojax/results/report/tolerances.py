@@ -26,6 +26,7 @@ def _tallies(content: Content) -> list[tuple[str, Content, str]]:
 
 
 def misses_a_tolerance(content: Content) -> bool:
+    """So does a job that has nothing to hold against one."""
     return not all(tally["passed"] for _, tally, _ in _tallies(content))
 
 
@@ -43,6 +44,16 @@ def tolerances_verdict(content: Content) -> list[str]:
     return sentences
 
 
+def _scale_text(content: Content, tally: Content) -> str:
+    """Which precision was judged."""
+    if tally.get("precision_scale", content["precision_scale"]) == "aposteriori":
+        dof = f"{counted(content['tests']['global']['dof'], 'degree')} of freedom"
+        return f"It is a posteriori, with sigma0 and the F factor for {dof}."
+    sigmas = "estimated" if content.get("variance_components") else "given"
+    why = ", since the a posteriori one is smaller" if content["precision_scale"] == "aposteriori" else ""
+    return f"It is a priori, from the {sigmas} sigmas{why}."
+
+
 def tolerances_section(content: Content) -> Section:
     """For each tolerance, the points or pairs that fail it, or come nearest."""
     items: list[Item] = []
@@ -52,13 +63,14 @@ def tolerances_section(content: Content) -> Section:
         if not entries:
             continue
         text = f"{_KINDS[name][1]} against {size}: {tally['count'] - tally['beyond']:,} of {tally['count']:,} pass."
+        text += f" {_scale_text(content, tally)}"
         ids = [list(own) for own in zip(*(entry["points"] for entry in entries), strict=False)]
         columns = [
             *map(Column, ("from", "to") if len(ids) > 1 else ("point",), ids),
             Column("length", numbers_of(entries, "length") / style.size, 1, style.unit),
             small_column(content, "at 95 %", numbers_of(entries, "size")),
             small_column(content, "allowed", numbers_of(entries, "limit")),
-            Column("outcome", ["passes" if entry["passed"] else "FAILS" for entry in entries]),
+            Column("outcome", ["passes" if entry["passed"] else "FAILS" for entry in entries], is_outcome=True),
         ]
         text += f" The worst {len(entries)} stand here." if len(entries) < tally["count"] else ""
         items += [text, Table(columns, np.array([not entry["passed"] for entry in entries]), links=ids)]
