@@ -151,9 +151,7 @@ def factorize(
             parent = tree.fronts[front.parent]
             if front.parent not in updates:
                 updates[front.parent] = np.zeros((len(parent.border),) * 2)
-            targets = updates[front.parent], parent.panel(storage)
-            for source, in_panel, target in front.runs:
-                targets[in_panel][target] += update[source]
+            front.add_to_parent(update, (updates[front.parent], parent.panel(storage)))
     return Factor(pattern, storage, np.sort(tree.order[held]))
 
 

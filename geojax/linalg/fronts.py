@@ -25,26 +25,40 @@ _DENSE_SIZE = 150
 _MOST_BLOCKS = 6
 
 
-class Run(NamedTuple):
-    """Columns of a front's border that are also adjacent in its parent: some or all rows from the diagonal down."""
-
-    source: tuple[slice, slice]  # in the (border, border) block of the front
-    in_panel: bool  # whether the target is in the parent's panel, or in its (border, border) block
-    target: tuple[np.ndarray | slice, slice]
-
-
 class Front(NamedTuple):
-    """Columns that are eliminated together as one dense block."""
+    """Columns that are eliminated together as one dense block.
+
+    A *run* is columns of its border that are also adjacent in its parent. The lower triangle of its (border, border)
+    matrix lies in one of two `places` of the parent: 0 is the parent's own such matrix, and 1 its panel. It goes there
+    in `blocks`, a run by a run, or else in `strips`, a run by all rows from the diagonal down. Both are plain tuples of
+    numbers: a hundred thousand slices would keep the garbage collector busy for a tenth of an adjustment.
+    """
 
     columns: slice
     width: int
     border: np.ndarray
     stored: slice
     parent: int  # -1 for a root
-    runs: list[Run]
+    blocks: list[tuple[int, ...]]  # place; first row, first column, height and width; row and column in the place
+    strips: list[tuple[int, int, int, np.ndarray, int]]  # place; first column and width; rows and column in the place
 
     def panel(self, storage: np.ndarray) -> np.ndarray:
         return storage[self.stored].reshape(-1, self.width)
+
+    def add_to_parent(self, own: np.ndarray, places: Sequence[np.ndarray]) -> None:
+        """The multifrontal method's extend-add of a (border, border) matrix."""
+        for place, top, left, height, width, row, column in self.blocks:
+            target = places[place][row : row + height, column : column + width]
+            target += own[top : top + height, left : left + width]
+        for place, left, width, rows, column in self.strips:
+            places[place][rows, column : column + width] += own[left:, left : left + width]
+
+    def take_from_parent(self, own: np.ndarray, places: Sequence[np.ndarray]) -> None:
+        """The reverse: fill the lower triangle of a (border, border) matrix."""
+        for place, top, left, height, width, row, column in self.blocks:
+            own[top : top + height, left : left + width] = places[place][row : row + height, column : column + width]
+        for place, left, width, rows, column in self.strips:
+            own[left:, left : left + width] = places[place][rows, column : column + width]
 
 
 class Star(NamedTuple):
@@ -112,11 +126,11 @@ class FrontTree:
         owners, borders, border_starts = owners[skipped:] - leaves, borders[skipped:], border_starts[leaves:] - skipped
         first_above = starts[parents[owners]]
         places = self._packed_rows(borders, first_above) - first_above
-        runs = _runs(places, widths[parents[owners]], owners, border_starts)
+        pieces = _blocks_and_strips(places, widths[parents[owners]], owners, border_starts)
         self.fronts = [
-            Front(slice(*columns), columns[1] - columns[0], borders[slice(*border)], slice(*stored), parent, own_runs)
-            for columns, border, stored, parent, own_runs in zip(
-                _ranges(starts), _ranges(border_starts), _ranges(offsets), parents.tolist(), runs, strict=True
+            Front(slice(*columns), columns[1] - columns[0], borders[slice(*border)], slice(*stored), parent, *own)
+            for columns, border, stored, parent, own in zip(
+                _ranges(starts), _ranges(border_starts), _ranges(offsets), parents.tolist(), pieces, strict=True
             )
         ]
 
@@ -230,27 +244,28 @@ def _borders(
     return np.divmod(np.sort(np.concatenate(found)), count)
 
 
-def _runs(places: np.ndarray, widths: np.ndarray, owners: np.ndarray, border_starts: np.ndarray) -> list[list[Run]]:
-    """Each front's runs, from the row that each entry of its border has in the parent, and that parent's width."""
-    in_panel = places < widths
-    inner = np.where(in_panel, places, places - widths)
+def _blocks_and_strips(
+    places: np.ndarray, widths: np.ndarray, owners: np.ndarray, border_starts: np.ndarray
+) -> list[tuple[list, list]]:
+    """Those of each front, from the row that each entry of its border has in the parent, and that parent's width."""
     breaks = (np.diff(places, prepend=-1) != 1) | (places == widths) | (np.diff(owners, prepend=-1) != 0)
-    firsts = np.flatnonzero(breaks)
-    extents, stops = _ranges(border_starts), np.append(firsts[1:], len(places))[: len(firsts)]
-    spans = list(zip(firsts.tolist(), stops.tolist(), places[firsts].tolist(), inner[firsts].tolist(), strict=True))
-    runs: list[list[Run]] = []
-    for (start, end), members in zip(extents, _ranges(np.searchsorted(firsts, border_starts)), strict=True):
-        own = spans[slice(*members)]
-        runs.append([])
-        for number, (first, stop, _, column) in enumerate(own):
-            source, target = slice(first - start, stop - start), slice(column, column + stop - first)
-            panel = bool(in_panel[first])
-            if len(own) - number > _MOST_BLOCKS:
-                rows = (places if panel else inner)[first:end]
-                runs[-1].append(Run((slice(first - start, None), source), panel, (rows, target)))
-                continue
-            for top, bottom, in_whole, in_border in own[number:]:
-                row = in_whole if panel else in_border
-                block = slice(top - start, bottom - start), source
-                runs[-1].append(Run(block, panel, (slice(row, row + bottom - top), target)))
-    return runs
+    firsts = np.flatnonzero(breaks)  # of the runs
+    owner, length, in_panel = owners[firsts], np.diff(firsts, append=len(places)), (places < widths)[firsts].astype(int)
+    left, offset = firsts - border_starts[owner], np.where(in_panel, 0, widths[firsts])
+    column, from_here = places[firsts] - offset, np.searchsorted(owner, owner, side="right") - np.arange(len(firsts))
+
+    counts = np.where(from_here > _MOST_BLOCKS, 0, from_here)
+    across = np.repeat(np.arange(len(firsts)), counts)
+    down = across + np.arange(len(across)) - _starts(counts)[across]
+    row = places[firsts[down]] - offset[across]
+    table = in_panel[across], left[down], left[across], length[down], length[across], row, column[across]
+    blocks = list(zip(*(own.tolist() for own in table), strict=True))
+
+    long, rows = np.flatnonzero(counts == 0), (places - widths, places)
+    listed = in_panel, left, length, firsts, border_starts[owner + 1], column
+    strips = [
+        (place, start, width, rows[place][first:end], target)
+        for place, start, width, first, end, target in zip(*(own[long].tolist() for own in listed), strict=True)
+    ]
+    of_blocks, of_strips = (_ranges(np.searchsorted(firsts[runs], border_starts)) for runs in (across, long))
+    return [(blocks[slice(*one)], strips[slice(*other)]) for one, other in zip(of_blocks, of_strips, strict=True)]

@@ -44,9 +44,7 @@ class SelectedInverse:
                     dlauum(diagonal, overwrite_c=1)
                     continue
 
-                sources = border_blocks[front.parent], tree.fronts[front.parent].panel(storage)
-                for place, in_panel, place_above in front.runs:
-                    block[place] = sources[in_panel][place_above]
+                front.take_from_parent(block, (border_blocks[front.parent], tree.fronts[front.parent].panel(storage)))
                 if first_child[front.parent] == index:
                     del border_blocks[front.parent]
                 # With Y = L21 L11^-1:  Q21 = -Q22 Y  and  Q11 = L11^-T L11^-1 - Y^T Q21.

@@ -69,18 +69,14 @@ class Kernel:
         """Apply it to (m, ...) float64 columns, with m at least 1."""
         count = len(columns[0])
         size, code = self.prepare(count, columns)
-        outputs: list[np.ndarray] = []
+        chunks = []
+        # XLA works on one chunk while the next is handed over, since nothing waits for a result before the end.
         for start in range(0, count, size):
-            stop = min(start + size, count)
             # Padding repeats a real row, which is sure to be in the function's domain.
-            chosen = (
-                slice(start, stop) if stop - start == size else np.minimum(np.arange(start, start + size), stop - 1)
-            )
-            parts = [np.asarray(part) for part in code(*[column[chosen] for column in columns])]
-            outputs = outputs or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
-            for output, part in zip(outputs, parts, strict=True):
-                output[start:stop] = part[: stop - start]
-        return outputs
+            stop = start + size
+            chosen = slice(start, stop) if stop <= count else np.minimum(np.arange(start, stop), count - 1)
+            chunks.append(code(*[column[chosen] for column in columns]))
+        return [np.concatenate(parts)[:count] for parts in zip(*chunks, strict=True)]
 
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
         """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""
