@@ -31,7 +31,7 @@ class Factor:
         rhs = np.asarray(rhs, float)
         if rhs.ndim not in (1, 2) or len(rhs) != tree.size:
             raise ValueError(f"the right-hand side must have shape ({tree.size},) or ({tree.size}, k), not {rhs.shape}")
-        x = np.ascontiguousarray(rhs[tree.order])
+        x = rhs.take(tree.order, axis=0)
         if x.size:
             held = tree.rank[self.held]
             x[held] = 0
@@ -44,7 +44,7 @@ class Factor:
                     self._solve_matrix(x, held)
                 for star in tree.stars:
                     stars.backward(star, self.storage, x.reshape(tree.size, -1))
-        return x[tree.rank[:-1]]
+        return x.take(tree.rank[:-1], axis=0)
 
     def inverse_among(self, columns: np.ndarray) -> np.ndarray:
         """The block of N⁻¹ at these distinct columns: XᵀX, with X = L⁻¹ times their unit vectors.
@@ -52,14 +52,13 @@ class Factor:
         X has entries only in the fronts between the columns and the root, so no other front is visited.
         """
         tree, count = self.pattern.tree, len(columns)
-        if tree.stars:
-            units = np.zeros((tree.size, count))
-            units[columns, np.arange(count)] = 1.0
-            return self.solve(units)[columns]
-        order = np.argsort(tree.rank[columns])
+        entrances = np.arange(tree.size)  # the rank at which a column's way through the fronts begins
+        for star in tree.stars:
+            entrances[star.columns] = star.border[0]
+        order = np.argsort(entrances[tree.rank[columns]])
         ranks = tree.rank[columns][order]
         reached: dict[int, slice] = {}  # for each front, which of the sorted columns reach it
-        homes = np.searchsorted([front.columns.stop for front in tree.fronts], ranks, side="right")
+        homes = np.searchsorted([front.columns.stop for front in tree.fronts], entrances[ranks], side="right")
         for index, first, size in zip(*np.unique(homes, return_index=True, return_counts=True), strict=True):
             while index >= 0:
                 reached[index] = slice(reached[index].start if index in reached else first, first + size)
@@ -69,8 +68,13 @@ class Factor:
             front = tree.fronts[index]
             place[front.columns], height = height + np.arange(front.width), height + front.width
         x, block, is_held = np.zeros((height, count)), np.zeros((count, count)), np.zeros(tree.size, bool)
-        x[place[ranks], np.arange(count)], is_held[tree.rank[self.held]] = 1.0, True
+        in_front = np.flatnonzero(entrances[ranks] == ranks)
+        x[place[ranks[in_front]], in_front], is_held[tree.rank[self.held]] = 1.0, True
         with one_thread():
+            for star in tree.stars if len(in_front) < count else ():
+                if len(own := np.flatnonzero((star.columns.start <= ranks) & (ranks < star.columns.stop))):
+                    among, passed_on = stars.forward_units(star, self.storage, ranks[own], is_held[star.columns])
+                    block[np.ix_(own, own)], x[np.ix_(place[star.border], own)] = among, passed_on
             for index, span in sorted(reached.items()):
                 front = tree.fronts[index]
                 panel = front.panel(self.storage)

@@ -5,8 +5,9 @@ Its *border* is the later rows in which those columns have entries. Its *panel* 
 (width + border, width), of which the lower triangle counts; all panels lie one after the other in one flat array.
 LAPACK sees a panel's transpose, an upper triangle in column-major order, and so works on it with no copy.
 
-A *star* is many narrow fronts, its *leaves*, that have one border and no children, as the points of a cloud do with
-its figure. They come first, are stored like any front, and are worked on all at once.
+A *star* is many narrow fronts, its *leaves*, that have no children and share one border, as the points of a cloud do
+with its figure, or the targets of a bundle block with some cameras. The stars come first. Their panels are interleaved,
+so that all leaves are worked on at once: this is the Schur complement that bundle adjustments reduce their points by.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from geojax.linalg.ordering import amalgamate, elimination_tree, fill_reducing_order, node_graph, stars_of
+from geojax.linalg.ordering import (
+    amalgamate,
+    are_leaves,
+    elimination_tree,
+    fill_reducing_order,
+    node_graph,
+    star_of_leaves,
+    without_loops,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -71,11 +80,11 @@ class Star(NamedTuple):
 
     def panels(self, storage: np.ndarray) -> np.ndarray:
         """A (width + border, width, leaves) view."""
-        return storage[self.stored].reshape(-1, self.width + len(self.border), self.width).transpose(1, 2, 0)
+        return storage[self.stored].reshape(self.width + len(self.border), self.width, -1)
 
     def own(self, x: np.ndarray) -> np.ndarray:
-        """A (width, leaves, k) view of its rows of an (n, k) array."""
-        return x[self.columns].reshape(-1, self.width, x.shape[1]).transpose(1, 0, 2)
+        """A (k, width, leaves) view of its rows of an (n, k) array."""
+        return x[self.columns].reshape(-1, self.width, x.shape[1]).T
 
 
 class FrontTree:
@@ -97,41 +106,38 @@ class FrontTree:
         self.rank = np.full(size + 1, -1)
         self.rank[self.order] = np.arange(size)
 
-        count = len(widths)
-        starts = _starts(widths)
-        border_starts = np.searchsorted(owners, np.arange(count + 1))
-        offsets = 1 + _starts(widths * (widths + np.diff(border_starts)))
+        count, star_count = len(widths), len(leaf_counts)
+        leaves = np.append(leaf_counts, np.ones(count - star_count, int))  # a front is stored as a star of one leaf
+        strides = widths * leaves
+        starts, border_starts = _starts(strides), np.searchsorted(owners, np.arange(count + 1))
+        offsets = 1 + _starts(strides * (widths + np.diff(border_starts)))
         self.storage_size = int(offsets[-1])
 
         # Tables for `locate`, by rank. The last entry of each serves rank -1 and leads to the spare entry.
-        front = np.repeat(np.arange(count), widths)
-        self._stride = np.append(widths[front], 0)
-        self._stop = np.append(starts[front + 1], size)
-        self._origin = np.append(offsets[front] + np.arange(size) - starts[front] * (widths[front] + 1), 0)
-        self._key = front * size
+        owner, ranks = np.repeat(np.arange(count), strides), np.arange(size)
+        leaf, column = np.divmod(ranks - starts[owner], widths[owner])
+        self._stride = np.append(strides[owner], 0)
+        self._stop = np.append(ranks - column + widths[owner], size)
+        self._origin = np.append(offsets[owner] + column * leaves[owner] + leaf - (ranks - column) * strides[owner], 0)
+        self._key = owner * size
         self._border_keys = np.append(owners * size + borders, count * size)
-        self._border_rows = starts[owners + 1] + np.arange(len(owners)) - border_starts[owners]
+        self._border_rows = np.arange(len(owners)) - border_starts[owners]
 
-        self.stars = [
-            Star(
-                slice(starts[first], starts[stop]),
-                int(widths[first]),
-                borders[border_starts[first] : border_starts[first + 1]].copy(),
-                slice(offsets[first], offsets[stop]),
+        shapes = [
+            (slice(*columns), width, borders[slice(*border)], slice(*stored))
+            for columns, width, border, stored in zip(
+                _ranges(starts), widths.tolist(), _ranges(border_starts), _ranges(offsets), strict=True
             )
-            for first, stop in _ranges(_starts(leaf_counts))
         ]
-        leaves, skipped = leaf_counts.sum(), border_starts[leaf_counts.sum()]
-        starts, offsets, widths = starts[leaves:], offsets[leaves:], widths[leaves:]
-        owners, borders, border_starts = owners[skipped:] - leaves, borders[skipped:], border_starts[leaves:] - skipped
+        self.stars = [Star(*shape) for shape in shapes[:star_count]]
+        skipped, starts, widths = border_starts[star_count], starts[star_count:], widths[star_count:]
+        owners, borders = owners[skipped:] - star_count, borders[skipped:]
         first_above = starts[parents[owners]]
         places = self._packed_rows(borders, first_above) - first_above
-        pieces = _blocks_and_strips(places, widths[parents[owners]], owners, border_starts)
+        pieces = _blocks_and_strips(places, widths[parents[owners]], owners, border_starts[star_count:] - skipped)
         self.fronts = [
-            Front(slice(*columns), columns[1] - columns[0], borders[slice(*border)], slice(*stored), parent, *own)
-            for columns, border, stored, parent, own in zip(
-                _ranges(starts), _ranges(border_starts), _ranges(offsets), parents.tolist(), pieces, strict=True
-            )
+            Front(*shape, parent, *own)
+            for shape, parent, own in zip(shapes[star_count:], parents.tolist(), pieces, strict=True)
         ]
 
     def locate(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -142,7 +148,8 @@ class FrontTree:
 
     def _packed_rows(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The ranks that `rows` would have if the border of each column's front came right after the front."""
-        outside = np.flatnonzero(rows >= self._stop[columns])
+        stops = self._stop[columns]
+        outside = np.flatnonzero(rows >= stops)
         keys = self._key[columns[outside]] + rows[outside]
         found = np.searchsorted(self._border_keys, keys)
         missing = outside[self._border_keys[found] != keys]
@@ -150,7 +157,7 @@ class FrontTree:
             row, column = self.order[rows[missing[0]]], self.order[columns[missing[0]]]
             raise LookupError(f"the entry ({row}, {column}) is not on the pattern of the factor")
         packed = rows.copy()
-        packed[outside] = self._border_rows[found]
+        packed[outside] = stops[outside] + self._border_rows[found]
         return packed
 
 
@@ -163,31 +170,47 @@ def _ranges(starts: np.ndarray) -> list[tuple[int, int]]:
 
 
 def _analyse(nodes: np.ndarray, elements: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-    """What `_fronts` gives, with the stars' leaves before those fronts; and how many leaves each star has.
+    """What `_fronts` gives, with the stars before those fronts; and how many leaves each star has.
 
-    The parents are those of the other fronts alone, and count from the first of them.
+    The parents are those of the fronts alone, and count from the first of them.
     """
     _, node_of_column, widths = np.unique(nodes, return_inverse=True, return_counts=True)
     graph = node_graph(node_of_column, len(widths), elements)
-    if not (stars := stars_of(graph, widths)):
+    if not (is_leaf := are_leaves(graph, widths)).any():
         return *_fronts(graph, node_of_column, widths), np.zeros(0, int)
 
-    # Eliminating a leaf joins the nodes of its border with each other.
-    leaves, leaf_counts = np.concatenate([own for own, _ in stars]), np.array([len(own) for own, _ in stars])
-    rest = np.flatnonzero(np.bincount(leaves, minlength=len(widths)) == 0)
-    number = np.argsort(np.concatenate([leaves, rest]))
-    joins = node_graph(np.arange(len(rest)), len(rest), [number[hubs][None] - len(leaves) for _, hubs in stars])
-    columns = np.argsort(number[node_of_column], kind="stable")
-    first = widths[leaves].sum()
-    order, front_widths, parents, owners, borders = _fronts(
-        graph[rest][:, rest] + joins, number[node_of_column[columns[first:]]] - len(leaves), widths[rest]
+    leaves, rest, of_leaf = np.flatnonzero(is_leaf), np.flatnonzero(~is_leaf), is_leaf[node_of_column]
+    neighbours, others = graph[leaves][:, rest], np.flatnonzero(~of_leaf)
+    node_of_other = np.searchsorted(rest, node_of_column[others])
+    # Eliminating a leaf joins its neighbours with each other.
+    joined = without_loops(graph[rest][:, rest] + neighbours.T.tocsr() @ neighbours)
+    order, front_widths, parents, owners, borders = _fronts(joined, node_of_other, widths[rest])
+
+    # The front of a leaf's first neighbour has all its other neighbours too, so a star of such leaves adds no fill.
+    node_of_rank, rank = node_of_other[order], np.empty(len(rest), int)
+    rank[node_of_rank] = np.arange(len(order))
+    first = np.minimum.reduceat(rank[neighbours.indices], neighbours.indptr[:-1])
+    star = star_of_leaves(widths[leaves], np.searchsorted(np.cumsum(front_widths), first, side="right"), first)
+    leaf_counts, star_widths = np.bincount(star), np.zeros(star.max() + 1, int)
+    star_widths[star] = widths[leaves]
+    met = neighbours.tocoo()
+    shared = type(graph)((met.data, (star[met.row], met.col)), (len(leaf_counts), len(rest)))[:, node_of_rank]
+    shared.sort_indices()
+
+    place = np.zeros(len(widths), int)
+    place[leaves] = star * len(widths) + leaves
+    columns = np.flatnonzero(of_leaf)
+    columns = columns[np.argsort(place[node_of_column[columns]], kind="stable")]
+    owners = np.append(np.repeat(np.arange(len(leaf_counts)), np.diff(shared.indptr)), owners + len(leaf_counts))
+    borders = np.append(shared.indices, borders) + len(columns)
+    return (
+        np.append(columns, others[order]),
+        np.append(star_widths, front_widths),
+        parents,
+        owners,
+        borders,
+        leaf_counts,
     )
-    columns[first:] = columns[first:][order]
-    shared = [first + np.flatnonzero(np.isin(node_of_column[columns[first:]], hubs)) for _, hubs in stars]
-    heights = np.repeat([len(border) for border in shared], leaf_counts)
-    owners = np.concatenate([np.repeat(np.arange(len(leaves)), heights), owners + len(leaves)])
-    borders = np.concatenate([*map(np.tile, shared, leaf_counts), borders + first])
-    return columns, np.concatenate([widths[leaves], front_widths]), parents, owners, borders, leaf_counts
 
 
 def _fronts(graph: "csr_array", node_of_column: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, ...]:

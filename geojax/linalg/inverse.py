@@ -68,7 +68,7 @@ class SelectedInverse:
         """Stack `k` in chunks: the elements, and Q's lower triangle at their columns, of shape (pairs, elements)."""
         slots = self._pattern.elements[k].shape[1]
         for chunk in self._pattern.chunks[k]:
-            entries = self._storage[self._pattern.positions[chunk.entries]]
+            entries = self._storage.take(self._pattern.positions[chunk.entries])
             yield chunk.elements, entries.reshape(slots * (slots + 1) // 2, -1)
 
     def _ranks(self, columns: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ _FREE_SHARE = 0.05
 _SHORT_DEPTH = 40
 # A star costs a few calls for each column of a leaf, and saves those of a front for every few dozen leaves.
 _FEWEST_LEAVES, _WIDEST_LEAF = 200, 8
+# A hub has so many times its leaf's neighbours that any ordering would take the leaf first, and enough for a star.
+_HUB_RATIO, _HUB_DEGREE = 5, 50
 
 
 def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.ndarray]) -> "csr_array":
@@ -27,14 +29,19 @@ def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.nda
 
     node_or_none = np.append(node_of_column, -1).astype(np.int32)
     graph = csr_array((count, count), dtype=bool)
-    for columns in elements:
+    for columns in (own for own in elements if own.size):
         nodes = node_or_none[columns]
         keep = nodes >= 0
         keep[:, 1:] &= nodes[:, 1:] != nodes[:, :-1]
-        starts = np.append(0, np.cumsum(keep.sum(axis=1)))
+        starts = np.append(0, np.cumsum(keep.ravel())[keep.shape[1] - 1 :: keep.shape[1]])
         touches = csr_array((np.ones(starts[-1], bool), nodes[keep], starts), shape=(len(nodes), count))
         graph = graph + touches.T.tocsr() @ touches
-    graph.data[graph.indices == np.repeat(np.arange(count), np.diff(graph.indptr))] = False
+    return without_loops(graph)
+
+
+def without_loops(graph: "csr_array") -> "csr_array":
+    """The same graph, changed in place, with sorted neighbours."""
+    graph.data[graph.indices == np.repeat(np.arange(graph.shape[0]), np.diff(graph.indptr))] = False
     graph.eliminate_zeros()
     graph.sort_indices()
     return graph
@@ -45,17 +52,30 @@ def _is_dense(graph: "csr_array") -> np.ndarray:
     return np.diff(graph.indptr) > 10 * np.sqrt(graph.shape[0])
 
 
-def stars_of(graph: "csr_array", widths: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Many narrow nodes of one width that meet the same dense nodes and no others: each set, and those dense nodes."""
-    dense = _is_dense(graph)
-    if not dense.any():
-        return []
-    leaves = np.flatnonzero(~dense & ~(graph @ ~dense) & (graph @ dense) & (widths <= _WIDEST_LEAF))
-    # Sums of random whole numbers tell the sets of neighbours apart. A chance tie would be refused by `locate`.
-    keys = (graph @ np.random.default_rng(0).integers(2**62, size=len(dense)) + widths)[leaves]
-    distinct, counts = np.unique(keys, return_counts=True)
-    stars = [leaves[keys == key] for key in distinct[counts >= _FEWEST_LEAVES]]
-    return [(own, graph.indices[graph.indptr[own[0]] : graph.indptr[own[0] + 1]]) for own in stars]
+def are_leaves(graph: "csr_array", widths: np.ndarray) -> np.ndarray:
+    """A mask of the narrow nodes that meet only hubs, if there are many. No two of them meet."""
+    degrees = np.diff(graph.indptr)
+    linked, least = np.flatnonzero(degrees), np.zeros(len(degrees), int)
+    least[linked] = np.minimum.reduceat(degrees[graph.indices], graph.indptr[linked])
+    is_leaf = (least > np.maximum(_HUB_RATIO * degrees, _HUB_DEGREE)) & (widths <= _WIDEST_LEAF)
+    return is_leaf & (is_leaf.sum() >= _FEWEST_LEAVES)
+
+
+def star_of_leaves(widths: np.ndarray, fronts: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Each leaf's star, from its width, and the front and the rank of its first neighbour.
+
+    A star's leaves have one width and one front. It ends with the neighbour that gives it enough of them, since more
+    would mostly lengthen its border.
+    """
+    order = np.lexsort((firsts, widths))
+    is_forced = (np.diff(widths[order], prepend=-1) != 0) | (np.diff(fronts[order], prepend=-1) != 0)
+    begins, last = np.zeros(len(order), bool), 0
+    for leaf in np.flatnonzero(is_forced | (np.diff(firsts[order], prepend=-1) != 0)).tolist():
+        if is_forced[leaf] or leaf - last >= _FEWEST_LEAVES:
+            begins[leaf], last = True, leaf
+    star = np.empty(len(order), int)
+    star[order] = np.cumsum(begins) - 1
+    return star
 
 
 def fill_reducing_order(graph: "csr_array") -> np.ndarray:
@@ -154,7 +174,7 @@ def elimination_tree(earlier: np.ndarray, later: np.ndarray, count: int) -> tupl
         below.discard(node)
         below.update(neighbours[starts[node] : starts[node + 1]])
         if below:
-            parents[node] = parent = min(below)
+            parents[node] = parent = node + 1 if node + 1 in below else min(below)  # along a separator, with no search
             heights[node] = len(below)
             siblings = inherited.setdefault(parent, below)
             if siblings is not below:

@@ -7,7 +7,7 @@ from geojax.linalg.fronts import FrontTree, Star
 
 def eliminate(star: Star, tree: FrontTree, storage: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Turn the panels into columns of L, and take their update off the border. Returns the mask of held columns."""
-    panels, width = star.panels(storage).copy(), star.width
+    panels, width = star.panels(storage), star.width
     limits = limits.reshape(-1, width).T
     held = np.zeros(limits.shape, bool)
     for j in range(width):
@@ -17,9 +17,9 @@ def eliminate(star: Star, tree: FrontTree, storage: np.ndarray, limits: np.ndarr
         if not (np.isfinite(column[0]) | (limits[j] == np.inf)).all():
             raise FloatingPointError("the normal matrix is not finite")
         held[j] = lost = ~(column[0] > limits[j])
-        panels[j, :j, lost], column[:, lost], column[0, lost] = 0, 0, 1
+        if lost.any():
+            panels[j, :j, lost], column[:, lost], column[0, lost] = 0, 0, 1
         column /= np.sqrt(column[0])
-    star.panels(storage)[:] = panels
     below = panels[width:].reshape(len(star.border), -1)
     rows, columns = np.tril_indices(len(below))
     storage[tree.locate(star.border[rows], star.border[columns])] -= (below @ below.T)[rows, columns]
@@ -28,29 +28,41 @@ def eliminate(star: Star, tree: FrontTree, storage: np.ndarray, limits: np.ndarr
 
 def forward(star: Star, storage: np.ndarray, x: np.ndarray) -> None:
     """The star's part of solving L y = x, in place, for x of shape (n, k)."""
-    panels, own = star.panels(storage), star.own(x)
+    panels, own = star.panels(storage), star.own(x).copy()
     for j in range(star.width):
         for earlier in range(j):
-            own[j] -= panels[j, earlier, :, None] * own[earlier]
-        own[j] /= panels[j, j, :, None]
-        x[star.border] -= np.ascontiguousarray(panels[star.width :, j]) @ np.ascontiguousarray(own[j])
+            own[:, j] -= panels[j, earlier] * own[:, earlier]
+        own[:, j] /= panels[j, j]
+    x[star.border] -= panels[star.width :].reshape(len(star.border), -1) @ own.reshape(len(own), -1).T
+    star.own(x)[:] = own
+
+
+def forward_units(star: Star, storage: np.ndarray, ranks: np.ndarray, held: np.ndarray) -> tuple[np.ndarray, ...]:
+    """`forward` for the unit vectors of k of its columns: the (k, k) yᵀy of its own rows, and the border's new x."""
+    leaf, column = np.divmod(ranks - star.columns.start, star.width)
+    panels = star.panels(storage)[:, :, leaf]
+    own = np.linalg.inv(panels[: star.width].transpose(2, 0, 1))[np.arange(len(leaf)), :, column]
+    own[held.reshape(-1, star.width)[leaf]] = 0.0
+    return own @ own.T * (leaf[:, None] == leaf), -np.einsum("bwk,kw->bk", panels[star.width :], own)
 
 
 def backward(star: Star, storage: np.ndarray, x: np.ndarray) -> None:
     """The star's part of solving Lᵀ y = x, likewise."""
-    panels, own = star.panels(storage), star.own(x)
+    panels = star.panels(storage)
+    own = (-x[star.border].T @ panels[star.width :].reshape(len(star.border), -1)).reshape(x.shape[1], star.width, -1)
+    own += star.own(x)
     for j in reversed(range(star.width)):
-        own[j] -= np.ascontiguousarray(panels[star.width :, j]).T @ x[star.border]
         for later in range(j + 1, star.width):
-            own[j] -= panels[later, j, :, None] * own[later]
-        own[j] /= panels[j, j, :, None]
+            own[:, j] -= panels[later, j] * own[:, later]
+        own[:, j] /= panels[j, j]
+    star.own(x)[:] = own
 
 
 def invert(star: Star, tree: FrontTree, factor: np.ndarray, inverse: np.ndarray, held: np.ndarray) -> None:
     """Takahashi's recurrence, column by column, into a storage that has the border's entries of the `inverse`."""
-    lower, width = star.panels(factor).copy(), star.width
+    lower, width = star.panels(factor), star.width
     shared = inverse[tree.locate(*np.meshgrid(star.border, star.border))]
-    found, is_kept = np.zeros_like(lower), ~held.reshape(-1, width).T
+    found, is_kept = star.panels(inverse), ~held.reshape(-1, width).T
     for j in reversed(range(width)):
         ratios, column = lower[:, j] / lower[j, j], found[:, j]
         column[width:] = -shared @ ratios[width:]
@@ -58,4 +70,3 @@ def invert(star: Star, tree: FrontTree, factor: np.ndarray, inverse: np.ndarray,
             column[width:] -= found[width:, later] * ratios[later]
             column[later] = found[j, later] = -(found[j + 1 :, later] * ratios[j + 1 :]).sum(axis=0)
         column[j] = is_kept[j] / lower[j, j] ** 2 - (column[j + 1 :] * ratios[j + 1 :]).sum(axis=0)
-    star.panels(inverse)[:] = found

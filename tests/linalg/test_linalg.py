@@ -77,6 +77,8 @@ def check_against_dense(nodes, elements, blocks, hold, floor=1e-9):
         assert_allclose(x, q[:-1, :-1] @ rhs, **close)
         assert not x[factor.held].any()
 
+    chosen = rng.permutation(size)[: 1 + size // 3]
+    assert_allclose(factor.inverse_among(chosen), q[np.ix_(chosen, chosen)], **close)
     inverse = SelectedInverse(factor)
     rows, cols = np.nonzero(nodes[:, None] == nodes)
     assert_allclose(inverse.entries(rows, cols), q[rows, cols], **close)
@@ -141,6 +143,23 @@ def test_stars_beside_a_chain_agree_with_dense(width, held_share):
     blocks[0][::9, :, 4] = blocks[0][::9, :, -1] * (width > 1)  # singular leaves
     factor = check_against_dense(nodes, elements, blocks, rng.random(size) < held_share)
     assert len(factor.pattern.tree.stars) == 2 and len(factor.held) >= count // 9
+
+
+@pytest.mark.parametrize("held_share", [0, 0.05])
+def test_targets_with_different_cameras_agree_with_dense(held_share):
+    rng, cameras, targets = np.random.default_rng(0), 24, 600
+    widths = np.r_[rng.integers(1, 3, targets), np.full(cameras, 4)]
+    nodes, firsts = np.repeat(np.arange(len(widths)), widths), np.cumsum(widths) - widths
+    columns = np.where(np.arange(4) < widths[:, None], firsts[:, None] + np.arange(4), -1)
+    seen = np.repeat(np.arange(targets), rng.integers(2, 6, targets))
+    seeing = targets + (seen * cameras // targets + rng.integers(4, size=len(seen))) % cameras
+    elements = [np.c_[columns[seeing], columns[seen, :2]]]
+    factor = check_against_dense(
+        nodes, elements, [rng.normal(size=(len(seen), 2, 6))], rng.random(len(nodes)) < held_share
+    )
+    tree = factor.pattern.tree
+    assert {star.width for star in tree.stars} == {1, 2} and len(tree.stars) > 2
+    assert tree.stars[-1].columns.stop > 0.8 * firsts[targets]
 
 
 def test_a_high_floor_removes_regular_columns_exactly():
