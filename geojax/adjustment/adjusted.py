@@ -87,8 +87,7 @@ class Adjustment:
     @cached_property
     def named_parameters(self) -> np.ndarray:
         """The numbers of the parameters that have a name and a used observation."""
-        is_named = np.array([name is not None for name in self.snapshot.parameters.names], bool)
-        return np.flatnonzero(self.layout.parameters(self.problem.touched) & is_named)
+        return np.flatnonzero(self.layout.parameters(self.problem.touched) & self.snapshot.parameters.is_named)
 
     @property
     def parameter_values(self) -> np.ndarray:

@@ -242,7 +242,7 @@ def refit(fit: Fit, problem: Problem, estimator: Estimator | None, max_iteration
     """Go on from a fit with a problem that differs in its sigmas, values or use, but determines the same points."""
     job = _Job(estimator or LeastSquares(), False, max_iterations, True)
     try:
-        solution, loss, _ = _solved(problem, problem.linearise(fit.solution.at.state), job, fit.loss is None)
+        solution, loss = _solved(problem, problem.linearise(fit.solution.at.state), job, fit.loss is None)
     except NotConverged as failure:
         raise failures.not_converged(failure) from None
     except Undetermined as failure:
@@ -266,7 +266,7 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
             return failures.not_finite(problem, at)
         problem, at = with_stand_ins(problem, at)
         try:
-            solution, loss, drift = _solved(problem, at, job, from_least_squares)
+            solution, loss = _solved(problem, at, job, from_least_squares)
             break
         except Undetermined as failure:
             left_out |= failure.reasons | dict.fromkeys(_of_conditions(problem) & {*failure.reasons}, _SHAPELESS)
@@ -274,7 +274,8 @@ def _attempt(prepared: Prepared, job: _Job, from_least_squares: bool) -> Fit | G
             return failures.not_converged(failure)
     if not job.planned and (error := failures.degenerate(solution)):
         return error
-    is_far_off = drift > _SUSPICIOUS_DRIFT and np.abs(solution.at.residual).max() > _SUSPICIOUS_RESIDUAL
+    misses = np.abs(solution.at.residual).max() > _SUSPICIOUS_RESIDUAL
+    is_far_off = misses and solution.at.drift_from(at) > _SUSPICIOUS_DRIFT
     is_doubtful = is_far_off or ILL_PLACED in left_out.values()
     fit = Fit(solution, loss, _with_unreached(whole, problem, left_out), is_doubtful, is_planned=job.planned)
     if snapshot.rows.centring.any() and not job.planned:
@@ -293,10 +294,7 @@ def _of_conditions(problem: Problem) -> set[int]:
     return sites[0] - sites[1]
 
 
-def _solved(
-    problem: Problem, at: Linearisation, job: _Job, from_least_squares: bool
-) -> tuple[Solution, Loss | None, float]:
-    """The solution, its loss, and the furthest that it has turned a sight."""
+def _solved(problem: Problem, at: Linearisation, job: _Job, from_least_squares: bool) -> tuple[Solution, Loss | None]:
     limit = job.max_iterations
     if from_least_squares or not job.is_robust:
         start = solve(problem, at, max_iterations=limit, exact_cofactors=job.exact_cofactors and not job.is_robust)
@@ -304,9 +302,7 @@ def _solved(
         # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
         start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), ()), Biber(), max_iterations=limit)[0]
     solution, loss = solve_robustly(start, job.estimator, max_iterations=limit) if job.is_robust else (start, None)
-    if problem.snapshot.is_curved:
-        solution, loss = _settled_on_earth(solution, loss, job)
-    return solution, loss, solution.at.drift_from(at)
+    return _settled_on_earth(solution, loss, job) if problem.snapshot.is_curved else (solution, loss)
 
 
 def _settled_on_earth(solution: Solution, loss: Loss | None, job: _Job) -> tuple[Solution, Loss | None]:

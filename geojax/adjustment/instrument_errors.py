@@ -86,7 +86,7 @@ def with_instrument_errors(given: Snapshot) -> Snapshot:
     if any(isinstance(batch.kind, _WithError) for batch in given.batches):
         return given
     readings = {reading: sightings_of(given, reading) for reading in _ERRORS}
-    if all(len(np.unique(own.sight)) == len(own) for own in readings.values()):
+    if all(np.diff(np.sort(own.sight)).all() for own in readings.values()):
         return given
     complete = completed(given, given.points.coordinates)
     face = constant_of(complete, FACE)

@@ -22,7 +22,9 @@ def readings_of(snapshot: Snapshot, batch: Batch, coordinates: np.ndarray) -> Re
     return Readings(
         value=value if kind.components else value[:, 0],
         points={point.name: batch.points[:, position] for position, point in enumerate(kind.points)},
-        coordinates={point.name: coordinates[batch.points[:, position]] for position, point in enumerate(kind.points)},
+        coordinates={
+            point.name: coordinates.take(own, axis=0) for point, own in zip(kind.points, batch.points.T, strict=True)
+        },
         parameters={parameter.name: unknowns[:, position] for position, parameter in enumerate(kind.parameters)},
         constants={constant.name: values for constant, values in zip(kind.constants, batch.constants, strict=True)},
     )

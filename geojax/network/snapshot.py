@@ -53,6 +53,10 @@ class Parameters:
     quantities: list[Quantity | None]  # None if no observation uses it, or it has no name
     datum: np.ndarray
 
+    @cached_property
+    def is_named(self) -> np.ndarray:
+        return np.array([name is not None for name in self.names], bool)
+
 
 @dataclass(frozen=True)
 class Snapshot:

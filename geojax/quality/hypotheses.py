@@ -117,12 +117,13 @@ class Evidence:
 class Residuals:
     """Least squares at one linearisation, from the (rows,) residuals of any estimator there.
 
-    Its weights are the given ones, or 0 for the rows that take no part.
+    Its weights are the given ones, or 0 for the rows that take no part. `is_fitted` says that the residuals are
+    those of this least squares already, which saves a solve.
     """
 
-    def __init__(self, cofactors: Cofactors, residual: np.ndarray) -> None:
+    def __init__(self, cofactors: Cofactors, residual: np.ndarray, is_fitted: bool = False) -> None:
         self.cofactors, self.normal, self.problem = cofactors, cofactors.normal, cofactors.normal.problem
-        fitted = self.normal.fitted(residual)
+        fitted = residual if is_fitted else self.normal.fitted(residual)
         self.weighted = self.normal.weighting.times(fitted)  # Pv
         self.squares = float(fitted @ self.weighted)
         self.takes_part = self.normal.weighting.weights > 0
@@ -240,7 +241,7 @@ def rows_at(problem: Problem, points: np.ndarray) -> np.ndarray:
     is_chosen, found = np.zeros(problem.layout.point_count, bool), np.zeros(len(problem.rows), bool)
     is_chosen[points] = True
     for part in problem.parts:
-        found[part.span] = np.repeat(is_chosen[part.batch.points].any(axis=1), part.batch.kind.width)[part.used]
+        found[part.span] = np.repeat(is_chosen.take(part.batch.points.T).any(axis=0), part.batch.kind.width)[part.used]
     return found
 
 

@@ -26,13 +26,15 @@ class InseparableRows:
     def __init__(self, cofactors: Cofactors) -> None:
         normal = cofactors.normal
         self._checked = cofactors.test_weight > 0
-        noise = np.random.default_rng(0).normal(size=(len(self._checked), _PROBES))
+        # Any noise of unit variance will do, and this is the quickest to draw.
+        noise = np.random.default_rng(0).uniform(-(3**0.5), 3**0.5, (len(self._checked), _PROBES))
         for block in normal.weighting.blocks:
             noise[block.rows] = np.linalg.cholesky(block.covariance) @ noise[block.rows]
         spread = np.sqrt(np.where(self._checked, cofactors.test_weight, np.nan))
         self._w = normal.weighting.times(normal.fitted(noise)) / spread[:, None]
-        self._order = np.argsort(np.abs(self._w[:, 0]))
-        self._sizes = np.abs(self._w[self._order, :2]).T.copy()
+        sizes = np.where(self._checked, np.abs(self._w[:, :2].T, order="C"), np.inf)  # a NaN would slow the sorting
+        self._order = np.argsort(sizes[0])
+        self._sizes = sizes.take(self._order, axis=1)
 
     def of(self, row: int) -> np.ndarray:
         """The problem's rows that cannot be told from this one, itself included, in rising order."""

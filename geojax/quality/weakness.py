@@ -28,7 +28,11 @@ def weak_points(solution: Solution, entries: Entries, weight: np.ndarray) -> dic
         if not part.batch.kind.points:
             continue
         members = np.repeat(np.arange(len(part.slots)), part.batch.kind.width)[part.used]
-        error, reach, length = errors[part.batch.points].sum(axis=1)[members], at.reach[part.span], lengths[part.span]
+        error, reach, length = (
+            errors.take(part.batch.points.T).sum(axis=0)[members],
+            at.reach[part.span],
+            lengths[part.span],
+        )
         # Bounds for the two effects on a sight of this length, so that ordinary networks are not tried at all.
         with np.errstate(invalid="ignore", divide="ignore"):
             bound = np.maximum(error / length / _DRIFT, reach * error**2 / (2 * length))

@@ -11,6 +11,7 @@ from geojax.adjustment.fitting import Fit
 from geojax.diagnosis.advice import hints_for
 from geojax.diagnosis.flatness import geocentric_point_remarks
 from geojax.estimators.base import Estimator, description_of
+from geojax.geodesy.frame import EAST
 from geojax.network.conditions import condition_batches, is_hidden
 from geojax.progress import announce
 from geojax.quality.assessment import Assessment
@@ -308,16 +309,17 @@ def sight_effects(solution: Solution) -> dict[str, str]:
         kind = part.batch.kind
         if kind.width > 1 or len(kind.points) < 2 or any(0 not in point.axes for point in kind.points[:2]):
             continue
-        slots = problem.layout.slots_of(part.batch.points[:, :2])
         # Either end will do, but only an unknown has a derivative in the design matrix.
-        rows, ends = (found[:_SAMPLE] for found in np.nonzero(problem.column_of[slots[:, :, 0]] >= 0))
-        columns = problem.column_of[slots[rows, ends]]
+        is_free = problem.layout.coordinates(problem.column_of)[:, EAST] >= 0
+        rows, ends = np.divmod(np.flatnonzero(is_free[part.batch.points[:, :2]])[:_SAMPLE], 2)
+        slots = problem.layout.slots_of(part.batch.points[rows, :2])
+        columns = problem.column_of[slots[np.arange(len(rows)), ends]]
         own = at.design[part.span.start + rows]
         gradient = np.zeros(columns.shape)
         for number, axis in zip(*np.nonzero(columns >= 0), strict=True):
             span = slice(*own.indptr[number : number + 2])
             gradient[number, axis] = own.data[span][own.indices[span] == columns[number, axis]].sum()
-        sight = np.diff(at.state[slots[rows, :, :2]], axis=1)[:, 0]
+        sight = np.diff(at.state[slots[:, :, :2]], axis=1)[:, 0]
         turned = (gradient[:, :2] @ [1, 1j]) * np.exp(-1j * np.angle(sight @ [1, 1j]))
         votes = np.bincount(np.abs([turned.real, turned.imag, gradient[:, 2]]).argmax(axis=0), minlength=3)
         if votes[:2].max() > len(rows) / 2:

@@ -1,5 +1,6 @@
 """`Result.test`, and the tests of the control and of whole observations that every result holds."""
 
+import itertools
 import numbers
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -99,6 +100,7 @@ class _Fits:
         self._solution, self._snapshot = adjustment.solution, adjustment.snapshot
         self.gross = adjustment.by_row(adjustment.assessment.clean.out, False)  # by the snapshot's rows
         self.gross[[step.row for step in adjustment.fit.removed]] = True
+        self._is_fitted = adjustment.fit.loss is None and not len(adjustment.problem.exact)
         self._last: Residuals | None = None
         self._use = self._snapshot.rows.use  # of that
         self.whole, self.at = adjustment.problem, adjustment.solution.cofactors.normal.at
@@ -115,7 +117,7 @@ class _Fits:
         if self._last is None or not np.array_equal(use, self._use):
             self._use, self._last = use, None  # before the next factor takes its memory
             if np.array_equal(use, self._snapshot.rows.use):
-                self._last = Residuals(solution.cofactors, solution.at.residual)
+                self._last = Residuals(solution.cofactors, solution.at.residual, self._is_fitted)
             else:  # weights of 0 keep the pattern, which is analysed already
                 needs_removed = (use & ~self._snapshot.rows.use).any()
                 problem, at = (self.whole, self.at) if needs_removed else (solution.problem, solution.at)
@@ -333,7 +335,7 @@ def _wholes_content(adjustment: Adjustment, fits: _Fits, covered: np.ndarray) ->
     evidence = Evidence(weight, evidence.misclosure / unit, evidence.scale / np.abs(unit))
     entries = _entries(evidence, adjustment.levels, adjustment.fit.is_planned, rows >= 0)
     content["entries"] = [
-        {"rows": problem.rows[own[own >= 0]].tolist()} | entry for own, entry in zip(rows, entries, strict=True)
+        {"rows": own} | entry for own, entry in zip(_lists(problem.rows[rows], rows >= 0), entries, strict=True)
     ]
     return content
 
@@ -351,24 +353,25 @@ def _entries(evidence: Evidence, levels: Levels, is_planned: bool, is_real: np.n
     """The figures of m tests, with those of their (m, q) entries that are no padding."""
     errors, (limits, noncentralities) = evidence.errors(), limits_of(evidence.dimension, levels)
     blank = np.nan if is_planned else 1.0
-    statistics, estimates = (evidence.statistic * blank).tolist(), errors.error * blank
+    statistics, estimates = (evidence.statistic * blank).tolist(), _lists(errors.error * blank, is_real)
     sizes = (np.sqrt(np.nansum(errors.along**2, axis=1)) * blank).tolist()
-    sigmas, detectable = (
-        np.sqrt(np.einsum("mii->mi", errors.covariance)),
-        errors.sigma * noncentralities[:, None] ** 0.5,
-    )
+    sigmas = _lists(np.sqrt(np.einsum("mii->mi", errors.covariance)), is_real)
+    detectable = (errors.sigma * noncentralities[:, None] ** 0.5).tolist()
     return [
         {
             "dimension": dimension,
             "statistic": statistics[number],
             "limit": limit,
             "passed": statistics[number] <= limit if dimension and not is_planned else None,
-            "error": estimates[number, own].tolist(),
-            "sigma": sigmas[number, own].tolist(),
+            "error": estimates[number],
+            "sigma": sigmas[number],
             "size": sizes[number] if dimension else None,
-            "detectable": detectable[number, :dimension].tolist(),
+            "detectable": detectable[number][:dimension],
         }
-        for number, (dimension, limit, own) in enumerate(
-            zip(evidence.dimension.tolist(), limits.tolist(), is_real, strict=True)
-        )
+        for number, (dimension, limit) in enumerate(zip(evidence.dimension.tolist(), limits.tolist(), strict=True))
     ]
+
+
+def _lists(values: np.ndarray, is_real: np.ndarray) -> list[list[Any]]:
+    """The rows of an (m, q) array, without their padding."""
+    return [list(itertools.compress(*row)) for row in zip(values.tolist(), is_real.tolist(), strict=True)]

@@ -190,9 +190,8 @@ def datum_remarks(fit: Fit, given: Snapshot) -> list[str]:
 def unused_parameter_remarks(snapshot: Snapshot) -> list[str]:
     """A parameter that was declared and never used is most likely misspelt."""
     parameters = snapshot.parameters
-    names = [
-        name for name, quantity in zip(parameters.names, parameters.quantities, strict=True) if name and not quantity
-    ]
+    named = np.flatnonzero(parameters.is_named).tolist()
+    names = [name for number in named if (name := parameters.names[number]) and not parameters.quantities[number]]
     return [f"No observation has the parameter {listing(names)}: check its spelling."] if names else []
 
 

@@ -79,7 +79,7 @@ def parameter_table(adjustment: Adjustment) -> Columns:
         sigma = adjustment.scale * np.sqrt(np.maximum(adjustment.cofactors.entries(columns, columns), 0.0))
     quantities = [quantity for number in numbers.tolist() if (quantity := parameters.quantities[number])]
     return {
-        "name": np.array(parameters.names, object)[numbers],
+        "name": np.array([parameters.names[number] for number in numbers.tolist()], object),
         "value": value,
         "sigma": np.where(np.isnan(value), np.nan, sigma),
         "quantity": np.array([quantity.name for quantity in quantities], object),

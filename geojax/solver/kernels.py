@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +15,7 @@ from geojax.process import check_process
 # Batches are padded to a few sizes, so that compiled code is reused.
 _SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
 _ROWS_WORTH_OPTIMISING = 50_000
+_AHEAD = 3  # chunks that XLA's threads work on while one is copied; more would only take memory
 # These compile sooner, but may round two copies of one expression differently. JAX's derivative of a maximum or a
 # minimum, as in `hypot`, compares such copies and is then zero. So they never serve a result that may depend on one.
 BRISK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
@@ -69,14 +71,21 @@ class Kernel:
         """Apply it to (m, ...) float64 columns, with m at least 1."""
         count = len(columns[0])
         size, code = self.prepare(count, columns)
-        chunks = []
-        # XLA works on one chunk while the next is handed over, since nothing waits for a result before the end.
-        for start in range(0, count, size):
+
+        def launched(start: int) -> tuple[jax.Array, ...]:
             # Padding repeats a real row, which is sure to be in the function's domain.
             stop = start + size
             chosen = slice(start, stop) if stop <= count else np.minimum(np.arange(start, stop), count - 1)
-            chunks.append(code(*[column[chosen] for column in columns]))
-        return [np.concatenate(parts)[:count] for parts in zip(*chunks, strict=True)]
+            return code(*[column[chosen] for column in columns])
+
+        ahead = deque(map(launched, range(0, min(count, _AHEAD * size), size)))
+        outputs = [np.empty((count, *part.shape[1:]), part.dtype) for part in ahead[0]]
+        for start in range(0, count, size):
+            if start + _AHEAD * size < count:
+                ahead.append(launched(start + _AHEAD * size))
+            for output, part in zip(outputs, ahead.popleft(), strict=True):
+                output[start : start + size] = np.asarray(part)[: count - start]
+        return outputs
 
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:
         """The chunk size and the compiled code for `count` rows of the shape of these columns' rows."""

@@ -24,6 +24,7 @@ from geojax.solver.step_rule import drift
 from geojax.solver.weighting import Weighting, used_blocks
 
 _MOST_IN_A_NODE = 50  # parameters; a node is a dense block, and up to this width that costs no more than its calls
+_IN_CACHE = 2**14  # numbers in each of a formula's temporary arrays
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Linearisation:
         """The largest relative change of a derivative: about the angle by which a sight has turned."""
         if self.design is other.design:
             return 0.0
-        return float(drift(self.design.data, other.design.data, np.repeat(other.reach, np.diff(other.design.indptr))))
+        entries = self.design.data, other.design.data, np.repeat(other.reach, np.diff(other.design.indptr))
+        chunks = (np.array_split(own, 1 + len(own) // _IN_CACHE) for own in entries)
+        return float(np.max(list(map(drift, *chunks))))
 
 
 def updated(values: Any, step: Any, manifolds: dict[Shape, Any], xp: Any) -> Any:
@@ -216,8 +219,9 @@ class Problem:
         coordinates, lengths = self.layout.coordinates(state), np.full(len(self.rows), np.nan)
         for part in self.parts:
             if (points := part.batch.points).shape[1] > 1:
-                sights = np.nan_to_num(coordinates[points[:, 1:]] - coordinates[points[:, :1]])
-                nearest = np.linalg.norm(sights, axis=2).min(axis=1)
+                sights = coordinates.take(points[:, 1:], axis=0) - coordinates.take(points[:, :1], axis=0)
+                sights[np.isnan(sights)] = 0.0
+                nearest = np.sqrt(np.einsum("mpi,mpi->mp", sights, sights).min(axis=1))
                 lengths[part.span] = np.repeat(nearest, part.batch.kind.width)[part.used]
         return lengths
 
@@ -233,16 +237,16 @@ class Problem:
         with np.errstate(invalid="ignore", over="ignore"):
             for part in self.parts:
                 kind, span, sigma = part.batch.kind, part.span, self.sigma[part.span]
-                predicted, jacobian = linearise(kind, state[part.slots], part.batch.constants)
+                unknowns, first = state[part.slots], part.slots.shape[1] - len(kind.parameters)
+                predicted, jacobian = linearise(kind, unknowns, part.batch.constants)
+                sizes = np.einsum("mcd,md->mc", np.abs(jacobian[:, :, first:]), np.abs(unknowns[:, first:]))
+                terms[span] = sizes.ravel()[part.used]
                 jacobian = jacobian.reshape(-1, jacobian.shape[2])[part.used]
                 residual[span] = wrapped(predicted.ravel()[part.used] - self.value[span], kind.quantity.period) / sigma
-                by_points = jacobian[:, : jacobian.shape[1] - len(kind.parameters)]
-                reach[span] = np.sqrt(np.einsum("ij,ij->i", by_points, by_points)) / sigma
-                by_parameters = jacobian[:, by_points.shape[1] :]
-                parameters = np.repeat(state[part.slots[:, by_points.shape[1] :]], kind.width, axis=0)[part.used]
-                terms[span] = np.abs(by_parameters * parameters).sum(axis=1) if kind.parameters else 0.0
+                reach[span] = np.sqrt(np.einsum("ij,ij->i", jacobian[:, :first], jacobian[:, :first])) / sigma
                 block = entries[self._indptr[span.start] : self._indptr[span.stop]].reshape(part.columns.shape)
-                np.divide(jacobian[:, part.live], sigma[:, None], out=block)
+                live = jacobian if len(part.live) == jacobian.shape[1] else jacobian[:, part.live]
+                np.divide(live, sigma[:, None], out=block)
             extent = np.abs(self.layout.coordinates(state)[self.layout.coordinates(self.touched)]).max(initial=0.0)
             extent = max(extent, EARTH_RADIUS) if self.snapshot.is_curved else extent
             rounding = reach * extent + (np.abs(self.value) + terms) / self.sigma

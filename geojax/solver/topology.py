@@ -37,12 +37,11 @@ class Topology:
         links = []
         for part in problem.parts:
             kind = part.batch.kind
-            ends = self._vertex[part.slots]
-            if len(kind.points) > 1:
-                ends = ends[:, : ends.shape[1] - len(kind.parameters)]
-            else:
-                ends = np.where(~layout.is_coordinate(part.slots) & problem.fixed[part.slots], ends[:, :1], ends)
-            links.append(ends[:, np.r_[True, (ends[:, 1:] != ends[:, :-1]).any(axis=0)]])
+            own = part.slots.T[: part.slots.shape[1] - len(kind.parameters)] if len(kind.points) > 1 else part.slots.T
+            ends = self._vertex.take(own)
+            if len(kind.points) <= 1:
+                ends = np.where(~layout.is_coordinate(own) & problem.fixed[own], ends[:1], ends)
+            links.append(ends[np.r_[True, (ends[1:] != ends[:-1]).any(axis=1)]].T)
         self._labels = component_labels(len(slots), links)
         self.piece = self._labels[self._vertex[: layout.coordinate_count]]
 
@@ -107,6 +106,8 @@ def may_need_anchors(problem: Problem) -> bool:
     """False for a small network with fixed control, which is spared the import of SciPy's graph routines."""
     layout = problem.layout
     touched, fixed = layout.coordinates(problem.touched), layout.coordinates(problem.fixed & problem.touched)
+    if touched[:, EAST].sum() <= 2:  # no piece of so few gets any
+        return False
     lacks_heights = touched[:, UP].any() and not fixed[:, UP].any()
     return layout.point_count >= _SMALL or (touched[:, EAST].any() and (fixed[:, EAST].sum() < 2 or lacks_heights))
 
@@ -117,5 +118,5 @@ def component_labels(count: int, links: list[np.ndarray]) -> np.ndarray:
 
     first = np.concatenate([np.zeros(0, int), *(np.repeat(ends[:, 0], ends.shape[1] - 1) for ends in links)])
     second = np.concatenate([np.zeros(0, int), *(ends[:, 1:].ravel() for ends in links)])
-    graph = scipy.sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
+    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
