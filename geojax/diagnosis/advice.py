@@ -24,6 +24,8 @@ from geojax.network.conditions import condition_batches
 from geojax.network.snapshot import Snapshot
 from geojax.starting_values.budget import limited
 
+HINT = "Hint: "
+
 # A slip leaves a residual of at least so many sigmas, and of so many metres plus this share of its sight.
 _SIGMAS, _METRES, _SHARE = 20.0, 0.01, 1e-3
 # The budget of work. Under the right supposition a search needs no second attempt, and under a wrong one none helps.
@@ -54,7 +56,7 @@ def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
     with np.errstate(all="ignore"), suppress(GeojaxError), limited(_SEARCHES, _FURTHER_ATTEMPTS):
         # These spoil the whole network, and would be mistaken for other slips.
         if flat := flatness.geocentric_vector_hints(given, fit) or (flatness.zone_hints(given, fit) if fit else []):
-            return [f"Hint: {hint}" for hint in flat]
+            return [HINT + hint for hint in flat]
         hints += flatness.map_scale_hints(given, fit) if fit is not None else []
         hints += sigma_hints(given, fit)
         if fit is None:
@@ -68,7 +70,7 @@ def _hints(given: Snapshot, fit: Fit | None) -> list[str]:
             piece = neighbourhood(given, _points_of(given, rows[0]))
             slips = conventions.overfull_circle_hints(piece, rows[piece.rows.use[rows]])
         hints += slips or (conventions.unchecked_packed_hints(given) if fit is not None else [])
-    return [f"Hint: {hint}" for hint in hints]
+    return [HINT + hint for hint in hints]
 
 
 def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
@@ -80,6 +82,7 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
         return (
             readings.face_hints(robust.snapshot, sketch_at(robust.snapshot, robust.solution.at.state))
             or conventions.packed_hints(piece)
+            or ids.wrong_target_hints(piece, _gross_errors(robust))
             or readings.reading_hints(robust) + ids.wrong_point_hints(robust)
         )
     sketch = sketch_of(piece)
@@ -95,11 +98,21 @@ def _slips(piece: Snapshot, fit: Fit | None) -> list[str]:
         return hints
     if is_calm and not sketch.contradicted.any():
         return []
+    errors = np.where(sketch.contradicted, np.abs(sketch.misclosure) / sketch.slack, 0.0)
+    if hints := ids.wrong_target_hints(piece, errors):
+        return hints
     robust = fit if fit is not None and fit.loss is not None else _robust_from(piece, sketch.state)
     if robust is None:
         return []
     hints = readings.reading_hints(robust) + ids.wrong_point_hints(robust)
     return hints or ([] if fit is None else readings.culprit_hints(fit, robust))
+
+
+def _gross_errors(robust: Fit) -> np.ndarray:
+    """(rows,) in sigmas; 0 for a row that fits."""
+    errors = np.zeros(robust.snapshot.row_count)
+    errors[robust.solution.problem.rows] = np.abs(robust.solution.at.residual)
+    return np.where(errors > readings.GROSS, errors, 0.0)
 
 
 def _with_lone_errors(piece: Snapshot, fit: Fit) -> Fit | None:

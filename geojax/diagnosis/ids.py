@@ -1,9 +1,10 @@
 """Ids that are probably typing slips. Numbered points all have similar ids, so the observations must agree too."""
 
 import dataclasses
+import itertools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -16,12 +17,15 @@ from geojax.diagnosis.evidence import (
     sight_lengths,
     trial,
 )
-from geojax.diagnosis.readings import AGREES, CHANCE, gross_rows
+from geojax.diagnosis.readings import AGREES, CHANCE, GROSS, gross_rows
+from geojax.errors import listing
 from geojax.network.records import Batch
 from geojax.network.snapshot import Snapshot
+from geojax.starting_values.budget import may_search
 from geojax.starting_values.parts import touched_coordinates
 
 _MOST_SUSPECTS, _FEW = 10, 20
+_MOST_SIGHTS = 4  # each costs an adjustment
 _SAME_PLACE = 0.03  # metres
 _CONFUSED = str.maketrans("oil", "011")
 
@@ -60,6 +64,76 @@ def wrong_point_hints(robust: Fit) -> list[str]:
             if meant := [other for other in others if max(_misfit_as(robust, batches, point, other), 2.0) < limit]:
                 hints.append(_slip(snapshot, point, meant, _rows_of(batches), "the gross error goes with that point"))
     return hints
+
+
+def wrong_target_hints(piece: Snapshot, errors: np.ndarray) -> list[str]:
+    """A sight that misses its target altogether, while all else fits: its id is another point's, or is used twice.
+
+    `errors` is the (rows,) size of what looks gross, and else 0. It only says which sights to try.
+    """
+    for target, rows in itertools.islice(_doubtful_sights(piece, errors), _MOST_SIGHTS):
+        use = piece.rows.use.copy()
+        use[rows] = False
+        if not may_search() or (rest := trial(piece.with_rows(use=use))) is None or not fits_well(rest):
+            continue
+        batches = [
+            own for batch in rest.snapshot.batches if len((own := batch.take(np.isin(batch.rows[:, 0], rows))).rows)
+        ]
+        # One wrong reading is an ordinary gross error.
+        missed = {bool(own.kind.quantity.period) for own in batches if _misfit_as(rest, [own], target, target) > GROSS}
+        if len(missed) < 2:
+            continue
+        name, sight = piece.points.ids[target], _sight(piece, rows)
+        if meant := [
+            own for own in _candidates(rest, batches, target) if _misfit_as(rest, batches, target, own) < AGREES
+        ]:
+            others = " or ".join(repr(piece.points.ids[other]) for other in meant[:6])
+            return [f"{name!r} is probably a typing slip for {others} in {sight}: it fits that point. Correct the id."]
+        if len(rivals := _sighting(piece, target, use)):
+            return [
+                f"{name!r} probably names two points: {sight} leads to another place than {_sight(piece, rivals)}, "
+                "and without it all fits. Give one of the two an id of its own."
+            ]
+    return []
+
+
+def _doubtful_sights(piece: Snapshot, errors: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each target with two or more gross errors, and the rows of one station that sights it; the worst first."""
+    ends, is_gross = _ends(piece), errors > 0
+    gross = np.flatnonzero(is_gross & (ends[:, 1] >= 0))
+    gross = gross[np.bincount(ends[gross, 1], minlength=1)[ends[gross, 1]] > 1]
+    tried = set()
+    for row in gross[np.argsort(-errors[gross], kind="stable")].tolist():
+        rows = _sighting(piece, ends[row, 1], piece.rows.use)
+        is_own = ends[rows, 0] == ends[row, 0]
+        if is_own.all():  # the station may have been occupied twice
+            is_own = (piece.rows.line[rows] == piece.rows.line[row]) & (piece.rows.file[rows] == piece.rows.file[row])
+        if is_own.sum() > 1 and (key := tuple(rows[is_own].tolist())) not in tried:
+            tried.add(key)
+            yield int(ends[row, 1]), rows[is_own]
+
+
+def _ends(snapshot: Snapshot) -> np.ndarray:
+    """(rows, 2) the station and the target; -1 where a row has no such two."""
+    ends = np.full((snapshot.row_count, 2), -1)
+    for batch in (batch for batch in snapshot.batches if len(batch.kind.points) > 1):
+        ends[batch.rows] = batch.points[:, None, :2]
+    return ends
+
+
+def _sighting(snapshot: Snapshot, target: int, use: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(use & (_ends(snapshot)[:, 1] == target))
+
+
+def _sight(snapshot: Snapshot, rows: np.ndarray) -> str:
+    """`the sight from T3 (job.gsi, lines 23, 26)`: that of the first of these rows, with all its faces and rounds."""
+    stations, files, work = _ends(snapshot)[rows, 0], snapshot.rows.file[rows], snapshot.conventions.field_work
+    rows = rows[(stations == stations[0]) & (files == files[0])].tolist()
+    booked = work.lines if work else {}
+    numbers = sorted({line for row in rows for line in booked.get(row, [int(snapshot.rows.line[row])])} - {0})
+    where = f"{snapshot.texts[files[0]]}, line" if numbers else "row"
+    numbers = numbers or rows
+    return f"the sight from {snapshot.points.ids[stations[0]]} ({where}{'s' * (len(numbers) > 1)} {listing(numbers)})"
 
 
 def twin_hints(given: Snapshot, fit: Fit) -> list[str]:

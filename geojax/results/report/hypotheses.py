@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from geojax.diagnosis.advice import HINT
 from geojax.errors import counted, listing
 from geojax.geodesy.frame import AXES
 from geojax.rendering.document import Column, Item, Notes, Section, Table
@@ -61,7 +62,10 @@ def control_verdict(content: Content) -> list[str]:
     if doubtful := [entry["id"] for entry in blamed if entry["rival_rows"]]:
         sentences.append(f"The error may be in an observation, or in the CONTROL at {listing(doubtful, 5)}.")
     if is_control_to_blame(content) and content["observations"]["flagged"].any():
-        sentences.append("Check the control first: it makes good observations look wrong.")
+        # A slip that a trial has borne out explains more than a test does, and may be why the control looks wrong.
+        hints = [text.removeprefix(HINT) for text in content["warnings"] if text.startswith(HINT)]
+        advice = "Check the control first: it makes good observations look wrong."
+        sentences.append(f"Check this first: {hints[0]}" if hints else advice)
     return sentences
 
 
