@@ -4,6 +4,7 @@ A baseline fits one trial at a time from the finished design matrix, gets its no
 the same rule. On the same noise, it must give geojax's counts.
 """
 
+import compileall
 import resource
 import time
 from collections.abc import Callable
@@ -132,6 +133,7 @@ def loss_rows() -> list[Row]:
 
 
 def cold_start() -> Row:
+    compileall.compile_dir(Path(gj.__file__).parent, quiet=1)  # as pip has done for JAX
     command = python("-m", "geojax", "simulate", f"{ROOT}/examples/site-simulated.gkf")
     measured = ratio(cpu_seconds(command, 3), cpu_seconds(python("-c", "import jax"), 3))
     return "`geojax simulate` on the example site, cold, over importing JAX", measured, "at most 2 ×, aim 1.5 ×"

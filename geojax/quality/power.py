@@ -21,9 +21,9 @@ def normal_mass(lower: Any, upper: Any) -> jax.Array:
     return jnp.where(upper > lower, mass, 0.0)
 
 
-def reciprocal(slope: Any) -> jax.Array:
+def reciprocal(slope: Any, xp: Any = jnp) -> Any:
     """1 / slope, kept finite."""
-    return 1 / jnp.where(jnp.abs(slope) < _WEAKEST, _WEAKEST, slope)
+    return 1 / xp.where(abs(slope) < _WEAKEST, _WEAKEST, slope)
 
 
 def passing_steps(w: Any, per_r: Any, critical: Any) -> tuple[jax.Array, jax.Array]:
@@ -31,7 +31,8 @@ def passing_steps(w: Any, per_r: Any, critical: Any) -> tuple[jax.Array, jax.Arr
 
     It works on each entry. `per_r` is the `reciprocal` of r.
     """
-    return -w * per_r - critical * jnp.abs(per_r), -w * per_r + critical * jnp.abs(per_r)
+    middle, reach = -w * per_r, critical * abs(per_r)
+    return middle - reach, middle + reach
 
 
 def left_variance(xp: Any, r: Any) -> Any:
@@ -44,7 +45,8 @@ def leading_bounds(q: Any, r: Any, per_variance: Any) -> tuple[Any, Any]:
 
     A row's |q + t r| equals |t| at t = (q r ± |q|) / (1 − r²). The arrays are NumPy's or JAX's.
     """
-    return ((q * r - abs(q)) * per_variance).min(axis=-1), ((q * r + abs(q)) * per_variance).max(axis=-1)
+    along, size = q * r, abs(q)
+    return ((along - size) * per_variance).min(axis=-1), ((along + size) * per_variance).max(axis=-1)
 
 
 def missed_rates(w: jax.Array, correlation: jax.Array, means: jax.Array, critical: Any) -> jax.Array:

@@ -14,6 +14,7 @@ from geojax.results.remarks import untestable_remarks
 from geojax.simulation import arguments, kernel
 from geojax.simulation.content import network_content, run_remarks, standard_error
 from geojax.simulation.false_alarms import rare_critical_value
+from geojax.simulation.host import quickest
 from geojax.simulation.model import Array, Model, padded_size
 from geojax.simulation.noise import Drawn, Noise, Sampler
 from geojax.simulation.own_procedure import OwnTest, Procedure, silence_remarks, with_limit
@@ -263,7 +264,8 @@ class _Search:
         """(2, rows, sizes): of detection and of identification."""
         rows = np.append(np.repeat(self._rows, sizes.shape[1]), 0)[:, None]
         experiment = experiment_of(self._setting, self._procedure, rows, np.append(sizes, 0.0), **self._options)
-        sums = tallies_of(self._setting, [experiment], self._trials, None, len(rows))
+        job = quickest(self._setting, self._procedure, experiment, self._trials)
+        sums = tallies_of(self._setting, [job], self._trials, None, len(rows))
         outcomes = _complete(sums, self._trials).outcomes
         self.unconverged.append(outcomes[:, kernel.UNCONVERGED])
         settled = self._trials - self.unconverged[-1]

@@ -19,7 +19,7 @@ from geojax.simulation.content import standard_error
 from geojax.simulation.false_alarms import rare_false_alarm
 from geojax.simulation.kernel import Staged, Tally
 from geojax.simulation.lines import MOST_TRIALS, Lines, Shares, lines_of, rule_of
-from geojax.simulation.noise import Draws, colour_of
+from geojax.simulation.noise import Draws, colour_of, folded_in
 from geojax.simulation.procedures import described
 from geojax.simulation.running import Job, summed
 from geojax.simulation.setting import Setting
@@ -89,7 +89,7 @@ def conditional_sums(
     setting: Setting, procedures: list, jobs: list[Staged], sizes: np.ndarray, trials: int, chunk: int | None
 ) -> tuple[list[Tally], list[Shares], int]:
     """Each procedure's plain tally and the shares of its used rows; and the number of trials, lower after Ctrl-C."""
-    key = jax.random.fold_in(setting.independent.key, _OWN_NOISE)
+    key = folded_in(np.asarray(setting.independent.key), _OWN_NOISE)[:, 0]
     independent = dataclasses.replace(setting.independent, key=key)
     rows, is_windowed = setting.model_rows[setting.model_rows >= 0], isinstance(jobs[0], WindowedExperiment)
     noise = None if is_windowed else dataclasses.replace(setting.noise, key=key)

@@ -10,7 +10,6 @@ It runs on the host, with sparse solves, and so serves a network of any size.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
@@ -76,7 +75,7 @@ def _growing(setting: Setting, dof: int | None, trials: int) -> Iterator[_Leads]
     """Twice as many samples each time, up to `trials`."""
     correlations, done = setting.correlations, 0
     checked = np.flatnonzero(correlations.w_per_sigma > 0)
-    random = np.random.default_rng(np.asarray(jax.random.key_data(setting.independent.key)))
+    random = np.random.default_rng(np.asarray(setting.independent.key))
     bounds, weights = [], []
     while done < trials:
         start, done = done, min(trials, max(2 * done, _FIRST_SAMPLES))

@@ -109,6 +109,10 @@ class Judge(eqx.Module):
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """The verdict on one trial."""
 
+    def from_w(self, model: Model, w: Array, depth: int, steps: "Steps") -> Verdict:
+        """The verdicts on (n, trials) w in NumPy. Only the judges of a procedure with a `lines.rule_of` give them."""
+        raise NotImplementedError
+
     @property
     def effort(self) -> int:
         """About how often a trial goes through the entries of its first stage."""
@@ -175,12 +179,16 @@ def largest(values: jax.Array) -> jax.Array:
     """The position of the largest of (n,) values, none of them negative."""
 
     def by_bits(values: jax.Array) -> jax.Array:
-        # XLA vectorises the maximum of integers on a CPU, but not argmax. The position rides in the last bits.
-        mask = (1 << max(_INDEX_BITS, len(values).bit_length())) - 1
         bits = jax.lax.bitcast_convert_type(values.astype(jnp.float64), jnp.int64)
-        return (((bits & ~mask) | jnp.arange(len(values))).max() & mask).astype(jnp.int32)
+        return largest_by_bits(bits, jnp.arange(len(values)))
 
     return jax.lax.platform_dependent(values, cpu=by_bits, default=lambda values: jax.lax.argmax(values, 0, jnp.int32))
+
+
+def largest_by_bits(bits: Any, positions: Any) -> Any:
+    """`largest` along the first axis, from the bits of doubles. A CPU vectorises a maximum of integers, not argmax."""
+    mask = (1 << max(_INDEX_BITS, len(bits).bit_length())) - 1  # the position rides in these
+    return (((bits & ~mask) | positions).max(axis=0) & mask).astype(np.int32)
 
 
 def with_inseparable(model: Model, suspects: jax.Array) -> jax.Array:
@@ -193,14 +201,38 @@ def with_inseparable(model: Model, suspects: jax.Array) -> jax.Array:
     )
 
 
-def in_sigmas(model: Model, shifts: jax.Array) -> jax.Array:
+def in_sigmas(model: Model, shifts: jax.Array, xp: Any = jnp) -> jax.Array:
     """(n,) shifts of the residuals, from units of w to sigmas."""
-    return shifts / jnp.where(model.w_per_sigma > 0, model.w_per_sigma, 1)
+    return shifts / xp.where(model.w_per_sigma > 0, model.w_per_sigma, 1)
 
 
 def by_precision(like: Any, double: float, single: float) -> float:
     """A tolerance for the precision of an array."""
     return double if like.dtype == jnp.float64 else single
+
+
+class Steps:
+    """What a search needs besides arithmetic, here for one traced trial.
+
+    `host.ManyTrials` does the same in NumPy for arrays that have the trials as a further, last axis. So a search that
+    is written with these, and names the axis of each sum, serves both.
+    """
+
+    xp: Any = jnp
+    positions: Callable[..., Any] = staticmethod(jnp.arange)
+    picked: Callable[..., Any] = staticmethod(picked)  # from a matrix that all trials share
+    entry: Callable[..., Any] = picked  # from a trial's own vector
+    largest: Callable[..., Any] = staticmethod(largest)
+    combined: Callable[..., Any] = staticmethod(combined)
+    with_inseparable: Callable[..., Any] = staticmethod(with_inseparable)
+    while_loop: Callable[..., Any] = staticmethod(jax.lax.while_loop)
+
+    def scattered(self, values: Any, rows: Any, count: int) -> Any:
+        """(count,) zeros, with the values added at their rows."""
+        return jnp.zeros(count, values.dtype).at[rows].add(values)
+
+
+TRACED = Steps()
 
 
 # The first few rank-one updates of a trial, unrolled, for the quick stages.

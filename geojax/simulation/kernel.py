@@ -150,9 +150,17 @@ class Experiment(Staged):
     def differentiates(self) -> bool:
         return self.bench.judge.differentiates
 
+    @property
+    def block_samples(self) -> int:
+        entries = max(len(self.bench.sizes), 2 * len(self.can_err), self.bench.judge.prepared_entries)
+        return fitting(entries, self.is_on_cpu)
+
+    @property
+    def first_chunk(self) -> int:
+        return self.block_samples if self.batches(self.stages[0])[0].is_tiled else 1  # a tile takes the whole block
+
     def __call__(self, start: jax.Array, stop: jax.Array) -> Tally:
-        room, count = len(self.bench.sizes), len(self.can_err)
-        samples = fitting(max(room, 2 * count, self.bench.judge.prepared_entries), self.is_on_cpu)
+        room, count, samples = len(self.bench.sizes), len(self.can_err), self.block_samples
 
         def with_block(number: jax.Array, tally: Tally) -> Tally:
             first = start + number * samples
@@ -199,12 +207,24 @@ class Experiment(Staged):
         return Block(samples, jnp.int32(0), wanted, is_finite, candidates, signs, fractions, directions)
 
 
-def outcome_counts(codes: jax.Array, in_window: jax.Array | None = None) -> jax.Array:
-    """(cells, outcomes) from (cells, samples) codes, and those that their window alone gave."""
+def code_of(xp: Any, count: Any, has_all: Any, is_correct: Any, is_near: Any, is_elsewhere: Any = None) -> Any:
+    """That of a trial with `count` suspects. It `has_all` faulty rows among them, and `is_near` a neighbour."""
+    outcome = xp.where(count == 1, WRONG, xp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))
+    outcome = xp.where(count == 0, MISSED, xp.where(is_correct, CORRECT, outcome))
+    return (outcome if is_elsewhere is None else xp.where(is_elsewhere, WRONG, outcome)) + NEAR * is_near
+
+
+def outcomes_of(codes: Any, in_window: Any) -> list[Any]:
+    """For each outcome, the mask of the codes that count for it."""
     outcome, is_near = codes & (NEAR - 1), codes >= NEAR
     is_found = (outcome == CORRECT) | (outcome == FOUND_AMONG_SEVERAL)
     counted = [*(outcome == each for each in range(ISOLATED)), is_found & ~is_near, is_near & ~is_found]
-    counted.append(((codes if in_window is None else in_window) == CORRECT) & (codes != CORRECT))
+    return [*counted, (in_window == CORRECT) & (codes != CORRECT)]
+
+
+def outcome_counts(codes: jax.Array, in_window: jax.Array | None = None) -> jax.Array:
+    """(cells, outcomes) from (cells, samples) codes, and those that their window alone gave."""
+    counted = outcomes_of(codes, codes if in_window is None else in_window)
     return jnp.stack(jax.lax.optimization_barrier([each.sum(axis=1, dtype=jnp.int32) for each in counted]), axis=1)
 
 
@@ -311,10 +331,8 @@ def _judged(
     if bench.patterns is not None:  # the suspicion of any row that a fault changes leads to it
         innocent = is_innocent.sum(dtype=jnp.int32)
         has_all, is_correct = innocent < count, innocent == 0
-    outcome = jnp.where(count == 1, WRONG, jnp.where(has_all, FOUND_AMONG_SEVERAL, SEVERAL))
-    outcome = jnp.where(count == 0, MISSED, jnp.where(is_correct, CORRECT, outcome))
-    outcome = outcome if verdict.is_elsewhere is None else jnp.where(verdict.is_elsewhere, WRONG, outcome)
-    code = outcome + NEAR * (is_innocent & (jnp.abs(closeness) >= NEIGHBOUR)).any()
+    is_near = (is_innocent & (jnp.abs(closeness) >= NEIGHBOUR)).any()
+    code = code_of(jnp, count, has_all, is_correct, is_near, verdict.is_elsewhere)
     is_settled = verdict.is_settled if block.is_finite is None else verdict.is_settled & picked(block.is_finite, sample)
     code = jnp.where(is_settled, code, UNCONVERGED).astype(jnp.int8)
     damage = _damage(bench.point_shifts, trial, verdict)

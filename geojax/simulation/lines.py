@@ -39,35 +39,35 @@ _PRODUCTS = ((0, 0), (0, 1), (1, 1), (2, 2))  # of shares; `apart` is 0 wherever
 class _Line(NamedTuple):
     """One faulty row's lines through a block of samples."""
 
-    q: jax.Array  # (samples, n)
-    r: jax.Array  # (n,) with 0 for the row itself
-    critical: jax.Array
-    lowest: jax.Array  # (samples,) the least t at which all other rows pass
-    highest: jax.Array
+    q: Array  # (samples, n)
+    r: Array  # (n,) with 0 for the row itself
+    per_variance: Array  # (n,) of q
+    critical: Array
+    lowest: Array  # (samples,) the least t at which all other rows pass
+    highest: Array
 
 
 # Each rule gives the ends of the two intervals of t in which its procedure suspects the faulty row alone.
 
 
-def _removed_alone(line: _Line) -> tuple[Any, ...]:
+def _removed_alone(xp: Any, line: _Line) -> tuple[Any, ...]:
     """Snooping removes the row first. What is then left of the other w does not depend on t."""
-    per_variance = jax.lax.optimization_barrier(1 / left_variance(jnp, line.r))
-    below, above = leading_bounds(line.q, line.r, per_variance)
-    end = jnp.where((line.q**2 * per_variance).max(axis=1) <= line.critical**2, _FAR, 0.0)
-    return -end, jnp.minimum(below, -line.critical), jnp.maximum(above, line.critical), end
+    below, above = leading_bounds(line.q, line.r, line.per_variance)
+    end = xp.where((line.q**2 * line.per_variance).max(axis=-1) <= line.critical**2, _FAR, 0.0)
+    return -end, xp.minimum(below, -line.critical), xp.maximum(above, line.critical), end
 
 
-def _shifted_alone(line: _Line) -> tuple[Any, ...]:
+def _shifted_alone(xp: Any, line: _Line) -> tuple[Any, ...]:
     """BIBER shifts the row back to its limit, where the others must pass."""
     limit = line.critical
-    low, high = (jnp.where((line.lowest <= end) & (end <= line.highest), _FAR, 0.0) for end in (-limit, limit))
+    low, high = (xp.where((line.lowest <= end) & (end <= line.highest), _FAR, 0.0) for end in (-limit, limit))
     return -low, -limit, limit, high
 
 
-def _beyond_alone(line: _Line) -> tuple[Any, ...]:
+def _beyond_alone(xp: Any, line: _Line) -> tuple[Any, ...]:
     """Least squares takes nothing out, so the others must pass as they are."""
     limit = line.critical
-    return line.lowest, jnp.minimum(line.highest, -limit), jnp.maximum(line.lowest, limit), line.highest
+    return line.lowest, xp.minimum(line.highest, -limit), xp.maximum(line.lowest, limit), line.highest
 
 
 def rule_of(procedure: Any, default_critical: float) -> tuple[Callable, float] | None:
@@ -77,6 +77,23 @@ def rule_of(procedure: Any, default_critical: float) -> tuple[Callable, float] |
     if type(procedure) is Biber:
         return _shifted_alone, float(procedure.c)
     return (_beyond_alone, default_critical) if type(procedure) is LeastSquares else None
+
+
+def interval_ends(xp: Any, rule: Callable, q: Array, r: Array, place: Any, critical: Array) -> Any:
+    """(6, samples): the interval of t in which nothing is suspected, and the two in which the faulty row alone is.
+
+    Args:
+        q: (samples, n) the w less their part along the line.
+        r: (n,) the correlations of the faulty row, which stands at `place`. Leading axes hold further faulty rows.
+    """
+    r = xp.where(xp.arange(r.shape[-1]) == place, 0.0, r)
+    per_r, per_variance = reciprocal(r, xp), 1 / left_variance(xp, r)
+    if xp is jnp:  # or XLA repeats the divisions for each sample
+        per_r, per_variance = map(jax.lax.optimization_barrier, (per_r, per_variance))
+    lower, upper = passing_steps(q, per_r, critical)
+    line = _Line(q, r, per_variance, critical, lower.max(axis=-1), upper.min(axis=-1))
+    passing = xp.maximum(line.lowest, -critical), xp.minimum(line.highest, critical)
+    return xp.stack(xp.broadcast_arrays(*passing, *rule(xp, line)))
 
 
 class _Group(NamedTuple):
@@ -159,13 +176,8 @@ class Lines(Job):
 
     def _masses(self, w: jax.Array, r: jax.Array, place: jax.Array, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The (sizes, samples) chances that a window suspects nothing, and the faulty row alone, over their `most`."""
-        q, critical = w - picked(w, jnp.arange(len(w)), place)[:, None] * r, jnp.asarray(self.critical)
-        r = jnp.where(jnp.arange(len(r)) == place, 0.0, r)
-        # The barrier keeps XLA from repeating the divisions for each sample.
-        lower, upper = passing_steps(q, jax.lax.optimization_barrier(reciprocal(r)), critical)
-        line = _Line(q, r, critical, lower.max(axis=1), upper.min(axis=1))
-        passing = jnp.maximum(line.lowest, -critical), jnp.minimum(line.highest, critical)
-        ends = jnp.stack(jnp.broadcast_arrays(*passing, *self.rule(line)))
+        q = w - picked(w, jnp.arange(len(w)), place)[:, None] * r
+        ends = interval_ends(jnp, self.rule, q, r, place, jnp.asarray(self.critical))
         ends = jnp.clip(ends[:, None] - picked(self.means, number)[:, None], -_LAST, _LAST)
         missed, below, above = normal_mass(ends[::2], ends[1::2])
         per_most = 1 / jnp.maximum(picked(self.most, number), 1e-300)

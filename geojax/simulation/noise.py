@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import erfinv
 
 from geojax.simulation.correlations import Correlations, block_diagonal, chunks
 from geojax.simulation.model import Array, filled_up, padded_size, spare_size
@@ -22,7 +23,7 @@ _DRAWN_TOGETHER = 32  # samples of one solve
 class Noise(eqx.Module):
     """Errors in sigmas for each trial number, whichever device or chunk asks for them."""
 
-    key: jax.Array
+    key: Array  # (2,) the words of a Threefry key; making JAX's own would compile
     colour: Array | None  # (n, n): errors are this times independent values; None for the identity
     senses: Array  # (n,) -1 where a sampler's values count the other way, like the file's
     count: int = eqx.field(static=True)  # of the values that are drawn
@@ -30,7 +31,7 @@ class Noise(eqx.Module):
 
     def keys(self, numbers: jax.Array, purpose: int) -> jax.Array:
         """One key per trial number."""
-        key = jax.random.fold_in(self.key, purpose)
+        key = jax.random.fold_in(jax.random.wrap_key_data(jnp.asarray(self.key), impl="threefry2x32"), purpose)
         high, low = (numbers >> 32).astype(jnp.uint32), numbers.astype(jnp.uint32)
         return jax.vmap(lambda high, low: jax.random.fold_in(jax.random.fold_in(key, high), low))(high, low)
 
@@ -42,6 +43,16 @@ class Noise(eqx.Module):
             errors = jnp.pad(errors, ((0, 0), (0, len(self.senses) - self.count))) * self.senses
         return errors if self.colour is None else errors @ self.colour.T
 
+    def normal_on_host(self, numbers: np.ndarray) -> np.ndarray:
+        """`errors` with no sampler, to rounding, in NumPy. It follows `jax.random.normal`, and compiles nothing."""
+        key = np.asarray(self.key)[:, None]
+        for number in (0, numbers >> 32, numbers):
+            key = folded_in(key, number)
+        high, low = folded_in(key[:, :, None], np.arange(self.count)).astype(np.uint64)
+        uniform = ((high << 32 | low) >> 12) * 2.0**-51 + np.nextafter(-1.0, 0.0)
+        errors = np.sqrt(2) * erfinv(uniform)
+        return errors if self.colour is None else errors @ self.colour.T
+
     def fractions(self, numbers: jax.Array) -> jax.Array:
         """(trials,) from 0 to 1: where each trial's size lies in a range."""
         return jax.vmap(jax.random.uniform)(self.keys(numbers, 4))
@@ -51,6 +62,25 @@ class Noise(eqx.Module):
         colour = None if self.colour is None else filled_up(self.colour, size, size)
         count = size if self.sampler is None else self.count
         return dataclasses.replace(self, colour=colour, senses=filled_up(self.senses, size), count=count)
+
+
+def key_of(seed: int) -> np.ndarray:
+    """The words of `jax.random.key(seed)`."""
+    return np.array(divmod(seed, 1 << 32), np.uint32)
+
+
+def folded_in(key: np.ndarray, counter: Any) -> np.ndarray:
+    """`jax.random.fold_in` for (2, ...) words: Threefry-2x32 with 20 rounds, after Salmon et al. (2011)."""
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    second = key[1] + np.atleast_1d(counter).astype(np.uint32)
+    first = np.broadcast_to(key[0], second.shape).copy()
+    for turn in range(1, 6):
+        for bits in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+            first += second
+            second = (second << bits | second >> 32 - bits) ^ first
+        first += schedule[turn % 3]
+        second += schedule[(turn + 1) % 3] + np.uint32(turn)
+    return np.stack([first, second])
 
 
 def colour_of(weighting: Weighting) -> Any:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from geojax.errors import InputError
 from geojax.estimators.base import Estimator, description_of
 from geojax.estimators.snooping import DataSnooping
-from geojax.simulation.judging import Judge, Stage, Trial, Verdict, largest, picked, with_inseparable
+from geojax.simulation.judging import TRACED, Judge, Stage, Steps, Trial, Verdict, largest, picked, with_inseparable
 from geojax.simulation.model import Array, Model
 from geojax.simulation.own_procedure import Procedure
 
@@ -76,7 +76,10 @@ class EveryW(_SingleTest):
     """Least squares suspects every |w| beyond the limit."""
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        return Verdict(with_inseparable(model, jnp.abs(trial.view()) > self.limit), jnp.array(True))
+        return self.from_w(model, trial.view(), stage.depth, TRACED)
+
+    def from_w(self, model: Model, w: Array, depth: int, steps: Steps) -> Verdict:
+        return Verdict(steps.with_inseparable(model, steps.xp.abs(w) > self.limit), steps.xp.ones(w.shape[1:], bool))
 
 
 class SumOfSquares(_SingleTest):

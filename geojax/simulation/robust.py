@@ -1,7 +1,7 @@
 """A robust estimator in the residual engine: its fit, and then its suspects."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,16 +13,16 @@ from geojax.errors import InputError
 from geojax.estimators.losses import Biber
 from geojax.quality.readmission import LIMIT
 from geojax.simulation.judging import (
+    TRACED,
     Elimination,
     Judge,
     Stage,
+    Steps,
     Trial,
     Verdict,
     by_precision,
-    combined,
     deepening,
     in_sigmas,
-    largest,
     picked,
 )
 from geojax.simulation.model import Array, Model
@@ -108,6 +108,14 @@ class Robust(Judge):
             equivalent = residuals(model, fit)
         suspects, has_room = suspects_of_fit(model, trial, self.loss, equivalent, stage.depth)
         return Verdict(suspects, fit.is_settled & has_room, -in_sigmas(model, fit.shifts))
+
+    def from_w(self, model: Model, w: Array, depth: int, steps: Steps) -> Verdict:
+        assert self.suspects_the_shifted and self.bounds is not None
+        fit = shift(model, w, self.bounds, depth, steps)
+        suspects = steps.with_inseparable(model, np.abs(fit.shifts) > (tolerance := _tolerance(w)))
+        # A flat minimum leaves a further row just at its limit. Then rounding decides, and that is left to the kernel.
+        is_flat = (~suspects & (np.abs(fit.w) > self.bounds - tolerance)).any(axis=0)
+        return Verdict(suspects, fit.is_settled & ~is_flat)
 
     def _roughly(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
         """It gives up where the verdict hangs on a residual that the sweeps have left in doubt."""
@@ -234,54 +242,61 @@ class _Search(NamedTuple):
     worst: jax.Array
     its_shift: jax.Array  # so far, if others had to be released on its way to the bound
     goes_on: jax.Array
-    steps: jax.Array
+    taken: jax.Array  # steps
+    tolerance: jax.Array
 
 
-def shift(model: Model, w: jax.Array, bounds: jax.Array, depth: int) -> Shifted:
+def _tolerance(w: Any) -> Any:
+    """How far rounding may leave one of these w from its bound."""
+    return by_precision(w, 1e-9, 2e-5) + by_precision(w, 1e-12, 1e-6) * abs(w).max(axis=0)
+
+
+def shift(model: Model, w: Array, bounds: Array, depth: int, steps: Steps = TRACED) -> Shifted:
     """Bring (n,) w within their bounds, by shifting at most `depth` rows."""
-    slots = jnp.arange(depth)
-    tolerance = by_precision(w, 1e-9, 2e-5) + by_precision(w, 1e-12, 1e-6) * jnp.abs(w).max()
+    xp, slots, trials = steps.xp, steps.positions(depth), w.shape[1:]
 
-    def tested(w: jax.Array) -> tuple[jax.Array, jax.Array]:
-        excess = jnp.maximum(jnp.abs(w) - bounds, 0)
-        worst = largest(excess)
-        return worst, picked(excess, worst) > tolerance
+    def tested(w: Array, tolerance: jax.Array) -> tuple[jax.Array, jax.Array]:
+        excess = xp.maximum(xp.abs(w) - bounds, 0)
+        worst = steps.largest(excess)
+        return worst, steps.entry(excess, worst) > tolerance
 
     def stepped(search: _Search) -> _Search:
-        worst, is_new = search.worst, slots == jnp.argmax(search.signs == 0)
-        rows = jnp.where(is_new, worst, search.rows)
-        correlations, own = picked(model.correlation, worst, rows), picked(search.w, worst)
+        worst, is_new = search.worst, slots == (search.signs == 0).argmax(axis=0)
+        rows = xp.where(is_new, worst, search.rows)
+        correlations, own = steps.picked(model.correlation, worst, rows), steps.entry(search.w, worst)
         factors = is_new - (search.inverse * correlations).sum(axis=1)
-        pivot, sign = (factors * correlations).sum(), jnp.sign(own)
-        to_bound = jnp.where(
-            pivot > by_precision(w, 1e-11, 1e-5), (sign * own - picked(bounds, worst)) / pivot, jnp.inf
+        pivot, sign = (factors * correlations).sum(axis=0), xp.sign(own)
+        to_bound = xp.where(
+            pivot > by_precision(w, 1e-11, 1e-5), (sign * own - steps.entry(bounds, worst)) / pivot, xp.inf
         )
         shrinks = sign * factors * search.signs < -by_precision(w, 1e-11, 1e-5)
-        to_zero = jnp.where(shrinks, jnp.abs(search.shifts / factors), jnp.inf)
-        arrives, is_released = to_bound <= to_zero.min(), slots == to_zero.argmin()
-        length = sign * jnp.minimum(to_bound, to_zero.min())
+        to_zero = xp.where(shrinks, xp.abs(search.shifts / factors), xp.inf)
+        arrives, is_released = to_bound <= to_zero.min(axis=0), slots == to_zero.argmin(axis=0)
+        length = sign * xp.minimum(to_bound, to_zero.min(axis=0))
 
         column = (search.inverse * is_released).sum(axis=1)
-        update = jnp.where(arrives, factors, column)
-        divisor = jnp.where(arrives, pivot, -(column * is_released).sum())
-        signs = jnp.where(arrives, jnp.where(is_new, sign, search.signs), jnp.where(is_released, 0, search.signs))
+        update = xp.where(arrives, factors, column)
+        divisor = xp.where(arrives, pivot, -(column * is_released).sum(axis=0))
+        signs = xp.where(arrives, xp.where(is_new, sign, search.signs), xp.where(is_released, 0, search.signs))
         is_held = signs != 0
-        inverse = jnp.where(is_held[:, None] & is_held, search.inverse + update[:, None] * update / divisor, 0)
-        shifts = jnp.where(is_held, search.shifts + length * factors + is_new * search.its_shift, 0)
-        moved = search.w - combined(model.correlation, rows, length * factors)
-        next_worst, goes_on = tested(moved)
-        worst, its_shift = jnp.where(arrives, next_worst, worst), jnp.where(arrives, 0, search.its_shift + length)
-        return _Search(moved, rows, signs, shifts, inverse, worst, its_shift, goes_on | ~arrives, search.steps + 1)
+        inverse = xp.where(is_held[:, None] & is_held, search.inverse + update[:, None] * update / divisor, 0)
+        shifts = xp.where(is_held, search.shifts + length * factors + is_new * search.its_shift, 0)
+        moved = search.w - steps.combined(model.correlation, rows, length * factors)
+        next_worst, goes_on = tested(moved, search.tolerance)
+        worst, its_shift = xp.where(arrives, next_worst, worst), xp.where(arrives, 0, search.its_shift + length)
+        goes_on, taken = goes_on | ~arrives, search.taken + 1
+        return _Search(moved, rows, signs, shifts, inverse, worst, its_shift, goes_on, taken, search.tolerance)
 
     def has_room(search: _Search) -> jax.Array:
-        return search.goes_on & (search.signs == 0).any() & (search.steps < 8 * depth)
+        return search.goes_on & (search.signs == 0).any(axis=0) & (search.taken < 8 * depth)
 
-    zeros, (worst, goes_on) = jnp.zeros(depth, w.dtype), tested(w)
-    inverse, rows = jnp.zeros((depth, depth), w.dtype), jnp.zeros(depth, jnp.int32)
-    start = _Search(w, rows, zeros, zeros, inverse, worst, zeros[0], goes_on, jnp.zeros((), jnp.int32))
-    end = jax.lax.while_loop(has_room, stepped, start)
-    is_settled = ~end.goes_on & jnp.isfinite(end.shifts.sum() + end.its_shift)
-    return Shifted(end.w, jnp.zeros_like(w).at[end.rows].add(end.shifts), is_settled)
+    tolerance = _tolerance(w)
+    zeros, (worst, goes_on) = xp.zeros((depth, *trials), w.dtype), tested(w, tolerance)
+    inverse, rows = xp.zeros((depth, depth, *trials), w.dtype), xp.zeros((depth, *trials), np.int32)
+    start = _Search(xp.asarray(w), rows, zeros, zeros, inverse, worst, zeros[0], goes_on, rows[0], tolerance)
+    end = steps.while_loop(has_room, stepped, start)
+    is_settled = ~end.goes_on & xp.isfinite(end.shifts.sum(axis=0) + end.its_shift)
+    return Shifted(end.w, steps.scattered(end.shifts, end.rows, len(w)), is_settled)
 
 
 # Any other loss: reweighting, with no factorisation.

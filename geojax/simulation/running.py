@@ -10,7 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -42,6 +42,8 @@ _SMALL_DEVICE_BYTES = 4 << 30  # for one that does not tell
 class Job(eqx.Module):
     """Sums over noise samples, each of which is known by its number."""
 
+    is_traced: ClassVar[bool] = True  # if not, it is called as it is, with two integers
+
     @abc.abstractmethod
     def __call__(self, start: jax.Array, stop: jax.Array) -> Any:
         """The arrays of sums over this range of samples. It is traceable."""
@@ -50,6 +52,11 @@ class Job(eqx.Module):
     @abc.abstractmethod
     def work(self) -> int:
         """About how many numbers are computed for each sample."""
+
+    @property
+    def first_chunk(self) -> int:
+        """The samples to begin with: fewer would hardly be done sooner."""
+        return 1
 
     @property
     def differentiates(self) -> bool:
@@ -65,7 +72,7 @@ class Job(eqx.Module):
         return self
 
     def widened(self, sums: Any) -> "Job | None":
-        """The job that must replace this one, if these sums show that it has too little room."""
+        """The job that must replace this one, if these sums show that it cannot settle every trial."""
         return None
 
 
@@ -107,7 +114,7 @@ def summed(
     process, processes = jax.process_index(), jax.process_count()
     start, end = process * samples // processes, (process + 1) * samples // processes
     threads = _threads(mesh, sums)
-    size, aim = chunk or mesh.size, 0.0
+    size, aim = chunk or mesh.size * min(job.first_chunk for job in jobs), 0.0
     running: deque[Future[tuple[Sums, float]]] = deque()
     with (
         contextlib.suppress(KeyboardInterrupt),
@@ -142,6 +149,11 @@ def _of_all_processes(sums: Sums) -> Sums:
     return jax.tree.map(_over_devices, multihost_utils.process_allgather(sums))
 
 
+def level_of(work: int) -> int:
+    """How far code for so much work is optimised: 0 not at all, 1 lightly and 2 fully."""
+    return sum(work > worth for worth in _WORK_WORTH_OPTIMISING)
+
+
 def is_on_cpu() -> bool:
     return jax.local_devices()[0].platform == "cpu"
 
@@ -166,15 +178,8 @@ class _Runner:
     """A job on all local devices, each of which takes a part of a range. Several threads may call it."""
 
     def __init__(self, job: Job, mesh: Mesh, work: int) -> None:
-        level = sum(work > worth for worth in _WORK_WORTH_OPTIMISING)
-        self._mesh, self._sharded, self._lock = (
-            mesh,
-            _sharded(mesh, 2 if job.differentiates else level),
-            threading.Lock(),
-        )
-        job = job if level == 2 else job.briefer()
-        arrays, rest = eqx.partition(job, eqx.is_array)
-        self._job = self._compiled(eqx.combine(jax.device_put(arrays, NamedSharding(mesh, PartitionSpec())), rest))
+        self._mesh, self._level, self._lock = mesh, level_of(work), threading.Lock()
+        self._job = self._compiled(job)
 
     def __call__(self, start: int, stop: int, block: Any) -> Any:
         job = self._job.fed(block)
@@ -186,22 +191,24 @@ class _Runner:
         return self(start, stop, block)
 
     def _compiled(self, job: Job) -> Job:
-        self._run(job, 0, 0)
+        if job.is_traced:
+            arrays, rest = eqx.partition(job if self._level == 2 else job.briefer(), eqx.is_array)
+            job = eqx.combine(jax.device_put(arrays, NamedSharding(self._mesh, PartitionSpec())), rest)
+            self._run(job, 0, 0)
         return job
 
-    def _run(self, job: Job, start: int, stop: int) -> Any:
+    def _run(self, job: Job, start: Any, stop: Any) -> Any:
+        if not job.is_traced:
+            return job(start, stop)
         edges = start + np.arange(self._mesh.size + 1) * (stop - start) // self._mesh.size
         by_device = NamedSharding(self._mesh, PartitionSpec("trials"))
         ranges = jax.device_put(np.column_stack([edges[:-1], edges[1:]]), by_device)
-        return jax.tree.map(_over_devices, self._sharded(job, ranges))
+        return jax.tree.map(_over_devices, _sharded(self._mesh, 2 if job.differentiates else self._level)(job, ranges))
 
 
 @functools.cache
 def _sharded(mesh: Mesh, level: int) -> Callable[[Job, jax.Array], Any]:
-    """Runs a job with one (start, stop) range for each device, and stacks the sums by device.
-
-    The `level` of optimisation is 0 for none, 1 for light and 2 for full.
-    """
+    """Runs a job with one (start, stop) range for each device, and stacks the sums by device."""
 
     def on_all(job: Job, ranges: jax.Array) -> Any:
         arrays, rest = eqx.partition(job, eqx.is_array)

@@ -39,7 +39,7 @@ from geojax.simulation.model import (
     point_shifts,
     watch,
 )
-from geojax.simulation.noise import Draws, Noise, Sampler, colour_of
+from geojax.simulation.noise import Draws, Noise, Sampler, colour_of, key_of
 from geojax.simulation.nonlinear import nonlinear_judge
 from geojax.simulation.own_procedure import OwnTest, Procedure, whole_test
 from geojax.simulation.procedures import AnyProcedure, EveryW, GlobalTest, LargestComponent, NmaxTest, SumOfSquares
@@ -139,7 +139,7 @@ def setting_of(network: Network, observations: Any, seed: int, sampler: Sampler 
     if sampler is not None:
         arguments.check_sampler(sampler, len(rows))
     senses = fit.snapshot.rows.sign[rows].astype(float)  # errors count like the file's values
-    noise = Noise(jax.random.key(seed, impl="threefry2x32"), None, senses, len(rows), sampler)
+    noise = Noise(key_of(seed), None, senses, len(rows), sampler)
     return Setting(fit, cases, noise, chosen_levels(given.conventions, None, None, None, None), warnings)
 
 

@@ -13,6 +13,7 @@ from geojax.simulation.conditional import check_conditional, conditional_sums, s
 from geojax.simulation.content import content_of
 from geojax.simulation.fault_study import FaultStudy
 from geojax.simulation.faults import Fault, Faults, faults_of
+from geojax.simulation.host import quickest
 from geojax.simulation.kernel import Patterns
 from geojax.simulation.noise import Sampler
 from geojax.simulation.procedures import AnyProcedure, checked_procedures
@@ -122,7 +123,8 @@ def simulate(  # type: ignore[misc]
     if method == "conditional":
         tallies, shares, done = conditional_sums(setting, procedures, experiments, amounts, trials, chunk)
     else:
-        tallies, done = tallies_of(setting, experiments, trials, chunk, len(rows))
+        jobs = [quickest(setting, *each, trials) for each in zip(procedures, experiments, strict=True)]
+        tallies, done = tallies_of(setting, jobs, trials, chunk, len(rows))
     if not done:
         raise KeyboardInterrupt
     settings: dict[str, Any] = {

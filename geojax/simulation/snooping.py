@@ -5,21 +5,21 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from scipy.special import ndtr
 
 from geojax.quality.inseparable import is_inseparable
 from geojax.simulation.judging import (
+    TRACED,
     Elimination,
     Judge,
     Stage,
+    Steps,
     Trial,
     Verdict,
     by_precision,
-    combined,
     deepening,
     in_sigmas,
-    largest,
-    picked,
 )
 from geojax.simulation.model import Array, Model
 from geojax.solver.cofactors import UNCHECKED
@@ -27,10 +27,10 @@ from geojax.solver.cofactors import UNCHECKED
 _PLAIN_VARIANCE = 1e-3
 
 
-def squared_limit(critical: Array, squares: jax.Array | None, dof: Array) -> jax.Array:
+def squared_limit(critical: Array, squares: jax.Array | None, dof: Array) -> Array:
     """The limit for w². With vᵀPv in `squares`, it is that at which w over the sigma0 of the other rows is critical."""
     if squares is None:
-        return jnp.asarray(critical**2)
+        return critical**2
     return jnp.where(dof >= 2, critical**2 * jnp.maximum(squares, 1e-12) / (dof - 1 + critical**2), jnp.inf)
 
 
@@ -62,7 +62,13 @@ class Snooping(Judge):
         return deepening(model, len(model.w_per_sigma) * 2 * ndtr(-float(self.critical)), int(model.dof), quick=True)
 
     def __call__(self, model: Model, trial: Trial, stage: Stage) -> Verdict:
-        return self._quickly(model, trial, stage) if stage.is_quick else self._thoroughly(model, trial, stage.depth)
+        if stage.is_quick:
+            return self._quickly(model, trial, stage)
+        squares = trial.squares(model) if self.estimated_variance else None
+        return self._thoroughly(model, trial.view(), squares, stage.depth, TRACED)
+
+    def from_w(self, model: Model, w: Array, depth: int, steps: Steps) -> Verdict:
+        return self._thoroughly(model, w, None, depth, steps)
 
     def lost_squares(self, outline: Model, w: jax.Array, squares: jax.Array) -> jax.Array | None:
         """A removal takes w² from vᵀPv, and a degree of freedom, for which a mean square is left in here."""
@@ -104,30 +110,29 @@ class Snooping(Judge):
             fails |= before.w() ** 2 > size.astype(jnp.float32) * (before.variance() - _PLAIN_VARIANCE)
         return search.verdict(is_plain & (fails.sum(dtype=jnp.int32) == removals))
 
-    def _thoroughly(self, model: Model, trial: Trial, depth: int) -> Verdict:
-        w, slots = trial.view(), jnp.arange(depth)
+    def _thoroughly(self, model: Model, w: Array, squares: jax.Array | None, depth: int, steps: Steps) -> Verdict:
+        xp, slots, trials = steps.xp, steps.positions(depth), w.shape[1:]
 
         def tested(search: _Search) -> _Search:
-            w_squared = jnp.where(search.variance > 0, search.w**2 / search.variance, 0)
-            worst = largest(favouring_the_best_checked(w_squared, search.variance * model.w_per_sigma**2))
-            goes_on = picked(w_squared, worst) > squared_limit(
-                self.critical, search.squares, model.dof - search.removals
-            )
+            w_squared = xp.where(search.variance > 0, search.w**2 / search.variance, 0)
+            worst = steps.largest(favouring_the_best_checked(w_squared, search.variance * model.w_per_sigma**2))
+            limit = squared_limit(self.critical, search.squares, model.dof - search.removals)
+            goes_on = steps.entry(w_squared, worst) > limit
             return search._replace(worst=worst, goes_on=goes_on & (search.removals < model.dof))
 
         def removed(search: _Search) -> _Search:
             worst, is_new = search.worst, slots == search.removals
-            rows = jnp.where(is_new, worst, search.rows)
-            factors = is_new - (search.inverse * picked(model.correlation, worst, rows)).sum(axis=1)
-            column, pivot = combined(model.correlation, rows, factors), picked(search.variance, worst)
-            shift = picked(search.w, worst) / pivot
+            rows = xp.where(is_new, worst, search.rows)
+            factors = is_new - (search.inverse * steps.picked(model.correlation, worst, rows)).sum(axis=1)
+            column, pivot = steps.combined(model.correlation, rows, factors), steps.entry(search.variance, worst)
+            shift = steps.entry(search.w, worst) / pivot
             variance = search.variance - column**2 / pivot
             blamed = is_inseparable(search.variance, variance, by_precision(w, 1e-13, 2e-5))
-            blamed |= jnp.arange(len(w)) == worst
+            blamed |= steps.positions(len(w)) == worst
             return tested(
                 search._replace(
                     w=search.w - shift * column,
-                    variance=jnp.where(blamed | (variance * model.redundancy <= UNCHECKED), 0, variance),
+                    variance=xp.where(blamed | (variance * model.redundancy <= UNCHECKED), 0, variance),
                     suspects=search.suspects | blamed,
                     squares=None if search.squares is None else search.squares - shift**2 * pivot,
                     rows=rows,
@@ -137,18 +142,18 @@ class Snooping(Judge):
                 )
             )
 
-        zero = jnp.zeros((), jnp.int32)
+        zero = xp.zeros(trials, np.int32)
         start = _Search(
-            w,
-            (jnp.asarray(model.w_per_sigma) > 0).astype(w.dtype),
-            jnp.zeros(len(w), bool),
-            trial.squares(model) if self.estimated_variance else None,
-            jnp.zeros(depth, jnp.int32),
-            jnp.zeros((depth, depth), w.dtype),
-            jnp.zeros(depth, w.dtype),
+            xp.asarray(w),
+            xp.broadcast_to((xp.asarray(model.w_per_sigma) > 0).astype(w.dtype), w.shape),
+            xp.zeros(w.shape, bool),
+            squares,
+            xp.zeros((depth, *trials), np.int32),
+            xp.zeros((depth, depth, *trials), w.dtype),
+            xp.zeros((depth, *trials), w.dtype),
             zero,
             zero,
-            jnp.array(False),
+            xp.zeros(trials, bool),
         )
-        end = jax.lax.while_loop(lambda search: search.goes_on & (search.removals < depth), removed, tested(start))
-        return Verdict(end.suspects, ~end.goes_on, -in_sigmas(model, jnp.zeros_like(w).at[end.rows].add(end.shifts)))
+        end = steps.while_loop(lambda search: search.goes_on & (search.removals < depth), removed, tested(start))
+        return Verdict(end.suspects, ~end.goes_on, -in_sigmas(model, steps.scattered(end.shifts, end.rows, len(w)), xp))

@@ -12,9 +12,10 @@ from jax.experimental import multihost_utils
 
 import geojax as gj
 from geojax.simulation import running, windows
-from tests.simulation.studied import meshed, ten_lines
+from tests.simulation.studied import compiled, meshed, ten_lines
 
 
+@compiled()
 def study(method="plain"):
     return gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5, method=method)
 

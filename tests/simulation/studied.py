@@ -1,11 +1,13 @@
 """The networks of the Monte-Carlo tests, and their adjustment trial by trial. Few shapes keep the compiling short."""
 
 import itertools
+from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 
 import geojax as gj
+from geojax.simulation import host
 from geojax.simulation.setting import setting_of
 from tests import surveys
 from tests.compiling import quick_jit
@@ -42,6 +44,11 @@ def awkward(errors=0.0, planned=False, scale=1.0):
         correlation = coefficient + (1 - coefficient) * np.eye(len(block))
         net.correlate(block, correlation * sigmas[block] * sigmas[block, None])
     return net
+
+
+def compiled():
+    """A context or a decorator under which even the smallest study goes to the kernel."""
+    return mock.patch.object(host, "MOST_WORK", 0)
 
 
 _drawn = quick_jit(lambda noise, numbers: noise.errors(numbers))

@@ -23,14 +23,16 @@ from geojax.simulation import running
 from geojax.simulation.kernel import Experiment
 from geojax.simulation.setting import experiment_of, setting_of
 from tests.simulation import process
-from tests.simulation.studied import TRUTH, awkward, ten_lines
+from tests.simulation.studied import TRUTH, awkward, compiled, ten_lines
 
 
 def test_chunks_change_no_count():
     expected = process.study().to_dict()
     for chunk in (37, 5000):
-        study = gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=5, chunk=chunk)
-        assert study.to_dict() == expected
+        options = {"sizes": range(12), "trials": 1001, "seed": 5, "chunk": chunk}
+        assert gj.simulate(ten_lines(), gj.DataSnooping(3.0), **options).to_dict() == expected
+        with compiled():
+            assert gj.simulate(ten_lines(), gj.DataSnooping(3.0), **options).to_dict() == expected
     other = gj.simulate(ten_lines(), gj.DataSnooping(3.0), sizes=range(12), trials=1001, seed=6)
     assert other.to_dict()["observations"] != expected["observations"]
 
@@ -84,7 +86,10 @@ def test_chunks_grow_where_even_one_sample_is_slow(monkeypatch):
 
     monkeypatch.setattr(running, "_Runner", lambda *_: slow)
     monkeypatch.setattr(running, "time", SimpleNamespace(perf_counter=lambda: vars(clock).setdefault("now", 0.0)))
-    assert running.summed([SimpleNamespace(work=1)], 10_000, None, 1) == ([10_000], 10_000)
+    assert running.summed([SimpleNamespace(work=1, first_chunk=1)], 10_000, None, 1) == (
+        [10_000],
+        10_000,
+    )
     assert len(calls) < 1000
 
 

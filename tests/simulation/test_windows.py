@@ -10,7 +10,7 @@ from geojax.simulation import correlations, model, windows
 from geojax.simulation.judging import largest
 from geojax.simulation.setting import setting_of
 from tests.compiling import quick_jit
-from tests.simulation.studied import awkward, levelling, meshed, noise_of
+from tests.simulation.studied import awkward, compiled, levelling, meshed, noise_of
 
 RATES = ("correct", "missed", "wrong", "several", "found", "isolated", "confused", "blamed")
 
@@ -156,11 +156,12 @@ def test_few_rows_of_a_very_large_network_keep_their_rates(in_windows, monkeypat
 
 
 @pytest.mark.long
+@compiled()
 def test_a_changed_network_of_like_size_compiles_nothing():
-    compiled = []
+    lowered = []
 
     def listener(event, seconds, **details):
-        compiled.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
+        lowered.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
 
     lines = [(point, (point + step) % 31) for point in range(31) for step in (1, 3)]
     gj.simulate(levelling(lines, gj.MM), gj.DataSnooping(), trials=20)
@@ -172,7 +173,7 @@ def test_a_changed_network_of_like_size_compiles_nothing():
             assert study.blamed.shape == (len(changed), 3, len(changed))
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-    assert not compiled
+    assert not lowered
 
 
 def test_the_largest_is_found_beyond_13_bits():
