@@ -180,9 +180,8 @@ def _on_the_datum(series: Watch, one: int, other: int, freedom: str | None) -> t
             judge = Judge(pairing.differences(datum), judge.dof, judge.confidence)
             if judge.differences.closes_datum(datum):
                 is_stable = all(series.findings[k - 1].stable is not None for k in (one, other))
-                return pairing, Finding(
-                    judge, judge.congruence(datum), datum, False, datum if is_stable else None, datum
-                )
+                stable = datum if is_stable else None
+                return pairing, Finding(judge, judge.congruence(datum), datum, False, stable, datum)
     return None
 
 

@@ -107,6 +107,6 @@ def traverse(sights: Sights, points: list[int]) -> Closure | None:
         by_row = {row: along * (swung * change).real for row, change in linear.by_row.items()}
         known = Excess(0.0, {row: along * (change / along).real for row, change in known.by_row.items()})
         linear = Excess(along * (abs(arms[0]) - abs(span)), by_row)
-    linear = combined([(1, linear), (-1, known)])
+    linear = combined([(1, linear), (-1, known)]) if known.by_row else linear
     height = _height(sights, points) if is_loop or sights.is_known[[points[0], points[-1]], UP].all() else None
     return Closure(points, float(lengths.sum()), angular, linear, height)

@@ -41,7 +41,8 @@ def _from_the_ground(edges: Edges, path: Path) -> Path:
 
 def _among_distinct(edges: Edges, numbers: list[int]) -> list[Path]:
     links: _Links = defaultdict(list)
-    closing = _closing_edges(edges, numbers)
+    if not (closing := _closing_edges(edges, numbers)):
+        return []
     for number in _without_spurs(edges, numbers):
         _link(links, edges, number)
     candidates = []

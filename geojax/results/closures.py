@@ -78,6 +78,8 @@ def closures_content(adjustment: Adjustment, per_root_km: float) -> dict[str, An
                 closure = (levelling if kind == "levelling" else traverse)(known, points)
                 found += [(kind, closure)] if closure else []
                 checks["incomplete"] += closure is None
+            if sum(known.is_known[points[0], axis] for points in listed) < 2:  # no pieces that could be joined
+                break
     return {"closures": list(_entries(adjustment, found, per_root_km)), "closure_checks": checks}
 
 
