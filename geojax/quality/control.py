@@ -12,6 +12,7 @@ import scipy.sparse
 
 from geojax.network.priors import PRIOR_GROUP
 from geojax.network.snapshot import Snapshot
+from geojax.observations.arguments import View
 from geojax.quality.hypotheses import (
     AT_ONCE,
     Evidence,
@@ -26,6 +27,7 @@ from geojax.quality.levels import Levels
 from geojax.quality.snooping_rounds import TRUSTED_RANGE
 from geojax.solver.cofactors import UNCHECKED, Cofactors
 from geojax.solver.problem import Linearisation, Problem
+from geojax.units import LENGTH
 
 MOST_STEPS = 20
 
@@ -51,8 +53,11 @@ class Control:
             if len(kind.points) == 1 and len(kind.points[0].axes) == kind.width and not kind.condition_count:
                 # A position has a metre per metre in each component, and no unknown of another frame.
                 is_framed = np.append(~problem.is_coordinate, False)[part.columns].any(axis=1)
-                is_position = ~is_framed & (np.abs(at.reach[part.span] * problem.sigma[part.span] - 1) < 1e-6)
-                self.observing[part.span] = is_position
+                is_position = np.abs(at.reach[part.span] * problem.sigma[part.span] - 1) < 1e-6
+                if kind.points[0].view is View.GEOCENTRIC:  # the grid has a scale, and no axis of its own in X, Y or Z
+                    is_whole = problem.snapshot.rows.use[part.batch.rows].all(axis=1) & (kind.quantity == LENGTH)
+                    is_position = np.repeat(is_whole, kind.width)[part.used]
+                self.observing[part.span] = is_position = is_position & ~is_framed
                 slots = problem.layout.slots_of(part.batch.points[:, 0])[:, list(kind.points[0].axes)]
                 np.add.at(self._counts, slots.ravel()[part.used][is_position], 1)
         self._inherited = _through_priors(problem)

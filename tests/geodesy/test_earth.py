@@ -160,6 +160,17 @@ def test_baselines_and_positions_alone_place_a_continent():
     assert ecef_of(result) == pytest.approx(site.ecef, abs=EXACT) and result.to_dict()["iterations"] <= 2
 
 
+def test_a_geocentric_position_is_tested_as_control():
+    network = SITE.observe(SITE.points(UTM, ""), ("geocentric_vector",))
+    given = SITE.ecef[:4].copy()
+    given[2] -= 0.08 * SITE.frames[2][2]  # C lies 80 mm above its given place
+    network.add(gj.geocentric_position, IDS[:4], value=given, sigma=5 * gj.MM)
+    result = adjusted(network)
+    control = result.to_dict()["hypotheses"]["control"]
+    assert control["count"] == 4 and [entry["id"] for entry in control["entries"] if entry["blamed"]] == ["C"]
+    assert result.test(point="C").error == pytest.approx([0, 0, 0.08], abs=1e-5)
+
+
 @pytest.mark.parametrize("crs", [UTM, GEOGRAPHIC])
 def test_a_network_with_no_position_at_all_is_refused(crs):
     with pytest.raises(gj.InputError, match="one point at least needs a position"):
