@@ -182,7 +182,8 @@ class _Runner:
         self._job = self._compiled(job)
 
     def __call__(self, start: int, stop: int, block: Any) -> Any:
-        job = self._job.fed(block)
+        # Placed as the first block was, or the job would be compiled a second time.
+        job = self._job.fed(jax.device_put(block, NamedSharding(self._mesh, PartitionSpec())))
         sums = self._run(job, start, stop)
         if (wider := job.widened(sums)) is None:
             return sums
