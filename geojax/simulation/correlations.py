@@ -13,7 +13,9 @@ NEIGHBOUR = 0.1 - 1e-6  # the |r| from which two rows are neighbours; rounding m
 # A w that is displaced by d alarms more often by about d² φ(c) c. With d up to c r and c = 3.29, rows with this sum of
 # r² add 0.003 to the rate of an alarm, and fewer at a higher c.
 _LEFT_OUT = 0.05
-_LARGE = 10_000  # rows above which twice that is left out, so that the windows take a third of the memory
+# Beyond this many rows, more is left out in proportion: one alarm more changes a verdict only where c is so high that
+# there are few, and the bound then falls as 1/n. At four times, little but the neighbours remains.
+_LARGE, _MOST_LEFT_OUT = 5000, 0.2
 MOST_SURROUNDING = 1280  # rows
 
 _REGION, _HALO = 800, 3500  # rows that are searched for together, and among how many
@@ -32,7 +34,7 @@ class Correlations:
         self._normal = cofactors.normal
         self.w_per_sigma = np.sqrt(cofactors.test_weight)
         self.count = len(self.w_per_sigma)
-        self.left_out = _LEFT_OUT * (2 if self.count > _LARGE else 1)
+        self.left_out = min(_LEFT_OUT * max(1, self.count / _LARGE), _MOST_LEFT_OUT)
         self._per_w = np.divide(1.0, self.w_per_sigma, out=np.zeros(self.count), where=self.w_per_sigma > 0)
 
     def w(self, errors: np.ndarray) -> np.ndarray:
@@ -112,7 +114,7 @@ class Correlations:
         columns = np.union1d(left.indices, right.indices)
         left, right = left[:, columns], right[:, columns]
         inverse = self._normal.factor.inverse_among(columns)
-        block = -(left @ np.ascontiguousarray((right @ inverse).T))
+        block = np.ascontiguousarray((right @ np.ascontiguousarray((-left @ inverse).T)).T)
         for sign, motions in self._corrections:
             own = motions[columns]
             own = own[:, np.unique(own.indices)].toarray()
