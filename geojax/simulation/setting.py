@@ -26,6 +26,7 @@ from geojax.quality.order_statistics import Nmax
 from geojax.results.remarks import datum_remarks, undetermined_remarks
 from geojax.simulation import arguments, model, windows
 from geojax.simulation.correlations import Correlations
+from geojax.simulation.far_rows import FarRows, single_test
 from geojax.simulation.judging import Judge, Stage
 from geojax.simulation.kernel import Bench, Experiment, Patterns, Staged, brief
 from geojax.simulation.model import (
@@ -242,7 +243,10 @@ def _in_windows(
     stages = tuple(brief(own) if few else own for own, few in zip(every, filled < _FEW * filled.sum(), strict=True))
     arrays = (judge, outline, filled_up(setting.independent.senses, len(outline.w_per_sigma)), parts, np.array(count))
     drawing = Noise(setting.independent.key, None, np.zeros(0), 0, None) if sizes.ndim > 1 else None
-    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision((*arrays, drawing), dtype))
+    far_rows, height = None, len(outline.w_per_sigma)
+    if count <= model.LARGEST_SIZE and (test := single_test(judge, height)):
+        far_rows = FarRows(filled_up(setting.watched.model.correlation, height, height), *test)
+    return WindowedExperiment(stages, blame, is_on_cpu(), False, *_in_precision((*arrays, drawing, far_rows), dtype))
 
 
 def _in_precision(arrays: Any, dtype: str) -> Any:

@@ -2,7 +2,8 @@
 
 The noise is that of the whole network, and each window is a small model on which the judge runs as on any other. A
 window also judges each sample with no error. Over the own rows of all windows, that gives the network's false suspects;
-those beyond a window's are added to the verdicts in it. So the rates keep their meaning.
+those beyond a window's are added to the verdicts in it. So the rates keep their meaning. Where the whole of R fits the
+memory, `far_rows` adds what the window and the rest do to each other.
 """
 
 import dataclasses
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from geojax.simulation import kernel
+from geojax.simulation.far_rows import Clean, FarRows, seen_in
 from geojax.simulation.judging import Judge, Stage, picked, samples_of
 from geojax.simulation.kernel import Bench, Block, Staged, Tally
 from geojax.simulation.model import Array, Model, filled_up, padded_size
@@ -70,6 +72,7 @@ class WindowedExperiment(Staged):
     parts: list[Part]
     row_count: Array
     noise: Noise | None  # if the sizes are ranges
+    far_rows: FarRows | None
     drawn: Drawn | None = None
 
     @property
@@ -92,17 +95,29 @@ class WindowedExperiment(Staged):
     def __call__(self, start: jax.Array, stop: jax.Array) -> _Sums:
         assert self.drawn is not None
         start, stop = ((end - self.drawn.first).astype(jnp.int32) for end in (start, stop))
+        clean, w = None, jnp.asarray(self.drawn.w, self.outline.w_per_sigma.dtype)
         with jax.default_matmul_precision("highest"):
-            passes = [self._pass(*each, start, stop) for each in zip(self.parts, self.stages, strict=True)]
+            if self.far_rows is not None:
+                clean = self.far_rows.clean(self.judge, self.outline, w, self.is_on_cpu)
+            passes = [self._pass(*each, clean, start, stop) for each in zip(self.parts, self.stages, strict=True)]
         total = jnp.stack([each.total for each in passes]).sum(axis=0)
-        tallies = [self._tally(part, each, total) for part, each in zip(self.parts, passes, strict=True)]
+        tallies = [self._tally(part, each, total, clean) for part, each in zip(self.parts, passes, strict=True)]
         code = _with_more(jnp.full(len(total), kernel.MISSED, jnp.int8), total)
         code = jnp.where(jnp.stack([each.is_unsettled for each in passes]).any(axis=0), kernel.UNCONVERGED, code)
         code = jnp.where((jnp.arange(len(code)) >= start) & (jnp.arange(len(code)) < stop), code, kernel.NO_TRIAL)
         falsely_blamed = jnp.stack([each.falsely_blamed for each in passes]).sum(axis=0, dtype=jnp.int32)
         return _Sums(tallies, kernel.outcome_counts(code[None])[0], falsely_blamed)
 
-    def _pass(self, part: Part, stages: tuple[Stage, ...], start: jax.Array, stop: jax.Array) -> _Pass:
+    @property
+    def _fractions(self) -> jax.Array | None:
+        """(samples,) if the sizes are ranges."""
+        assert self.drawn is not None
+        numbers = jnp.arange(len(self.drawn.squares)) + self.drawn.first
+        return None if self.noise is None else self.noise.fractions(numbers)
+
+    def _pass(
+        self, part: Part, stages: tuple[Stage, ...], clean: Clean | None, start: jax.Array, stop: jax.Array
+    ) -> _Pass:
         """Take the samples through each window. Its first cell has no error."""
         assert self.drawn is not None
         drawn, stack, cells, room = self.drawn, part.stack, part.cells, part.room
@@ -110,8 +125,7 @@ class WindowedExperiment(Staged):
         loudest_of_all = None if self.judge.is_local else jnp.abs(drawn.w).max(axis=0)
         lost = self.judge.lost_squares(self.outline, jnp.asarray(drawn.w), jnp.asarray(drawn.squares))
         left = jnp.asarray(drawn.squares) - (0 if lost is None else lost.sum(axis=0))
-        fractions = None if self.noise is None else self.noise.fractions(jnp.arange(samples) + drawn.first)
-        shifted = jnp.cumsum(jnp.diff(cells.starts) > 0) - 1
+        fractions, shifted = self._fractions, jnp.cumsum(jnp.diff(cells.starts) > 0) - 1
 
         def with_window(at: jax.Array, so_far: _Pass) -> _Pass:
             rows, first = picked(stack.rows, at), picked(cells.starts, at)
@@ -133,7 +147,8 @@ class WindowedExperiment(Staged):
                 picked(self.senses, rows),
                 None if part.point_shifts is None else picked(part.point_shifts, jnp.maximum(shifted[at], 0)),
             )
-            w, elsewhere = picked(drawn.w, rows).T, None
+            w = picked(drawn.w, rows).T if clean is None else seen_in(clean, rows, model.correlation)
+            elsewhere = None
             if loudest_of_all is not None:
                 elsewhere = jnp.where(jnp.abs(w).max(axis=1) < loudest_of_all, loudest_of_all, 0)
             w, squares = w.astype(dtype), left + (0 if lost is None else picked(lost, rows).sum(axis=0))
@@ -174,13 +189,25 @@ class WindowedExperiment(Staged):
         most = most if self.is_on_cpu else [64 * samples] * len(batches)
         return [batch._replace(trials=min(batch.trials, limit)) for batch, limit in zip(batches, most, strict=True)]
 
-    def _tally(self, part: Part, found: _Pass, total: jax.Array) -> Tally:
+    def _tally(self, part: Part, found: _Pass, total: jax.Array, clean: Clean | None) -> Tally:
         """Add the false suspects beyond each window to its verdicts, and count them."""
+        fractions = self._fractions
 
         def with_window(at: jax.Array, outcomes: jax.Array) -> jax.Array:
             first = picked(part.cells.starts, at)
-            codes = jax.lax.dynamic_slice_in_dim(found.codes, first, part.room)
-            overall = _with_more(codes, total - found.inside[at]) if self.judge.is_local else codes
+            codes, places, sizes = (
+                jax.lax.dynamic_slice_in_dim(each, first, part.room)
+                for each in (found.codes, part.cells.rows, part.cells.sizes)
+            )
+            more = total - found.inside[at]
+            if self.far_rows is not None and clean is not None:
+                rows, sizes = picked(part.stack.rows, at), sizes.reshape(part.room, 1, -1)
+                if fractions is not None:
+                    sizes = sizes[..., :1] + (sizes[..., 1:] - sizes[..., :1]) * fractions
+                faulty = picked(rows, places)
+                per_size = -picked(self.senses, faulty) * picked(self.outline.w_per_sigma, faulty)
+                more += self.far_rows.crossings(clean, rows, faulty, per_size[..., None] * sizes)
+            overall = _with_more(codes, more) if self.judge.is_local else codes
             return _put(outcomes, kernel.outcome_counts(overall, codes), first)
 
         empty = jnp.zeros((len(found.codes), len(kernel.OUTCOMES)), jnp.int32)
@@ -248,7 +275,7 @@ def _put(values: jax.Array, part: jax.Array, first: jax.Array) -> jax.Array:
 
 
 def _with_more(codes: jax.Array, more: jax.Array) -> jax.Array:
-    """The (..., samples) codes of trials that have (samples,) more suspects, all of them innocent and far away."""
+    """The (..., samples) codes of trials that have so many more suspects, all of them innocent and far away."""
     outcome = codes & (kernel.NEAR - 1)
     changed = jnp.where(outcome == kernel.WRONG, kernel.SEVERAL, outcome)
     changed = jnp.where(outcome == kernel.CORRECT, kernel.FOUND_AMONG_SEVERAL, changed)

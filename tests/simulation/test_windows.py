@@ -90,14 +90,13 @@ def plain_rates(setting, noise, cases, size, limit=3.29):
     [(1000, np.arange(1, 500, 7)[:, None]), (0, np.arange(1, 500, 7)[:, None]), (0, np.array([(3, 4), (30, 400)]))],
     ids=["whole", "windows", "pairs"],
 )
-def test_the_local_rates_are_exact_for_least_squares(whole_size, cases, monkeypatch):
+def test_the_rates_are_exact_for_least_squares(whole_size, cases, monkeypatch):
     monkeypatch.setattr(windows, "WHOLE_SIZE", whole_size)
     study = gj.simulate(meshed(), gj.LeastSquares(), sizes=[4], trials=600, observations=cases)
     setting = setting_of(meshed(), None, 0, None)
     assert (study.to_dict()["window"] is None) == bool(whole_size) and study.confused.max() > 0.01
     for name, rates in plain_rates(setting, noise_of(meshed(), 0, 600), cases, 4, setting.levels.critical).items():
-        is_exact = whole_size or name in ("found", "isolated", "confused")
-        assert getattr(study, name)[:, 0] == pytest.approx(rates, abs=1e-12 if is_exact else 0.01), name
+        assert getattr(study, name)[:, 0] == pytest.approx(rates, abs=1e-12), name
 
 
 @pytest.mark.long
@@ -113,6 +112,28 @@ def test_windows_give_the_rates_of_the_whole_network(procedure, monkeypatch):
     for name in RATES:
         assert np.abs(getattr(study, name) - getattr(whole, name)).max() < 0.01, name
     assert gj.simulate(meshed(), procedure, chunk=333, **options).to_dict() == study.to_dict()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("procedure", [gj.DataSnooping(), gj.Biber(3.29)], ids=["snooping", "biber"])
+def test_every_rate_holds_where_one_false_alarm_more_changes_the_verdict(procedure, monkeypatch):
+    """A sample of this grid has 1.5 false suspects. Without the far rows, `wrong` and `several` are off by 0.01."""
+    grid, options = simulated_grid(12).network(), {"trials": 1000, "observations": range(0, 1518, 53)}
+    study = gj.simulate(grid, procedure, **options)
+    monkeypatch.setattr(windows, "WHOLE_SIZE", 2000)
+    whole = gj.simulate(grid, procedure, **options)
+    assert study.to_dict()["window"] and not whole.to_dict()["window"] and study.false_alarm == whole.false_alarm
+    for name in RATES:
+        assert np.abs(getattr(study, name) - getattr(whole, name)).max() < 0.005, name
+
+
+@pytest.mark.long
+def test_a_range_of_sizes_reaches_the_far_rows(monkeypatch):
+    options = {"sizes": [(2, 9)], "trials": 600, "observations": range(1, 500, 7)}
+    whole = gj.simulate(meshed(), gj.LeastSquares(), **options)
+    monkeypatch.setattr(windows, "WHOLE_SIZE", 0)
+    study = gj.simulate(meshed(), gj.LeastSquares(), **options)
+    assert np.array_equal(study.correct, whole.correct) and np.array_equal(study.several, whole.several)
 
 
 def test_the_critical_value_needs_no_dense_matrix(in_windows, monkeypatch):
