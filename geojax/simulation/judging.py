@@ -175,6 +175,11 @@ def picked(values: Array, *index: jax.Array) -> jax.Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def once(values: Any) -> Any:
+    """Keeps XLA from computing them anew, one at a time, inside each loop that reads them."""
+    return jax.lax.optimization_barrier(values)
+
+
 def largest(values: jax.Array) -> jax.Array:
     """The position of the largest of (n,) values, none of them negative."""
 
@@ -259,6 +264,15 @@ class Elimination(NamedTuple):
         """What would be left of the variance of `w` if the shifted rows were removed."""
         return 1 - sum(self._mixed(column, *at) ** 2 for column in self.columns)
 
+    def slack(self, limit: jax.Array, margin: jax.Array) -> jax.Array:
+        """(n,) limit · (variance − margin) − w², with the fewest operations for each row."""
+        w, root = self.w(), jnp.sqrt(limit)
+        scaled = limit * (1 - margin), jax.tree.map(lambda factor: root * factor, self.columns)
+        slack, columns = once(jax.tree.map(lambda part: part.astype(w.dtype), scaled))
+        for column in columns:
+            slack -= self._mixed(column) ** 2
+        return slack - w**2
+
     def shifted(self, row: jax.Array, change: jax.Array, is_real: jax.Array) -> "Elimination":
         """Lower one more row's w by `change`, and hold the w of those that were shifted before."""
         entries = [self._mixed(column, row) for column in self.columns]
@@ -290,14 +304,17 @@ class Elimination(NamedTuple):
         return self._replace(trial=self.trial._replace(sample=sample, rows=faulty), rows=rows)
 
     def roughly(self) -> tuple["Elimination", jax.Array]:
-        """The same `afresh` in float32, whose passes take half the time; and a bound of the rounding error of its w."""
+        """The same `afresh` in float32, whose passes take half the time; and a bound of its rounding errors."""
         fresh = self.afresh()
         trial, samples = fresh.trial, fresh.trial.samples
         assert samples.single is not None and samples.loudest is not None
         w, correlation = samples.single
         gross = -trial.sizes * picked(self.model.w_per_sigma, trial.rows)
         terms = (picked(samples.view, trial.sample, picked(samples.loudest, trial.sample)), *gross, *self.shifts)
-        gross, shifts, columns = jax.tree.map(lambda part: part.astype(w.dtype), (gross, self.shifts, self.columns))
+        terms += sum(self.columns, ())  # for the variances
+        gross, shifts, columns = once(
+            jax.tree.map(lambda part: part.astype(w.dtype), (gross, self.shifts, self.columns))
+        )
         trial = trial._replace(samples=samples._replace(view=w), sizes=gross, response=correlation)
         model = self.model._replace(correlation=correlation)
         rough = fresh._replace(model=model, trial=trial, shifts=shifts, columns=columns)
@@ -307,7 +324,7 @@ class Elimination(NamedTuple):
         """The shifted rows are the suspects."""
         rows, is_real = jnp.stack(self.rows), jnp.stack(self.is_real)
         taken = jnp.where(is_real, -jnp.stack(self.shifts) / picked(self.model.w_per_sigma, rows), 0)
-        return Verdict(jnp.where(is_real, rows, -1), is_settled, taken)
+        return Verdict(once(jnp.where(is_real, rows, -1)), is_settled, taken)
 
     def _mixed(self, factors: tuple[jax.Array, ...], *at: jax.Array) -> Any:
         pairs = zip(self.rows, factors, strict=False)

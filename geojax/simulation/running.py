@@ -22,11 +22,12 @@ from geojax.progress import announce, showing_progress
 from geojax.solver.kernels import QUICK_OPTIONS, if_accepted
 
 # Without the first two rewrites, XLA fuses each pass over the rows into one vectorised loop, five times as fast.
-# The third would split those short loops over cores that are all busy already. Products of matrices must stay with
+# The third would split those short loops over cores that are all busy already. The fourth would drop each barrier
+# before the fusing, which then repeats what `judging.once` holds. Products of matrices must stay with
 # YNNPACK: while two calls run at once, Eigen's can come out with a wrong block (JAX 0.10.2; 25 x 2,560 x 2,560).
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner,cse_barrier_expander",
 }
 # Less work than the first is done sooner than XLA would optimise its code lightly, and than the second, fully.
 _WORK_WORTH_OPTIMISING = 25_000_000, 150_000_000

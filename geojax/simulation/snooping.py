@@ -20,11 +20,13 @@ from geojax.simulation.judging import (
     by_precision,
     deepening,
     in_sigmas,
+    once,
 )
 from geojax.simulation.model import Array, Model
 from geojax.solver.cofactors import UNCHECKED
 
 _PLAIN_VARIANCE = 1e-3
+_LEAST_MARGIN = 1e-4  # of a variance; far above what the removal of an inseparable row leaves
 
 
 def squared_limit(critical: Array, squares: jax.Array | None, dof: Array) -> Array:
@@ -90,7 +92,7 @@ class Snooping(Judge):
         squares = trial.squares(model) if self.estimated_variance else None
         guesses = []
         for count in range(stage.depth):
-            worst = search.worst(size_of, stage.guesses)
+            worst = once(search.worst(size_of, stage.guesses))
             w, variance = search.w(worst), search.variance(worst)
             is_plain &= ~goes_on | (variance > _PLAIN_VARIANCE) | stage.guesses
             goes_on &= variance > _PLAIN_VARIANCE
@@ -102,12 +104,12 @@ class Snooping(Judge):
         # by a margin that is far above the rounding error.
         (rows, rounding), removals = search.roughly(), sum(search.is_real, jnp.int32(0))
         limit = squared_limit(self.critical, squares, model.dof - removals)
-        is_plain &= (4 * rounding / _PLAIN_VARIANCE) ** 2 < limit
-        fails = ~(rows.w() ** 2 < limit.astype(jnp.float32) * (rows.variance() - _PLAIN_VARIANCE))
+        margin = jnp.maximum(by_precision(rounding, _LEAST_MARGIN, _PLAIN_VARIANCE), 4 * rounding / jnp.sqrt(limit))
+        is_plain &= margin <= _PLAIN_VARIANCE
+        fails = ~(rows.slack(limit, margin) > 0)
         for count, (shifts, size) in enumerate(guesses if stage.guesses else ()):
-            shifts = tuple(shift.astype(jnp.float32) for shift in shifts)
-            before = rows._replace(shifts=shifts, columns=rows.columns[:count])
-            fails |= before.w() ** 2 > size.astype(jnp.float32) * (before.variance() - _PLAIN_VARIANCE)
+            shifts = once(tuple(shift.astype(jnp.float32) for shift in shifts))
+            fails |= rows._replace(shifts=shifts, columns=rows.columns[:count]).slack(size, margin) < 0
         return search.verdict(is_plain & (fails.sum(dtype=jnp.int32) == removals))
 
     def _thoroughly(self, model: Model, w: Array, squares: jax.Array | None, depth: int, steps: Steps) -> Verdict:

@@ -38,7 +38,8 @@ def if_accepted(**options: Any) -> dict[str, Any]:
 @functools.cache
 def _accepts(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0.0, compiler_options=dict(options)).lower().compile()
+        # With a barrier, since the Monte Carlo asks XLA to keep those.
+        jax.jit(lambda: jax.lax.optimization_barrier(0.0), compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
