@@ -144,7 +144,7 @@ class OnHost(Staged):
         return self.experiment.work
 
     @property
-    def first_chunk(self) -> int:
+    def least_chunk(self) -> int:
         return max(1, MOST_WORK // 10 // _work_of(self.experiment, float(self.critical)))
 
     def tally(self, sums: Tally) -> Tally:

@@ -264,7 +264,7 @@ class Elimination(NamedTuple):
         """What would be left of the variance of `w` if the shifted rows were removed."""
         return 1 - sum(self._mixed(column, *at) ** 2 for column in self.columns)
 
-    def slack(self, limit: jax.Array, margin: jax.Array) -> jax.Array:
+    def slack(self, limit: Array, margin: jax.Array) -> jax.Array:
         """(n,) limit · (variance − margin) − w², with the fewest operations for each row."""
         w, root = self.w(), jnp.sqrt(limit)
         scaled = limit * (1 - margin), jax.tree.map(lambda factor: root * factor, self.columns)

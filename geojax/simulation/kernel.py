@@ -156,7 +156,7 @@ class Experiment(Staged):
         return fitting(entries, self.is_on_cpu)
 
     @property
-    def first_chunk(self) -> int:
+    def least_chunk(self) -> int:
         return self.block_samples if self.batches(self.stages[0])[0].is_tiled else 1  # a tile takes the whole block
 
     def __call__(self, start: jax.Array, stop: jax.Array) -> Tally:

@@ -55,8 +55,8 @@ class Job(eqx.Module):
         """About how many numbers are computed for each sample."""
 
     @property
-    def first_chunk(self) -> int:
-        """The samples to begin with: fewer would hardly be done sooner."""
+    def least_chunk(self) -> int:
+        """Chunks are multiples of so many samples, since fewer would hardly be done sooner."""
         return 1
 
     @property
@@ -115,7 +115,8 @@ def summed(
     process, processes = jax.process_index(), jax.process_count()
     start, end = process * samples // processes, (process + 1) * samples // processes
     threads = _threads(mesh, sums)
-    size, aim = chunk or mesh.size * min(job.first_chunk for job in jobs), 0.0
+    unit = chunk or mesh.size * min(job.least_chunk for job in jobs)
+    size, aim = unit, 0.0
     running: deque[Future[tuple[Sums, float]]] = deque()
     with (
         contextlib.suppress(KeyboardInterrupt),
@@ -126,7 +127,8 @@ def summed(
         while start < end or running:
             while start < end and len(running) < threads:
                 # Near the end, the rest is shared out, so that no thread is left to finish alone.
-                stop = min(end, start + min(size, _LARGEST_CHUNK, chunk or max(size // 4, (end - start) // threads, 1)))
+                share = min(size, max(size // 4, (end - start) // threads))
+                stop = min(end, start + min(max(unit, share - share % unit), _LARGEST_CHUNK))
                 running.append(pool.submit(work, start, stop))
                 start = stop
             part, seconds = running.popleft().result()

@@ -86,7 +86,7 @@ def test_chunks_grow_where_even_one_sample_is_slow(monkeypatch):
 
     monkeypatch.setattr(running, "_Runner", lambda *_: slow)
     monkeypatch.setattr(running, "time", SimpleNamespace(perf_counter=lambda: vars(clock).setdefault("now", 0.0)))
-    assert running.summed([SimpleNamespace(work=1, first_chunk=1)], 10_000, None, 1) == (
+    assert running.summed([SimpleNamespace(work=1, least_chunk=1)], 10_000, None, 1) == (
         [10_000],
         10_000,
     )
