@@ -18,7 +18,7 @@ _LEFT_OUT = 0.05
 _LARGE, _MOST_LEFT_OUT = 5000, 0.2
 MOST_SURROUNDING = 1280  # rows
 
-_REGION, _HALO = 800, 3500  # rows that are searched for together, and among how many
+_REGION, _HALO = 1000, 3000  # rows that are searched for together, and among how many
 _HUB = 400  # rows of one unknown, such as a common scale, from which they are not near each other for that
 _PROBES = 32  # they estimate a sum of r² to a quarter of it
 _PROBE_MARGIN = 1.5  # two of their standard errors

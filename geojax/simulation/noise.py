@@ -16,7 +16,7 @@ from geojax.solver.weighting import Weighting
 
 Sampler = Callable[[jax.Array, tuple[int, ...]], jax.Array]
 
-_BLOCK_ENTRIES, _LARGEST_BLOCK = 1 << 24, 256  # the w of a block of samples take up to 270 MB
+_BLOCK_ENTRIES, _LARGEST_BLOCK = 1 << 23, 256  # the w of a block of samples take up to 135 MB
 _DRAWN_TOGETHER = 32  # samples of one solve
 
 
