@@ -27,6 +27,9 @@ def start_with_conditions(snapshot: Snapshot, distrust: bool, guess: bool) -> tu
     layout = snapshot.layout
     others = dataclasses.replace(snapshot, batches=tuple(b for b in snapshot.batches if not b.kind.condition_count))
     start = starting_coordinates(others, distrust=distrust, guess=guess)
+    # Where conditions hold a part, as clouds do two linked centres, a frame of the search's own choice is wrong.
+    is_loose = _loose(snapshot, start)
+    start = dataclasses.replace(start, coordinates=np.where(is_loose, np.nan, start.coordinates))
     values, is_default = fitted_parameters(others, start.coordinates)
     for batch in condition_batches(snapshot):
         for numbers, argument in zip(batch.parameters.T, batch.kind.parameters, strict=True):
@@ -40,12 +43,31 @@ def start_with_conditions(snapshot: Snapshot, distrust: bool, guess: bool) -> tu
     with np.errstate(all="ignore"):
         state = _searched(snapshot, state, is_open)
     coordinates = layout.coordinates(state).copy()
-    if start.reasons and not np.array_equal(coordinates, start.coordinates, equal_nan=True):
+    if (start.reasons or is_loose.any()) and not np.array_equal(coordinates, start.coordinates, equal_nan=True):
         placed = dataclasses.replace(others, points=dataclasses.replace(others.points, coordinates=coordinates))
         start = starting_coordinates(placed, guess=guess)
         values, is_default = fitted_parameters(others, coordinates := start.coordinates)
-        state = layout.state(coordinates, np.where(is_default, layout.parameters(state), values))
+        is_found = is_default | layout.parameters(is_open & _of_conditions(snapshot))
+        state = layout.state(coordinates, np.where(is_found, layout.parameters(state), values))
     return dataclasses.replace(start, coordinates=coordinates), state
+
+
+def _loose(snapshot: Snapshot, start: Start) -> np.ndarray:
+    """(points, 3) the computed coordinates of the parts that only the conditions of single points hold in place."""
+    layout, given = snapshot.layout, snapshot.points.coordinates
+    is_computed = np.isnan(given) & np.isfinite(start.coordinates)
+    if not is_computed.any():
+        return is_computed
+    links, is_anchor, is_figure = [], layout.state(np.isfinite(given), False), np.zeros(layout.size, bool)
+    for batch in snapshot.batches:
+        slots = layout.received_by(batch)[snapshot.rows.use[batch.rows].any(axis=1)]
+        if len(batch.kind.points) == 1:
+            (is_figure if batch.kind.condition_count else is_anchor)[slots] = True
+        if not batch.kind.condition_count:
+            links.append(np.where(layout.is_coordinate(slots), slots, -1))
+    part = layout.coordinates(connected(layout.size, links))
+    is_framed = np.isin(part, part[layout.coordinates(is_anchor)]) & ~start.is_local
+    return is_computed & ~is_framed & np.isin(part, part[layout.coordinates(is_figure) & is_computed])
 
 
 def _left_to_conditions(snapshot: Snapshot) -> np.ndarray:
@@ -80,9 +102,6 @@ def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.
         return state
     links = [np.where(is_sought[slots], slots, -1) for slots in map(layout.received_by, samples)]
     sought = np.setdiff1d(np.concatenate([link.ravel() for link in links]), [-1])
-    problem_of, column_of = np.full((2, layout.size + 1), -1)
-    problem_of[sought] = problems = np.unique(connected(layout.size, links)[sought], return_inverse=True)[1]
-    column_of[sought] = _ranks(problems)
     count = int(np.clip(_MOST_EVALUATIONS // sum(map(len, links)), _FEWEST_STARTS, _MOST_STARTS))
     guesses = np.zeros((count, len(sought)))
     for sample, link in zip(samples, links, strict=True):
@@ -92,26 +111,53 @@ def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.
     guesses[0] = np.where(np.isnan(given), guesses[1], given)
     state = state.copy()
     state[sought] = guesses[0]
+    # No random start would suit several figures at once, so each is fitted alone before the observations between them.
+    of_figures = [link for sample, link in zip(samples, links, strict=True) if sample.kind.condition_count]
+    figures, wholes = (connected(layout.size, own)[sought] for own in (of_figures, links))
+    for labels in (figures, wholes) if len(set(figures)) > len(set(wholes)) else (wholes,):
+        guesses = _descended(snapshot, state, samples, sought, np.unique(labels, return_inverse=True)[1], guesses)
+    state[sought] = guesses[0]
+    return state
 
-    is_narrow = np.bincount(problems) <= _WIDEST
+
+def _descended(
+    snapshot: Snapshot,
+    state: np.ndarray,
+    samples: list[Batch],
+    sought: np.ndarray,
+    problems: np.ndarray,
+    guesses: np.ndarray,
+) -> np.ndarray:
+    """From (starts, sought) guesses, the best fit of each slot's problem. Below it stand random ones of equal cost.
+
+    Those differ as a normal does from its negative, between which only another figure may decide.
+    """
+    is_narrow, count = np.bincount(problems) <= _WIDEST, len(guesses)
     if not is_narrow.any():
-        return state
+        return guesses
+    problem_of, column_of = np.full((2, snapshot.layout.size), -1)
+    problem_of[sought], column_of[sought] = problems, _ranks(problems)
     stacks = []
-    for sample, link in zip(samples, links, strict=True):
-        own = problem_of[link].max(axis=1)
-        if (chosen := is_narrow[own]).any():
+    for sample in samples:
+        slots = snapshot.layout.received_by(sample)
+        own = problem_of[slots].max(axis=1)
+        is_within = ((problem_of[slots] < 0) | (problem_of[slots] == own[:, None])).all(axis=1)
+        if (chosen := is_narrow[own] & is_within).any():
             skipped = np.zeros((count, chosen.sum()), bool)
-            stacks.append(Stack(sample.take(chosen), own[chosen], skipped, column_of[link[chosen]]))
-    slots, guesses = sought[is_narrow[problems]], guesses[:, is_narrow[problems]]
+            stacks.append(Stack(sample.take(chosen), own[chosen], skipped, column_of[slots[chosen]]))
+    slots, guesses = sought[is_narrow[problems]], guesses.copy()
     starts = np.zeros((count, len(is_narrow), column_of[slots].max() + 1))
-    starts[:, problem_of[slots], column_of[slots]] = guesses
-    found = descend(snapshot, state, np.zeros(layout.size), stacks, starts, project=True)
+    starts[:, problem_of[slots], column_of[slots]] = guesses[:, is_narrow[problems]]
+    found = descend(snapshot, state, np.zeros(snapshot.layout.size), stacks, starts, project=True)
     # Of equal fits, that with a positive radius and no angle of many turns is meant, and else the plainest start's.
     is_best = found.costs <= found.costs.min(axis=0) * (1 + _TIE) + _TIE
     oddness = (found.values < 0) + np.floor(np.log10(np.maximum(np.abs(found.values), 1.0)))
-    best = np.where(is_best, oddness.sum(axis=2), np.inf).argmin(axis=0)
-    state[slots] = found.values[best[problem_of[slots]], problem_of[slots], column_of[slots]]
-    return state
+    ranked = np.argsort(np.where(is_best, oddness.sum(axis=2), np.inf), axis=0, kind="stable")
+    places = np.random.default_rng(0).integers(np.maximum(is_best.sum(axis=0), 1), size=ranked.shape)
+    places[0] = 0
+    taken = np.take_along_axis(ranked, places, axis=0)[:, problem_of[slots]]
+    guesses[:, is_narrow[problems]] = found.values[taken, problem_of[slots], column_of[slots]]
+    return guesses
 
 
 def _sample(snapshot: Snapshot, batch: Batch, is_sought: np.ndarray, is_lacking: np.ndarray) -> Batch:

@@ -475,3 +475,25 @@ def test_points_on_a_straight_line_have_no_circle_but_a_line():
     net = gj.Network()
     net.add(on_line, value=xy, sigma=0.002)
     np.testing.assert_allclose(gj.adjust(net).parameters["value"], [1, 0.7], atol=0.003)
+
+
+@pytest.mark.parametrize("link", ["add", "constrain"])
+def test_linked_centres_need_no_start(link):
+    net, centres = gj.Network(), np.array([[2_600_000.0, 1_200_000.0], [2_600_030.0, 1_200_040.0]])
+    for seed, name in enumerate("CD"):
+        net.add(on_circle, name, radius="r", value=arc(centre=centres[seed], seed=seed), sigma=0.05)
+    getattr(net, link)(gj.distance, "C", "D", value=50.0, **({"sigma": 0.001} if link == "add" else {}))
+    result = gj.adjust(net)
+    assert result.points[["east", "north"]].to_numpy() == pytest.approx(centres, abs=0.05) and not result.warnings
+
+
+def test_a_constraint_between_two_figures_keeps_their_starts():
+    @gj.observation(gj.LENGTH)
+    def gap(centre: gj.Plane, radius: gj.Parameter, intercept: gj.Parameter, slope: Annotated[gj.Parameter, gj.RATIO]):
+        return (intercept + slope * centre[0] - centre[1]) / jnp.sqrt(1 + slope**2) - radius
+
+    net, x = circle(arc()), np.linspace(-10, 10, 30)
+    xy = np.random.default_rng(1).normal(np.c_[x, 2 + 0.75 * x], 0.05)  # the tangent at (0, 2)
+    net.add(on_line, intercept="a", slope="b", value=xy, sigma=0.05)
+    net.constrain(gap, "C", radius="r", intercept="a", slope="b", value=0.0)
+    assert gj.adjust(net).parameters["value"][["r", "a", "b"]].to_numpy() == pytest.approx([5, 2, 0.75], abs=0.05)
