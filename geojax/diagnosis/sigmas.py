@@ -82,7 +82,10 @@ def _is_out_of_scale(given: Snapshot, fit: Fit, odd: _Odd) -> bool:
         return bool(fit.left_out)
     sizes = np.abs(fit.solution.at.residual[places]) * problem.sigma[places] / rough_sigmas(given, odd.rows)
     typical = np.sqrt(np.mean(sizes**2))
-    return bool(1e-6 < typical < 0.1 if odd.is_large else typical > 5)
+    if odd.is_large:
+        return bool(1e-6 < typical < 0.1)
+    # A wrong unit shows in many of the checked rows, and a gross error after a robust fit in few.
+    return bool(typical > 5 and np.mean(sizes[sizes > 1e-3] > 5) > 0.05)
 
 
 def _ratio(mended: Fit, odd: _Odd) -> float | None:

@@ -58,6 +58,16 @@ def test_a_wrong_unit(kind, change, words, only_hint):
     assert words in hint and book.line(book.of_type(kind)[0]) in hint
 
 
+def test_gross_errors_among_fine_sigmas_are_no_wrong_unit():
+    random, net = np.random.default_rng(0), gj.Network()
+    net.add_point("A", height=0.0, fixed=True)
+    values = random.normal(1.0, 2e-6, 60)
+    values[:2] += [0.003, -0.004]
+    net.add(gj.height_difference, "A", "B", value=values, sigma=2e-6)
+    result = gj.adjust(net, gj.Biber())
+    assert np.flatnonzero(result.observations["flagged"]).tolist() == [0, 1] and not result.warnings
+
+
 def test_a_wrong_unit_beside_a_blunder_and_under_biber(only_hint):
     book = FieldBook(fixed=2, starts=False)
     for row in book.of_type("direction"):
