@@ -1,5 +1,6 @@
 """The messages for what cannot be adjusted."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 
@@ -8,7 +9,8 @@ import numpy as np
 from geojax.errors import GeojaxError, InputError, NoSolutionError, counted, listing, located
 from geojax.geodesy.frame import EAST, UP
 from geojax.network.snapshot import Snapshot
-from geojax.solver.datum import Defect
+from geojax.solver.cofactors import cofactors_at
+from geojax.solver.datum import Defect, Undetermined
 from geojax.solver.gauss_newton import NotConverged, Solution
 from geojax.solver.normal import NormalEquations, TooManyModes
 from geojax.solver.problem import Linearisation, Problem
@@ -108,7 +110,13 @@ def not_converged(failure: NotConverged) -> GeojaxError:
             "Some sigma is hardly above the rounding error of its value. Hold such a row exactly instead, by "
             "Network.constrain, or with `fixed` for its sigma in a table."
         )
-    if np.abs(failure.at.residual).max() < _HARMLESS:
+    is_near = np.abs(failure.at.residual).max() < _HARMLESS
+    if is_near and (names := _open_parameters(problem, failure.at)):
+        causes.append(
+            f"No observation is far off by now, but these parameters have no datum: {listing(names)}. Mark some or "
+            "all of them with datum=True."
+        )
+    elif is_near:
         causes.append("No observation is far off by now: allow more iterations, or give better starting values.")
     else:
         causes.append(
@@ -117,6 +125,16 @@ def not_converged(failure: NotConverged) -> GeojaxError:
         )
     headline = f"the adjustment does not converge in {counted(failure.iterations, 'iteration')}."
     return no_solution(problem.snapshot, headline, causes)
+
+
+def _open_parameters(problem: Problem, at: Linearisation) -> list[str]:
+    """The names of those that trade off against each other."""
+    try:
+        columns = cofactors_at(problem, at).datum.open_parameters
+    except (Undetermined, FloatingPointError):
+        return []
+    is_open = problem.layout.parameters(np.isin(problem.column_of, columns))
+    return [name for name in itertools.compress(problem.snapshot.parameters.names, is_open) if name]
 
 
 def _dependent_constraints(problem: Problem, at: Linearisation) -> list[str]:

@@ -4,6 +4,7 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtri
 
 from geojax.adjustment import failures
 from geojax.adjustment.preparation import (
@@ -52,6 +53,7 @@ _BLIND = 100  # points, which a blind search places in a few seconds
 _LOCAL_LOSS = 2  # sites; if a gross error costs least squares more, what is left is not worth having
 _SETTLED = 1e-7  # metres at an observation's points: some thirty times the rounding of a geocentric coordinate
 _NEGLIGIBLE = 1e-6  # sigmas, for a row that has no point
+_STRAIN_LEVEL = 0.001  # α, as of the w test: a strain that passes makes no observation a suspect on its own
 _MOST_RENEWALS = 10  # each leaves about the points' move over the Earth's radius, or the geoid's slope, of the error
 
 
@@ -302,7 +304,26 @@ def _solved(problem: Problem, at: Linearisation, job: _Job, from_least_squares: 
         # A gross error can throw least squares beyond recall, which a convex robust loss withstands.
         start = solve_robustly(Solution(problem, at, cofactors_at(problem, at), ()), Biber(), max_iterations=limit)[0]
     solution, loss = solve_robustly(start, job.estimator, max_iterations=limit) if job.is_robust else (start, None)
-    return _settled_on_earth(solution, loss, job) if problem.snapshot.is_curved else (solution, loss)
+    if problem.snapshot.is_curved:
+        solution, loss = _settled_on_earth(solution, loss, job)
+    if _is_strained(solution, loss):
+        problem = solution.problem.with_rows()
+        problem.snapshot = dataclasses.replace(problem.snapshot, estimates_second_order=True)
+        return _solved(problem, problem.linearise(solution.at.state), job, from_least_squares)
+    return solution, loss
+
+
+def _is_strained(solution: Solution, loss: Loss | None) -> bool:
+    """Whether the observations contradict a datum that holds freedoms of second order: Lagrange's multiplier test."""
+    problem, at = solution.problem, solution.at
+    for modes in (own for own in solution.cofactors.normal.modes if own.second_order.size):
+        residual = at.residual if loss is None else loss.reported_weight(at.residual) * at.residual
+        gradient = (at.design.T @ problem.weighting.times(residual))[modes.columns]
+        gain = np.square(modes.second_order.T @ gradient).sum()  # what vᵀPv would fall by
+        variance = max(1.0, (problem.weighting.squares(residual) - gain) / max(1, solution.dof))
+        if gain > variance * chdtri(modes.second_order.shape[1], _STRAIN_LEVEL):
+            return True
+    return False
 
 
 def _settled_on_earth(solution: Solution, loss: Loss | None, job: _Job) -> tuple[Solution, Loss | None]:

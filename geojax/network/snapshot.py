@@ -72,6 +72,7 @@ class Snapshot:
     warnings: tuple[str, ...]
     inherited: tuple[Inherited, ...]
     placed_at: np.ndarray | None = None  # (points, 3) the coordinates at which its patches on the Earth were taken
+    estimates_second_order: bool = False  # whether its freedoms of second order are unknowns, and no datum defect
 
     @property
     def row_count(self) -> int:

@@ -170,6 +170,12 @@ def datum_remarks(fit: Fit, given: Snapshot) -> list[str]:
             f"No fixed or datum height is tied to the observations in space, so their heights are in a local datum, "
             f"which holds {held}. Height differences and positions are not affected. For true heights, fix one."
         )
+    if fit.snapshot.estimates_second_order:
+        remarks.append(
+            "A freedom of the parameters, such as a common rotation of velocities, is none here: they are so large "
+            "that holding it would strain the observations. It is estimated, weakly, which makes their sigmas large. "
+            "For smaller ones, add an observation that settles it, such as an azimuth in two epochs."
+        )
     serving &= given.points.datum | np.isfinite(points.coordinates)  # the search has named the local frames
     if serving.any() and not (given.points.fixed.any() or given.points.datum.any()):
         served = np.flatnonzero(serving.any(axis=1))

@@ -47,6 +47,7 @@ class Modes:
     null: np.ndarray  # orthonormal, once the parameters are multiplied by their `lever`
     weak: np.ndarray  # each changes the weighted residuals by a length of 1
     faint: np.ndarray  # likewise; the part of `weak` that hardly changes any observation, whatever its sigma
+    second_order: np.ndarray  # likewise; the part of `null` that is exactly free only at rest
 
     @property
     def columns(self) -> np.ndarray:
@@ -201,9 +202,8 @@ class NormalEquations:
             moved = cluster.columns[~cluster.is_coordinate & (sizes > 1e-4 * sizes.max())]
             if (free := _null_of(self._at_rest(moved, _SMALL_CORRECTION), cluster)) is not None:
                 modes.take_near(free, still, _TURN * _SMALL_CORRECTION, cluster.is_coordinate)
-        return Modes(
-            cluster, modes.null, modes.of_unit_change(modes.real), modes.of_unit_change(modes.real @ modes.faint)
-        )
+        mixes = modes.real, modes.real @ modes.faint, modes.second_order
+        return Modes(cluster, modes.null, *map(modes.of_unit_change, mixes))
 
     def _at_rest(self, columns: np.ndarray, most_drift: float) -> "NormalEquations | None":
         """These equations where some parameters are 0; None unless that changes them, and only a little.
@@ -212,7 +212,8 @@ class NormalEquations:
         motion. Such a *freedom of second order* is an exact one at rest. Its parameters are those that the user has
         marked for the datum, or else those of the faint modes that move no point.
         """
-        if not self.at.state[slots := self.problem.unknowns[columns]].any():
+        slots = self.problem.unknowns[columns]
+        if self.problem.snapshot.estimates_second_order or not self.at.state[slots].any():
             return None
         state = self.at.state.copy()
         state[slots] = 0.0
@@ -231,6 +232,7 @@ class _Sorting:
     Attributes:
         null: (columns, n) the motions that have been found free.
         real: (k, r) the other mixes, which are orthonormal motions. The methods' *mixes* are (r, m), and of these.
+        second_order: (k, s) the mixes that `take_near` has taken for null.
     """
 
     def __init__(self, motions: np.ndarray, strains: np.ndarray, whitened: np.ndarray, lever: np.ndarray) -> None:
@@ -239,6 +241,7 @@ class _Sorting:
         sizes, directions = singular_directions(strains @ to_unit)
         self.real = to_unit @ directions[:, sizes > _NULL]
         self.null = motions @ (to_unit @ directions[:, sizes <= _NULL])
+        self.second_order = self.real[:, :0]
 
     @property
     def faint(self) -> np.ndarray:
@@ -258,7 +261,9 @@ class _Sorting:
     def take_near(self, free: np.ndarray, among: np.ndarray, angle: float, is_coordinate: np.ndarray) -> None:
         """Take for null what lies within an angle of some (columns, n) `free` motions, `among` these mixes."""
         basis, candidates = np.linalg.qr(free * self.lever)[0], self.motions @ self.real @ among * self.lever
-        self.take_for_null(among @ _below(angle, candidates - basis @ (basis.T @ candidates)))
+        near = among @ _below(angle, candidates - basis @ (basis.T @ candidates))
+        self.second_order = self.real @ near
+        self.take_for_null(near)
         # No more of them move a point than of the free ones.
         moving = int((singular_directions(basis[is_coordinate])[0] > ZERO).sum())
         self.null = self.null @ singular_directions(self.null[is_coordinate])[1]

@@ -1,8 +1,11 @@
 """Parameters that carry a free datum, against the bordered normal equations."""
 
+from typing import Annotated
+
 import jax
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 import geojax as gj
 
@@ -10,6 +13,7 @@ SITES, GIVEN = np.array(list("abcde")), 980_000 + np.array([0.0, 10.3, 19.6, 31.
 ENDS = np.array([(0, 1), (1, 2), (2, 3), (3, 4), (4, 0), (0, 2), (1, 3), (2, 4)])
 DIFFERENCES = np.eye(5)[ENDS[:, 1]] - np.eye(5)[ENDS[:, 0]]
 MARKED = np.array([True, True, False, True, False])
+Velocity = Annotated[gj.Vector[2], gj.Quantity("velocity", "m/a")]
 
 
 @gj.observation(gj.Quantity("gravity", "mGal"))
@@ -133,7 +137,7 @@ def test_a_datum_parameter_needs_a_value_and_is_not_fixed():
 
 
 @gj.observation(gj.LENGTH, owner={"first": "start.velocity", "second": "end.velocity"})
-def drifting(start: gj.Plane, end: gj.Plane, first: gj.Vector[2], second: gj.Vector[2], years):
+def drifting(start: gj.Plane, end: gj.Plane, first: Velocity, second: Velocity, years):
     return jax.numpy.linalg.norm(end - start + (second - first) * years)
 
 
@@ -174,3 +178,50 @@ def test_the_common_rotation_of_velocities_is_a_freedom_though_only_to_first_ord
         net.add(drifting, *SITES[ends].T, years=years, value=value, sigma=1e-3)
         unmarked = gj.adjust(net)
         assert unmarked.sigma0 == pytest.approx(result.sigma0, rel=1e-3) and unmarked.parameters["value"].isna().all()
+
+
+def landslide(speed, is_marked=True):
+    """Twelve points over a kilometre, with simulated distances of 1 mm in four epochs. Also the dense model."""
+    random, pairs, ids = np.random.default_rng(2), np.transpose(np.triu_indices(12, 1)), np.arange(12)
+    places, velocities = random.uniform(0, 1000, (12, 2)), random.normal(0, speed, (12, 2))
+    (start, end), years = np.tile(pairs, (4, 1)).T, np.repeat([0.0, 1, 2, 4], len(pairs))
+
+    def lengths(unknowns):
+        at, per_year = unknowns.reshape(2, 12, 2)
+        return np.linalg.norm(at[end] - at[start] + (per_year[end] - per_year[start]) * years[:, None], axis=1)
+
+    truth, net = np.r_[places.ravel(), velocities.ravel()], gj.Network()
+    value = random.normal(lengths(truth), 1e-3)
+    net.add_point(ids, *places.T, datum=True)
+    net.add_parameter([f"velocity at {name}" for name in ids], np.zeros((12, 2)), datum=is_marked)
+    net.add(drifting, start, end, years=years, value=value, sigma=1e-3)
+    return net, truth, lambda unknowns: (lengths(unknowns) - value) / 1e-3
+
+
+@pytest.mark.parametrize("estimator", [gj.LeastSquares(), gj.DataSnooping(4.0), gj.Biber(4.0)], ids=str)
+def test_a_rotation_of_fast_velocities_is_estimated_and_strains_nothing(estimator):
+    net, truth, residuals = landslide(0.7)
+    result = gj.adjust(net, estimator)
+    counts, least = result.to_dict()["counts"], 2 * least_squares(residuals, truth, x_scale=1e-3, jac="3-point").cost
+    assert counts["defect"] == 5 and not result.observations["flagged"].any()
+    assert np.sum((result.observations["residual"] / 1e-3) ** 2) == pytest.approx(least, rel=1e-5)
+    assert "would strain the observations" in result.warnings[0]
+
+
+def test_azimuths_settle_the_rotation_of_fast_velocities():
+    @gj.observation(gj.ANGLE, owner={"first": "start.velocity", "second": "end.velocity"})
+    def turning(start: gj.Plane, end: gj.Plane, first: Velocity, second: Velocity, years):
+        return jax.numpy.arctan2(*(end - start + (second - first) * years))
+
+    net, truth, _ = landslide(0.7)
+    before = gj.adjust(net).parameters["sigma"].max()
+    value = [turning(*truth.reshape(2, 12, 2)[:, :2].reshape(4, 2), years) for years in (0.0, 4.0)]
+    net.add(turning, 0, 1, years=[0.0, 4.0], value=np.array(value), sigma=gj.CC)
+    result = gj.adjust(net)
+    assert not result.warnings and result.parameters["sigma"].max() < before / 10
+
+
+def test_velocities_that_do_not_settle_are_asked_for_a_datum():
+    with pytest.raises(gj.NoSolutionError, match="have no datum: velocity at 0.*datum=True"):
+        gj.adjust(landslide(0.01, is_marked=False)[0], max_iterations=2)
+    assert gj.adjust(landslide(0.01)[0]).sigma0 == pytest.approx(1, abs=0.1)
