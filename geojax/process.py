@@ -1,5 +1,6 @@
 """What geojax needs of the process that it runs in. Without it JAX would hang or abort, with no word of the cause."""
 
+import contextlib
 import functools
 import os
 import sys
@@ -35,6 +36,7 @@ def check_process() -> None:
             'ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"))'
         )
     _fit_into_memory_limits()
+    _keep_freed_memory()
 
 
 def is_out_of_memory(error: Exception) -> bool:
@@ -47,6 +49,16 @@ def is_out_of_memory(error: Exception) -> bool:
         "failed to map segment",
     )
     return isinstance(error, MemoryError) or any(word in str(error) for word in words)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc returns freed memory to the system beyond twice the largest block so far, of up to 32 MB.
+
+    Fetching it back for each temporary array takes a third of a mid-sized adjustment. This block is never touched.
+    """
+    with contextlib.suppress(MemoryError):
+        bytes(31 << 20)
 
 
 @functools.cache
