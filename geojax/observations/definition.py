@@ -170,12 +170,16 @@ class ObservationType:
 
     def predict(self, unknowns: jax.Array, constants: Sequence[jax.Array]) -> jax.Array:
         """One observation's (width,) values from its points' coordinates and its parameters, laid end to end."""
-        predicted = jnp.asarray(self.function(**self.arguments_of(unknowns, constants)))
+        return self.value_of(self.arguments_of(unknowns, constants), unknowns.dtype)
+
+    def value_of(self, arguments: Mapping[str, Any], dtype: Any) -> jax.Array:
+        """The same from what `arguments_of` gives."""
+        predicted = jnp.asarray(self.function(**arguments))
         if predicted.size != self.width or predicted.ndim > 1:
             wanted = f"its {self.width} components" if self.components else "one number"
             raise InputError(f"it returns shape {predicted.shape}, not {wanted} (components= names a vector's entries)")
-        if predicted.dtype != unknowns.dtype:
-            raise InputError(f"it returns {predicted.dtype}, not {unknowns.dtype}")
+        if predicted.dtype != dtype:
+            raise InputError(f"it returns {predicted.dtype}, not {dtype}")
         return predicted.reshape(self.width)
 
     def parameter_name(self, parameter: ParameterArgument, owner: str | None = None, set_name: str = "") -> str:

@@ -11,6 +11,7 @@ import numpy as np
 
 from geojax.errors import InputError
 from geojax.network.snapshot import Snapshot
+from geojax.observations.arguments import ParameterArgument
 from geojax.observations.definition import ObservationType
 from geojax.observations.on_earth import OnEarth
 from geojax.process import check_process
@@ -30,8 +31,28 @@ def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Ar
         with suppress(ValueError):  # a `while_loop` cannot be reversed
             jacobian, predicted = jax.jacrev(twice, has_aux=True)(unknowns)
             return predicted, jacobian
+    if type(kind) is ObservationType and not all(own.shape.is_additive for own in kind.parameter_arguments):
+        return _by_argument(kind, unknowns, constants)
     jacobian, predicted = jax.jacfwd(twice, has_aux=True)(unknowns)
     return predicted, jacobian
+
+
+def _by_argument(
+    kind: ObservationType, unknowns: jax.Array, constants: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """One pass for the points and one for each parameter, so that a rotation's matrix has three derivatives only."""
+    first, arguments = len(unknowns) - len(kind.parameters), kind.arguments_of(unknowns, constants)
+
+    def with_points(coordinates: jax.Array) -> jax.Array:
+        moved = kind.arguments_of(jnp.concatenate([coordinates, unknowns[first:]]), constants)
+        return kind.value_of(arguments | {own.name: moved[own.name] for own in kind.point_arguments}, unknowns.dtype)
+
+    def with_parameter(entries: jax.Array, own: ParameterArgument) -> jax.Array:
+        return kind.value_of(arguments | {own.name: own.shape.received(entries)}, unknowns.dtype)
+
+    blocks = [jax.jacfwd(with_points)(unknowns[:first])] if first else []
+    blocks += [jax.jacfwd(with_parameter)(unknowns[first:][span], own) for own, span in kind.parameter_spans]
+    return kind.value_of(arguments, unknowns.dtype), jnp.concatenate(blocks, axis=1)
 
 
 def _chained(kind: OnEarth, unknowns: jax.Array, constants: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
