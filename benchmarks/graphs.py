@@ -100,7 +100,7 @@ def _beside(net: gj.Network, graph: gtsam.NonlinearFactorGraph, start: gtsam.Val
     )
     if abs(ours - theirs) > 1e-3 * theirs:
         raise SystemExit(f"geojax ends at the cost {ours}, and GTSAM at {theirs}")
-    return ratio(*best_times(lambda: gj.adjust(net, statistics=statistics), solve))
+    return ratio(*best_times(lambda: gj.adjust(net, statistics=statistics), solve, repeats=7))
 
 
 def rows() -> list[Row]:

@@ -52,7 +52,7 @@ def rows() -> Iterator[Row]:
     ours, scipys = cylinder_fits(20_000)
     assert abs(ours().parameters["value"]["r"] - scipys()[4]) < 1e-7
     what = "a cylinder through 20,000 points as a condition, with all statistics, against SciPy's `least_squares`"
-    yield what, ratio(*best_times(ours, scipys)), "at most 5 ×"
+    yield what, ratio(*best_times(ours, scipys, repeats=7)), "at most 5 ×"
     large, small = station_with_clocks(80_000), station_with_clocks(8_000)
     times = best_times(lambda: gj.adjust(large), lambda: gj.adjust(small))
     yield "80,000 parameters that meet at one station, against 8,000", ratio(*times), "at most 15 ×"

@@ -138,7 +138,7 @@ def factorize(
         if diagonal is not None:
             storage[tree.locate(tree.rank[:-1], tree.rank[:-1])] += diagonal
         for star in tree.stars:
-            held[star.columns] = stars.eliminate(star, tree, storage, limits[star.columns])
+            held[star.columns] = stars.eliminate(star, storage, limits[star.columns])
         for index, front in enumerate(tree.fronts):
             panel = front.panel(storage)
             lost = _eliminate(panel, limits[front.columns])

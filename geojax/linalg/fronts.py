@@ -77,6 +77,7 @@ class Star(NamedTuple):
     width: int
     border: np.ndarray
     stored: slice
+    among: np.ndarray  # (border, border) where the entries between its border's rows are stored
 
     def panels(self, storage: np.ndarray) -> np.ndarray:
         """A (width + border, width, leaves) view."""
@@ -129,7 +130,10 @@ class FrontTree:
                 _ranges(starts), widths.tolist(), _ranges(border_starts), _ranges(offsets), strict=True
             )
         ]
-        self.stars = [Star(*shape) for shape in shapes[:star_count]]
+        self.stars = [
+            Star(columns, width, border, stored, self.locate(border[:, None], border))
+            for columns, width, border, stored in shapes[:star_count]
+        ]
         skipped, starts, widths = border_starts[star_count], starts[star_count:], widths[star_count:]
         owners, borders = owners[skipped:] - star_count, borders[skipped:]
         first_above = starts[parents[owners]]
@@ -193,8 +197,8 @@ def _analyse(nodes: np.ndarray, elements: Sequence[np.ndarray]) -> tuple[np.ndar
     star = star_of_leaves(widths[leaves], np.searchsorted(np.cumsum(front_widths), first, side="right"), first)
     leaf_counts, star_widths = np.bincount(star), np.zeros(star.max() + 1, int)
     star_widths[star] = widths[leaves]
-    met = neighbours.tocoo()
-    shared = type(graph)((met.data, (star[met.row], met.col)), (len(leaf_counts), len(rest)))[:, node_of_rank]
+    members = type(graph)((np.ones(len(star), bool), np.argsort(star, kind="stable"), _starts(leaf_counts)))
+    shared = (members @ neighbours)[:, node_of_rank]
     shared.sort_indices()
 
     place = np.zeros(len(widths), int)

@@ -53,7 +53,7 @@ class SelectedInverse:
                 dlauum(diagonal, overwrite_c=1)
                 dgemm(-1.0, y, below, 1.0, diagonal, trans_b=1, overwrite_c=1)
             for star in tree.stars:
-                stars.invert(star, tree, factor.storage, storage, held[star.columns])
+                stars.invert(star, factor.storage, storage, held[star.columns])
 
     def entries(self, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
         """`Q[rows, cols]` for integer arrays that broadcast; 0 where an index is -1 or held.

@@ -30,10 +30,10 @@ def node_graph(node_of_column: np.ndarray, count: int, elements: Sequence[np.nda
     node_or_none = np.append(node_of_column, -1).astype(np.int32)
     graph = csr_array((count, count), dtype=bool)
     for columns in (own for own in elements if own.size):
-        nodes = node_or_none[columns]
+        nodes = node_or_none.take(columns.T)
+        nodes = nodes[np.r_[True, (nodes[1:] != nodes[:-1]).any(axis=1)]].T  # a point's columns are one node
         keep = nodes >= 0
-        keep[:, 1:] &= nodes[:, 1:] != nodes[:, :-1]
-        starts = np.append(0, np.cumsum(keep.ravel())[keep.shape[1] - 1 :: keep.shape[1]])
+        starts = np.append(0, np.cumsum(keep.sum(axis=1))).astype(np.int32)
         touches = csr_array((np.ones(starts[-1], bool), nodes[keep], starts), shape=(len(nodes), count))
         graph = graph + touches.T.tocsr() @ touches
     return without_loops(graph)

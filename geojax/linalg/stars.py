@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from geojax.linalg.fronts import FrontTree, Star
+from geojax.linalg.fronts import Star
 
 
-def eliminate(star: Star, tree: FrontTree, storage: np.ndarray, limits: np.ndarray) -> np.ndarray:
+def eliminate(star: Star, storage: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Turn the panels into columns of L, and take their update off the border. Returns the mask of held columns."""
     panels, width = star.panels(storage), star.width
     limits = limits.reshape(-1, width).T
@@ -21,8 +21,7 @@ def eliminate(star: Star, tree: FrontTree, storage: np.ndarray, limits: np.ndarr
             panels[j, :j, lost], column[:, lost], column[0, lost] = 0, 0, 1
         column /= np.sqrt(column[0])
     below = panels[width:].reshape(len(star.border), -1)
-    rows, columns = np.tril_indices(len(below))
-    storage[tree.locate(star.border[rows], star.border[columns])] -= (below @ below.T)[rows, columns]
+    storage[star.among] -= below @ below.T  # an index that is repeated counts once
     return held.T.ravel()
 
 
@@ -58,10 +57,10 @@ def backward(star: Star, storage: np.ndarray, x: np.ndarray) -> None:
     star.own(x)[:] = own
 
 
-def invert(star: Star, tree: FrontTree, factor: np.ndarray, inverse: np.ndarray, held: np.ndarray) -> None:
+def invert(star: Star, factor: np.ndarray, inverse: np.ndarray, held: np.ndarray) -> None:
     """Takahashi's recurrence, column by column, into a storage that has the border's entries of the `inverse`."""
     lower, width = star.panels(factor), star.width
-    shared = inverse[tree.locate(*np.meshgrid(star.border, star.border))]
+    shared = inverse[star.among]
     found, is_kept = star.panels(inverse), ~held.reshape(-1, width).T
     for j in reversed(range(width)):
         ratios, column = lower[:, j] / lower[j, j], found[:, j]

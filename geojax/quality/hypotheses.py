@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse
 from scipy.special import chdtri, chndtrinc, chndtrix
 
-from geojax.linalg.pattern import pair_numbers
+from geojax.linalg.pattern import LOW, pair_numbers
 from geojax.quality.levels import Levels
 from geojax.solver.cofactors import UNCHECKED, Cofactors
 from geojax.solver.problem import Problem
@@ -70,7 +70,7 @@ class Evidence:
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of the scaled M: the eigenvalues, which are redundancies, or 0 if unchecked; the vectors; and their w."""
-        values, vectors = np.linalg.eigh(self.weight * self.per_scale[:, :, None] * self.per_scale[:, None, :])
+        values, vectors = _eigenpairs(self.weight * self.per_scale[:, :, None] * self.per_scale[:, None, :])
         values = np.where(values > UNCHECKED, values, 0.0)
         along = np.einsum("mij,mi->mj", vectors, self.misclosure * self.per_scale)
         return values, vectors, along / np.sqrt(np.where(values > 0, values, np.inf))
@@ -112,6 +112,17 @@ class Evidence:
             np.where(is_testable, along, np.nan),
             np.where(is_testable, sigma, np.inf),
         )
+
+
+def _eigenpairs(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`np.linalg.eigh`. Image coordinates come in pairs by the ten thousand, and one Jacobi rotation does for those."""
+    if matrices.shape[1] != 2:
+        return np.linalg.eigh(matrices)
+    (first, _), (mixed, second) = matrices.transpose(1, 2, 0)
+    mean, radius = (first + second) / 2, np.hypot((first - second) / 2, mixed)
+    angle = np.arctan2(2 * mixed, first - second) / 2
+    sine, cosine = np.sin(angle), np.cos(angle)
+    return np.column_stack([mean - radius, mean + radius]), np.array([[-sine, cosine], [cosine, sine]]).T
 
 
 class Residuals:
@@ -225,7 +236,11 @@ def _explained(products: np.ndarray, inverse: Iterator[tuple[slice, np.ndarray]]
     explained, pair = np.zeros((count, height, height)), pair_numbers(size)
     for members, entries in inverse:
         block = products[members]
-        explained[members] = block @ np.ascontiguousarray(entries.T[:, pair]) @ block.mT
+        if height <= LOW:
+            block = block.transpose(1, 2, 0).copy()
+            explained[members] = np.einsum("bse,cse->bce", np.einsum("ste,bte->bse", entries[pair], block), block).T
+        else:
+            explained[members] = block @ np.ascontiguousarray(entries.T[:, pair]) @ block.mT
     return explained
 
 

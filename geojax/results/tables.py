@@ -137,17 +137,16 @@ def _names(fit: Fit, texts: np.ndarray) -> Columns:
     ids = np.array(snapshot.points.ids, object)
     widest = max(2, *(len(batch.kind.points) for batch in snapshot.batches))
     points = np.full((snapshot.row_count, widest), None)
-    names = {key: np.full(snapshot.row_count, None) for key in ("type", "component", "quantity", "file_unit")}
+    distinct: list[tuple[str | None, ...]] = []  # the names of each component of each type
+    which = np.zeros(snapshot.row_count, int)
     for batch in snapshot.batches:
         kind = batch.kind
         points[batch.rows, : len(kind.points)] = ids[batch.points][:, None]
-        names["type"][batch.rows], names["quantity"][batch.rows] = (
-            kind.name,
-            np.array([own.name for own in kind.quantities], object),
-        )
-        names["file_unit"][batch.rows] = np.array([own.unit for own in kind.quantities], object)
-        if kind.components:
-            names["component"][batch.rows] = np.array(kind.components, object)
+        which[batch.rows] = len(distinct) + np.arange(kind.width)
+        for component, quantity in zip(kind.components or [None], kind.quantities, strict=True):
+            distinct.append((kind.name, component, quantity.name, quantity.unit))
+    columns = np.array(distinct, object).T.take(which, axis=1)
+    names = dict(zip(("type", "component", "quantity", "file_unit"), columns, strict=True))
     for key, numbers in (("component", snapshot.rows.label), ("file_unit", snapshot.rows.unit)):
         names[key][numbers > 0] = texts[numbers[numbers > 0]]
     return names | {"points": points, "from": points[:, 0], "to": points[:, 1]}

@@ -23,6 +23,7 @@ _FEWEST_HIDDEN = 5_000  # below it, compiling takes longer than the iterations t
 _MOST_UNKNOWNS, _MOST_ENTRIES = 50, 20_000_000  # A is dense
 _STEPS = 20
 _SETTLED = 1e-9  # of the misfit; a tenth of where Gauss-Newton ends
+_WELL_POSED = 1e-6  # the least eigenvalue of the scaled normal matrix that leaves a step nine digits
 _HELD = 1e4  # times the longest other row: a constraint is then met to eight digits
 
 
@@ -57,8 +58,10 @@ def near_minimum(problem: Problem, state: np.ndarray) -> np.ndarray:
 
 
 def _least_squares(design: np.ndarray, misclosure: np.ndarray, is_exact: np.ndarray) -> np.ndarray:
-    """dx, or NaN if it is not determined. The normal equations would be too coarse far from the origin."""
-    lengths = np.sqrt(np.einsum("ij,ij->j", design, design)) + 1e-100
+    """dx, or NaN if it is not determined. Far from the origin, the normal equations would be too coarse."""
+    lengths = np.sqrt((normal := design.T @ design).diagonal()) + 1e-100
+    if not is_exact.any() and np.linalg.eigvalsh(normal / lengths / lengths[:, None])[0] > _WELL_POSED:
+        return np.linalg.solve(normal, -misclosure @ design)
     scaled, weights = design / lengths, np.ones(len(design))
     weights[is_exact] = _HELD / (np.linalg.norm(scaled[is_exact], axis=1) + 1e-100)
     scaled[is_exact] *= weights[is_exact, None]

@@ -2,7 +2,6 @@
 
 import functools
 import re
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,7 +14,6 @@ from geojax.process import check_process
 # Batches are padded to a few sizes, so that compiled code is reused.
 _SMALL_CHUNK, _LARGE_CHUNK = 512, 4096
 _ROWS_WORTH_OPTIMISING = 50_000
-_AHEAD = 3  # chunks that XLA's threads work on while one is copied; more would only take memory
 # These compile sooner, but may round two copies of one expression differently. JAX's derivative of a maximum or a
 # minimum, as in `hypot`, compares such copies and is then zero. So they never serve a result that may depend on one.
 BRISK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
@@ -38,8 +36,7 @@ def if_accepted(**options: Any) -> dict[str, Any]:
 @functools.cache
 def _accepts(*options: tuple[str, Any]) -> bool:
     try:
-        # With a barrier, since the Monte Carlo asks XLA to keep those.
-        jax.jit(lambda: jax.lax.optimization_barrier(0.0), compiler_options=dict(options)).lower().compile()
+        jax.jit(lambda: 0.0, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -72,20 +69,17 @@ class Kernel:
         """Apply it to (m, ...) float64 columns, with m at least 1."""
         count = len(columns[0])
         size, code = self.prepare(count, columns)
-
-        def launched(start: int) -> tuple[jax.Array, ...]:
+        outputs: list[np.ndarray] = []
+        for start in range(0, count, size):  # one at a time: see `simulation/running.py` on calls that overlap
+            stop = min(start + size, count)
             # Padding repeats a real row, which is sure to be in the function's domain.
-            stop = start + size
-            chosen = slice(start, stop) if stop <= count else np.minimum(np.arange(start, stop), count - 1)
-            return code(*[column[chosen] for column in columns])
-
-        ahead = deque(map(launched, range(0, min(count, _AHEAD * size), size)))
-        outputs = [np.empty((count, *part.shape[1:]), part.dtype) for part in ahead[0]]
-        for start in range(0, count, size):
-            if start + _AHEAD * size < count:
-                ahead.append(launched(start + _AHEAD * size))
-            for output, part in zip(outputs, ahead.popleft(), strict=True):
-                output[start : start + size] = np.asarray(part)[: count - start]
+            chosen = (
+                slice(start, stop) if stop - start == size else np.minimum(np.arange(start, start + size), stop - 1)
+            )
+            parts = [np.asarray(part) for part in code(*[column[chosen] for column in columns])]
+            outputs = outputs or [np.empty((count, *part.shape[1:]), part.dtype) for part in parts]
+            for output, part in zip(outputs, parts, strict=True):
+                output[start:stop] = part[: stop - start]
         return outputs
 
     def prepare(self, count: int, columns: Sequence[np.ndarray]) -> tuple[int, Any]:

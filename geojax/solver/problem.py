@@ -58,8 +58,8 @@ class Linearisation:
         if self.design is other.design:
             return 0.0
         entries = self.design.data, other.design.data, np.repeat(other.reach, np.diff(other.design.indptr))
-        chunks = (np.array_split(own, 1 + len(own) // _IN_CACHE) for own in entries)
-        return float(np.max(list(map(drift, *chunks))))
+        chunks = (slice(first, first + _IN_CACHE) for first in range(0, len(entries[0]), _IN_CACHE))
+        return float(np.max([drift(*(own[chunk] for own in entries)) for chunk in chunks], initial=0.0))
 
 
 def updated(values: Any, step: Any, manifolds: dict[Shape, Any], xp: Any) -> Any:
@@ -151,6 +151,8 @@ class Problem:
         """
         found: dict[Shape, list[np.ndarray]] = {}
         is_plain = np.append(np.zeros(self.size, bool), True)  # the last is for column -1
+        if all(own.shape.is_additive for part in self.parts for own in part.batch.kind.parameter_arguments):
+            return {}
         for part in self.parts:
             for argument, span in part.batch.kind.parameter_spans:
                 columns = self.column_of[self.layout.parameter_slot(part.batch.parameters[:, span])]

@@ -94,9 +94,8 @@ def _of_conditions(snapshot: Snapshot) -> np.ndarray:
 def _searched(snapshot: Snapshot, state: np.ndarray, is_open: np.ndarray) -> np.ndarray:
     """The state with a value in every open slot of a condition. Slots that hang together are one problem."""
     layout, random = snapshot.layout, np.random.default_rng(0)
-    if not is_open.any():
+    if not (is_sought := is_open & _of_conditions(snapshot)).any():
         return state
-    is_sought = is_open & _of_conditions(snapshot)
     samples = [_sample(snapshot, batch, is_sought, is_open & ~is_sought) for batch in snapshot.batches]
     if not (samples := [sample for sample in samples if len(sample.rows)]):
         return state
