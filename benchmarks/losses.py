@@ -19,7 +19,7 @@ from scipy.optimize import linprog
 
 import geojax as gj
 from benchmarks.grid import simulated_grid
-from benchmarks.timing import Row, python, ratio
+from benchmarks.timing import Row, best_times, python, ratio
 from geojax.linalg.threads import one_thread
 from geojax.quality.readmission import LIMIT, readmission_limit
 from geojax.simulation.setting import setting_of
@@ -135,7 +135,9 @@ def loss_rows() -> list[Row]:
 def cold_start() -> Row:
     compileall.compile_dir(Path(gj.__file__).parent, quiet=1)  # as pip has done for JAX
     command = python("-m", "geojax", "simulate", f"{ROOT}/examples/site-simulated.gkf")
-    measured = ratio(cpu_seconds(command, 3), cpu_seconds(python("-c", "import jax"), 3))
+    baseline = python("-c", "import jax")
+    wall, cpu = best_times(command, baseline, repeats=5), cpu_seconds(command, 3) / cpu_seconds(baseline, 3)
+    measured = f"{ratio(*wall)}; in CPU time {cpu:.2f} ×"
     return "`geojax simulate` on the example site, cold, over importing JAX", measured, "at most 2 ×, aim 1.5 ×"
 
 

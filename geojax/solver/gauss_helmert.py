@@ -22,7 +22,9 @@ from geojax.solver.problem import Part, Problem
 _FEWEST_HIDDEN = 5_000  # below it, compiling takes longer than the iterations that are saved
 _MOST_UNKNOWNS, _MOST_ENTRIES = 50, 20_000_000  # A is dense
 _STEPS = 20
-_SETTLED = 1e-9  # of the misfit; a tenth of where Gauss-Newton ends
+_SETTLED = 5e-9  # of the misfit; half of where Gauss-Newton ends
+_SAMPLE = 3_000  # observations of a large cloud that the first steps are taken with; about one call of a kernel
+_SAMPLE_SETTLED = 0.01  # of its misfit; about what the sample itself is uncertain by
 _WELL_POSED = 1e-6  # the least eigenvalue of the scaled normal matrix that leaves a step nine digits
 _HELD = 1e4  # times the longest other row: a constraint is then met to eight digits
 
@@ -39,7 +41,19 @@ def near_minimum(problem: Problem, state: np.ndarray) -> np.ndarray:
     if not 0 < count <= _MOST_UNKNOWNS or count * len(problem.rows) > _MOST_ENTRIES:
         return state
     places = np.append(np.where(is_named, np.cumsum(is_named) - 1, count), count)[problem.column_of]
-    parts = [_Rows(problem, part, places, count) for part in problem.parts]
+    strides = [len(part.slots) // _SAMPLE if part.batch.kind.hidden else 0 for part in problem.parts]
+    if max(strides) > 2:
+        sampled = zip(problem.parts, strides, strict=True)
+        parts = [_Rows(problem, part, places, count, max(stride, 1)) for part, stride in sampled]
+        state = _iterated(problem, parts, state, is_named, _SAMPLE_SETTLED)
+    parts = [_Rows(problem, part, places, count, 1) for part in problem.parts]
+    return _iterated(problem, parts, state, is_named, _SETTLED)
+
+
+def _iterated(
+    problem: Problem, parts: list["_Rows"], state: np.ndarray, is_named: np.ndarray, settled: float
+) -> np.ndarray:
+    """The state once the next step would be below this share of the misfit; as it is, unless the steps shrink fast."""
     reached, before, step = state, np.inf, np.zeros(problem.size)
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
@@ -51,7 +65,7 @@ def near_minimum(problem: Problem, state: np.ndarray) -> np.ndarray:
             if not size < before / 2:
                 return reached if size < 1 else state
             reached = problem.moved(reached, step)
-            if size * (size / before if before < np.inf else 1) < _SETTLED * np.linalg.norm(misclosure):
+            if size * (size / before if before < np.inf else 1) < settled * np.linalg.norm(misclosure):
                 return reached
             before = size
     return state
@@ -70,12 +84,16 @@ def _least_squares(design: np.ndarray, misclosure: np.ndarray, is_exact: np.ndar
 
 
 class _Rows:
-    """One type's whitened A and w. A condition's have c rows for each observation, and remember its residuals."""
+    """One type's whitened A and w. A condition's have c rows for each observation, and remember its residuals.
 
-    def __init__(self, problem: Problem, part: Part, places: np.ndarray, count: int) -> None:
+    Of a condition's observations, one in every `stride` is taken.
+    """
+
+    def __init__(self, problem: Problem, part: Part, places: np.ndarray, count: int, stride: int) -> None:
         self._problem, self._part, self._count, kind = problem, part, count, part.batch.kind
-        self._slots = part.slots[:, : part.slots.shape[1] - kind.hidden]
-        self._residuals = np.zeros((len(part.slots), kind.width))
+        self._slots = part.slots[::stride, : part.slots.shape[1] - kind.hidden]
+        self._constants = [constant[::stride] for constant in part.batch.constants]
+        self._residuals = np.zeros((len(self._slots), kind.width))
         self._places = np.repeat(places[self._slots], kind.condition_count or kind.width, axis=0)
         self._is_one_figure = bool((self._places == self._places[0]).all())
 
@@ -84,7 +102,7 @@ class _Rows:
         problem, part, batch, places = self._problem, self._part, self._part.batch, self._places
         if isinstance(batch.kind, Equations):
             misclosure, jacobian, self._residuals = _kernel(batch.kind)(
-                state[self._slots], self._residuals, *batch.constants
+                state[self._slots], self._residuals, *self._constants
             )
             misclosure, is_exact = misclosure.ravel(), np.zeros(len(places), bool)
         else:

@@ -395,7 +395,7 @@ def test_a_plane_with_a_unit_normal_needs_no_start(count, origin):
 
 @pytest.mark.long
 def test_the_textbooks_iteration_brings_large_clouds_to_the_minimum():
-    net, clouds = gj.Network(), [arc(2600, centre=(20.0 * number, 0.0), seed=number) for number in range(2)]
+    net, clouds = gj.Network(), [arc(4600, centre=(20.0 * number, 0.0), seed=number) for number in range(2)]
     for number, xy in enumerate(clouds):
         net.add(on_circle, f"C{number}", radius=f"r{number}", value=xy, sigma=0.05)
     result = gj.adjust(net)
