@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 _DENSE_SIZE = 150
 # Adjacent rows are copied several times sooner than rows by their numbers, which pays for up to so many calls.
 _MOST_BLOCKS = 6
+# Up to this many pairs of a front and a row, a table of all stays in the cache, and is quicker than a search.
+_MOST_KEYS = 1 << 18
 
 
 class Front(NamedTuple):
@@ -123,6 +125,10 @@ class FrontTree:
         self._key = owner * size
         self._border_keys = np.append(owners * size + borders, count * size)
         self._border_rows = np.arange(len(owners)) - border_starts[owners]
+        self._found = None
+        if count * size <= _MOST_KEYS:
+            self._found = np.zeros(count * size + 1, int)
+            self._found[self._border_keys] = np.arange(len(self._border_keys))
 
         shapes = [
             (slice(*columns), width, borders[slice(*border)], slice(*stored))
@@ -155,7 +161,7 @@ class FrontTree:
         stops = self._stop[columns]
         outside = np.flatnonzero(rows >= stops)
         keys = self._key[columns[outside]] + rows[outside]
-        found = np.searchsorted(self._border_keys, keys)
+        found = np.searchsorted(self._border_keys, keys) if self._found is None else self._found[keys]
         missing = outside[self._border_keys[found] != keys]
         if len(missing):
             row, column = self.order[rows[missing[0]]], self.order[columns[missing[0]]]

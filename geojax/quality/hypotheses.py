@@ -152,10 +152,10 @@ class Residuals:
         chunk = filled // (width * max(1, AT_ONCE // (width * patterns.shape[0])))
         for columns in np.split(filled, np.flatnonzero(np.diff(chunk)) + 1) if len(filled) else ():
             dense = patterns[:, columns].toarray(order="C")
-            squares[columns] = np.square(weighting.whiten(dense)).sum(axis=0)
+            squares[columns] = np.einsum("ij,ij->j", whitened := weighting.whiten(dense), whitened)
             dense = self._passed_on(dense)
             # As a sum of squares, M has the solve's error only to the second order.
-            left = np.ascontiguousarray(weighting.whiten(self.normal.fitted(dense)).T)
+            left = weighting.whiten(self.normal.fitted(dense)).T
             starts = np.flatnonzero(np.diff(columns // width)) + 1
             for own, block in zip(np.split(columns, starts), np.split(left, starts), strict=True):
                 weight[own[0] // width][np.ix_(own % width, own % width)] = block @ block.T

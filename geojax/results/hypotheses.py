@@ -374,4 +374,6 @@ def _entries(evidence: Evidence, levels: Levels, is_planned: bool, is_real: np.n
 
 def _lists(values: np.ndarray, is_real: np.ndarray) -> list[list[Any]]:
     """The rows of an (m, q) array, without their padding."""
+    if is_real.all():
+        return values.tolist()
     return [list(itertools.compress(*row)) for row in zip(values.tolist(), is_real.tolist(), strict=True)]

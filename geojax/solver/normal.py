@@ -103,7 +103,8 @@ class NormalEquations:
 
     def fitted(self, residual: np.ndarray) -> np.ndarray:
         """What is left of (rows,) or (rows, k) residuals after that step: Qvv P times them."""
-        fitted = residual + self.at.design @ self.correction(residual)
+        fitted = self.at.design @ self.correction(residual)
+        fitted += residual
         fitted[self.problem.exact] = 0.0
         return fitted
 
