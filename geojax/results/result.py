@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from geojax.adjustment.adjusted import Adjustment
+from geojax.diagnosis.advice import HINT
 from geojax.errors import InputError
 from geojax.formats.output import write_whole
 from geojax.geodesy.projection import Projection
@@ -346,10 +347,11 @@ def ambiguous_names_of(result: Result) -> list[str]:
 def passes_check(result: Result) -> bool:
     """What `--check` asks. A plan must determine all points and meet its tolerances.
 
-    A measured job must have been tested, with nothing in its verdict that fails. Unchecked observations are no failure,
-    since a minimal datum has some.
+    A measured job must have been tested, with nothing in its verdict that fails and no hint at a slip. Unchecked
+    observations are no failure, since a minimal datum has some.
     """
     content = result._content
     if content.get("planned"):
         return not (content["undetermined"] or misses_a_tolerance(content))
-    return content["tests"]["global"]["passed"] is True and verdict(content)[1] is not False
+    has_slip = any(warning.startswith(HINT) for warning in content["warnings"])
+    return content["tests"]["global"]["passed"] is True and verdict(content)[1] is not False and not has_slip

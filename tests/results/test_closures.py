@@ -328,3 +328,27 @@ def test_check_passes_no_job_that_fails_a_test_or_has_none(tmp_path, capsys):
 def test_a_wrong_tolerance_is_refused(wrong):
     with pytest.raises(gj.InputError, match="tolerance is a"):
         gj.adjust(braced([0] * 5), **wrong)
+
+
+def _loop_with_a_tie(tmp_path, corner, tie):
+    """A simulated square loop from the fixed A, with one tie to the fixed B. Two targets have these ids."""
+    places = {"A": 0j, "T1": 100j, "T2": 100 + 100j, "T3": 100 + 0j, "B": 200 + 150j}  # north + i east
+    loop, random = list(itertools.pairwise(["A", "T1", "T2", "T3", "A"])), np.random.default_rng(0)
+    lines = ["type,from,to,value,sigma"]
+    for start, end in [*loop, *(leg[::-1] for leg in loop), ("T2", "B"), ("A", "B")]:
+        sight, name = places[end] - places[start], {("A", "T3"): corner, ("T2", "B"): tie}.get((start, end), end)
+        lines.append(f"direction,{start},{name},{random.normal(np.angle(sight) / gj.GON, 0.001) % 400} gon,10 cc")
+        lines += [f"distance,{start},{name},{random.normal(abs(sight), 0.002)},2 mm"] * ((start, end) != ("A", "B"))
+    (tmp_path / "control.csv").write_text("id,east,north\nA,0,0\nB,150,200\n")
+    (tmp_path / "loop.csv").write_text("\n".join(lines) + "\n")
+    return ["fit", str(tmp_path / "loop.csv"), "--control", str(tmp_path / "control.csv"), "--check"]
+
+
+def test_a_mistyped_id_does_not_pass_the_check(tmp_path, capsys):
+    assert main(_loop_with_a_tie(tmp_path, "T3", "B")) == 0 and "CONTROL" not in capsys.readouterr().out
+    assert main(_loop_with_a_tie(tmp_path, "T33", "B")) == 4 and "typing slip" in capsys.readouterr().err
+
+
+def test_the_verdict_says_when_nothing_tests_the_control(tmp_path, capsys):
+    main(_loop_with_a_tie(tmp_path, "T3", "shot"))
+    assert "CONTROL cannot be tested" in " ".join(capsys.readouterr().out.split())

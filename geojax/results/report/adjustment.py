@@ -116,6 +116,9 @@ def verdict(content: Content) -> tuple[list[str], bool | None]:
         sentences.append("The NMAX test FAILS: the residuals have a pattern that chance does not explain.")
     unchecked, is_weak = unchecked_verdict(content)
     sentences += unchecked
+    control = (content.get("hypotheses") or {}).get("control")
+    if is_weak and control and control["untestable"] == control["count"] > 1:
+        sentences.append("The CONTROL cannot be tested: a wrong coordinate there would not show.")
     if opposed := sum(entry["passed"] is False for entry in content.get("constraints", ())):
         sentences.append(f"The observations DISAGREE with {counted(opposed, 'constraint')}.")
     if left_out := {entry["id"] for entry in content["undetermined"]}:
