@@ -101,6 +101,11 @@ class ObservationType:
         return any(argument.shape.is_long for argument in self.parameter_arguments)
 
     @property
+    def has_manifold(self) -> bool:
+        """Whether the steps of some parameter, such as a rotation, are not simply added."""
+        return not all(argument.shape.is_additive for argument in self.parameter_arguments)
+
+    @property
     def needs_crs(self) -> bool:
         """Whether it sees a point in a way that a flat network has not."""
         return any(point.view in (View.GEOCENTRIC, View.ELLIPSOID) for point in self.points)

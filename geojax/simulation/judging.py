@@ -31,7 +31,7 @@ class Samples(NamedTuple):
 
 def samples_of(noise: jax.Array, w: jax.Array, squares: jax.Array, model: Model) -> Samples:
     """Those whose view is w."""
-    single = jax.lax.optimization_barrier((w.astype(jnp.float32), jnp.asarray(model.correlation, jnp.float32)))
+    single = once((w.astype(jnp.float32), jnp.asarray(model.correlation, jnp.float32)))
     return Samples(noise, w, squares, jax.vmap(largest)(jnp.abs(w)), single)
 
 
@@ -300,7 +300,7 @@ class Elimination(NamedTuple):
 
     def afresh(self) -> "Elimination":
         """The same, but XLA does not know it, and so reads the rows again instead of keeping a copy for each trial."""
-        sample, faulty, rows = jax.lax.optimization_barrier((self.trial.sample, self.trial.rows, self.rows))
+        sample, faulty, rows = once((self.trial.sample, self.trial.rows, self.rows))
         return self._replace(trial=self.trial._replace(sample=sample, rows=faulty), rows=rows)
 
     def roughly(self) -> tuple["Elimination", jax.Array]:

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from geojax.simulation.correlations import NEIGHBOUR
-from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, picked, samples_of
+from geojax.simulation.judging import Judge, Samples, Stage, Trial, Verdict, combined, once, picked, samples_of
 from geojax.simulation.model import Array, Model
 from geojax.simulation.noise import Noise
 from geojax.simulation.running import Job, fitting
@@ -225,7 +225,7 @@ def outcomes_of(codes: Any, in_window: Any) -> list[Any]:
 def outcome_counts(codes: jax.Array, in_window: jax.Array | None = None) -> jax.Array:
     """(cells, outcomes) from (cells, samples) codes, and those that their window alone gave."""
     counted = outcomes_of(codes, codes if in_window is None else in_window)
-    return jnp.stack(jax.lax.optimization_barrier([each.sum(axis=1, dtype=jnp.int32) for each in counted]), axis=1)
+    return jnp.stack(once([each.sum(axis=1, dtype=jnp.int32) for each in counted]), axis=1)
 
 
 class _Progress(NamedTuple):

@@ -21,7 +21,7 @@ from scipy.special import ndtr
 from geojax.estimators.losses import Biber, LeastSquares
 from geojax.estimators.snooping import DataSnooping
 from geojax.quality.power import leading_bounds, left_variance, normal_mass, passing_steps, reciprocal
-from geojax.simulation.judging import picked
+from geojax.simulation.judging import once, picked
 from geojax.simulation.model import Array, filled_up, padded_size
 from geojax.simulation.noise import Drawn, Noise
 from geojax.simulation.running import Job, fitting, is_on_cpu
@@ -89,7 +89,7 @@ def interval_ends(xp: Any, rule: Callable, q: Array, r: Array, place: Any, criti
     r = xp.where(xp.arange(r.shape[-1]) == place, 0.0, r)
     per_r, per_variance = reciprocal(r, xp), 1 / left_variance(xp, r)
     if xp is jnp:  # or XLA repeats the divisions for each sample
-        per_r, per_variance = map(jax.lax.optimization_barrier, (per_r, per_variance))
+        per_r, per_variance = map(once, (per_r, per_variance))
     lower, upper = passing_steps(q, per_r, critical)
     line = _Line(q, r, per_variance, critical, lower.max(axis=-1), upper.min(axis=-1))
     passing = xp.maximum(line.lowest, -critical), xp.minimum(line.highest, critical)

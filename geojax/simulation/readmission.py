@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.special import erf
 
 from geojax.quality.readmission import LIMIT, UNPREDICTED, readmission_limit, robust_w
-from geojax.simulation.judging import Trial, by_precision, largest, picked, with_inseparable
+from geojax.simulation.judging import Trial, by_precision, largest, once, picked, with_inseparable
 from geojax.simulation.model import Model
 from geojax.solver.loss import TRACE_WEIGHT, LossTraits
 
@@ -168,7 +168,7 @@ def stay_out_plainly(
 def _first(mask: jax.Array, depth: int) -> tuple[list[jax.Array], jax.Array]:
     """The first positions of a mask, filled up with 0, and its count. It is read once, into words of 32 bits."""
     bits = jnp.where(mask, 1 << (np.arange(len(mask), dtype=np.uint32) & 31), np.uint32(0))
-    bits = jnp.pad(jax.lax.optimization_barrier(bits), (0, -len(mask) % 32)).reshape(-1, 32)  # or XLA makes it scalar
+    bits = jnp.pad(once(bits), (0, -len(mask) % 32)).reshape(-1, 32)  # or XLA makes it scalar
     words, places = bits.sum(axis=1, dtype=jnp.uint32), 32 * jnp.arange(len(bits), dtype=jnp.int32)
     count, rows = jax.lax.population_count(words).sum(dtype=jnp.int32), []
     for _ in range(depth):

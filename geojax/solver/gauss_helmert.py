@@ -42,7 +42,7 @@ def near_minimum(problem: Problem, state: np.ndarray) -> np.ndarray:
         return state
     places = np.append(np.where(is_named, np.cumsum(is_named) - 1, count), count)[problem.column_of]
     strides = [len(part.slots) // _SAMPLE if part.batch.kind.hidden else 0 for part in problem.parts]
-    if max(strides) > 2:
+    if max(strides) > 2:  # a larger share would save less than the two steps with all that follow
         sampled = zip(problem.parts, strides, strict=True)
         parts = [_Rows(problem, part, places, count, max(stride, 1)) for part, stride in sampled]
         state = _iterated(problem, parts, state, is_named, _SAMPLE_SETTLED)

@@ -31,7 +31,7 @@ def linearise_one(kind: ObservationType, unknowns: jax.Array, *constants: jax.Ar
         with suppress(ValueError):  # a `while_loop` cannot be reversed
             jacobian, predicted = jax.jacrev(twice, has_aux=True)(unknowns)
             return predicted, jacobian
-    if type(kind) is ObservationType and not all(own.shape.is_additive for own in kind.parameter_arguments):
+    if kind.has_manifold and type(kind) is ObservationType:  # a subclass may predict more than `value_of` gives
         return _by_argument(kind, unknowns, constants)
     jacobian, predicted = jax.jacfwd(twice, has_aux=True)(unknowns)
     return predicted, jacobian

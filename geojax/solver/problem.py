@@ -149,10 +149,10 @@ class Problem:
 
         Left out are those with an entry that is held, or observed on its own as by a prior: it must change smoothly.
         """
+        if not any(part.batch.kind.has_manifold for part in self.parts):
+            return {}
         found: dict[Shape, list[np.ndarray]] = {}
         is_plain = np.append(np.zeros(self.size, bool), True)  # the last is for column -1
-        if all(own.shape.is_additive for part in self.parts for own in part.batch.kind.parameter_arguments):
-            return {}
         for part in self.parts:
             for argument, span in part.batch.kind.parameter_spans:
                 columns = self.column_of[self.layout.parameter_slot(part.batch.parameters[:, span])]
